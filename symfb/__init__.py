@@ -1,0 +1,46 @@
+"""The engine: response matrices, symmetries, designs, and the controller that runs them."""
+
+from typing import TYPE_CHECKING
+
+from symfb.errors import InputError, NoDesignError, ReadingError, UnstableDesignError
+from symfb.lazy import lazy_exports
+from symfb.loop import Loop
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Controller",
+    "Design",
+    "Gain",
+    "InputError",
+    "Loop",
+    "NoDesignError",
+    "ReadingError",
+    "Response",
+    "Symmetry",
+    "UnstableDesignError",
+    "embedded_response",
+    "load_response",
+    "parse_symmetry",
+]
+
+if TYPE_CHECKING:
+    from symfb.controller import Controller
+    from symfb.design import Design
+    from symfb.embedded import embedded_response
+    from symfb.gain import Gain
+    from symfb.readers import load_response
+    from symfb.response import Response
+    from symfb.symmetry import Symmetry, parse_symmetry
+else:
+    __getattr__, __dir__ = lazy_exports(
+        __name__,
+        Controller="controller",
+        Design="design",
+        Gain="gain",
+        Response="response",
+        Symmetry="symmetry",
+        embedded_response="embedded",
+        load_response="readers",
+        parse_symmetry="symmetry",
+    )

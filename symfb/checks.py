@@ -1,0 +1,46 @@
+"""Checks of single settings. They need no NumPy, so the command line can use them early."""
+
+import math
+from numbers import Integral, Real
+
+from symfb.errors import SettingError
+
+PLANES = ("x", "y")
+
+
+def finite(setting: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise SettingError(setting, f"must be a number, not {value!r}")
+    if not abs(value) < math.inf:
+        raise SettingError(setting, f"must be finite, not {value}")
+    return float(value)
+
+
+def positive(setting: str, value: object) -> float:
+    number = finite(setting, value)
+    if number <= 0:
+        raise SettingError(setting, f"must be above 0, not {number:g}")
+    return number
+
+
+def non_negative(setting: str, value: object) -> float:
+    number = finite(setting, value)
+    if number < 0:
+        raise SettingError(setting, f"must be 0 or more, not {number:g}")
+    return number
+
+
+def whole(setting: str, value: object, lowest: int, highest: int) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise SettingError(setting, f"must be a whole number, not {value!r}")
+    if not lowest <= int(value) <= highest:
+        raise SettingError(setting, f"must be from {lowest} to {highest}, not {value}")
+    return int(value)
+
+
+def one_of(setting: str, value: object, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise SettingError(setting, f"must be one of {', '.join(choices)}, not {value!r}")
+    return value

@@ -1,0 +1,79 @@
+"""A certified controller design: the only thing that passes from tuning to the loop."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+
+from symfb import checks, stability
+from symfb.arrays import Floats
+from symfb.errors import InputError, UnstableDesignError
+from symfb.files import PathLike
+from symfb.gain import Gain
+from symfb.loop import Loop
+from symfb.response import Response
+from symfb.symmetry import Symmetry
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A gain, with the matrix and the settings that made it.
+
+    Making one runs the exact stability test, so an unstable design cannot exist, whether it comes
+    from tuning, from a file or from `dataclasses.replace`. `options` records what was asked of
+    the tuning, and `notes` what the tuning had to say about it.
+    """
+
+    response: Response
+    gain: Gain
+    loop: Loop
+    method: str = "custom"
+    regularisation: float = 0.0
+    options: Mapping[str, object] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    pole_radius: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        regularisation = checks.non_negative("regularisation", self.regularisation)
+        object.__setattr__(self, "regularisation", regularisation)
+        object.__setattr__(self, "options", MappingProxyType(dict(self.options)))
+        object.__setattr__(self, "notes", tuple(self.notes))
+        if not all(isinstance(text, str) for text in (self.method, *self.notes)):
+            raise InputError("the method and the notes must be text")
+        self.response.check_usable()
+        if self.symmetry.shape != self.response.matrix.shape:
+            raise InputError(
+                f"the gain is for a response matrix of shape {self.symmetry.shape}, "
+                f"not {self.response.matrix.shape}"
+            )
+        radius = stability.pole_radius(self.response.matrix, self.gain_matrix(), self.loop)
+        if not stability.is_stable(radius):
+            raise UnstableDesignError(
+                f"the closed loop is unstable: it has a pole of magnitude {radius:.6g}"
+            )
+        object.__setattr__(self, "pole_radius", radius)
+
+    @property
+    def symmetry(self) -> Symmetry:
+        return self.gain.symmetry
+
+    @property
+    def coefficients(self) -> int:
+        """The number of independent reals stored for K."""
+        return self.gain.coefficients
+
+    def gain_matrix(self) -> Floats:
+        """The equivalent dense K, correctors × BPMs, in the response's order and units."""
+        return self.gain.matrix()
+
+    def save(self, path: PathLike) -> None:
+        """Write the design atomically, under exactly this name."""
+        from symfb.design_file import write_design
+
+        write_design(self, path)
+
+    @staticmethod
+    def load(path: PathLike) -> "Design":
+        """Read a design and test its stability again."""
+        from symfb.design_file import read_design
+
+        return read_design(path)

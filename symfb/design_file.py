@@ -1,0 +1,117 @@
+"""The design file: a NumPy .npz archive with a JSON header. docs/files.md describes it."""
+
+import json
+import zipfile
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from symfb import __version__
+from symfb.design import Design
+from symfb.errors import InputError, UnstableDesignError
+from symfb.files import PathLike, reading, writing
+from symfb.gain import Gain
+from symfb.loop import Loop
+from symfb.readers import npy
+from symfb.response import Response
+from symfb.symmetry import Action, Symmetry
+
+FORMAT = "symfb design"
+VERSION = 1
+
+_NOT_A_DESIGN = "is not a design file: `symfb tune` writes one"
+_LABELS = [field.name for field in fields(Response) if field.name != "matrix"]
+
+
+def write_design(design: Design, path: PathLike) -> None:
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": f"symfb {__version__}",
+        "method": design.method,
+        "symmetry": design.symmetry.name,
+        "regularisation": design.regularisation,
+        "loop": asdict(design.loop),
+        "options": dict(design.options),
+        "notes": design.notes,
+        "response": {name: getattr(design.response, name) for name in _LABELS},
+    }
+    arrays: dict[str, Any] = {
+        "header": np.array(json.dumps(header)),
+        "response": design.response.matrix,
+        "coefficients": design.gain.values,
+    }
+    for side, action in (("bpm", design.symmetry.bpms), ("corrector", design.symmetry.correctors)):
+        arrays[f"{side}_rotation"] = action.rotation
+        if action.mirror is not None:
+            arrays[f"{side}_mirror"] = action.mirror
+    with writing(path) as file:
+        np.savez(file, **arrays)
+
+
+def read_design(path: PathLike) -> Design:
+    with reading(path) as file:
+        if file.read(2) != b"PK":
+            raise InputError(_NOT_A_DESIGN)
+        with zipfile.ZipFile(file) as archive:
+            try:
+                return _read_version_1(archive, _read_header(archive))
+            except KeyError as error:
+                raise InputError(f"the file is damaged: {error} is missing") from error
+            except UnstableDesignError as error:
+                raise InputError(f"the design cannot be used: {error}") from error
+
+
+def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
+    if "header.npy" not in archive.namelist():
+        raise InputError(_NOT_A_DESIGN)
+    header = json.loads(_member(archive, "header").item())
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise InputError(_NOT_A_DESIGN)
+    if header["version"] != VERSION:
+        raise InputError(
+            f"the design has format version {header['version']}, and symfb {__version__} reads "
+            f"version {VERSION}: upgrade symfb"
+        )
+    return header
+
+
+def _read_version_1(archive: zipfile.ZipFile, header: dict[str, Any]) -> Design:
+    response = Response(
+        _member(archive, "response"), **{name: header["response"][name] for name in _LABELS}
+    )
+
+    def action(side: str, devices: int) -> Action:
+        rotation = _member(archive, f"{side}_rotation")
+        if rotation.shape != (devices,):
+            raise InputError(f"the file is damaged: {side}_rotation does not fit the matrix")
+        mirrored = f"{side}_mirror.npy" in archive.namelist()
+        return Action(rotation, _member(archive, f"{side}_mirror") if mirrored else None)
+
+    symmetry = Symmetry(
+        str(header["symmetry"]),
+        action("bpm", response.bpms),
+        action("corrector", response.correctors),
+    )
+    return Design(
+        response,
+        Gain(symmetry, _member(archive, "coefficients")),
+        Loop(**{field.name: header["loop"][field.name] for field in fields(Loop)}),
+        header["method"],
+        header["regularisation"],
+        header["options"],
+        header["notes"],
+    )
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
+    if f"{name}.npy" not in archive.namelist():
+        raise KeyError(name)
+    with archive.open(f"{name}.npy") as member:
+        array = npy.read_array(member)
+        # The archive checks its CRC only when a member has been read to its end.
+        if member.read(1):
+            raise InputError(f"the file is damaged: {name} is longer than it declares")
+    return array

@@ -1,0 +1,41 @@
+"""A design's equivalent dense gain, for other programs."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import BinaryIO
+
+import numpy as np
+
+from symfb import checks
+from symfb.design import Design
+from symfb.files import PathLike, writing
+
+
+def export_gain(design: Design, path: PathLike, file_format: str) -> None:
+    """Write K, correctors × BPMs, in the response's order and units. No digit is lost."""
+    write = _WRITERS[checks.one_of("format", file_format, tuple(_WRITERS))]
+    with writing(path) as file:
+        write(design, file)
+
+
+def _write_npy(design: Design, file: BinaryIO) -> None:
+    np.save(file, design.gain_matrix(), allow_pickle=False)
+
+
+def _write_csv(design: Design, file: BinaryIO) -> None:
+    np.savetxt(file, design.gain_matrix(), fmt="%.17g", delimiter=",")
+
+
+def _write_mat(design: Design, file: BinaryIO) -> None:
+    from scipy.io import savemat
+
+    # MATLAB rounds any arithmetic that touches an integer class, so the delay is a double too.
+    loop = {name: float(value) for name, value in asdict(design.loop).items()}
+    savemat(file, {"K": design.gain_matrix(), "loop": loop})
+
+
+_WRITERS: dict[str, Callable[[Design, BinaryIO], None]] = {
+    "npy": _write_npy,
+    "csv": _write_csv,
+    "mat": _write_mat,
+}

@@ -1,0 +1,97 @@
+"""From a gain to a step that is ready to run."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from symfb import checks
+from symfb.arrays import Floats, Indices
+from symfb.gain import Gain
+from symfb.kernel import python_abi
+from symfb.kernel.copies import plan_copies
+from symfb.kernel.fftw import cell_tables, fftw_layout
+from symfb.kernel.fused import fused_layout
+from symfb.kernel.jit import compile_program
+from symfb.kernel.processor import Processor, this_processor
+from symfb.kernel.program import Header, Program
+from symfb.kernel.workspace import Workspace
+from symfb.symmetry import Symmetry, no_symmetry
+
+KERNELS = ("dense", "fused", "fftw")
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A compiled step, and views of its workspace. The state is in slot order."""
+
+    name: str
+    run: Callable[[object], int]
+    header: Floats
+    output: Floats
+    slots: Indices
+    kick: Floats
+    error: Floats
+    model: Floats
+    delay_line: Floats
+
+
+def choose_kernel(symmetry: Symmetry, processor: Processor) -> str:
+    if symmetry.coefficients == math.prod(symmetry.shape):
+        return "dense"
+    tables = cell_tables(symmetry)
+    if tables is None:
+        return "fused"
+    return "fftw" if len(tables[0]) > 48 else "fused"
+
+
+def build_kernel(
+    gain: Gain, delay: int, name: str = "auto", processor: Processor | None = None
+) -> Kernel:
+    """The filter's words in the header are left for the caller to fill."""
+    processor = processor or this_processor()
+    symmetry = gain.symmetry
+    if checks.one_of("kernel", name, ("auto", *KERNELS)) == "auto":
+        name = choose_kernel(symmetry, processor)
+    if name == "dense":
+        symmetry = no_symmetry(symmetry.shape)
+
+    workspace = Workspace()
+    lay_out = fftw_layout if name == "fftw" else fused_layout
+    layout = lay_out(gain.matrix(), symmetry, workspace, processor)
+    length = layout.corrections.length
+    program = Program(
+        bpms=len(layout.bpm_slots),
+        reads=plan_copies(layout.bpm_slots, workspace, processor.lanes),
+        readings=layout.readings,
+        gain=layout.runs,
+        corrections=layout.corrections,
+        writes=plan_copies(layout.corrector_slots, workspace, processor.lanes),
+        output=workspace.reserve(len(layout.corrector_slots)),
+        kick=workspace.reserve(length),
+        error=workspace.reserve(length),
+        model=workspace.reserve(length),
+        delay_line=workspace.reserve((delay + 1) * length),
+    )
+
+    memory = workspace.allocate()
+    calls = {word: make(memory) for word, make in layout.calls.items()}
+    addressed = {Header.ARRAY_TYPE: np.ndarray, Header.FLOAT_DTYPE: memory.dtype, **calls}
+    integers = memory.view(np.uint64)
+    integers[Header.DELAY] = delay
+    for word, value in addressed.items():
+        integers[word] = id(value)
+
+    address, engine = compile_program(program, processor)
+    return Kernel(
+        name,
+        python_abi.built_in(address, memory, engine, addressed),
+        header=memory[: len(Header)],
+        output=memory[program.output :][: len(layout.corrector_slots)],
+        slots=layout.corrector_slots,
+        kick=memory[program.kick :][:length],
+        error=memory[program.error :][:length],
+        model=memory[program.model :][:length],
+        delay_line=memory[program.delay_line :][: (delay + 1) * length].reshape(-1, length),
+    )

@@ -1,0 +1,96 @@
+"""Vector arithmetic and loops in LLVM's IR, with the noise taken out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+
+Value = Any
+
+DOUBLE = ir.DoubleType()
+WORD = ir.IntType(64)
+_LANE = ir.IntType(32)
+
+
+class Emitter:
+    """Builds one function's body. Pointers are to float64, and offsets count such numbers."""
+
+    def __init__(self, function: Value, lanes: int) -> None:
+        self.builder = ir.IRBuilder(function.append_basic_block("entry"))
+        self.lanes = lanes
+        self.vector = ir.VectorType(DOUBLE, lanes)
+        self.zero = self.constant([0.0] * lanes)
+
+    def constant(self, values: Sequence[float]) -> Value:
+        return ir.Constant(self.vector, list(values))
+
+    def at(self, pointer: Value, offset: int | Value, times: int = 1) -> Value:
+        if isinstance(offset, int):
+            return self.builder.gep(pointer, [WORD(int(offset) * times)]) if offset else pointer
+        return self.builder.gep(pointer, [self.builder.mul(offset, WORD(times))])
+
+    def load(self, pointer: Value, offset: int | Value = 0, kind: Value = None) -> Value:
+        """A vector, or a value of another kind. A caller's array need not be aligned."""
+        kind = kind or self.vector
+        address = self.builder.bitcast(self.at(pointer, offset), kind.as_pointer())
+        return self.builder.load(address, align=1)
+
+    def store(self, value: Value, pointer: Value, offset: int | Value = 0) -> None:
+        address = self.builder.bitcast(self.at(pointer, offset), value.type.as_pointer())
+        self.builder.store(value, address, align=1)
+
+    def broadcast(self, pointer: Value, offset: int = 0) -> Value:
+        return self.shuffle(self.load(pointer, offset, ir.VectorType(DOUBLE, 1)), [0] * self.lanes)
+
+    def shuffle(self, vector: Value, lanes: Sequence[int]) -> Value:
+        """Pick lanes. The lane just past the vector's end is zero."""
+        zeros = ir.Constant(vector.type, None)
+        picks = ir.Constant(ir.VectorType(_LANE, len(lanes)), list(lanes))
+        return self.builder.shuffle_vector(vector, zeros, picks)
+
+    def multiply_add(self, left: Value, right: Value, addend: Value) -> Value:
+        return self._intrinsic("fmuladd", left, right, addend)
+
+    def magnitude(self, vector: Value) -> Value:
+        return self._intrinsic("fabs", vector)
+
+    def larger(self, left: Value, right: Value) -> Value:
+        return self.builder.select(self.builder.fcmp_ordered(">", left, right), left, right)
+
+    def smaller(self, left: Value, right: Value) -> Value:
+        return self.builder.select(self.builder.fcmp_ordered("<", left, right), left, right)
+
+    def any_lane(self, flags: Value) -> Value:
+        bits = self.builder.bitcast(flags, ir.IntType(self.lanes))
+        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    def call(self, name: str, result: Value, *arguments: Value) -> Value:
+        module = self.builder.module
+        signature = ir.FunctionType(result, [argument.type for argument in arguments])
+        function = module.globals.get(name) or ir.Function(module, signature, name)
+        return self.builder.call(function, arguments)
+
+    def loop(
+        self, count: int, body: Callable[..., Sequence[Value] | None], *carried: Value
+    ) -> list[Value]:
+        """Run `body(index, *carried)`, which returns the carried values, `count` times."""
+        if count <= 1:
+            return list(body(0, *carried) or ()) if count else list(carried)
+        builder, before = self.builder, self.builder.block
+        head = builder.append_basic_block()
+        builder.branch(head)
+        builder.position_at_end(head)
+        starts = [WORD(0), *carried]
+        current = [builder.phi(start.type) for start in starts]
+        results = list(body(*current) or ())
+        following = builder.add(current[0], WORD(1))
+        for phi, start, result in zip(current, starts, [following, *results], strict=True):
+            phi.add_incoming(start, before)
+            phi.add_incoming(result, builder.block)
+        after = builder.append_basic_block()
+        builder.cbranch(builder.icmp_unsigned("<", following, WORD(count)), head, after)
+        builder.position_at_end(after)
+        return results
+
+    def _intrinsic(self, name: str, *arguments: Value) -> Value:
+        return self.call(f"llvm.{name}.v{self.lanes}f64", self.vector, *arguments)

@@ -1,0 +1,89 @@
+"""The layout for many cells: pyFFTW transforms, and block products across frequencies."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from symfb.arrays import Floats, Indices
+from symfb.errors import SettingError
+from symfb.kernel.processor import Processor
+from symfb.kernel.program import Call, Header, Run, Span, SpectralProduct, merged
+from symfb.kernel.workspace import Layout, Workspace
+from symfb.symmetry import Symmetry
+
+_PLANNING_SECONDS = 0.5
+
+
+def cell_tables(symmetry: Symmetry) -> tuple[Indices, Indices] | None:
+    """The BPMs and the correctors as cells × block, if all the rotation's cycles are alike."""
+    rotation = symmetry.without_mirror()
+    families = rotation.bpms.families + rotation.correctors.families
+    if len(families) != 2 or not families[0].cycle == families[1].cycle > 1:
+        return None
+    return families[0].devices, families[1].devices
+
+
+def fftw_layout(
+    gain: Floats, symmetry: Symmetry, workspace: Workspace, processor: Processor
+) -> Layout:
+    """`gain` is the dense K, and has the symmetry."""
+    tables = cell_tables(symmetry)
+    if tables is None:
+        raise SettingError("kernel", f"fftw needs repeated cells, which {symmetry.name} lacks")
+    bpms, correctors = tables
+    (cells, inputs), outputs = bpms.shape, correctors.shape[1]
+    stride = processor.padded(2 * (cells // 2 + 1))
+
+    readings, corrections = (
+        Span(workspace.reserve(length), length)
+        for length in (processor.padded(bpms.size), processor.padded(correctors.size))
+    )
+    spectra_in = workspace.reserve(inputs * stride)
+    spectra_out = workspace.reserve(outputs * stride)
+
+    # K is a circular convolution with its first block column. FFTW leaves out the 1/cells.
+    response = gain[correctors[:, :, None], bpms[0]]
+    spectrum = np.zeros((inputs, outputs, stride // 2), complex)
+    spectrum[..., : cells // 2 + 1] = np.fft.rfft(response, axis=0).T / cells
+    products = []
+    most_rows = processor.registers // 4
+    for first in range(0, outputs, most_rows):
+        rows = min(most_rows, outputs - first)
+        for lane in range(0, stride, processor.lanes):
+            panel = spectrum[:, first : first + rows, lane // 2 : (lane + processor.lanes) // 2]
+            offsets = spectra_in + lane, workspace.store(panel), spectra_out + first * stride + lane
+            products.append(Run(SpectralProduct(rows, inputs, stride), offsets))
+
+    runs = Run(Call(Header.FORWARD_FFT)), *merged(products), Run(Call(Header.INVERSE_FFT))
+    return Layout(
+        readings,
+        np.argsort(bpms, axis=None),
+        runs,
+        corrections,
+        np.argsort(correctors, axis=None),
+        {
+            Header.FORWARD_FFT: partial(_plan, readings, bpms, spectra_in, stride, True),
+            Header.INVERSE_FFT: partial(_plan, corrections, correctors, spectra_out, stride, False),
+        },
+    )
+
+
+def _plan(
+    devices: Span, table: Indices, spectra: int, stride: int, forward: bool, memory: Floats
+) -> Callable[[], None]:
+    import pyfftw
+
+    cells, block = table.shape
+    real = memory[devices.start :][: table.size].reshape(cells, block)
+    waves = memory[spectra:][: block * stride].view(complex).reshape(block, -1)
+    waves = waves[:, : cells // 2 + 1].T
+    plan = pyfftw.FFTW(
+        *((real, waves) if forward else (waves, real)),
+        axes=(0,),
+        direction="FFTW_FORWARD" if forward else "FFTW_BACKWARD",
+        flags=("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
+        planning_timelimit=_PLANNING_SECONDS,
+    )
+    execute: Callable[[], None] = plan.execute
+    return execute

@@ -1,0 +1,61 @@
+"""A ring's response matrix in one plane."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from symfb import checks
+from symfb.arrays import Floats, check_matrix_shape, read_only, real_copy
+from symfb.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """R, BPMs × correctors, in the order and units of its file. Unknown names are empty."""
+
+    matrix: Floats
+    plane: str | None = None
+    source: str = ""
+    orbit_unit: str = ""
+    kick_unit: str = ""
+    bpm_names: tuple[str, ...] = ()
+    corrector_names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        matrix = real_copy(self.matrix, "a response matrix")
+        check_matrix_shape(matrix.shape)
+        object.__setattr__(self, "matrix", read_only(matrix))
+        if self.plane is not None:
+            checks.one_of("plane", self.plane, checks.PLANES)
+        for field, count in (("bpm_names", self.bpms), ("corrector_names", self.correctors)):
+            names = tuple(getattr(self, field))
+            if len(names) not in (0, count):
+                raise InputError(f"{field} has {len(names)} names for {count} devices")
+            object.__setattr__(self, field, names)
+        texts = (self.source, self.orbit_unit, self.kick_unit, *self.bpm_names)
+        if not all(isinstance(text, str) for text in (*texts, *self.corrector_names)):
+            raise InputError("the source, the units and the device names must be text")
+
+    @property
+    def bpms(self) -> int:
+        return int(self.matrix.shape[0])
+
+    @property
+    def correctors(self) -> int:
+        return int(self.matrix.shape[1])
+
+    def check_usable(self) -> None:
+        """A file may hold NaN or nothing at all. It can be inspected, but not controlled."""
+        name = self.source or "the response matrix"
+        bad = np.argwhere(~np.isfinite(self.matrix))
+        if len(bad):
+            row, column = bad[0]
+            raise InputError(
+                f"{name}: the entry of BPM {row} and corrector {column} (from 0) is "
+                f"{self.matrix[row, column]}, and all must be finite"
+            )
+        largest = np.abs(self.matrix).max()
+        if largest == 0:
+            raise InputError(f"{name}: every entry is zero")
+        if not 1e-60 < largest < 1e60:  # Products of four entries must stay in range.
+            raise InputError(f"{name}: the largest entry, {largest:g}, is outside 1e-60 to 1e60")
