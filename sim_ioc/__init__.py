@@ -1,0 +1,13 @@
+"""The simulated ring: a model with no I/O, and the IOC that serves it."""
+
+from typing import TYPE_CHECKING
+
+from sim_ioc.settings import RingSettings
+from symfb.lazy import lazy_exports
+
+__all__ = ["Ring", "RingSettings"]
+
+if TYPE_CHECKING:
+    from sim_ioc.model import Ring
+else:
+    __getattr__, __dir__ = lazy_exports(__name__, Ring="model")

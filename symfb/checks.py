@@ -1,6 +1,7 @@
 """Checks of single settings. They need no NumPy, so the command line can use them early."""
 
 import math
+import re
 from numbers import Integral, Real
 
 from symfb.errors import SettingError
@@ -11,9 +12,13 @@ PLANES = ("x", "y")
 def finite(setting: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise SettingError(setting, f"must be a number, not {value!r}")
-    if not abs(value) < math.inf:
-        raise SettingError(setting, f"must be finite, not {value}")
-    return float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise SettingError(setting, f"must be finite, not {number}")
+    return number
 
 
 def positive(setting: str, value: object) -> float:
@@ -43,4 +48,13 @@ def whole(setting: str, value: object, lowest: int, highest: int) -> int:
 def one_of(setting: str, value: object, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise SettingError(setting, f"must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def pv_name(setting: str, value: object) -> str:
+    """A record's name, or the start of one."""
+    if not isinstance(value, str) or not re.fullmatch(r"[\w:;<>{}\[\]+-]{1,60}", value, re.ASCII):
+        raise SettingError(
+            setting, f"must be 1 to 60 letters, digits or _-+:;<>[]{{}}, not {value!r}"
+        )
     return value

@@ -75,7 +75,9 @@ class Controller:
     def reset(self, kicks: ArrayLike | None = None) -> None:
         """Start from rest with these kicks in place (zero by default), so with no bump."""
         kernel, correctors = self._kernel, len(self._kicks)
-        values = finite_vector(np.zeros(correctors) if kicks is None else kicks, correctors, "kicks")
+        values = finite_vector(
+            np.zeros(correctors) if kicks is None else kicks, correctors, "kicks"
+        )
         if np.abs(values).max() > _LARGEST_KICK:
             raise InputError(f"kicks must be within ±{_LARGEST_KICK:g}")
         kernel.output[:] = kernel.kick[kernel.slots] = values

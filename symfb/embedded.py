@@ -8,6 +8,7 @@ import numpy as np
 
 from symfb import checks
 from symfb.arrays import Floats
+from symfb.files import PathLike, writing
 from symfb.response import Response
 
 CELLS = 4
@@ -19,9 +20,9 @@ _BETA_HARMONICS = {"x": {1: 0.15, 4: 0.55, 8: 0.30}, "y": {1: 0.10, 4: -0.45, 8:
 _BPM_METRES = np.array([1.9, 4.4, 7.1, 9.6, 12.9, 15.8, 18.9, 21.3, 24.2, 27.0, 30.0])
 _CORRECTOR_METRES = np.array([2.2, 4.8, 6.8, 9.9, 13.2, 15.5, 18.5, 21.6, 24.5, 26.7, 29.6])
 
-_BETA_BEAT = 0.01
-_PHASE_ERROR = 0.002
-_CALIBRATION_ERROR = 0.004
+_BETA_BEAT = 0.007
+_PHASE_ERROR = 0.0015
+_CALIBRATION_ERROR = 0.003
 _SEED = 2026
 
 
@@ -54,6 +55,22 @@ def embedded_response(plane: str, *, errors: float = 1.0) -> Response:
         orbit_unit="mm",
         kick_unit="mrad",
     )
+
+
+def write_embedded(path: PathLike) -> None:
+    """Save both planes as an MML file. The planes are not coupled."""
+    from scipy.io import savemat
+
+    rmat = np.empty((2, 2), [(name, object) for name in ("Data", "Monitor", "Actuator")])
+    for row, column in np.ndindex(rmat.shape):
+        response = embedded_response(checks.PLANES[row])
+        rmat[row, column] = (
+            response.matrix * (row == column),
+            {"FamilyName": f"BPM{checks.PLANES[row]}", "UnitsString": response.orbit_unit},
+            {"FamilyName": f"{'HV'[column]}CM", "UnitsString": response.kick_unit},
+        )
+    with writing(path) as file:
+        savemat(file, {"Rmat": rmat}, do_compression=True)
 
 
 def _optics(plane: str, half_cell: Floats) -> tuple[Floats, Floats]:

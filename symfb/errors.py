@@ -31,6 +31,10 @@ class UnstableDesignError(NoDesignError):
     """The gain fails the exact stability test."""
 
 
+class RunError(RuntimeError):
+    """Something that was running stopped, or never answered. Commands exit with status 1."""
+
+
 @contextmanager
 def about(subject: object) -> Iterator[None]:
     """Put a file's or an option's name before any `InputError` raised inside."""

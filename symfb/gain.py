@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from numpy.typing import ArrayLike
+
 from symfb.arrays import Floats, finite_vector, read_only, real_copy
 from symfb.symmetry import Symmetry, no_symmetry
 
@@ -18,7 +20,7 @@ class Gain:
         object.__setattr__(self, "values", read_only(values))
 
     @classmethod
-    def from_matrix(cls, matrix: Floats, symmetry: Symmetry | None = None) -> "Gain":
+    def from_matrix(cls, matrix: ArrayLike, symmetry: Symmetry | None = None) -> "Gain":
         """The projection of a correctors × BPMs matrix onto a symmetry, or all of it."""
         transposed = real_copy(matrix, "the gain").T
         symmetry = symmetry or no_symmetry(transposed.shape)

@@ -8,6 +8,8 @@ from symfb import checks
 from symfb.arrays import Floats, check_matrix_shape, read_only, real_copy
 from symfb.errors import InputError
 
+_PER_MILLIMETRE = {"m": 1e-3, "meter": 1e-3, "metre": 1e-3, "um": 1e3, "micron": 1e3, "nm": 1e6}
+
 
 @dataclass(frozen=True, eq=False)
 class Response:
@@ -43,6 +45,11 @@ class Response:
     @property
     def correctors(self) -> int:
         return int(self.matrix.shape[1])
+
+    @property
+    def millimetre(self) -> float:
+        """One millimetre in the orbit's unit. An unknown unit is taken to be the millimetre."""
+        return _PER_MILLIMETRE.get(self.orbit_unit.lower().removesuffix("s"), 1.0)
 
     def check_usable(self) -> None:
         """A file may hold NaN or nothing at all. It can be inspected, but not controlled."""

@@ -6,7 +6,8 @@ A layout places everything in one workspace and lists the operations. Every size
 constant by the time that LLVM sees it.
 """
 
-from symfb.kernel.build import KERNELS, Kernel, build_kernel, choose_kernel
-from symfb.kernel.program import Header, Status
+from symfb.kernel.build import Kernel, build_kernel
+from symfb.kernel.choice import KERNELS
+from symfb.kernel.program import Header
 
-__all__ = ["KERNELS", "Header", "Kernel", "Status", "build_kernel", "choose_kernel"]
+__all__ = ["KERNELS", "Header", "Kernel", "build_kernel"]

@@ -1,25 +1,21 @@
 """From a gain to a step that is ready to run."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from symfb import checks
 from symfb.arrays import Floats, Indices
 from symfb.gain import Gain
 from symfb.kernel import python_abi
+from symfb.kernel.choice import choose_kernel
 from symfb.kernel.copies import plan_copies
-from symfb.kernel.fftw import cell_tables, fftw_layout
+from symfb.kernel.fftw import fftw_layout
 from symfb.kernel.fused import fused_layout
 from symfb.kernel.jit import compile_program
 from symfb.kernel.processor import Processor, this_processor
 from symfb.kernel.program import Header, Program
 from symfb.kernel.workspace import Workspace
-from symfb.symmetry import Symmetry, no_symmetry
-
-KERNELS = ("dense", "fused", "fftw")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,26 +33,12 @@ class Kernel:
     delay_line: Floats
 
 
-def choose_kernel(symmetry: Symmetry, processor: Processor) -> str:
-    if symmetry.coefficients == math.prod(symmetry.shape):
-        return "dense"
-    tables = cell_tables(symmetry)
-    if tables is None:
-        return "fused"
-    return "fftw" if len(tables[0]) > 48 else "fused"
-
-
 def build_kernel(
     gain: Gain, delay: int, name: str = "auto", processor: Processor | None = None
 ) -> Kernel:
     """The filter's words in the header are left for the caller to fill."""
     processor = processor or this_processor()
-    symmetry = gain.symmetry
-    if checks.one_of("kernel", name, ("auto", *KERNELS)) == "auto":
-        name = choose_kernel(symmetry, processor)
-    if name == "dense":
-        symmetry = no_symmetry(symmetry.shape)
-
+    name, symmetry = choose_kernel(gain.symmetry, processor, name)
     workspace = Workspace()
     lay_out = fftw_layout if name == "fftw" else fused_layout
     layout = lay_out(gain.matrix(), symmetry, workspace, processor)

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from symfb.arrays import Floats, Indices
-from symfb.errors import SettingError
 from symfb.kernel.processor import Processor
 from symfb.kernel.program import Call, Header, Run, Span, SpectralProduct, merged
 from symfb.kernel.workspace import Layout, Workspace
@@ -15,23 +14,14 @@ from symfb.symmetry import Symmetry
 _PLANNING_SECONDS = 0.5
 
 
-def cell_tables(symmetry: Symmetry) -> tuple[Indices, Indices] | None:
-    """The BPMs and the correctors as cells × block, if all the rotation's cycles are alike."""
-    rotation = symmetry.without_mirror()
-    families = rotation.bpms.families + rotation.correctors.families
-    if len(families) != 2 or not families[0].cycle == families[1].cycle > 1:
-        return None
-    return families[0].devices, families[1].devices
-
-
 def fftw_layout(
     gain: Floats, symmetry: Symmetry, workspace: Workspace, processor: Processor
 ) -> Layout:
-    """`gain` is the dense K, and has the symmetry."""
-    tables = cell_tables(symmetry)
-    if tables is None:
-        raise SettingError("kernel", f"fftw needs repeated cells, which {symmetry.name} lacks")
-    bpms, correctors = tables
+    """`gain` is the dense K. The symmetry has repeated cells, and no mirror."""
+    (bpms,), (correctors,) = (
+        [family.devices for family in side.families]
+        for side in (symmetry.bpms, symmetry.correctors)
+    )
     (cells, inputs), outputs = bpms.shape, correctors.shape[1]
     stride = processor.padded(2 * (cells // 2 + 1))
 

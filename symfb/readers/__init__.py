@@ -6,12 +6,13 @@ from typing import BinaryIO
 
 from symfb import checks
 from symfb.arrays import check_matrix_shape
+from symfb.embedded import embedded_response
 from symfb.errors import InputError
 from symfb.files import PathLike, reading
 from symfb.readers import mml, npy
 from symfb.response import Response
 
-__all__ = ["load_planes", "load_response"]
+__all__ = ["load_planes", "load_response", "load_ring"]
 
 
 def load_response(path: PathLike, plane: str | None = None) -> Response:
@@ -33,6 +34,22 @@ def load_planes(path: PathLike) -> list[Response]:
     """Every response matrix in a file. A plain matrix has no plane."""
     with reading(path) as file:
         return [replace(response, source=Path(path).name) for response in _read(file)]
+
+
+def load_ring(path: PathLike | None) -> dict[str, Response]:
+    """Both planes of a file, or of the embedded ring. A plain matrix stands for both."""
+    if path is None:
+        return {plane: embedded_response(plane) for plane in checks.PLANES}
+    responses = load_planes(path)
+    ring = {
+        plane: replace(response, plane=plane)
+        for plane in checks.PLANES
+        for response in responses
+        if response.plane in (plane, None)
+    }
+    for response in ring.values():
+        response.check_usable()
+    return ring
 
 
 def _read(file: BinaryIO) -> list[Response]:

@@ -1,0 +1,1 @@
+"""`symfb demo`: both IOCs as processes on loopback, and a view of the orbit."""

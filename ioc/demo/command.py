@@ -1,0 +1,35 @@
+"""Watch the feedback correct a simulated ring, with two real IOCs on loopback.
+
+It starts the ring and the feedback, closes both planes, and prints caget lines to try. It never
+leaves this machine, whatever the EPICS variables say.
+"""
+
+import argparse
+import math
+
+from symfb import checks
+from symfb.cli.output import add_json_flag
+from symfb.hosting.ports import require_free
+
+EXAMPLE = "symfb demo --seconds 8"
+
+RING_PORT_OFFSET = 2
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--matrix", metavar="FILE", help="the ring's response (default: the embedded ring)")
+    add("--port", type=int, default=5064, metavar="P", help="the feedback's; the ring takes P+2")
+    add("--seconds", type=float, metavar="S", help="stop this long after closing the loops")
+    add("--keep", metavar="FOLDER", help="write the designs and the configuration to a new folder")
+    add_json_flag(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    given = arguments.seconds
+    seconds = math.inf if given is None else checks.positive("seconds", given)
+    require_free(arguments.port, RING_PORT_OFFSET)
+
+    from ioc.demo.script import run_demo
+
+    run_demo(arguments, seconds, arguments.port + RING_PORT_OFFSET)

@@ -1,0 +1,63 @@
+"""The demo, from the first design to the last line."""
+
+import argparse
+import shutil
+import signal
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+from ioc.demo import children, setup
+from ioc.demo.screen import Screen, conclusion
+from ioc.demo.watch import Watch
+from symfb.cli.output import print_result
+from symfb.errors import InputError
+from symfb.hosting import environment
+from symfb.hosting.ports import private_repeater, require_free
+from symfb.hosting.process import STOP_SIGNALS
+from symfb.readers import load_ring
+
+
+def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> None:
+    port, screen = arguments.port, Screen(sys.stderr if arguments.json else sys.stdout)
+    designs = setup.design_planes(load_ring(arguments.matrix))
+    require_free(port, ring_port - port)  # Again, for a large ring takes a while to design.
+    settings = environment.loopback_settings(port, (port, ring_port))
+    ring_options = [*setup.RING_OPTIONS]
+    if arguments.matrix is not None:
+        ring_options.append(f"--matrix={arguments.matrix}")
+    watch = Watch(screen)
+
+    with ExitStack() as stack:
+        for number in STOP_SIGNALS:
+            stack.callback(signal.signal, number, signal.signal(number, watch.stop))
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="symfb-demo-"))
+        config = setup.write_config(designs, _new_folder(arguments.keep) or Path(scratch))
+        screen.introduce(designs)
+        environment.overwrite_epics_settings(settings | stack.enter_context(private_repeater()))
+        for child in (
+            ("the simulated ring", ring_port, "sim", *ring_options),
+            ("the feedback IOC", port, "ioc", str(config.absolute())),
+        ):
+            # One after the other, because a client that finds nothing searches ever less often.
+            watch.wait_until_serving(stack.enter_context(children.running(*child)))
+        shutil.rmtree(scratch)  # It has been read, so not even a kill need leave it behind.
+        stack.callback(watch.disconnect)
+        watch.connect(list(designs))
+        watch.close_loops()
+        watch.follow(seconds, settings["EPICS_CA_ADDR_LIST"])
+        result = watch.result()
+    for plane, design in designs.items():
+        result[plane] |= {"symmetry": design.symmetry.name, "unit": design.response.orbit_unit}
+    print_result(arguments, result, conclusion(result))
+
+
+def _new_folder(name: str | None) -> Path | None:
+    if name is None:
+        return None
+    try:
+        Path(name).mkdir()
+    except OSError as error:
+        raise InputError(f"--keep {name}: cannot make a new folder: {error.strerror}") from error
+    return Path(name)

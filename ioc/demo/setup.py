@@ -1,0 +1,57 @@
+"""The demo's designs and configuration. One `Loop` sets both the ring and the feedback."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ioc.config import VERSION
+from symfb.design import Design
+from symfb.files import writing
+from symfb.loop import Loop
+from symfb.response import Response
+from tuning.tuner import tune
+
+# A kick is back within a frame at this rate, so the link adds nothing to the ring's own delay.
+LOOP = Loop(sample_hz=200, actuator_hz=50, bandwidth_hz=10, delay=1)
+RING_OPTIONS = (
+    f"--sample-hz={LOOP.sample_hz}",
+    f"--actuator-hz={LOOP.actuator_hz}",
+    f"--delay={LOOP.delay}",
+)
+
+_LARGEST_ORBIT_MM = 5.0
+
+
+def prefix(plane: str) -> str:
+    return f"SYMFB:{plane.upper()}:"
+
+
+def design_planes(ring: dict[str, Response]) -> dict[str, Design]:
+    return {plane: tune(response, loop=LOOP) for plane, response in ring.items()}
+
+
+def write_config(designs: dict[str, Design], folder: Path) -> Path:
+    text = f"version = {VERSION}\n\n[link]\nsample_hz = {LOOP.sample_hz}\ndelay = {LOOP.delay}\n"
+    for plane, design in designs.items():
+        design.save(folder / f"{plane}.npz")
+        text += f"""
+[{plane}]
+prefix = "{prefix(plane)}"
+design = "{plane}.npz"
+frame_pv = "RING:{plane.upper()}:Frame-Mon"
+kick_pv = "RING:{plane.upper()}:Kick-SP"
+max_kick = {_max_kick(design):.6e}
+"""
+    path = folder / "feedback.toml"
+    with writing(path) as file:
+        file.write(text.encode())
+    return path
+
+
+def _max_kick(design: Design) -> float:
+    """A round number with room for any orbit that one would try, in the matrix's own units."""
+    gain = np.linalg.norm(design.gain_matrix(), 2)
+    needed = float(_LARGEST_ORBIT_MM * design.response.millimetre * gain)
+    decade = 10.0 ** math.floor(math.log10(needed))
+    return math.ceil(needed / decade) * decade

@@ -1,0 +1,70 @@
+"""Serve a simulated ring over Channel Access.
+
+Each plane has two waveforms: Frame-Mon, a counter and then the BPMs, and Kick-SP. The ring stays
+on loopback unless --site-network is given.
+"""
+
+import argparse
+
+from sim_ioc.settings import RingSettings
+from symfb import checks
+from symfb.hosting import environment
+from symfb.hosting.ports import require_free
+from symfb.hosting.process import add_process_arguments, set_up_process
+
+EXAMPLE = "symfb sim --matrix ring.mat --sample-hz 200 --delay 1"
+
+_PORT = 5066
+_SETTINGS = {
+    "sample_hz": "frames per second",
+    "actuator_hz": "the correctors' corner frequency",
+    "delay": "samples of delay; 0 if a kick shows in the very next frame",
+    "static_mm": "rms static orbit error",
+    "drift_mm": "rms drift",
+    "vibration_mm": "rms of all vibration lines together",
+    "noise_mm": "rms BPM noise",
+    "seed": "the same seed gives the same disturbances",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--matrix", metavar="FILE", help="the true response (default: the embedded ring)")
+    add("--prefix", default="RING:", help="default: %(default)s")
+    add("--port", type=int, help=f"default: EPICS_CA_SERVER_PORT, or {_PORT}")
+    add("--lock-step", action="store_true", help="make a frame for each write to Kick-SP, only")
+    add("--site-network", action="store_true", help="obey the EPICS variables, and so broadcast")
+    for name, text in _SETTINGS.items():
+        default = getattr(RingSettings, name)
+        add(
+            f"--{name.replace('_', '-')}",
+            type=type(default),
+            default=default,
+            metavar="N",
+            help=f"{text} (default: %(default)g)",
+        )
+    add_process_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    set_up_process(arguments)
+    settings = RingSettings(**{name: getattr(arguments, name) for name in _SETTINGS})
+    checks.pv_name("prefix", arguments.prefix)
+    port = environment.server_port(_PORT) if arguments.port is None else arguments.port
+    require_free(port)
+    if not arguments.site_network:
+        environment.overwrite_epics_settings(
+            environment.loopback_settings(port, [port]),
+            keep=("EPICS_CA_REPEATER_PORT", "EPICS_CAS_BEACON_PORT"),
+        )
+    environment.prepare_server()
+
+    import asyncio
+
+    from sim_ioc.model import Ring
+    from sim_ioc.server import run_rings
+    from symfb.readers import load_ring
+
+    responses = load_ring(arguments.matrix)
+    rings = {plane: Ring(response, settings) for plane, response in responses.items()}
+    asyncio.run(run_rings(rings, arguments.prefix, port, lock_step=arguments.lock_step))

@@ -1,0 +1,56 @@
+"""The variables that EPICS libraries read. Set them before any such library is imported."""
+
+import os
+from collections.abc import Iterable
+
+from symfb.errors import InputError
+
+LOOPBACK = "127.0.0.1"
+
+
+def loopback_settings(server_port: int, search_ports: Iterable[int]) -> dict[str, str]:
+    """caproto broadcasts if a list is empty, even with AUTO off, so every list is given."""
+    return {
+        "EPICS_CA_AUTO_ADDR_LIST": "NO",
+        "EPICS_CA_ADDR_LIST": " ".join(f"{LOOPBACK}:{port}" for port in search_ports),
+        "EPICS_CA_SERVER_PORT": str(server_port),
+        "EPICS_CAS_AUTO_BEACON_ADDR_LIST": "NO",
+        "EPICS_CAS_BEACON_ADDR_LIST": LOOPBACK,
+        "EPICS_CAS_INTF_ADDR_LIST": LOOPBACK,
+    }
+
+
+def overwrite_epics_settings(settings: dict[str, str], keep: Iterable[str] = ()) -> None:
+    """Drop all the site's settings first: a name server, for one, would lead off this machine."""
+    for name in set(os.environ).difference(keep):
+        if name.startswith(("EPICS_", "CAPROTO_")):
+            del os.environ[name]
+    os.environ.update(settings)
+
+
+def prepare_server() -> None:
+    """Make caproto fit for a loop, and make it read the site's settings as EPICS base does."""
+    environ = os.environ
+    # By default monitors are batched for 10 ms, and one stalled client blocks all the others.
+    environ["CAPROTO_SERVER_HIGH_LOAD_TIMEOUT_SEC"] = "0"
+    environ["CAPROTO_MAX_TOTAL_SUBSCRIPTION_BACKLOG"] = "0"
+    # Idle BLAS threads spin, and would take the loop's processor.
+    environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    environ.setdefault(
+        "EPICS_CAS_AUTO_BEACON_ADDR_LIST", environ.get("EPICS_CA_AUTO_ADDR_LIST") or "YES"
+    )
+    if not environ.get("EPICS_CAS_BEACON_ADDR_LIST", "").strip():
+        hosts = {word.partition(":")[0] for word in environ.get("EPICS_CA_ADDR_LIST", "").split()}
+        environ["EPICS_CAS_BEACON_ADDR_LIST"] = " ".join(sorted(hosts)) or LOOPBACK
+    if repeater := environ.get("EPICS_CA_REPEATER_PORT"):
+        environ.setdefault("EPICS_CAS_BEACON_PORT", repeater)
+
+
+def server_port(default: int) -> int:
+    """The port that the site's settings ask for. caproto itself ignores the first variable."""
+    for name in ("EPICS_CAS_SERVER_PORT", "EPICS_CA_SERVER_PORT"):
+        if text := os.environ.get(name, "").strip():
+            if not (text.isascii() and text.isdigit() and 0 < int(text) < 2**16):
+                raise InputError(f"{name} must be a port number, not {text!r}")
+            return int(text)
+    return default

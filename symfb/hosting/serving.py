@@ -1,0 +1,57 @@
+"""Run a caproto server context until a signal stops it."""
+
+import asyncio
+import gc
+import logging
+import socket
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from symfb.errors import InputError
+from symfb.hosting.process import STOP_SIGNALS
+
+log = logging.getLogger(__name__)
+
+_MOST_QUEUED_UPDATES = 5000
+
+
+async def serve(context: Any, port: int, work: Callable[[], Awaitable[object]]) -> None:
+    """`work` starts once the server listens. If it fails, the server stops."""
+    context.ca_server_port = port
+    _check_interfaces(context.interfaces)
+
+    async def start(_: object) -> None:
+        for listener in context.tcp_sockets.values():
+            # Connections inherit this. Without it a small frame can wait 40 ms for an ACK.
+            listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        gc.freeze()  # A full collection of all that was imported would take several frames.
+        log.info("serving on %s, port %d", ", ".join(context.interfaces), context.port)
+        if context.port != port:
+            log.warning("port %d is shared with another IOC, so searches may miss this one", port)
+        await asyncio.gather(work(), _drop_stalled_clients(context))
+
+    server = asyncio.create_task(context.run(startup_hook=start))
+    for number in STOP_SIGNALS:
+        asyncio.get_running_loop().add_signal_handler(number, server.cancel)
+    await server
+
+
+def _check_interfaces(interfaces: list[str]) -> None:
+    for interface in interfaces:
+        try:
+            with socket.socket() as probe:
+                probe.bind((interface, 0))
+        except OSError as error:
+            raise InputError(
+                f"cannot serve on {interface}, from EPICS_CAS_INTF_ADDR_LIST: {error.strerror}"
+            ) from error
+
+
+async def _drop_stalled_clients(context: Any) -> None:
+    """The queue to a client that stops reading has no bound, so that it blocks nobody else."""
+    while True:
+        await asyncio.sleep(1)
+        for circuit in list(context.circuits):
+            if circuit.subscription_queue.qsize() > _MOST_QUEUED_UPDATES:
+                log.warning("dropping %s:%d, which has stopped reading", *circuit.circuit.address)
+                circuit.client.writer.transport.abort()

@@ -1,0 +1,109 @@
+"""How well a gain rejects disturbances on the true ring, alone and beside the dense gain."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from symfb.arrays import Floats
+from symfb.design import Design
+from symfb.loop import Loop
+from tuning.gains import inverted
+
+_FREQUENCIES = 60
+_LOWEST = 1e-4  # of the sample rate
+
+
+class Sensitivity:
+    """S = (I + l R K)⁻¹, from a disturbance to the orbit.
+
+    At each frequency it has two figures in dB: its gain in the worst direction, and its gain for
+    the orbits that random kicks make, ‖S R‖_F / ‖R‖_F.
+    """
+
+    def __init__(self, response: Floats, gain: Floats, loop: Loop) -> None:
+        self._response, self._gain, self.loop = response, gain, loop
+        self._known: dict[float, tuple[float, float]] = {}
+
+    def figures_db(self, hz: float) -> tuple[float, float]:
+        if hz not in self._known:
+            worst, kicks = self._figures(self.loop.open_loop(hz))
+            self._known[hz] = 20 * math.log10(worst), 20 * math.log10(kicks)
+        return self._known[hz]
+
+    def peak_db(self) -> float:
+        """The worst direction's peak: found on a grid, then refined between its neighbours."""
+        grid = frequencies(self.loop)
+        slowest = self.loop.bandwidth_hz / 100
+        if slowest < grid[0]:
+            grid = [*np.geomspace(slowest, grid[0], _FREQUENCIES // 2, endpoint=False), *grid]
+        gains = [self.figures_db(hz)[0] for hz in grid]
+        top = int(np.argmax(gains))
+        low, high = grid[max(top - 1, 0)], grid[min(top + 1, len(grid) - 1)]
+        refined = minimize_scalar(
+            lambda hz: -self.figures_db(float(hz))[0],
+            bounds=(low, high),
+            method="bounded",
+            options={"xatol": 1e-3 * (high - low)},
+        )
+        return max(gains[top], -float(refined.fun))
+
+    @cached_property
+    def _loop_gain(self) -> Floats:
+        return self._response @ self._gain
+
+    def _figures(self, open_loop: complex) -> tuple[float, float]:
+        sensitivity = np.linalg.inv(np.eye(len(self._response)) + open_loop * self._loop_gain)
+        worst = math.sqrt(np.linalg.eigvalsh(sensitivity.conj().T @ sensitivity)[-1])
+        kicks = np.linalg.norm(sensitivity @ self._response) / np.linalg.norm(self._response)
+        return worst, float(kicks)
+
+
+class DenseBaseline:
+    """The dense design with given settings. R's singular vectors decouple its loop."""
+
+    def __init__(self, response: Floats, loop: Loop, regularisation: float) -> None:
+        self._sigma = np.linalg.svdvals(response).astype(np.float64)
+        self._modes = self._sigma * inverted(self._sigma, response.shape, regularisation)
+        self._has_unreachable_orbits = len(self._sigma) < len(response)
+        self._curves = {hz: self._figures_db(loop.open_loop(hz)) for hz in frequencies(loop)}
+        self._peak_db = max(worst for worst, _ in self._curves.values())
+
+    def loss_db(self, sensitivity: Sensitivity, give_up_above: float = math.inf) -> float:
+        """How much worse a loop is than this one: in its peak, or for random kicks anywhere.
+
+        Past `give_up_above` the result is only a lower bound, found at much less cost.
+        """
+        loss = -math.inf
+        for hz, (_, dense_kicks) in self._curves.items():
+            worst, kicks = sensitivity.figures_db(hz)
+            loss = max(loss, worst - self._peak_db, kicks - dense_kicks)
+            if loss > give_up_above:
+                break
+        return loss
+
+    def _figures_db(self, open_loop: complex) -> tuple[float, float]:
+        gains = 1 / np.abs(1 + open_loop * self._modes)
+        worst = max(gains.max(), float(self._has_unreachable_orbits))
+        kicks = np.linalg.norm(gains * self._sigma) / np.linalg.norm(self._sigma)
+        return 20 * math.log10(worst), 20 * math.log10(kicks)
+
+
+def frequencies(loop: Loop) -> list[float]:
+    """The frequencies that `loss_db` is defined on."""
+    grid = np.geomspace(_LOWEST * loop.sample_hz, loop.sample_hz / 2, _FREQUENCIES)
+    return [float(hz) for hz in grid]
+
+
+def sensitivity_of(design: Design) -> Sensitivity:
+    return Sensitivity(design.response.matrix, design.gain_matrix(), design.loop)
+
+
+def baseline_of(design: Design) -> DenseBaseline:
+    return DenseBaseline(design.response.matrix, design.loop, design.regularisation)
+
+
+def loss_db(design: Design) -> float:
+    """How much worse a design is than the dense one with the same settings."""
+    return baseline_of(design).loss_db(sensitivity_of(design))
