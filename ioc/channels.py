@@ -60,7 +60,7 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
                 data = [states.index(word) if word in states else float(word) for word in words]
             except ValueError:
                 wanted = " or ".join(states) or "a number"
-                raise InputError(f"{' '.join(words)[:40]!r} is not {wanted}") from None
+                raise InputError(f"{' '.join(words)[:40]} is not {wanted}") from None
         values = np.array(data, np.float64, ndmin=1)
         if self.max_length > 1:
             return values

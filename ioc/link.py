@@ -10,6 +10,9 @@ from epics import ca, dbr
 from symfb.arrays import Floats
 from symfb.errors import InputError
 
+# At exit pyepics would wait half a minute to say goodbye to a ring that has frozen.
+ca.AUTO_CLEANUP = False
+
 _INVALID = 3  # EPICS's highest alarm severity
 
 

@@ -68,7 +68,7 @@ class Supervisor:
         if values.shape != (1 + bpms,):
             return self._bad_frame(f"a frame has {values.size} values, not 1 + {bpms}")
         if not (0 <= values[0] < 2**53 and float(values[0]).is_integer()):
-            return self._bad_frame(f"a frame's counter is {values[0]}, not a whole number")
+            return self._bad_frame(f"the frame counter is {values[0]}, not a whole number")
         counter = int(values[0])
         if counter == last:
             return None
@@ -223,7 +223,7 @@ class Supervisor:
             return problem
         kicks = self._correctors.in_place(now)
         if kicks is None:
-            return "the correctors' setpoints cannot be read, so closing could make a bump"
+            return "the corrector setpoints cannot be read, so closing could make a bump"
         if (peak := np.abs(kicks).max()) > self._kick_limit:
             return f"a corrector stands at {peak:g}, past the kick limit of {self._kick_limit:g}"
         if self._lock_step:

@@ -1,0 +1,63 @@
+"""Keeps every test on loopback, and makes property tests repeatable."""
+
+import json
+import os
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import loopback
+from symfb.cli.main import main
+from symfb.hosting.ports import private_repeater
+
+settings.register_profile(
+    "symfb",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("symfb")
+
+
+def pytest_configure(config):
+    stack = ExitStack()
+    config.add_cleanup(stack.close)
+    loopback.enter(stack.enter_context(private_repeater()))
+
+
+@pytest.fixture(scope="session")
+def orm():
+    """The folder of real rings' response matrices."""
+    if not os.environ.get("SYMFB_ORM_DIR"):
+        pytest.skip("SYMFB_ORM_DIR does not name the folder of real response matrices")
+    return Path(os.environ["SYMFB_ORM_DIR"]).resolve()
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs `symfb` in this process."""
+
+    class Cli:
+        def __call__(self, *words):
+            try:
+                status = main([str(word) for word in words])
+            except SystemExit as stop:
+                status = stop.code
+            return (status, *capsys.readouterr())
+
+        def json(self, *words):
+            status, out, err = self(*words, "--json")
+            assert status == 0, err
+            return json.loads(out)
+
+        def refusal(self, *words, status=2):
+            found, out, err = self(*words)
+            assert (found, out) == (status, "")
+            assert err.count("\n") == 1, err
+            return err
+
+    return Cli()

@@ -1,0 +1,145 @@
+import subprocess
+import sys
+from importlib.metadata import entry_points
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy.io import loadmat
+
+import oracles
+from rings import three_by_three
+from symfb import Design, Loop, embedded_response
+
+COMMANDS = sorted(entry_points(group="symfb.commands").names)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    assert cli("example", "-o", "ring.mat")[0] == 0
+    return tmp_path
+
+
+@pytest.mark.parametrize("words", [[], *([name] for name in COMMANDS)], ids=str)
+def test_help_has_an_example_and_imports_nothing_heavy(words):
+    command = [sys.executable, "-X", "importtime", "-m", "symfb", *words, "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert f"example:\n  symfb {' '.join(words)}" in done.stdout
+    imported = {line.split()[-1] for line in done.stderr.splitlines()}
+    assert not imported & {"numpy", "scipy", "llvmlite", "caproto", "epics", "h5py"}
+
+
+def test_tune_writes_the_design_that_it_reports(folder, cli):
+    options = "--delay", 8, "--bandwidth-hz", 150, "--regularisation", 0.01
+    result = cli.json("tune", "ring.mat", "--plane", "y", *options, "-o", "y")
+    design, matrix = Design.load("y"), embedded_response("y").matrix
+    assert_array_equal(design.response.matrix, matrix)
+    assert (design.loop, design.regularisation) == (Loop(delay=8, bandwidth_hz=150), 0.01)
+    assert design.options == {"method": "auto", "symmetry": "auto", "max_loss_db": 0.5}
+    expected = {"method": "frobenius", "symmetry": "bc-cs:4", "stable": True, "coefficients": 968}
+    assert result.items() >= expected.items()
+    gain = design.gain_matrix()
+    assert result["loss_db"] == pytest.approx(oracles.loss_db(matrix, gain, design.loop, 0.01))
+    assert result["gain_norm"] == pytest.approx(np.linalg.norm(gain, 2))
+    assert result.keys() >= {"rho", "phi_norm", "peak_db", "seconds"}
+
+
+def test_an_unstable_design_is_never_written(folder, cli):
+    np.save("r.npy", three_by_three(1))
+    (folder / "d.npz").write_text("precious")
+    words = "tune", "r.npy", "--method", "frobenius", "--symmetry", "bc:3", "-o", "d.npz"
+    assert "unstable" in cli.refusal(*words, status=1)
+    assert (folder / "d.npz").read_text() == "precious"
+
+
+def test_a_poor_design_comes_with_a_warning(folder, cli):
+    np.save("r.npy", three_by_three(0.1))
+    status, out, err = cli(
+        "tune", "r.npy", "--method", "frobenius", "--symmetry", "bc:3", "-o", "d"
+    )
+    assert (status, "bc:3" in out, "dB worse than the dense one" in err) == (0, True, True)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("tune absent.mat", "absent.mat: cannot read"),
+        ("tune ring.mat", "--plane"),
+        ("tune ring.mat --plane z", "--plane"),
+        ("tune ring.mat --plane x --symmetry bc:5", "--symmetry bc:5 does not fit"),
+        ("tune ring.mat --plane x --symmetry round", "--symmetry must"),
+        ("tune ring.mat --plane x --method best", "--method"),
+        ("tune ring.mat --plane x --delay -1", "--delay must"),
+        ("tune ring.mat --plane x --delay 1.5", "--delay"),
+        ("tune ring.mat --plane x --sample-hz nan", "--sample-hz must"),
+        ("tune ring.mat --plane x --sample-hz 100", "--bandwidth-hz must be at most"),
+        ("tune ring.mat --plane x --regularisation -1", "--regularisation must"),
+        ("tune ring.mat --plane x --max-loss-db -1", "--max-loss-db must"),
+        ("export ring.mat --format npy", "ring.mat: is not a design"),
+        ("export absent.npz --format npy", "absent.npz: cannot read"),
+        ("export absent.npz --format xls", "--format"),
+        ("export absent.npz", "--format is needed"),
+    ],
+)
+def test_bad_input_gets_one_line_and_overwrites_nothing(folder, cli, words, cause):
+    (folder / "out").write_text("precious")
+    assert cause in cli.refusal(*words.split(), "-o", "out")
+    assert (folder / "out").read_text() == "precious"
+    assert sorted(path.name for path in folder.iterdir()) == ["out", "ring.mat"]
+
+
+@pytest.mark.parametrize(
+    ("output", "cause"),
+    [("./ring.mat", "also the input"), ("no/d.npz", "not a writable folder"), (".", "not a file")],
+)
+def test_a_bad_output_is_refused(folder, cli, output, cause):
+    before = (folder / "ring.mat").read_bytes()
+    assert cause in cli.refusal("tune", "ring.mat", "--plane", "x", "-o", output)
+    assert (folder / "ring.mat").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("kind", "read"),
+    [
+        ("npy", np.load),
+        ("csv", lambda path: np.loadtxt(path, delimiter=",")),
+        ("mat", lambda path: loadmat(path)["K"]),
+    ],
+)
+def test_exports_hold_the_gain_to_the_last_bit(folder, cli, kind, read):
+    np.save("r.npy", 1e-9 * embedded_response("x").matrix[:, ::2])
+    cli.json("tune", "r.npy", "-o", "d.npz")
+    cli.json("export", "d.npz", "--format", kind, "-o", "gain")
+    cli.json("export", "d.npz", "-o", f"gain.{kind}")
+    for path in ("gain", f"gain.{kind}"):
+        assert read(path).shape == (44, 88)
+        assert_array_equal(read(path), Design.load("d.npz").gain_matrix())
+
+
+def test_inspect_shows_sizes_symmetries_and_dead_devices(folder, cli):
+    matrix = embedded_response("y").matrix.copy()
+    both = cli.json("inspect", "ring.mat")
+    result = cli.json("inspect", "ring.mat", "--plane", "y")
+    assert (both["plane"], both["planes"]["y"]) == ("x", result)
+    assert result["sigma_max"] == pytest.approx(np.linalg.norm(matrix, 2))
+    good = {entry["symmetry"] for entry in result["symmetries"] if entry["error"] < 0.02}
+    assert good == {"cs", "bc:2", "bc:4", "bc-cs:2", "bc-cs:4"}
+    matrix[3], matrix[:, 7] = 0, np.nan
+    np.save("sick.npy", matrix[:, :80])
+    result = cli.json("inspect", "sick.npy")
+    assert (result["bpms"], result["correctors"]) == (88, 80)
+    assert (result["dead_bpms"], result["dead_correctors"]) == ([3], [7])
+    assert "88 BPMs x 80 correctors" in cli("inspect", "sick.npy")[1]
+
+
+def test_inspect_finds_the_dead_bpms_of_a_real_ring(orm, cli):
+    assert cli.json("inspect", orm / "als.mat", "--plane", "x")["dead_bpms"] == [44, 114]
+
+
+def test_bench_times_what_it_is_asked(cli, monkeypatch):
+    monkeypatch.setattr("os.environ", {})
+    (result,) = cli.json("bench", "--size", "4x22")["results"]
+    assert (result["cells"], result["block"], result["kernel"]) == (4, 22, "fused")
+    assert result["ratio"] == pytest.approx(result["dot_us"] / result["step_us"])
+    assert "--size must" in cli.refusal("bench", "--size", "100x100")

@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import oracles
+import tuning
+from rings import cases, loops, three_by_three
+from symfb import InputError, Loop, NoDesignError, embedded_response, load_response, parse_symmetry
+
+SLOW_LOOP = Loop(sample_hz=1e4, bandwidth_hz=1 / (2 * np.pi))
+regularisations = st.sampled_from([0, 0.005, 0.1])
+
+
+def nearly_symmetric(case, error):
+    noise = np.random.default_rng(case.seed + 1).standard_normal(case.symmetry.shape)
+    return oracles.group_average(case.matrix(), case.generators) + error * noise
+
+
+@given(cases(5, 5), regularisations)
+def test_frobenius_inverts_the_nearest_symmetric_matrix(case, regularisation):
+    matrix = nearly_symmetric(case, 1e-9)
+    design = tuning.tune(matrix, "frobenius", case.symmetry, regularisation=regularisation)
+    nearest = oracles.group_average(matrix, case.generators)
+    expected = oracles.regularised_inverse(nearest, regularisation)
+    assert_allclose(design.gain_matrix(), expected, atol=1e-8 * np.abs(expected).max())
+    assert design.coefficients == case.symmetry.coefficients
+
+
+@settings(max_examples=40)
+@given(cases(4, 4), loops, st.sampled_from([0.01, 0.1]), st.sampled_from([1e-4, 1e-2, 0.3]))
+def test_auto_is_always_stable_and_within_its_tolerance(case, loop, regularisation, error):
+    matrix = nearly_symmetric(case, error)
+    design = tuning.tune(matrix, loop=loop, regularisation=regularisation)
+    loss = oracles.loss_db(matrix, design.gain_matrix(), loop, regularisation)
+    assert loss <= 0.5 + 1e-6
+    assert tuning.loss_db(design) == pytest.approx(loss, abs=1e-6)
+    assert oracles.closed_loop_radius(matrix, design.gain_matrix(), loop) < 1
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("plane", "xy")
+def test_auto_finds_the_embedded_rings_symmetry_in_any_unit(plane, scale):
+    design = tuning.tune(scale * embedded_response(plane).matrix, loop=Loop(delay=8))
+    assert (design.method, design.symmetry.name, design.coefficients) == (
+        "frobenius",
+        "bc-cs:4",
+        968,
+    )
+
+
+def test_auto_falls_back_to_dense_and_says_why():
+    response = embedded_response("y")
+    design = tuning.tune(response, max_loss_db=0.01)
+    assert (design.method, design.coefficients) == ("dense", 7744)
+    assert "more than 0.01 dB worse than dense" in design.notes[-1]
+    expected = oracles.regularised_inverse(response.matrix, 0.005)
+    assert_allclose(design.gain_matrix(), expected, atol=1e-10)
+    assert tuning.tune(response, symmetry="bc:2").symmetry.name == "bc:2"
+    assert tuning.tune(response, symmetry="bc:11").method == "dense"
+
+
+def test_a_named_method_takes_the_symmetry_that_loses_least():
+    response = embedded_response("y")
+    design = tuning.tune(response, "frobenius", max_loss_db=0)
+    others = [tuning.tune(response, "frobenius", name) for name in ("cs", "bc:2", "bc:4")]
+    assert tuning.loss_db(design) == pytest.approx(min(map(tuning.loss_db, others)))
+    assert (design.regularisation, design.method) == (0, "frobenius")
+
+
+def test_the_papers_unstable_example_gives_no_design():
+    with pytest.raises(NoDesignError, match=r"frobenius on bc:3.*unstable"):
+        tuning.tune(three_by_three(1), "frobenius", "bc:3", SLOW_LOOP)
+
+
+def test_the_papers_stable_example_has_its_known_figures():
+    summary = tuning.summarise(tuning.tune(three_by_three(0.1), "frobenius", "bc:3", SLOW_LOOP))
+    assert summary.rho == pytest.approx(0.2530, abs=1e-4)
+    assert summary.peak_db == pytest.approx(12.31, abs=0.01)
+    assert summary.gain_norm == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    ("file", "symmetry", "rho", "phi_norm"),
+    [("alba_perturbed.npy", "bc-cs:4", 0.0093, 0.4693), ("cls.mat", "bc:12", 0.0159, 0.1009)],
+)
+def test_real_rings_have_their_known_figures(orm, file, symmetry, rho, phi_norm):
+    summary = tuning.summarise(tuning.tune(load_response(orm / file, "y"), "frobenius", symmetry))
+    assert (summary.rho, summary.phi_norm) == pytest.approx((rho, phi_norm), abs=5e-5)
+
+
+@pytest.mark.parametrize("plane", "xy")
+@pytest.mark.parametrize(
+    ("ring", "symmetry"),
+    [("alba", "bc-cs:4"), ("nsls2", "bc:15"), ("soleil", "bc-cs:4"), ("cls", "bc:12")]
+    + [(ring, "none") for ring in ("als", "bessy2", "diamond", "siam", "spear3")],
+)
+def test_auto_on_real_rings(orm, ring, plane, symmetry):
+    design = tuning.tune(load_response(orm / f"{ring}.mat", plane), loop=Loop(delay=8))
+    assert design.symmetry.name == symmetry
+    assert oracles.loss_db(design.response.matrix, design.gain_matrix(), design.loop, 0.005) <= 0.5
+
+
+@pytest.mark.parametrize(("shape", "regularisation"), [((12, 6), 0), ((6, 12), 0), ((8, 8), 0.1)])
+def test_phi_is_measured_against_the_dense_loop(shape, regularisation):
+    symmetry, random = parse_symmetry("bc:2", shape), np.random.default_rng(0)
+    matrix = symmetry.project(random.standard_normal(shape)) + 0.01 * random.standard_normal(shape)
+    design = tuning.tune(matrix, "frobenius", symmetry, regularisation=regularisation)
+    gain = design.gain_matrix()
+    if regularisation:
+        phi = matrix @ (gain - oracles.regularised_inverse(matrix, regularisation))
+    else:
+        phi = (gain @ matrix if shape[0] > shape[1] else matrix @ gain) - np.eye(6)
+    assert tuning.summarise(design).phi_norm == pytest.approx(np.linalg.norm(phi, 2))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "cause"),
+    [(np.zeros((2, 2)), "zero"), ([[1, 2], [np.nan, 3]], "BPM 1 and corrector 0"), ([1], "shape")],
+)
+def test_an_unusable_matrix_is_refused(matrix, cause):
+    with pytest.raises(InputError, match=cause):
+        tuning.tune(matrix)

@@ -1,0 +1,204 @@
+import json
+import struct
+from contextlib import suppress
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.io import loadmat, savemat
+
+from symfb import InputError, embedded_response, load_response, parse_symmetry
+
+RINGS = "alba als australian bessy2 cls diamond nsls2 siam soleil spear3".split()  # noqa: SIM905
+MATRICES = {"x": np.arange(9.0).reshape(3, 3), "y": -np.arange(6.0).reshape(3, 2)}
+
+
+def mml_entry(row, column, planes):
+    def devices(family, count, unit):
+        numbers = np.array([[2.0, index + 1] for index in range(count)])
+        return {"FamilyName": family, "DeviceList": numbers, "UnitsString": unit}
+
+    matrix = MATRICES[planes[column]]
+    return {
+        "Actuator": devices({"x": "HCM", "y": "VCM"}[planes[column]], matrix.shape[1], "A"),
+        "Monitor": devices(f"BPM{planes[row]}", 3, "mm"),
+        "Data": matrix if row == column else np.ones_like(matrix),
+    }
+
+
+def write_v5(path, planes="xy", compress=True):
+    rmat = np.empty((2, 2), [(name, object) for name in mml_entry(0, 0, planes)])
+    for index in np.ndindex(2, 2):
+        rmat[index] = tuple(mml_entry(*index, planes).values())
+    savemat(path, {"Other": np.ones(3), "Rmat": rmat}, do_compression=compress, appendmat=False)
+
+
+def write_v73(path, planes="xy"):
+    def put(group, name, value):
+        if isinstance(value, dict):
+            for key, item in value.items():
+                put(group.require_group(name), key, item)
+        elif isinstance(value, str):
+            group[name] = np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None]
+            group[name].attrs["MATLAB_class"] = np.bytes_("char")
+        else:
+            group[name] = value.T
+        return group[name].ref
+
+    with h5py.File(path, "w", userblock_size=512) as root:
+        for row, column in np.ndindex(2, 2):
+            for field, value in mml_entry(row, column, planes).items():
+                references = root.require_dataset(f"Rmat/{field}", (2, 2), h5py.ref_dtype)
+                references[column, row] = put(root, f"#refs#/{field}{row}{column}", value)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def write_plain_v5(path):
+    write_v5(path, compress=False)
+
+
+def write_npy(path):
+    with path.open("wb") as file:
+        np.save(file, MATRICES["y"])
+
+
+@pytest.mark.parametrize("ring", RINGS)
+@pytest.mark.parametrize("plane", "xy")
+def test_real_rings_match_their_facts(orm, ring, plane):
+    facts = json.loads((orm / "facts.json").read_text())[f"{ring}.mat"][plane]
+    matrix = load_response(orm / f"{ring}.mat", plane=plane).matrix
+    found = (*matrix.shape, matrix[0, 1], matrix[1, 0], np.linalg.norm(matrix, 2))
+    names = "bpms", "correctors", "row0_col1", "row1_col0", "sigma_max"
+    assert_allclose(found, [facts[name] for name in names], rtol=1e-8)
+
+
+@pytest.mark.parametrize("ring", sorted(set(RINGS) - {"nsls2"}))
+def test_every_entry_of_a_v5_file_is_as_scipy_reads_it(orm, ring):
+    rmat = loadmat(orm / f"{ring}.mat")["Rmat"]
+    for index, plane in enumerate("xy"):
+        assert_array_equal(
+            load_response(orm / f"{ring}.mat", plane).matrix, rmat["Data"][index, index]
+        )
+
+
+def test_a_big_endian_v5_file_reads_the_same(tmp_path):
+    def element(kind, data):
+        return struct.pack(">II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def array(matlab_class, shape, name, *parts):
+        flags, size = struct.pack(">II", matlab_class, 0), struct.pack(">ii", *shape)
+        return element(
+            14, b"".join([element(6, flags), element(5, size), element(1, name), *parts])
+        )
+
+    data = array(6, (3, 2), b"", element(9, MATRICES["y"].astype(">f8").tobytes("F")))
+    fields = struct.pack(">HHi", 4, 5, 8), element(1, b"Data\0\0\0\0")
+    rmat = array(2, (2, 2), b"Rmat", *fields, data, element(14, b""), element(14, b""), data)
+    (tmp_path / "r.mat").write_bytes(b"MATLAB 5.0".ljust(124) + b"\x01\x00MI" + rmat)
+    assert_array_equal(load_response(tmp_path / "r.mat", "y").matrix, MATRICES["y"])
+
+
+@pytest.mark.parametrize(("write", "most_misread"), [(write_v5, 0), (write_plain_v5, 48)])
+def test_no_damaged_byte_crashes_the_v5_reader(tmp_path, write, most_misread):
+    """Without compression there is no checksum, so the matrix's own 48 bytes are unguarded."""
+    write(path := tmp_path / "r.mat")
+    whole, misread = path.read_bytes(), 0
+    for index in range(len(whole)):
+        path.write_bytes(whole[:index] + bytes([whole[index] ^ 0x48]) + whole[index + 1 :])
+        with suppress(InputError):
+            misread += not np.array_equal(load_response(path, "y").matrix, MATRICES["y"])
+    assert misread <= most_misread
+
+
+@pytest.mark.parametrize("write", [write_v5, write_v73])
+@pytest.mark.parametrize("planes", ["xy", "yx"])
+def test_mml_planes_come_with_their_names_and_units(tmp_path, write, planes):
+    write(tmp_path / "ring.dat", planes)
+    for plane, matrix in MATRICES.items():
+        response = load_response(tmp_path / "ring.dat", plane)
+        assert_array_equal(response.matrix, matrix)
+        assert (response.plane, response.orbit_unit, response.kick_unit) == (plane, "mm", "A")
+        assert response.bpm_names[2] == f"BPM{plane}(2,3)"
+    with pytest.raises(InputError, match="holds both planes: choose one with --plane"):
+        load_response(tmp_path / "ring.dat")
+
+
+@pytest.mark.parametrize("dtype", ["<f8", ">f8", "f4", "i2"])
+@pytest.mark.parametrize("order", "CF")
+def test_npy_reads_the_same_in_any_layout(tmp_path, dtype, order):
+    np.save(tmp_path / "r.npy", MATRICES["y"].astype(dtype, order=order))
+    response = load_response(tmp_path / "r.npy", plane="y")
+    assert_array_equal(response.matrix, MATRICES["y"])
+    assert (response.plane, response.matrix.flags.writeable) == ("y", False)
+
+
+@pytest.mark.parametrize(
+    ("array", "cause"),
+    [
+        (np.ones(4), "shape"),
+        (np.ones((2, 2, 2)), "shape"),
+        (np.ones((0, 3)), "shape"),
+        (np.ones((2, 2), complex), "real numbers"),
+        (np.array([["1", "2"]]), "real numbers"),
+        (np.array([[1, None]]), "pickled"),
+    ],
+)
+def test_an_array_that_is_no_response_is_refused(tmp_path, array, cause):
+    np.save(tmp_path / "r.npy", array)
+    with pytest.raises(InputError, match=f"r.npy: .*{cause}"):
+        load_response(tmp_path / "r.npy")
+
+
+def test_a_huge_matrix_is_refused_from_its_header(tmp_path):
+    with (tmp_path / "r.npy").open("wb") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with pytest.raises(InputError, match="limit of 8192"):
+        load_response(tmp_path / "r.npy")
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda path: None, "No such file"),
+        (lambda path: path.mkdir(), "is a folder"),
+        (lambda path: path.touch(), "empty"),
+        (lambda path: path.write_text("hello"), "known format"),
+        (lambda path: savemat(path, {"R": np.eye(2)}), "no Rmat, but R"),
+        (lambda path: savemat(path, {"Rmat": np.eye(2)}), "2 x 2 struct"),
+    ],
+)
+def test_a_file_that_is_no_response_is_refused(tmp_path, make, cause):
+    make(tmp_path / "r.mat")
+    with pytest.raises(InputError, match=f"r.mat: .*{cause}"):
+        load_response(tmp_path / "r.mat", "x")
+
+
+@pytest.mark.parametrize("write", [write_v5, write_plain_v5, write_v73, write_npy])
+@settings(max_examples=40)
+@given(kept=st.floats(0, 0.99))
+def test_a_truncated_file_is_refused(tmp_path_factory, write, kept):
+    path = tmp_path_factory.getbasetemp() / "truncated"
+    write(path)
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    with pytest.raises(InputError, match="truncated: "):
+        load_response(path, "y")
+
+
+@pytest.mark.parametrize("plane", "xy")
+def test_the_embedded_ring_is_symmetric_but_for_its_errors(plane):
+    symmetry = parse_symmetry("bc-cs:4", (88, 88))
+    perfect, real = (embedded_response(plane, errors=scale).matrix for scale in (0, 1))
+    assert_allclose(symmetry.project(perfect), perfect, atol=1e-10)
+    assert 1e-3 < np.linalg.norm(real - symmetry.project(real)) / np.linalg.norm(real) < 2e-2
+    assert_array_equal(embedded_response(plane).matrix, real)
+
+
+@pytest.mark.parametrize(("plane", "tune"), [("x", 15.23), ("y", 9.31)])
+def test_the_embedded_rings_strongest_orbit_is_at_its_tune(plane, tune):
+    strongest = np.linalg.svd(embedded_response(plane).matrix)[0][:, 0]
+    assert np.abs(np.fft.rfft(strongest)).argmax() == round(tune)

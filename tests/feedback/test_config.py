@@ -1,0 +1,63 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+from ioc.config import load_config
+from ioc.pvs import PVS
+from ioc.supervisor import Limits
+from symfb import InputError
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+TEXT = (SAMPLES / "config-v1.toml").read_text()
+
+
+@pytest.fixture
+def path(tmp_path):
+    shutil.copy(SAMPLES / "design-v1.npz", tmp_path)
+    return tmp_path / "c.toml"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_the_sample_of_format_1_opens_however_it_was_saved(path, encoding, newline):
+    path.write_text(f"# in µrad\n{TEXT}", encoding, newline=newline)
+    config = load_config(path)
+    assert (list(config.planes), config.lock_step) == (["y"], False)
+    plane = config.planes["y"]
+    assert (plane.prefix, plane.kick_pv) == ("FOFB:Y:", "RING:Y:Kick-SP")
+    assert (plane.limits, plane.design.loop.delay) == (Limits(2.5, 1.0, 400), 3)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("max_kick", "max_kik", r"\[y\]: unknown key 'max_kik': did you mean max_kick"),
+        ("[link]", "[ring]", "unknown key 'ring'"),
+        ("max_kick = 2.5", "", "max_kick is missing"),
+        ("2.5", "-1", "max_kick must be above 0"),
+        ("2.5", "nan", "max_kick must be finite"),
+        ("2.5", '"2.5"', "max_kick must be a number"),
+        ("2.5", "2,5", "not valid TOML.*line 13"),
+        ("= false", '= "no"', "lock_step must be true or false"),
+        ("delay = 3", "delay = 2", "delay 3, but .* tune it again with .* --delay 2"),
+        ("10000", "500", "design is for 10000 Hz"),
+        ("[y]", "[x]", "design is for the y plane"),
+        ("[y]", "[[y]]", "must be a section"),
+        ("design-v1", "absent", "absent.npz: cannot read"),
+        ('"design-v1.npz"', "3", "design must be a file name"),
+        ("FOFB:Y:", "FOFB Y", "prefix must be"),
+        ("Kick-SP", "Frame-Mon", "same PV"),
+        ("= 400", "= 100", "below the design's 200 Hz"),
+        ("version = 1", "version = 2", "has version 2"),
+        (TEXT[TEXT.index("[y]") :], "", "neither"),
+    ],
+)
+def test_a_wrong_configuration_names_its_cause(path, old, new, cause):
+    path.write_text(TEXT.replace(old, new))
+    with pytest.raises(InputError, match=f"c.toml: .*{cause}"):
+        load_config(path)
+
+
+def test_descriptions_fit_their_field():
+    assert max(len(pv.description) for pv in PVS) <= 39

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+from ioc.link import Update
+from ioc.runner import Runner
+from ioc.status import State
+from ioc.supervisor import Limits, Supervisor
+from rings import exact_design
+from symfb import InputError, parse_symmetry
+
+
+class FakeLink:
+    def __init__(self):
+        self.sent, self.error = [], None
+
+    def attach_thread(self):
+        pass
+
+    def start(self, deliver):
+        self.deliver = deliver
+        deliver(Update("kicks", "K", np.zeros(4)))
+        self.frame(0)
+
+    def frame(self, counter):
+        self.deliver(Update("frames", "F", np.r_[counter, np.ones(4)]))
+
+    def send(self, kicks):
+        if self.error:
+            raise self.error
+        self.sent.append(kicks)
+
+    def stop(self):
+        pass
+
+
+@pytest.fixture
+def closed():
+    design, link = exact_design(parse_symmetry("bc:2", (4, 4))), FakeLink()
+    runner = Runner("test", Supervisor(design, Limits(9, 9, 999), lock_step=True), link)
+    runner.start()
+    runner.request(Supervisor.close).result()
+    yield runner, link
+    runner.stop()
+
+
+def test_of_frames_that_piled_up_only_the_newest_is_answered(closed):
+    runner, link = closed
+
+    def while_the_loop_is_busy(supervisor, now):
+        for counter in range(1, 6):
+            link.frame(counter)
+
+    runner.request(while_the_loop_is_busy).result()
+    assert (runner.request().result().missed, len(link.sent)) == (4, 2)
+
+
+@pytest.mark.parametrize("error", [InputError("no write access"), KeyError("a bug")], ids=repr)
+def test_a_failed_send_trips_the_loop(closed, error):
+    runner, link = closed
+    link.error = error
+    link.frame(1)
+    status = runner.request().result()
+    assert status.state is State.TRIPPED
+    assert error.args[0] in status.fault
+
+
+@pytest.mark.parametrize("source", ["frames", "kicks"])
+def test_a_lost_pv_trips_the_loop(closed, source):
+    runner, link = closed
+    link.deliver(Update(source, "THE:PV", None))
+    link.frame(1)
+    assert (runner.request().result().fault, len(link.sent)) == ("THE:PV is not connected", 1)

@@ -1,0 +1,82 @@
+"""A pyepics client for the tests, and waiting for conditions."""
+
+import time
+
+import numpy as np
+
+from ioc.demo.setup import LOOP
+
+__all__ = ["LOOP", "Client", "X", "Y", "wait_for"]
+
+X, Y = "SYMFB:X:", "SYMFB:Y:"
+
+
+def wait_for(condition, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.01)
+    return result
+
+
+class Client:
+    """Reads always go to the server, and `close` forgets every channel."""
+
+    def __init__(self):
+        import epics
+
+        self._epics, self._pvs, self._subscriptions = epics, {}, []
+
+    def pv(self, name):
+        if name not in self._pvs:
+            self._pvs[name] = self._epics.PV(name, auto_monitor=False)
+        assert self._pvs[name].wait_for_connection(20), name
+        return self._pvs[name]
+
+    def get(self, name):
+        return self.pv(name).get(use_monitor=False, timeout=10)
+
+    def text(self, name):
+        return self.pv(name).get(as_string=True, use_monitor=False, timeout=10)
+
+    def severity(self, name):
+        return self.pv(name).get_timevars(timeout=10)["severity"]
+
+    def put(self, name, value):
+        assert self.pv(name).put(value, wait=True, timeout=10) == 1
+
+    def record(self, name, into=None):
+        """A list that grows with each monitor update."""
+        values = [] if into is None else into
+
+        def append(value, **_):
+            values.append(np.copy(value))
+
+        known = len(values)
+        subscription = self._epics.ca.create_subscription(self.pv(name).chid, callback=append)
+        self._subscriptions.append(subscription)
+        wait_for(lambda: len(values) > known)
+        return values
+
+    def frames_pass(self, count, plane="X"):
+        last = self.get(f"RING:{plane}:Frame-Mon")[0] + count
+        wait_for(lambda: self.get(f"RING:{plane}:Frame-Mon")[0] >= last)
+
+    def wait_for_state(self, prefix, state):
+        wait_for(lambda: self.text(f"{prefix}LoopState-Sts") == state)
+
+    def close_loop(self, prefix):
+        """On a busy machine the ring can run slow, and the IOC then rightly refuses at first."""
+
+        def closed():
+            self.put(f"{prefix}LoopState-Sel", "Closed")
+            return self.text(f"{prefix}LoopState-Sts") == "Closed"
+
+        wait_for(closed)
+
+    def close(self):
+        for pv in self._pvs.values():
+            channel = pv.chid
+            pv.disconnect()
+            self._epics.ca.clear_channel(channel)
+        self._pvs.clear()

@@ -1,0 +1,145 @@
+import json
+import os
+import signal
+import socket
+
+import numpy as np
+import psutil
+import pytest
+
+import loopback
+from harness import X, Y, wait_for
+from ioc.config import load_config
+from symfb.hosting.ports import is_listening
+
+
+@pytest.fixture
+def demo(start, tmp_path):
+    (tmp_path / "tmp").mkdir()
+
+    def demo(*words, env=None):
+        env = {"TMPDIR": str(tmp_path / "tmp"), **(env or {})}
+        return start("demo", "--port", loopback.IOC_PORT, "--json", *words, env=env)
+
+    return demo
+
+
+def children_once_closed(process):
+    wait_for(lambda: process.poll() is not None or "caget" in process.log.read_text(), seconds=60)
+    assert process.poll() is None, process.log.read_text()
+    children = psutil.Process(process.pid).children(recursive=True)
+    assert len(children) == 2
+    return children
+
+
+def ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def assert_corrected(process):
+    result = json.load(process.stdout)
+    assert process.wait() == 0, process.log.read_text()
+    for plane in "xy":
+        assert result[plane]["rms_closed"] < result[plane]["rms_open"] / 5
+    return result
+
+
+def test_the_demo_corrects_the_embedded_ring(demo, tmp_path):
+    result = assert_corrected(demo("--seconds", 2, "--keep", tmp_path / "kept"))
+    assert [result[plane]["kernel"] for plane in "xy"] == ["fused", "fused"]
+    assert load_config(tmp_path / "kept" / "feedback.toml").planes["y"].design.coefficients == 968
+
+
+@pytest.mark.parametrize("file", ["alba.mat", "cls.mat", "bessy2.mat", "alba_perturbed.npy"])
+def test_the_demo_corrects_real_rings(orm, demo, file):
+    assert_corrected(demo("--seconds", 2, "--matrix", orm / file))
+
+
+def test_the_demo_follows_a_reference_and_ignores_the_environment(demo, client):
+    """Each wrong setting points at this test's own sockets, on loopback, and must stay unused."""
+    with (
+        socket.socket(type=socket.SOCK_DGRAM) as udp,
+        socket.create_server(("127.0.0.1", 0)) as tcp,
+    ):
+        udp.bind(("127.0.0.1", 0))
+        decoy = f"127.0.0.1:{udp.getsockname()[1]}"
+        process = demo(
+            env={
+                "EPICS_CA_ADDR_LIST": decoy,
+                "EPICS_CAS_BEACON_ADDR_LIST": decoy,
+                "EPICS_CA_NAME_SERVERS": f"127.0.0.1:{tcp.getsockname()[1]}",
+                "EPICS_CAS_INTF_ADDR_LIST": "127.0.0.2",
+                "EPICS_CAS_SERVER_PORT": "1",
+            }
+        )
+        for child in children_once_closed(process):
+            assert child.environ()["EPICS_CA_AUTO_ADDR_LIST"] == "NO"
+            assert child.environ()["EPICS_CAS_AUTO_BEACON_ADDR_LIST"] == "NO"
+            assert {link.laddr.ip for link in child.net_connections("tcp")} == {"127.0.0.1"}
+        reference = np.random.default_rng(0).normal(0, 0.2, 88)
+        for prefix in (X, Y):
+            client.put(f"{prefix}RefOrbit-SP", reference)
+        for prefix in (X, Y):
+            wait_for(lambda p=prefix: np.std(client.get(f"{p}Orbit-Mon") - reference) < 0.01)
+        for decoy_socket, receive in ((udp, lambda: udp.recv(1)), (tcp, tcp.accept)):
+            decoy_socket.setblocking(False)
+            with pytest.raises(BlockingIOError):
+                receive()
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGKILL"])
+def test_the_demo_leaves_nothing_behind(demo, tmp_path, name):
+    process = demo()
+    children = children_once_closed(process)
+    process.send_signal(signal.Signals[name])
+    if name != "SIGKILL":
+        assert json.load(process.stdout).keys() == {"x", "y"}
+        assert process.wait() == 0
+        assert all(map(ended, children))
+    wait_for(lambda: all(map(ended, children)))
+    assert not os.listdir(tmp_path / "tmp")  # noqa: PTH208
+
+
+def test_the_demo_can_be_stopped_while_it_starts(demo):
+    process = demo()
+    wait_for(lambda: is_listening(loopback.RING_PORT), seconds=60)
+    children = psutil.Process(process.pid).children()
+    process.send_signal(signal.SIGINT)
+    assert process.wait(20) == 130
+    assert all(map(ended, children))
+
+
+def test_the_demo_ends_when_an_ioc_dies(demo):
+    process = demo()
+    children = children_once_closed(process)
+    next(child for child in children if "sim" in child.cmdline()).kill()
+    assert process.wait(20) == 1
+    assert "the simulated ring has ended, by signal 9" in process.log.read_text()
+    assert all(map(ended, children))
+
+
+@pytest.mark.parametrize("port", [loopback.IOC_PORT, loopback.RING_PORT], ids=["feedback", "ring"])
+@pytest.mark.parametrize("kind", [socket.SOCK_STREAM, socket.SOCK_DGRAM])
+def test_a_taken_port_is_named(cli, port, kind):
+    with socket.socket(type=kind) as taken:
+        taken.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        taken.bind(("127.0.0.1", port))
+        if kind == socket.SOCK_STREAM:
+            taken.listen()
+        assert f"port {port} is taken" in cli.refusal("demo", "--port", loopback.IOC_PORT)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("--seconds -1", "--seconds must"),
+        ("--port 65534", "--port must"),
+        ("--matrix absent.mat", "absent.mat"),
+        ("--keep .", "cannot make a new folder"),
+    ],
+)
+def test_bad_demo_options_are_refused(cli, words, cause):
+    assert cause in cli.refusal("demo", "--port", loopback.IOC_PORT, *words.split())

@@ -1,0 +1,64 @@
+"""Both IOCs as real processes, driven by EPICS base's own caget, caput and camonitor."""
+
+import subprocess
+
+import pytest
+
+from harness import X, wait_for
+from ioc.pvs import PVS
+
+
+@pytest.fixture
+def tool(epics_base, start_ring, start_ioc):
+    start_ring()
+    start_ioc()
+
+    def run(name, *words, status=0):
+        command = [epics_base / name, "-w", "10", *map(str, words)]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        assert status in (None, done.returncode), done.stderr
+        return done.stdout.strip()
+
+    return run
+
+
+def test_an_operator_closes_the_loop_and_watches_the_orbit_shrink(tool, epics_base):
+    command = [epics_base / "camonitor", "-w", "10", "-t", "n", f"{X}OrbitRms-Mon"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as monitor:
+        try:
+            readings = (float(line.split()[1]) for line in monitor.stdout)
+            before = next(readings)
+            wait_for(lambda: tool("caput", "-ct", f"{X}LoopState-Sel", "Closed", status=None))
+            assert any(reading < before / 20 for reading in readings)
+        finally:
+            monitor.kill()
+    assert tool("caget", "-t", f"{X}LoopState-Sts") == "Closed"
+    tool("caput", "-c", "-a", f"{X}RefOrbit-SP", 88, *[0.1] * 88)
+    assert tool("caget", "-t", f"{X}RefOrbit-RB").split() == ["88", *["0.1"] * 88]
+    tool("caput", "-c", f"{X}Bandwidth-SP", 5)
+    assert tool("caget", "-t", f"{X}Bandwidth-RB") == "5"
+    tool("caput", "-c", f"{X}LoopState-Sel", 0)
+    assert tool("caget", "-t", f"{X}LoopState-Sts") == "Open"
+
+
+def test_every_pv_reads_with_its_description_and_unit(tool):
+    descriptions = tool("caget", "-t", *(f"{X}{pv.name}.DESC" for pv in PVS))
+    assert descriptions.splitlines() == [pv.description for pv in PVS]
+    for form in ("DBR_STRING", "DBR_TIME_DOUBLE", "DBR_CTRL_DOUBLE"):
+        numeric = [X + pv.name for pv in PVS if pv.kind not in ("text", "string")]
+        assert "***" not in tool("caget", "-d", form, *numeric)
+    fields = (f"{X}{name}" for name in ("Orbit-Mon.EGU", "Kick-SP.EGU", "Kick-SP.NELM"))
+    assert tool("caget", "-t", *fields, f"{X}Kernel-Mon").split() == ["mm", "mrad", "88", "fused"]
+    assert tool("caget", "-tS", f"{X}Fault-Mon") == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [("Bandwidth-SP", "fast", "fast is not a number"), ("RefOrbit-SP", 1, "88 values, not 1")],
+)
+def test_a_mistyped_caput_fails_and_the_reason_can_be_read(tool, name, value, cause):
+    before = tool("caget", X + name)
+    tool("caput", "-c", X + name, value, status=1)
+    assert cause in tool("caget", "-S", f"{X}Message-Mon")
+    assert tool("caget", X + name) == before
+    tool("caput", "-c", f"{X}{name}.EGU", "x", status=1)

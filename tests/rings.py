@@ -1,0 +1,71 @@
+"""Generated rings, each with its symmetry written out as the paper does: with matrices."""
+
+from typing import NamedTuple
+
+import numpy as np
+from hypothesis import strategies as st
+
+import oracles
+from symfb import Design, Gain, Loop, Response, Symmetry, parse_symmetry
+from symfb.symmetry import permutation
+
+
+class Case(NamedTuple):
+    symmetry: Symmetry
+    generators: list
+    seed: int
+
+    def matrix(self):
+        return np.random.default_rng(self.seed).standard_normal(self.symmetry.shape)
+
+    def __repr__(self):
+        return f"{self.symmetry.name} {self.symmetry.shape} seed {self.seed}"
+
+
+def _on_blocks(images, blocks):
+    return tuple(
+        np.kron(np.eye(len(images), dtype=int)[images], np.eye(b, dtype=int)) for b in blocks
+    )
+
+
+@st.composite
+def cases(draw, most_cells=9, most_block=11):
+    kind = draw(st.sampled_from(["bc", "bc-cs", "cs", "perm", "none"]))
+    cells = draw(st.integers(1, most_cells))
+    blocks = draw(st.integers(1, most_block)), draw(st.integers(1, most_block))
+    shape = cells * blocks[0], cells * blocks[1]
+    generators = []
+    if kind == "perm":
+        images = draw(st.permutations(range(cells)))
+        symmetry, generators = permutation(images, shape), [_on_blocks(images, blocks)]
+    else:
+        symmetry = parse_symmetry(f"{kind}:{cells}" if "bc" in kind else kind, shape)
+    if "bc" in kind:
+        generators.append(_on_blocks(np.roll(np.arange(cells), 1), blocks))
+    if "cs" in kind:
+        generators.append(tuple(np.eye(side, dtype=int)[::-1] for side in shape))
+    return Case(symmetry, generators, draw(st.integers(0, 2**16)))
+
+
+loops = st.builds(
+    Loop,
+    actuator_hz=st.floats(100, 20_000),
+    bandwidth_hz=st.floats(10, 1000),
+    delay=st.integers(0, 9),
+    leak=st.sampled_from([1e-6, 1e-3, 0.1]),
+)
+
+
+def exact_design(symmetry, loop=None, seed=0):
+    """A ring that has the symmetry exactly, with its regularised inverse."""
+    matrix = symmetry.project(np.random.default_rng(seed).standard_normal(symmetry.shape))
+    gain = Gain.from_matrix(oracles.regularised_inverse(matrix, 0.02), symmetry)
+    return Design(Response(matrix), gain, loop or Loop(delay=2))
+
+
+def three_by_three(asymmetry):
+    """The paper's circulant example. It is unstable at 1, and stable at 0.1."""
+    first, second = asymmetry * (1 + 0.2j), asymmetry * (-4 - 4j)
+    hat = [[0.1, first, np.conj(first)], [second, -2 + 1j, 0], [np.conj(second), 0, -2 - 1j]]
+    fourier = np.fft.fft(np.eye(3)) / np.sqrt(3)
+    return (fourier @ hat @ fourier.conj().T).real
