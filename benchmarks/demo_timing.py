@@ -49,8 +49,8 @@ def measure(plane: str) -> None:
     trip_ms = 1e3 * (kick_times[following] - frame_times[1:-2])
     late = np.mean(kick_times[following] > frame_times[2:-1])
     print(
-        f"{plane}: {1 / np.diff(frame_times).mean():.1f} frames/s, {missed} of {len(frames)} missed;"
-        f" round trip median {np.median(trip_ms):.2f} ms, 99th percentile "
+        f"{plane}: {1 / np.diff(frame_times).mean():.1f} frames/s, {missed} of {len(frames)} "
+        f"missed; round trip median {np.median(trip_ms):.2f} ms, 99th percentile "
         f"{np.percentile(trip_ms, 99):.2f} ms; {late:.2%} of kicks came after the next frame"
     )
 

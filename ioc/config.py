@@ -41,7 +41,7 @@ class Config:
 def load_config(path: PathLike) -> Config:
     with reading(path) as file:
         try:
-            document = tomllib.loads(decode_text(file))
+            document = tomllib.loads(decode_text(file).replace("\N{NO-BREAK SPACE}", " "))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"is not valid TOML: {error}") from error
     with about(path):

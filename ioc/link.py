@@ -1,6 +1,7 @@
 """One plane's link to the ring, through pyepics. Nothing here waits for the ring."""
 
 from collections.abc import Callable
+from ctypes import c_ulong
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -56,13 +57,14 @@ class PyepicsLink:
         channel, name = self._channels["kicks"], self._names["kicks"]
         if not ca.isConnected(channel):
             raise InputError(f"{name} is not connected")
-        # pyepics would silently cut a write that is too long.
         if (room := ca.element_count(channel)) < len(kicks):
             raise InputError(f"{name} holds {room} values, not {len(kicks)}")
-        try:
-            ca.put(channel, kicks if room > 1 else kicks[0], ftype=dbr.DOUBLE, timeout=0.001)
-        except (ca.ChannelAccessException, ca.CASeverityException) as error:
-            raise InputError(f"cannot write {name}: {error}") from error
+        # Not `ca.put`: it copies value by value, then sleeps in a poll, and may wait to connect.
+        values = np.ascontiguousarray(kicks, np.float64)
+        status = ca.libca.ca_array_put(dbr.DOUBLE, c_ulong(len(values)), channel, values.ctypes)
+        if status != dbr.ECA_NORMAL:
+            raise InputError(f"cannot write {name}: {ca.message(status)}")
+        ca.flush_io()
 
     def stop(self) -> None:
         for channel in self._channels.values():

@@ -37,6 +37,8 @@ def run(arguments: argparse.Namespace) -> None:
     from symfb import bench
     from symfb.kernel.processor import this_processor
 
+    # Asked first, because pyFFTW brings in SciPy's own BLAS beside NumPy's.
+    processor, blas = this_processor(), bench.blas_name()
     results, rows = [], [("cells x block", "kernel", "np.dot, us", "step, us", "np.dot / step")]
     for cells, block in sizes:
         note(f"timing {cells} x {block}")
@@ -44,7 +46,6 @@ def run(arguments: argparse.Namespace) -> None:
         results.append({"cells": cells, "block": block, **asdict(timing), "ratio": timing.ratio})
         figures = f"{timing.dot_us:.2f}", f"{timing.step_us:.2f}", f"{timing.ratio:.1f}"
         rows.append((f"{cells} x {block}", timing.kernel, *figures))
-    processor, blas = this_processor(), bench.blas_name()
     print_result(
         arguments,
         {"processor": processor.name, "lanes": processor.lanes, "blas": blas, "results": results},

@@ -15,6 +15,7 @@ KERNELS = ("dense", "fused", "fftw")
 _COEFFICIENT_LOAD = 1.5
 _FFTW_CALLS = 650
 _FFTW_POINT = 0.65  # for each device, times the sum of the cell count's prime factors
+_DEAREST_FACTOR = 120  # FFTW turns a larger prime into a convolution
 
 
 def choose_kernel(symmetry: Symmetry, processor: Processor, name: str) -> tuple[str, Symmetry]:
@@ -51,7 +52,7 @@ def _fftw_cost(symmetry: Symmetry, cells: int, processor: Processor) -> float:
     factors, rest = 0, cells
     for factor in range(2, cells + 1):
         while rest % factor == 0:
-            factors, rest = factors + factor, rest // factor
+            factors, rest = factors + min(factor, _DEAREST_FACTOR), rest // factor
     bpms, correctors = symmetry.shape
     vectors = -(-(cells + 1) // processor.lanes)
     blocks = 2 * vectors * (bpms // cells) * (correctors // cells)

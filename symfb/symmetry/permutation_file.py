@@ -40,6 +40,8 @@ def _text_rows(text: str) -> list[Floats]:
     rows = []
     for number, line in enumerate(text.splitlines(), start=1):
         words = re.findall(r"""[^\s,;\[\]"']+""", re.split("[#%]", line)[0])
+        if not rows and not re.search("[0-9]", line):
+            continue  # a title
         try:
             row = np.array([float(word) for word in words])
         except ValueError:

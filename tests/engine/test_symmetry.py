@@ -103,7 +103,7 @@ def test_a_symmetry_that_does_not_fit_is_refused(name, cause):
     "content",
     [
         b"1 2 0 3\n",
-        b"2,3,1,4",
+        b"sep=,\nCell images,,,\n2,3,1,4",
         b"\xef\xbb\xbf# cells\r\n2\r\n3\r\n\r\n1\r\n4\r\n",
         "[1, 2, 0, 3]".encode("utf-16"),
         b"1.0e+00;2.0e+00;0.0e+00;3.0e+00;",

@@ -57,6 +57,15 @@ def test_the_demos_design_has_the_rings_delay_and_actuator(start_ring, designs, 
     assert_allclose(orbits[-1], (1 - LOOP.actuator_pole) * designs["x"].response.matrix[:, 5])
 
 
+def test_the_demos_design_bears_a_kick_that_comes_late(designs):
+    for design in designs.values():
+        ring = Ring(design.response, RingSettings(delay=LOOP.delay + 2))
+        controller, before = Controller(design), np.std(ring.orbit)
+        for _ in range(1000):
+            ring.set_kicks(controller.step(ring.advance()))
+        assert np.std(ring.orbit) < before / 20
+
+
 def test_each_plane_closes_follows_and_holds_on_its_own(iocs, designs, client):
     before = client.get(f"{X}OrbitRms-Mon")
     client.close_loop(X)
