@@ -37,7 +37,7 @@ def read_permutations(path: PathLike) -> list[Indices]:
 
 
 def _text_rows(text: str) -> list[Floats]:
-    rows = []
+    rows: list[Floats] = []
     for number, line in enumerate(text.splitlines(), start=1):
         words = re.findall(r"""[^\s,;\[\]"']+""", re.split("[#%]", line)[0])
         if not rows and not re.search("[0-9]", line):
