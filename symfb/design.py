@@ -20,7 +20,7 @@ class Design:
 
     Making one runs the exact stability test, so an unstable design cannot exist, whether it comes
     from tuning, from a file or from `dataclasses.replace`. `options` records what was asked of
-    the tuning, and `notes` what the tuning had to say about it.
+    the tuning, `notes` what it had to say, and `report` its solver's figures.
     """
 
     response: Response
@@ -30,12 +30,14 @@ class Design:
     regularisation: float = 0.0
     options: Mapping[str, object] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    report: Mapping[str, object] = field(default_factory=dict)
     pole_radius: float = field(init=False)
 
     def __post_init__(self) -> None:
         regularisation = checks.non_negative("regularisation", self.regularisation)
         object.__setattr__(self, "regularisation", regularisation)
-        object.__setattr__(self, "options", MappingProxyType(dict(self.options)))
+        for name in ("options", "report"):
+            object.__setattr__(self, name, MappingProxyType(dict(getattr(self, name))))
         object.__setattr__(self, "notes", tuple(self.notes))
         if not all(isinstance(text, str) for text in (self.method, *self.notes)):
             raise InputError("the method and the notes must be text")

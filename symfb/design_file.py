@@ -36,6 +36,7 @@ def write_design(design: Design, path: PathLike) -> None:
         "loop": asdict(design.loop),
         "options": dict(design.options),
         "notes": design.notes,
+        "report": dict(design.report),
         "response": {name: getattr(design.response, name) for name in _LABELS},
     }
     arrays: dict[str, Any] = {
@@ -103,6 +104,7 @@ def _read_version_1(archive: zipfile.ZipFile, header: dict[str, Any]) -> Design:
         header["regularisation"],
         header["options"],
         header["notes"],
+        header.get("report", {}),
     )
 
 

@@ -56,10 +56,17 @@ class Loop:
 
     def target(self, hz: float) -> complex:
         """T at a frequency."""
-        z = cmath.exp(1j * math.tau * hz / self.sample_hz)
-        return (1 - self.target_pole) / (z - self.target_pole) / z**self.delay
+        return self._lag(self.target_pole, hz)
+
+    def actuator(self, hz: float) -> complex:
+        """g at a frequency."""
+        return self._lag(self.actuator_pole, hz)
 
     def open_loop(self, hz: float) -> complex:
         """The scalar l for which the loop's transfer matrix at this frequency is l R K."""
         target = self.target(hz)
         return target / (1 - (1 - self.leak) * target)
+
+    def _lag(self, pole: float, hz: float) -> complex:
+        z = cmath.exp(1j * math.tau * hz / self.sample_hz)
+        return (1 - pole) / (z - pole) / z**self.delay

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from symfb.arrays import Floats
 from symfb.loop import Loop
@@ -12,20 +13,27 @@ _ROUNDING = 1e-13
 _ENTRIES_AT_ONCE = 2**20
 
 
+def loop_eigenvalues(response: Floats, gain: Floats) -> NDArray[np.complex128]:
+    """The eigenvalues of K R. With more correctors than BPMs: those of R K, and exact zeros."""
+    bpms, correctors = response.shape
+    with np.errstate(over="ignore", invalid="ignore"):
+        product = gain @ response if correctors <= bpms else response @ gain
+    eigenvalues = np.zeros(correctors, complex)
+    eigenvalues[: len(product)] = (
+        np.linalg.eigvals(product) if np.isfinite(product).all() else np.inf
+    )
+    return eigenvalues
+
+
 def pole_radius(response: Floats, gain: Floats, loop: Loop) -> float:
     """The largest closed-loop pole's magnitude, for the true response R and the gain K.
 
     Each eigenvalue λ of K R contributes the roots of z^d (z-a) + (1-a)(λ-1+leak).
     """
-    bpms, correctors = response.shape
-    with np.errstate(over="ignore", invalid="ignore"):
-        product = gain @ response if correctors <= bpms else response @ gain
-    if not np.isfinite(product).all():
+    eigenvalues = loop_eigenvalues(response, gain)
+    if not np.isfinite(eigenvalues).all():
         return math.inf
-    eigenvalues = np.linalg.eigvals(product).astype(complex)
     eigenvalues = eigenvalues[eigenvalues.imag >= 0]  # Conjugates give the same radius.
-    if correctors > bpms:
-        eigenvalues = np.append(eigenvalues, 0)  # K R has those of R K, and exact zeros.
 
     degree = loop.delay + 1
     companion = np.eye(degree, k=-1, dtype=complex)

@@ -1,18 +1,80 @@
-"""Controller design: a response matrix in, a certified `symfb.Design` out."""
+"""Controller design: a response matrix in, a certified `symfb.Design` out.
+
+`tuning.sdp` holds the paper's constraints as parts for CVXPY, and is imported on its own.
+"""
 
 from typing import TYPE_CHECKING
 
 from symfb.lazy import lazy_exports
-from tuning.options import METHODS
+from tuning.options import METHODS, SOLVERS, Weights
 
-__all__ = ["METHODS", "dense_gain", "loss_db", "summarise", "tune"]
+__all__ = [
+    "METHODS",
+    "SOLVERS",
+    "Weights",
+    "approximation_error",
+    "dense_gain",
+    "dominance_ratio",
+    "error_matrix",
+    "error_measures",
+    "frobenius_gain",
+    "gershgorin_bound",
+    "loss_db",
+    "nyquist",
+    "performance_bound",
+    "performance_error",
+    "power_bound",
+    "robustness_margin",
+    "sensitivity_gains",
+    "spectral_radius",
+    "summarise",
+    "symmetry_distance",
+    "tune",
+    "worst_bandwidth",
+]
 
 if TYPE_CHECKING:
-    from tuning.gains import dense_gain
+    from tuning.analysis.approximation import (
+        approximation_error,
+        error_matrix,
+        error_measures,
+        power_bound,
+        symmetry_distance,
+    )
+    from tuning.analysis.frequency import (
+        performance_bound,
+        performance_error,
+        robustness_margin,
+        sensitivity_gains,
+        worst_bandwidth,
+    )
+    from tuning.analysis.gershgorin import dominance_ratio, gershgorin_bound
+    from tuning.analysis.nyquist import nyquist
+    from tuning.gains import dense_gain, frobenius_gain
+    from tuning.linalg import spectral_radius
     from tuning.performance import loss_db
     from tuning.summary import summarise
     from tuning.tuner import tune
 else:
     __getattr__, __dir__ = lazy_exports(
-        __name__, dense_gain="gains", loss_db="performance", summarise="summary", tune="tuner"
+        __name__,
+        approximation_error="analysis.approximation",
+        dense_gain="gains",
+        dominance_ratio="analysis.gershgorin",
+        error_matrix="analysis.approximation",
+        error_measures="analysis.approximation",
+        frobenius_gain="gains",
+        gershgorin_bound="analysis.gershgorin",
+        loss_db="performance",
+        nyquist="analysis.nyquist",
+        performance_bound="analysis.frequency",
+        performance_error="analysis.frequency",
+        power_bound="analysis.approximation",
+        robustness_margin="analysis.frequency",
+        sensitivity_gains="analysis.frequency",
+        spectral_radius="linalg",
+        summarise="summary",
+        symmetry_distance="analysis.approximation",
+        tune="tuner",
+        worst_bandwidth="analysis.frequency",
     )

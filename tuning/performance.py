@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.loop import Loop
+from tuning import linalg
 from tuning.gains import inverted
 
 _FREQUENCIES = 60
@@ -54,10 +55,9 @@ class Sensitivity:
         return self._response @ self._gain
 
     def _figures(self, open_loop: complex) -> tuple[float, float]:
-        sensitivity = np.linalg.inv(np.eye(len(self._response)) + open_loop * self._loop_gain)
-        worst = math.sqrt(np.linalg.eigvalsh(sensitivity.conj().T @ sensitivity)[-1])
-        kicks = np.linalg.norm(sensitivity @ self._response) / np.linalg.norm(self._response)
-        return worst, float(kicks)
+        matrix = linalg.sensitivity(self._loop_gain, open_loop)
+        kicks = np.linalg.norm(matrix @ self._response) / np.linalg.norm(self._response)
+        return linalg.norm(matrix), float(kicks)
 
 
 class DenseBaseline:

@@ -1,60 +1,95 @@
-"""A design's figures."""
+"""A design's figures, all in one place."""
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from symfb import stability
-from symfb.arrays import Floats
 from symfb.design import Design
+from tuning.analysis import approximation
+from tuning.analysis.frequency import (
+    performance_bound,
+    performance_error,
+    robustness_margin,
+    worst_bandwidth,
+)
+from tuning.analysis.gershgorin import dominance_ratio, gershgorin_bound
+from tuning.analysis.nyquist import nyquist
 from tuning.gains import dense_gain
-from tuning.performance import baseline_of, sensitivity_of
+from tuning.linalg import norm, spectral_radius
+from tuning.performance import baseline_of, frequencies, sensitivity_of
+
+_POWERS = (1, 2, 4, 8)
+_SPARSER = 3  # Curves that are broad and smooth take every third frequency.
 
 
 @dataclass(frozen=True)
 class Summary:
-    """`rho` is ρ(Φ), `phi_norm` ‖Φ‖₂ and `gain_norm` ‖K‖₂. docs/tuning.md defines them all."""
+    """docs/tuning.md defines each figure."""
 
     method: str
     symmetry: str
     stable: bool
     pole_radius: float
+    gain_margin_db: float
+    phase_margin_deg: float
     loss_db: float
     peak_db: float
+    worst_bandwidth_hz: float
+    dense_worst_bandwidth_hz: float
+    performance_error: float
+    performance_bound: float
+    robustness_margin: float
     coefficients: int
     dense_coefficients: int
     rho: float
     phi_norm: float
+    power_bounds: dict[int, float]
     gain_norm: float
+    delta_norm: float | None
+    symmetry_distance: float
+    frobenius_error: dict[str, float]
+    gershgorin_bound: float
+    dominance_ratio: float
 
 
 def summarise(design: Design) -> Summary:
-    response, gain = design.response.matrix, design.gain_matrix()
-    phi = error_matrix(response, gain, design.regularisation)
-    sensitivity = sensitivity_of(design)
+    response, gain, loop = design.response.matrix, design.gain_matrix(), design.loop
+    symmetry, regularisation = design.symmetry, design.regularisation
+    phi = approximation.error_matrix(response, gain, regularisation)
+    sensitivity, margins = sensitivity_of(design), nyquist(response, gain, loop)
+    grid = [loop.bandwidth_hz * ratio for ratio in (0.01, 0.1, 0.5, 1)] + frequencies(loop)[
+        ::-_SPARSER
+    ]
+    errors = performance_error(response, gain, loop, grid, regularisation)
+    worst_hz = grid[errors.argmax()]
+    delta = None if regularisation else approximation.approximation_error(response, gain)
+    measures = approximation.error_measures(response, response - symmetry.project(response))
     return Summary(
         method=design.method,
-        symmetry=design.symmetry.name,
+        symmetry=symmetry.name,
         stable=stability.is_stable(design.pole_radius),
         pole_radius=design.pole_radius,
+        gain_margin_db=margins.gain_margin_db,
+        phase_margin_deg=margins.phase_margin_deg,
         loss_db=baseline_of(design).loss_db(sensitivity),
         peak_db=sensitivity.peak_db(),
+        worst_bandwidth_hz=worst_bandwidth(response, gain, loop),
+        dense_worst_bandwidth_hz=worst_bandwidth(
+            response, dense_gain(response, regularisation), loop
+        ),
+        performance_error=float(errors.max()),
+        performance_bound=float(
+            performance_bound(response, gain, loop, worst_hz, regularisation)[0]
+        ),
+        robustness_margin=float(robustness_margin(response, gain, loop, grid).min()),
         coefficients=design.coefficients,
         dense_coefficients=response.size,
-        rho=float(np.abs(np.linalg.eigvals(phi)).max()),
-        phi_norm=float(np.linalg.norm(phi, 2)),
-        gain_norm=float(np.linalg.norm(gain, 2)),
+        rho=spectral_radius(phi),
+        phi_norm=norm(phi),
+        power_bounds={power: approximation.power_bound(phi, power) for power in _POWERS},
+        gain_norm=norm(gain),
+        delta_norm=None if delta is None else norm(delta),
+        symmetry_distance=approximation.symmetry_distance(response, symmetry),
+        frobenius_error=measures._asdict(),
+        gershgorin_bound=gershgorin_bound(response, symmetry),
+        dominance_ratio=dominance_ratio(response, symmetry),
     )
-
-
-def error_matrix(response: Floats, gain: Floats, regularisation: float = 0.0) -> Floats:
-    """Φ, measured against the dense loop.
-
-    Without regularisation and at full rank this is the paper's R K − I, or K R − I when there are
-    more BPMs than correctors. Otherwise those have eigenvalues near −1 by design, and say nothing.
-    """
-    difference = gain - dense_gain(response, regularisation)
-    bpms, correctors = response.shape
-    if bpms > correctors and regularisation == 0:
-        return difference @ response
-    return response @ difference

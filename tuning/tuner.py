@@ -1,26 +1,31 @@
 """From a response matrix and settings to a design."""
 
-import math
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import asdict
 
+import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from symfb import checks
-from symfb.arrays import real_copy
+from symfb.arrays import Floats
 from symfb.design import Design
-from symfb.errors import NoDesignError, SettingError, UnstableDesignError
+from symfb.errors import NoDesignError, UnstableDesignError
 from symfb.gain import Gain
 from symfb.loop import Loop
 from symfb.response import Response
-from symfb.symmetry import Symmetry, parse_symmetry
-from tuning.gains import dense_gain, frobenius_gain
-from tuning.options import MAX_LOSS_DB, METHODS, default_regularisation
-from tuning.performance import DenseBaseline, sensitivity_of
-from tuning.survey import candidate_symmetries
+from symfb.symmetry import Symmetry, no_symmetry
+from tuning import options as defaults
+from tuning.gains import frobenius_gain
+from tuning.methods import SEARCHES
+from tuning.options import METHODS, SOLVED_METHODS, Options, Weights
+from tuning.outcome import STABILITY_ADVICE, certify
+from tuning.problem import Problem, as_regularisation, as_response, as_symmetry
+from tuning.search import SymmetrySearch
+from tuning.survey import asymmetry, candidate_symmetries
+from tuning.tracker import Progress, Tracker
 
-_MAX_REGULARISATION = 1e3
-_ROUNDING_DB = 1e-9
+_FEW_DEVICES = 300  # Below this, BLAS threads cost more than they give.
 
 
 def tune(
@@ -30,119 +35,86 @@ def tune(
     loop: Loop | None = None,
     *,
     regularisation: float | None = None,
-    max_loss_db: float = MAX_LOSS_DB,
+    max_loss_db: float = defaults.MAX_LOSS_DB,
+    solver: str = "native",
+    weights: Weights | None = None,
+    frequency_hz: float | Sequence[float] = defaults.FREQUENCY_HZ,
+    max_rho: float = defaults.MAX_RHO,
+    restarts: int = defaults.RESTARTS,
+    time_limit: float | None = None,
+    progress: Progress | None = None,
 ) -> Design:
-    """Design a controller for a response matrix, BPMs × correctors.
+    """Design a controller for a response matrix, BPMs × correctors. See docs/tuning.md.
 
     `auto` takes the cheapest symmetry that is stable and within `max_loss_db` of dense, or else
-    dense. Raises `InputError` for bad input, and `NoDesignError` if the result is not stable.
+    dense. `weights` shape the objective of `lmi`, `bmi` and `stabilise`. `bmi` evaluates NP1 at
+    `frequency_hz`, and `stabilise` aims for ρ ≤ `max_rho`, with up to `restarts` further starts.
+    After `time_limit` seconds or Ctrl-C, a solver returns its best stable design so far.
+    `progress` is given a line of text each second.
+
+    Raises `InputError` for bad input, and `NoDesignError` if there is no stable result.
     """
-    if not isinstance(response, Response):
-        response = Response(real_copy(response, "a response matrix"))
+    response, loop = as_response(response), loop or Loop()
     checks.one_of("method", method, METHODS)
     if regularisation is None:
-        regularisation = default_regularisation(method)
-    if checks.non_negative("regularisation", regularisation) > _MAX_REGULARISATION:
-        raise SettingError("regularisation", f"must be at most {_MAX_REGULARISATION:g}")
+        regularisation = defaults.default_regularisation(method)
+    regularisation = as_regularisation(regularisation)
     max_loss_db = checks.non_negative("max_loss_db", max_loss_db)
-    response.check_usable()
+    frequencies = tuple(np.ravel(frequency_hz).tolist())
+    options = Options(solver, weights or Weights(), frequencies, max_rho, restarts)
+    tracker, matrix = Tracker(time_limit, progress), response.matrix
+    named = None if symmetry == "auto" else as_symmetry(symmetry, matrix)
+    asked = {"method": method, "symmetry": named.name if named else "auto"}
+    record: dict[str, object] = asked | {"max_loss_db": max_loss_db}
 
-    shape = response.matrix.shape
-    if isinstance(symmetry, Symmetry):
-        candidates, asked = [symmetry], symmetry.name
-    elif symmetry == "auto":
-        candidates, asked = candidate_symmetries(shape), symmetry
-    else:
-        candidates, asked = [parse_symmetry(symmetry, shape)], symmetry
-    options = {"method": method, "symmetry": asked, "max_loss_db": max_loss_db}
-    job = _Job(response, loop or Loop(), float(regularisation), options)
-
-    if method == "dense":
-        if asked not in ("auto", "none"):
-            job.notes.append(f"the dense method uses no symmetry, so {asked} is ignored")
-        return job.dense()
-    if method == "auto":
-        return job.cheapest(candidates, max_loss_db) or job.dense()
-    if symmetry == "auto":
-        return job.cheapest(candidates, max_loss_db) or job.closest(max_loss_db)
-    return job.frobenius(candidates[0])
-
-
-@dataclass
-class _Job:
-    """One request, with the notes and the near misses that pile up while it is worked on."""
-
-    response: Response
-    loop: Loop
-    regularisation: float
-    options: dict[str, object]
-    notes: list[str] = field(default_factory=list)
-    too_lossy: list[Symmetry] = field(default_factory=list)
-
-    def dense(self) -> Design:
-        gain = Gain.from_matrix(dense_gain(self.response.matrix, self.regularisation))
-        try:
-            return self._certify(gain, "dense")
-        except UnstableDesignError as error:
-            raise UnstableDesignError(
-                f"even with the dense gain, {error}; kicks that no BPM sees need a leak above 0"
-            ) from None
-
-    def frobenius(self, symmetry: Symmetry) -> Design:
-        gain = frobenius_gain(self.response.matrix, symmetry, self.regularisation)
-        try:
-            return self._certify(gain, "frobenius")
-        except UnstableDesignError as error:
-            raise UnstableDesignError(
-                f"with frobenius on {symmetry.name}, {error}; try more regularisation, a lower "
-                "bandwidth, another symmetry, or the method auto"
-            ) from None
-
-    def cheapest(self, candidates: list[Symmetry], max_loss_db: float) -> Design | None:
-        unstable, found = [], None
-        for symmetry in candidates:
+    with threadpool_limits(1 if max(matrix.shape) < _FEW_DEVICES else None):
+        search = SymmetrySearch(matrix, loop, regularisation)
+        chosen, notes = _choose_symmetry(method, named, matrix, search, max_loss_db), search.notes
+        if solver != "native" and method not in SOLVED_METHODS:
+            notes.append(f"{method} needs no solver, so {solver} is ignored")
+        if chosen is None or method not in SEARCHES:
+            used = "frobenius" if chosen else "dense"
+            gain = frobenius_gain(matrix, chosen or no_symmetry(matrix.shape), regularisation)
             try:
-                design = self.frobenius(symmetry)
-            except UnstableDesignError:
-                unstable.append(symmetry)
-                continue
-            if self._loss_db(design, give_up_above=max_loss_db) <= max_loss_db + _ROUNDING_DB:
-                found = design
-                break
-            self.too_lossy.append(symmetry)
-        lossy = f"more than {max_loss_db:g} dB worse than dense"
-        for reason, rejected in (("unstable", unstable), (lossy, self.too_lossy)):
-            if rejected:
-                names = ", ".join(symmetry.name for symmetry in rejected)
-                self.notes.append(f"passed over as {reason}: {names}")
-        return found and replace(found, notes=tuple(self.notes))
+                return Design(response, gain, loop, used, regularisation, record, tuple(notes))
+            except UnstableDesignError as error:
+                raise UnstableDesignError(_why_unstable(gain, used, error)) from None
+        problem = Problem(matrix, chosen, loop, regularisation)
+        outcome = SEARCHES[method](problem, options, tracker)
+        record |= asdict(options) | {"time_limit": time_limit and float(time_limit)}
+        return certify(outcome, response, problem, method, record, notes)
 
-    def closest(self, max_loss_db: float) -> Design:
-        """A named method must use a symmetry, so take the stable one that loses least."""
-        if not self.too_lossy:
-            raise NoDesignError(
-                "no symmetry gives a stable loop; try more regularisation, a lower bandwidth, "
-                "or the method auto, which falls back to dense"
-            )
-        self.notes.append(
-            f"no symmetry is within {max_loss_db:g} dB, so the one that loses least is used"
+
+def _choose_symmetry(
+    method: str, named: Symmetry | None, matrix: Floats, search: SymmetrySearch, max_loss_db: float
+) -> Symmetry | None:
+    """None stands for the dense gain."""
+    if method == "dense":
+        if named and named.name != "none":
+            search.notes.append(f"the dense method uses no symmetry, so {named.name} is ignored")
+        return None
+    if named and method != "auto":
+        return named
+    candidates = [named] if named else candidate_symmetries(matrix.shape)
+    found = search.cheapest(candidates, max_loss_db)
+    if found or method == "auto":
+        return found
+    if found := search.least_lossy():
+        search.notes.append(f"no symmetry is within {max_loss_db:g} dB; {found.name} loses least")
+    elif candidates and method != "frobenius":
+        found = min(candidates, key=lambda candidate: asymmetry(matrix, candidate))
+        search.notes.append(f"no Frobenius design is stable; {found.name} is the nearest symmetry")
+    else:
+        raise NoDesignError(
+            "no symmetry gives a stable loop; try more regularisation, a lower bandwidth, the "
+            "method stabilise, or the method auto, which falls back to dense"
         )
-        return min(map(self.frobenius, self.too_lossy), key=self._loss_db)
+    return found
 
-    @cached_property
-    def _baseline(self) -> DenseBaseline:
-        return DenseBaseline(self.response.matrix, self.loop, self.regularisation)
 
-    def _loss_db(self, design: Design, give_up_above: float = math.inf) -> float:
-        return self._baseline.loss_db(sensitivity_of(design), give_up_above)
-
-    def _certify(self, gain: Gain, method: str) -> Design:
-        return Design(
-            self.response,
-            gain,
-            self.loop,
-            method,
-            self.regularisation,
-            self.options,
-            tuple(self.notes),
-        )
+def _why_unstable(gain: Gain, method: str, error: UnstableDesignError) -> str:
+    if method == "dense":
+        return f"even with the dense gain, {error}; kicks that no BPM sees need a leak above 0"
+    return (
+        f"with frobenius on {gain.symmetry.name}, {error}; {STABILITY_ADVICE}the method stabilise"
+    )

@@ -60,6 +60,10 @@ class Symmetry:
         """The number of independent reals in a matrix of S."""
         return sum(block.coefficients for block in self.blocks)
 
+    def transposed(self) -> "Symmetry":
+        """The same symmetry for matrices of the other orientation, such as a gain."""
+        return Symmetry(self.name, self.correctors, self.bpms)
+
     def without_mirror(self) -> "Symmetry":
         """The symmetry of the rotation alone, which every matrix of S has too."""
         return Symmetry(

@@ -1,0 +1,51 @@
+"""A design's figures as text."""
+
+from symfb.cli.output import table
+from symfb.design import Design
+from tuning.summary import Summary
+
+
+def describe(design: Design, figures: Summary, output: str) -> str:
+    response, loop, error = design.response, design.loop, figures.frobenius_error
+    plane = f", plane {response.plane}" if response.plane else ""
+    saving = figures.dense_coefficients / figures.coefficients
+    powers = ", ".join(f"{bound:.4f} (k={power})" for power, bound in figures.power_bounds.items())
+    rows = {
+        "Ring": f"{response.source}{plane}: {response.bpms} x {response.correctors}",
+        "Loop": f"{loop.sample_hz:g} Hz, delay {loop.delay}, bandwidth {loop.bandwidth_hz:g} Hz, "
+        f"actuator {loop.actuator_hz:g} Hz, regularisation {design.regularisation:g}",
+        "Method": f"{figures.method}, symmetry {figures.symmetry}",
+        "Solver": _solver(design),
+        "Coefficients": f"{figures.coefficients} (dense has {figures.dense_coefficients}: "
+        f"{saving:.1f} times)",
+        "Stable": f"yes: gain margin {figures.gain_margin_db:.1f} dB, phase margin "
+        f"{figures.phase_margin_deg:.0f} degrees",
+        "Loss against dense": f"{figures.loss_db:z.2f} dB",
+        "Sensitivity peak": f"{figures.peak_db:z.2f} dB",
+        "Worst bandwidth": f"{figures.worst_bandwidth_hz:.3g} Hz (dense has "
+        f"{figures.dense_worst_bandwidth_hz:.3g} Hz)",
+        "Robustness margin": f"{figures.robustness_margin:.4g}, with a gain of norm "
+        f"{figures.gain_norm:.5g}",
+    }
+    if figures.method != "dense":
+        delta = "" if figures.delta_norm is None else f"; norm of Delta {figures.delta_norm:.4g}"
+        rows |= {
+            "Performance error": f"{figures.performance_error:.4f}, bounded by "
+            f"{figures.performance_bound:.4f}",
+            "Error matrix": f"spectral radius {figures.rho:.4f}{delta}",
+            "Bounds by powers": powers,
+            "Ring's asymmetry": f"distance {figures.symmetry_distance:.4g}; 2-norm "
+            f"{error['two_norm']:.2%}, mean {error['mean']:.2%}, max {error['max_norm']:.2%}",
+            "Frobenius bounds": f"Gershgorin {figures.gershgorin_bound:.4g}, dominance "
+            f"{figures.dominance_ratio:.4g} (below 1 suffices for stability)",
+        }
+    rows["Wrote"] = output
+    return table([row for row in rows.items() if row[1]], "<<")
+
+
+def _solver(design: Design) -> str:
+    report = design.report
+    if not report:
+        return ""
+    gap = "" if report["gap"] is None else f", duality gap {report['gap']:.3%}"
+    return f"{report['solver']}, objective {report['objective']:.5g}{gap}"

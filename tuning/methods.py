@@ -1,0 +1,143 @@
+"""The paper's approximations that take a search. Each works with every solver."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from symfb.arrays import Floats
+from tuning.gains import dense_gain, frobenius_gain
+from tuning.linalg import norm, spectral_radius
+from tuning.options import Options
+from tuning.outcome import Outcome
+from tuning.problem import Objective, Problem
+from tuning.solvers import solver_named
+from tuning.tracker import Tracker
+
+_SCALES = (1e-3, 2.0)
+_RESTART_REGULARISATIONS = (0.01, 0.1, 1.0)
+_INSIDE = 0.02  # of the way from ρ to 1: the room that a start needs under its bound
+
+
+def _scaled_frobenius(problem: Problem, options: Options, tracker: Tracker) -> Outcome:
+    """X_F / (1 + α), with the α that makes ρ(Φ) least."""
+
+    def radius(scale: float) -> float:
+        rho = spectral_radius(problem.error(scale * problem.frobenius))
+        # Past 1, only the leak could make the loop pass the stability test.
+        tracker.offer(
+            scale * problem.frobenius, rho, feasible=rho < 1 or bool(problem.regularisation)
+        )
+        tracker.check()
+        return rho
+
+    with tracker.stoppable():
+        radius(1.0)
+        minimize_scalar(radius, bounds=_SCALES, method="bounded", options={"xatol": 1e-7})
+    return Outcome(tracker, "native", "no scale brings rho below 1; try the method stabilise")
+
+
+def _nearest(order: float, problem: Problem, options: Options, tracker: Tracker) -> Outcome:
+    """The dense gain of the matrix of S that is nearest to R in this norm."""
+    projection = problem.symmetry.project(problem.response)
+    rest = problem.response - projection
+    size = float(np.linalg.norm(rest, order))
+    tracker.offer(np.zeros_like(rest), 1.0)
+    if not problem.is_exact and size > 0:
+        with tracker.stoppable():
+            solver_named(options.solver).nearest(rest / size, problem.symmetry, order, tracker)
+    return Outcome(
+        tracker,
+        options.solver,
+        infeasible="",
+        gain_of=lambda found: dense_gain(projection + size * found.gain, problem.regularisation),
+        objective_of=lambda found: size * found.objective,
+        only_the_best=True,
+    )
+
+
+def _lmi(problem: Problem, options: Options, tracker: Tracker) -> Outcome:
+    objective = Objective(problem, options.weights)
+    objective.offer(problem.frobenius, tracker)
+    if not problem.is_exact:
+        with tracker.stoppable():
+            solver_named(options.solver).lmi(objective, tracker)
+    return Outcome(tracker, options.solver, _no_ns1(problem))
+
+
+def _bmi(problem: Problem, options: Options, tracker: Tracker) -> Outcome:
+    objective = Objective(problem, options.weights, options.frequency_hz)
+    objective.offer(problem.frobenius, tracker)
+    if not problem.is_exact:
+        solver = solver_named(options.solver)
+        with tracker.stoppable():
+            # The convex problem's answer meets NS1 if any gain does.
+            with tracker.aside("lmi, for a start") as convex:
+                try:
+                    solver.lmi(Objective(problem, options.weights), convex)
+                finally:
+                    for candidate in convex.candidates[:1]:
+                        objective.offer(candidate.gain, tracker)
+            if not tracker.best.infeasible:
+                solver.bmi(objective, tracker.best.gain, tracker)
+    return Outcome(tracker, options.solver, _no_ns1(problem))
+
+
+def _stabilise(problem: Problem, options: Options, tracker: Tracker) -> Outcome:
+    """Lower ρ from one start after another, then minimise the LMI's objective under NS3."""
+    objective, wanted = Objective(problem, options.weights), problem.radius_bound(options.max_rho)
+    solver, error = solver_named(options.solver), problem.stability_error
+    # Until the second stage, candidates are ranked by ρ.
+    tracker.offer(problem.frobenius, spectral_radius(error(problem.frobenius)), feasible=False)
+    with tracker.stoppable():
+        for number, start in zip(range(options.restarts + 1), _starts(problem), strict=False):
+            if tracker.best.objective < wanted - _INSIDE * (1 - wanted):
+                break
+            tracker.stage = f"lowering rho from {tracker.best.objective:.4g}, start {number + 1}"
+            solver.lower_radius(problem, start, wanted - _INSIDE * (1 - wanted), tracker)
+        radius, gain = tracker.best.objective, tracker.best.gain
+        if radius < 1 - _INSIDE * (1 - wanted):
+            tracker.stage = "stable, and improving"
+            tracker.offer(gain, objective(gain))
+            if not problem.is_exact:
+                solver.improve(
+                    objective, gain, max(wanted, radius + _INSIDE * (1 - radius)), tracker
+                )
+    return Outcome(
+        tracker,
+        options.solver,
+        f"no start led to a stable gain on {problem.symmetry.name} (the lowest rho was "
+        f"{tracker.best.objective:.4g}); try more restarts, another symmetry, or the method auto",
+        objective_of=lambda found: objective(found.gain),
+    )
+
+
+def _starts(problem: Problem) -> Iterator[Floats]:
+    yield problem.frobenius
+    for extra in _RESTART_REGULARISATIONS:
+        regularisation = problem.regularisation + extra
+        yield frobenius_gain(problem.response, problem.symmetry, regularisation).matrix()
+    random = np.random.default_rng(0)
+    while True:
+        gain = problem.gains.expand(random.standard_normal(problem.gains.coefficients))
+        yield gain / norm(problem.stability_error.linear(gain))
+
+
+def _no_ns1(problem: Problem) -> str:
+    return (
+        f"the problem is infeasible: no gain on {problem.symmetry.name} brings the norm of Phi "
+        "below 1; try the method stabilise, more regularisation, or another symmetry"
+    )
+
+
+SEARCHES: dict[str, Callable[[Problem, Options, Tracker], Outcome]] = {
+    "scaled-frobenius": _scaled_frobenius,
+    "norm-1": partial(_nearest, 1),
+    "norm-2": partial(_nearest, 2),
+    "norm-inf": partial(_nearest, math.inf),
+    "stabilise": _stabilise,
+    "lmi": _lmi,
+    "bmi": _bmi,
+}

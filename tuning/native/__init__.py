@@ -1,0 +1,1 @@
+"""Solvers that use the problems' structure, and need neither CVXPY nor a licence."""

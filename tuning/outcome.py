@@ -1,0 +1,103 @@
+"""From what a solver found to a design. The exact stability test has the last word."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from symfb.arrays import Floats
+from symfb.design import Design
+from symfb.errors import NoDesignError, UnstableDesignError
+from symfb.gain import Gain
+from symfb.response import Response
+from symfb.stability import is_stable, pole_radius
+from tuning.analysis.frequency import worst_bandwidth
+from tuning.gains import dense_gain
+from tuning.problem import Problem
+from tuning.tracker import Candidate, Tracker
+
+STABILITY_ADVICE = "try more regularisation, a lower bandwidth, another symmetry, or "
+
+_SLOW = 0.1  # of the dense design's worst bandwidth
+_LOOSE_GAP = 1e-3
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`gain_of` and `objective_of` read a candidate, where the solver's own terms differ."""
+
+    tracker: Tracker
+    solver: str
+    infeasible: str
+    gain_of: Callable[[Candidate], Floats] = lambda candidate: candidate.gain
+    objective_of: Callable[[Candidate], float] = lambda candidate: candidate.objective
+    only_the_best: bool = False
+
+
+def certify(
+    outcome: Outcome,
+    response: Response,
+    problem: Problem,
+    method: str,
+    options: Mapping[str, object],
+    notes: Sequence[str] = (),
+) -> Design:
+    """The best candidate that is stable. Work that was stopped early may keep any candidate."""
+    tracker = outcome.tracker
+    candidates = tracker.candidates
+    if not tracker.stopped:
+        candidates = [candidate for candidate in candidates if not candidate.infeasible]
+        if not candidates:
+            raise NoDesignError(outcome.infeasible)
+        candidates = candidates[:1] if outcome.only_the_best else candidates
+    for candidate in candidates:
+        gain = Gain.from_matrix(outcome.gain_of(candidate), problem.symmetry)
+        if not is_stable(pole_radius(response.matrix, gain.matrix(), problem.loop)):
+            continue
+        gap = None if candidate.infeasible else tracker.gap(candidate.objective)
+        report = {
+            "solver": outcome.solver,
+            "objective": outcome.objective_of(candidate),
+            "gap": gap,
+            "stopped": tracker.stopped,
+        }
+        remarks = [*notes, *_caveats(tracker, candidate, gap), *_slowness(problem, gain.matrix())]
+        return Design(
+            response,
+            gain,
+            problem.loop,
+            method,
+            problem.regularisation,
+            options,
+            tuple(remarks),
+            report,
+        )
+    if tracker.stopped:
+        raise NoDesignError(f"the {tracker.stopped} came before any stable design was found")
+    other = "the method auto" if method == "stabilise" else "the method stabilise"
+    raise UnstableDesignError(
+        f"with {method} on {problem.symmetry.name}, the closed loop is unstable; "
+        f"{STABILITY_ADVICE}{other}"
+    )
+
+
+def _caveats(tracker: Tracker, candidate: Candidate, gap: float | None) -> list[str]:
+    if tracker.stopped:
+        unmet = ", which does not meet the method's constraints" if candidate.infeasible else ""
+        return [f"stopped by the {tracker.stopped}: this is the best stable design so far{unmet}"]
+    if candidate is not tracker.best:
+        return ["warning: the optimum is unstable, so this is the best stable iterate"]
+    if gap is not None and gap > _LOOSE_GAP:
+        return [f"warning: the solver ended with a duality gap of {gap:.2%}"]
+    return []
+
+
+def _slowness(problem: Problem, gain: Floats) -> list[str]:
+    """Where ‖Φ_F‖ is far above 1, the paper's objectives favour a tiny gain."""
+    response, loop = problem.response, problem.loop
+    own = worst_bandwidth(response, gain, loop)
+    dense = worst_bandwidth(response, dense_gain(response, problem.regularisation), loop)
+    if own >= _SLOW * dense:
+        return []
+    return [
+        f"warning: stable, but slow: the worst direction's bandwidth is {own:.3g} Hz, against "
+        f"{dense:.3g} Hz for dense; try regularisation, a smaller symmetry or the method auto"
+    ]

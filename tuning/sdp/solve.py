@@ -1,0 +1,60 @@
+"""From composed parts to a certified design."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+from numpy.typing import ArrayLike
+
+from symfb import checks
+from symfb.arrays import real_copy
+from symfb.design import Design
+from symfb.errors import InputError
+from tuning.outcome import Outcome, certify
+from tuning.sdp.algorithm import ITERATIONS, TOLERANCE, Algorithm
+from tuning.sdp.backend import Backend
+from tuning.sdp.model import Expression, Model
+from tuning.sdp.part import Part
+from tuning.tracker import Progress, Tracker
+
+
+def solve(
+    model: Model,
+    objective: Expression,
+    constraints: Sequence[Part | Expression],
+    *,
+    solver: str = "scs",
+    start: ArrayLike | None = None,
+    tolerance: float = TOLERANCE,
+    iterations: int = ITERATIONS,
+    time_limit: float | None = None,
+    progress: Progress | None = None,
+) -> Design:
+    """Minimise a convex CVXPY expression under the paper's parts and any CVXPY constraints.
+
+    Bilinear parts go through Algorithm 1, which stops when the gain's relative change is below
+    `tolerance`. It needs a feasible gain to begin from. Without `start` it tries the Frobenius
+    approximation, the answer to the convex parts alone, and then what NS3 and NS4 can find.
+    """
+    tracker = Tracker(time_limit, progress)
+    objective = objective if isinstance(objective, cp.Expression) else cp.Constant(objective)
+    if objective.size != 1 or not objective.is_convex():
+        raise InputError("the objective must be a convex scalar")
+    algorithm = Algorithm(model, objective, constraints, Backend(solver, tracker))
+    first = None if start is None else real_copy(start, "start")
+    limits = (
+        checks.positive("tolerance", tolerance),
+        checks.whole("iterations", iterations, 0, 10**6),
+    )
+    with tracker.stoppable():
+        for gain in algorithm.iterates(first, *limits):
+            tracker.offer(gain, objective.value.item())
+            tracker.check()
+    names = ", ".join(part.name for part in constraints if isinstance(part, Part))
+    outcome = Outcome(
+        tracker,
+        solver,
+        infeasible=f"found no gain that meets {names or 'the constraints'}; loosen a bound, or for "
+        "bilinear constraints give a feasible start",
+    )
+    options = {"solver": solver, "constraints": names}
+    return certify(outcome, model.response, model.problem, "composed", options)
