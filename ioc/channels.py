@@ -20,6 +20,7 @@ Handler = Callable[[Callable[[], Any]], Awaitable[None]]
 
 _TEXT_LENGTH = 256
 _UNIT_LENGTH = 7
+_SEVERITIES = ("NO_ALARM", "MINOR", "MAJOR", "INVALID")
 
 
 class Channel(caproto.ChannelData):  # type: ignore[misc]
@@ -44,6 +45,8 @@ class Channel(caproto.ChannelData):  # type: ignore[misc]
             self._shown = shown
             status = AlarmStatus.STATE if severity else AlarmStatus.NO_ALARM
             await self.write(value, verify_value=False, status=status, severity=severity)
+            if self.fields:
+                await self.fields["SEVR"].show(_SEVERITIES[severity])
 
     async def write_from_dbr(self, data: Any, data_type: Any, metadata: Any, **_: Any) -> None:
         if data_type in (ChannelType.PUT_ACKS, ChannelType.PUT_ACKT):
@@ -123,6 +126,7 @@ def make_channel(pv: Pv, response: Response) -> Channel:
         "PREC": _Integer(value=getattr(channel, "precision", 0)),
         "NELM": _Integer(value=channel.max_length),
         "RTYP": _String(value=record),
+        "SEVR": _Enum(value=_SEVERITIES[0], enum_strings=_SEVERITIES),
     }
     return channel
 

@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ioc.supervisor import Limits
 from symfb import checks
 from symfb.design import Design
@@ -19,6 +17,9 @@ from symfb.files import PathLike, decode_text, reading
 from symfb.loop import MAX_DELAY
 
 VERSION = 1
+
+_MAX_REFERENCE_MM = 10.0
+_FLOAT32_ROUNDING = 1e-7
 
 Table = dict[str, Any]
 
@@ -92,10 +93,11 @@ def _read_plane(table: Table, folder: Path) -> PlaneConfig:
     _check_keys(
         table,
         ("prefix", "design", "frame_pv", "kick_pv", "max_kick"),
-        ("max_reference", "max_bandwidth_hz"),
+        ("max_reference", "max_bandwidth_hz", "kick_tolerance"),
     )
     prefix, frame_pv, kick_pv = (
-        checks.pv_name(key, table[key]) for key in ("prefix", "frame_pv", "kick_pv")
+        checks.pv_name(key, table[key], field=key != "prefix")
+        for key in ("prefix", "frame_pv", "kick_pv")
     )
     if frame_pv == kick_pv:
         raise InputError("frame_pv and kick_pv are the same PV")
@@ -105,15 +107,19 @@ def _read_plane(table: Table, folder: Path) -> PlaneConfig:
     design = Design.load(folder / table["design"])
 
     loop = design.loop
-    reachable = max_kick * float(np.abs(design.response.matrix).sum(axis=1).max())
-    max_reference = checks.positive("max_reference", table.get("max_reference", reachable))
+    max_reference = checks.positive(
+        "max_reference", table.get("max_reference", _MAX_REFERENCE_MM * design.response.millimetre)
+    )
+    tolerance = checks.non_negative(
+        "kick_tolerance", table.get("kick_tolerance", _FLOAT32_ROUNDING * max_kick)
+    )
     max_bandwidth_hz = checks.positive(
         "max_bandwidth_hz",
         table.get("max_bandwidth_hz", max(loop.sample_hz / 4, loop.bandwidth_hz)),
     )
     if max_bandwidth_hz < loop.bandwidth_hz:
         raise SettingError("max_bandwidth_hz", f"is below the design's {loop.bandwidth_hz:g} Hz")
-    limits = Limits(max_kick, max_reference, max_bandwidth_hz)
+    limits = Limits(max_kick, max_reference, max_bandwidth_hz, tolerance)
     return PlaneConfig(prefix, design, frame_pv, kick_pv, limits)
 
 

@@ -80,7 +80,7 @@ class Runner:
                 lost = supervisor.frames_lost if frames else supervisor.correctors_lost
                 lost(f"{update.pv} is not connected")
             elif update.source == "kicks":
-                supervisor.kicks_reported(update.values)
+                supervisor.kicks_reported(update.values, valid=update.valid)
             else:
                 self._send(supervisor.frame(update.values, time.monotonic(), valid=update.valid))
         except InputError:

@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _DISPLAY_SECONDS = 0.1
 _WARM_UP_SECONDS = 2.0
+_ECHO_POLL_SECONDS = 0.005
 
 
 class Plane:
@@ -35,11 +36,11 @@ class Plane:
             config.prefix, supervisor, PyepicsLink(config.frame_pv, config.kick_pv)
         )
         self.channels = {pv.name: make_channel(pv, config.design.response) for pv in PVS}
-        self._retuning = asyncio.Lock()
+        self._retuning, self._steering = asyncio.Lock(), asyncio.Lock()
         self._state = State.OPEN
         writers: dict[str, Callable[[Any], Awaitable[object]]] = {
             "LoopState-Sel": self._select_state,
-            "Kick-SP": lambda kicks: self.ask(lambda s, now: s.set_kicks(np.ravel(kicks), now)),
+            "Kick-SP": self._set_kicks,
             "RefOrbit-SP": lambda orbit: self.ask(lambda s, _: s.set_reference(np.ravel(orbit))),
             "KickLimit-SP": lambda limit: self.ask(lambda s, _: s.set_kick_limit(limit)),
             "Bandwidth-SP": self._set_bandwidth,
@@ -91,7 +92,24 @@ class Plane:
             raise
 
     async def _select_state(self, state: str) -> None:
-        await self.ask(Supervisor.close if state == State.CLOSED else lambda s, _: s.open())
+        async with self._steering:
+            if state == State.OPEN:
+                await self.ask(lambda s, _: s.open())
+            else:
+                await self._let_kicks_settle()
+                await self.ask(Supervisor.close)
+
+    async def _set_kicks(self, values: Any) -> None:
+        kicks = np.ravel(values)
+        async with self._steering:
+            await self.ask(lambda s, now: s.set_kicks(kicks, now))
+            await self._let_kicks_settle()
+            await self.ask(lambda s, _: s.check_taken(kicks))
+
+    async def _let_kicks_settle(self) -> None:
+        """This never waits while the loop runs, so it cannot delay an operator who opens it."""
+        while (await self.ask()).kicks_settling:
+            await asyncio.sleep(_ECHO_POLL_SECONDS)
 
     async def _set_bandwidth(self, hz: float) -> None:
         async with self._retuning:

@@ -30,6 +30,7 @@ class Status:
     reference: Floats
     kicks: Floats
     kicks_valid: bool
+    kicks_settling: bool  # The loop is open, and the ring has yet to confirm the last write.
     kick_limit: float
     kick_limit_in_force: float
     bandwidth_hz: float

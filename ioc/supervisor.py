@@ -23,6 +23,7 @@ _HOLD_STALE_TIMES = 8  # A hold lasts this many times the age at which a frame i
 _LIMIT_RAMP_SECONDS = 0.5
 _RATE_TOLERANCE = 1.1
 _RATE_REFUSAL = 1.5
+_WRONG_RATE_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Limits:
     kick: float
     reference: float
     bandwidth_hz: float
+    kick_tolerance: float = 0.0
 
 
 def controller_with_bandwidth(design: Design, hz: float, limits: Limits) -> Controller:
@@ -52,12 +54,18 @@ class Supervisor:
         self._controller = Controller(design, kick_limit=limits.kick)
         self._sample_hz = design.loop.sample_hz
         self._frames = FrameClock(self._sample_hz)
-        self._correctors = Correctors(design.response.correctors)
+        self._correctors = Correctors(
+            design.response.correctors,
+            limits.kick_tolerance,
+            self._sample_hz,
+            2 * self._frames.stale_seconds,
+        )
         self._reference = np.zeros(design.response.bpms)
         self._orbit = np.full(design.response.bpms, np.nan)
         self._frame_problem = "no frame has arrived"
         self._kick_limit, self._limit_ramp = limits.kick, 0.0
         self._last_step_counter, self._last_step_time = 0, 0.0
+        self._rate_right_time = 0.0
 
     # What the ring does
 
@@ -82,10 +90,15 @@ class Supervisor:
             bpm = finite.argmin()
             return self._bad_frame(f"BPM {bpm} reads {self._orbit[bpm]}")
         self._frame_problem = ""
-        return self._step(now) if self.state.running else None
+        return self._step(now) if self.state.running and not self._correctors.lagging else None
 
-    def kicks_reported(self, kicks: Floats) -> None:
-        self._correctors.reported(kicks)
+    def kicks_reported(self, kicks: Floats, *, valid: bool = True) -> None:
+        if self._correctors.report(kicks if valid else None):
+            return
+        if self._correctors.reported is None:
+            self.trip("the corrector setpoints read as invalid")
+        else:
+            self.trip("the correctors were set to values that this loop did not send")
 
     def frames_lost(self, reason: str) -> None:
         self._frames.forget()
@@ -93,20 +106,25 @@ class Supervisor:
         self.trip(reason)
 
     def correctors_lost(self, reason: str) -> None:
-        self._correctors.reported(None)
+        self._correctors.report(None)
+        self._correctors.forget_sent()
         self.trip(reason)
 
     def send_failed(self, reason: str) -> None:
-        self._correctors.not_sent()
+        self._correctors.forget_sent()
         self.trip(reason)
 
     def tick(self, now: float) -> None:
         if self._lock_step or not self.state.running:
             return
         waited, stale = now - self._last_step_time, self._frames.stale_seconds
-        if waited > _HOLD_STALE_TIMES * stale:
-            # After this long someone may have moved the correctors, so going on could bump.
-            self.trip(f"no usable frame for {waited:.1f} s: {self._orbit_problem(now)}")
+        if not (wrong_rate := self._wrong_rate()):
+            self._rate_right_time = now
+        if now - self._rate_right_time > _WRONG_RATE_SECONDS:
+            self.trip(wrong_rate)
+        elif waited > _HOLD_STALE_TIMES * stale:
+            cause = self._orbit_problem(now) or "the ring does not take the kicks"
+            self.trip(f"held for {waited:.1f} s: {cause}")
         elif waited > stale:
             self.state = State.HELD
 
@@ -123,8 +141,9 @@ class Supervisor:
             return None
         if reason := self._why_not_close(now):
             raise InputError(reason)
-        self._controller.reset(self._correctors.in_place(now))
-        self.state = State.CLOSED
+        self._correctors.forget_sent()
+        self._controller.reset(self._correctors.reported)
+        self.state, self._rate_right_time = State.CLOSED, now
         self._last_step_counter, self._last_step_time = self._frames.counter or 0, now
         # On a clock, the latest frame's answer would be late. In lock step, the ring awaits it.
         return self._step(now) if self._lock_step else None
@@ -146,6 +165,10 @@ class Supervisor:
         self._correctors.sent(kicks, now)
         return kicks
 
+    def check_taken(self, kicks: Floats) -> None:
+        if not self._correctors.matches(kicks):
+            raise InputError("the ring did not take the kicks")
+
     def set_reference(self, values: ArrayLike) -> None:
         reference = finite_vector(values, len(self._reference), "the reference")
         _within(reference, self._limits.reference, "reference")
@@ -166,7 +189,8 @@ class Supervisor:
         self._controller = controller
 
     def status(self, now: float) -> Status:
-        kicks, rate = self._correctors.in_place(now), self._frames.handled_hz(now)
+        on_the_way, rate = self._correctors.on_the_way(now), self._frames.handled_hz(now)
+        kicks = self._correctors.reported if on_the_way is None else on_the_way
         with np.errstate(all="ignore"):
             orbit_rms = rms(self._orbit - self._reference)
         return Status(
@@ -177,7 +201,8 @@ class Supervisor:
             orbit_valid=not self._orbit_problem(now),
             reference=self._reference,
             kicks=np.full(len(self._controller.kicks), np.nan) if kicks is None else kicks,
-            kicks_valid=kicks is not None,
+            kicks_valid=self._correctors.reported is not None,
+            kicks_settling=on_the_way is not None and not self.state.running,
             kick_limit=self._kick_limit,
             kick_limit_in_force=self._controller.kick_limit,
             bandwidth_hz=self._controller.design.loop.bandwidth_hz,
@@ -221,19 +246,24 @@ class Supervisor:
             return f"the loop has tripped ({self.fault}): write 1 to Reset-Cmd first"
         if problem := self._orbit_problem(now):
             return problem
-        kicks = self._correctors.in_place(now)
+        if self._correctors.on_the_way(now) is not None:
+            return "the ring has yet to confirm the latest kicks"
+        kicks = self._correctors.reported
         if kicks is None:
             return "the corrector setpoints cannot be read, so closing could make a bump"
         if (peak := np.abs(kicks).max()) > self._kick_limit:
             return f"a corrector stands at {peak:g}, past the kick limit of {self._kick_limit:g}"
         if self._lock_step:
             return ""
-        rate = self._frames.source_hz()
-        if rate is None:
+        if self._frames.source_hz() is None:
             return "the frame rate is still being measured"
-        if not self._near_design(rate, _RATE_REFUSAL):
-            return f"frames come at {rate:.4g} Hz, but the design is for {self._sample_hz:g} Hz"
-        return ""
+        return self._wrong_rate()
+
+    def _wrong_rate(self) -> str:
+        rate = self._frames.source_hz()
+        if rate is None or self._near_design(rate, _RATE_REFUSAL):
+            return ""
+        return f"frames come at {rate:.4g} Hz, but the design is for {self._sample_hz:g} Hz"
 
     def _near_design(self, rate: float, factor: float) -> bool:
         return rate > 0 and abs(math.log(rate / self._sample_hz)) <= math.log(factor)

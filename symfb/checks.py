@@ -51,9 +51,10 @@ def one_of(setting: str, value: object, choices: tuple[str, ...]) -> str:
     return value
 
 
-def pv_name(setting: str, value: object) -> str:
-    """A record's name, or the start of one."""
-    if not isinstance(value, str) or not re.fullmatch(r"[\w:;<>{}\[\]+-]{1,60}", value, re.ASCII):
+def pv_name(setting: str, value: object, *, field: bool = False) -> str:
+    """A record's name or the start of one. With `field`, one such as .VAL may follow."""
+    pattern = r"[\w:;<>{}\[\]+-]{1,60}" + (r"(\.[A-Z0-9]{1,4})?" if field else "")
+    if not isinstance(value, str) or not re.fullmatch(pattern, value, re.ASCII):
         raise SettingError(
             setting, f"must be 1 to 60 letters, digits or _-+:;<>[]{{}}, not {value!r}"
         )

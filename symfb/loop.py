@@ -11,6 +11,7 @@ MAX_DELAY = 256
 
 # A slower pole is so near 1 that rounding would decide the stability test.
 _SLOWEST_POLE = 1e-10
+_HIGHEST_HZ = 1e15
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Loop:
         for name in ("sample_hz", "actuator_hz", "bandwidth_hz"):
             hz = checks.positive(name, getattr(self, name))
             object.__setattr__(self, name, hz)
+            if hz > _HIGHEST_HZ:
+                raise SettingError(name, f"must be at most {_HIGHEST_HZ:g}, not {hz:g}")
             if hz < _SLOWEST_POLE * self.sample_hz:
                 raise SettingError(name, f"must be at least {_SLOWEST_POLE:g} of the sample rate")
         object.__setattr__(self, "delay", checks.whole("delay", self.delay, 0, MAX_DELAY))

@@ -42,6 +42,8 @@ design = "{plane}.npz"
 frame_pv = "RING:{plane.upper()}:Frame-Mon"
 kick_pv = "RING:{plane.upper()}:Kick-SP"
 max_kick = {_max_kick(design):.6e}
+# Wide, for experiments. On a real ring, leave this out or make it small.
+max_reference = {1e3 * design.response.millimetre:.6e}
 """
     path = folder / "feedback.toml"
     with writing(path) as file:

@@ -54,6 +54,7 @@ def build_kernel(
         kick=workspace.reserve(length),
         error=workspace.reserve(length),
         model=workspace.reserve(length),
+        coasting=workspace.reserve(length),
         delay_line=workspace.reserve((delay + 1) * length),
     )
 

@@ -16,6 +16,7 @@ def emit_filter(code: Emitter, program: Program, memory: Value) -> None:
         for word in (Header.TARGET_POLE, Header.ACTUATOR_POLE, Header.FILTER_GAIN, Header.RETAINED)
     )
     actuator_gain = builder.fsub(code.constant([1.0] * code.lanes), actuator_pole)
+    error_gain = builder.fmul(filter_gain, actuator_pole)
 
     newest = code.load(memory, Header.NEWEST, WORD)
     wraps = builder.icmp_unsigned(">=", newest, code.load(memory, Header.DELAY, WORD))
@@ -32,9 +33,10 @@ def emit_filter(code: Emitter, program: Program, memory: Value) -> None:
         )
         correction = code.load(slots, program.corrections.start)
         error = code.multiply_add(builder.fneg(retained), model, correction)
-        last_error = code.load(slots, program.error)
-        change = code.multiply_add(builder.fneg(actuator_pole), last_error, error)
-        kick = code.multiply_add(builder.fneg(filter_gain), change, builder.fmul(target_pole, kick))
+        remembered = builder.fmul(error_gain, code.load(slots, program.error))
+        coasting = code.multiply_add(target_pole, kick, remembered)
+        kick = code.multiply_add(builder.fneg(filter_gain), error, coasting)
+        code.store(coasting, slots, program.coasting)
         code.store(model, slots, program.model)
         code.store(error, slots, program.error)
         code.store(kick, slots, program.kick)
@@ -52,6 +54,7 @@ def _emit_limit(code: Emitter, program: Program, memory: Value, peak: Value) -> 
             partners = [lane ^ (1 << bit) for lane in range(code.lanes)]
             peak = code.larger(peak, code.shuffle(peak, partners))
         scale = builder.fdiv(limit, peak)
+        filter_gain = code.broadcast(memory, Header.FILTER_GAIN)
 
         def shrink(index: Value) -> None:
             slots = code.at(memory, index, code.lanes)
@@ -59,5 +62,9 @@ def _emit_limit(code: Emitter, program: Program, memory: Value, peak: Value) -> 
             # Rounding can leave the largest kick one bit past the limit.
             kick = code.larger(code.smaller(kick, limit), builder.fneg(limit))
             code.store(kick, slots, program.kick)
+            # Remember the error that would have asked for this kick. With the true one, the next
+            # step would take back a kick that was never applied, and swing to the other limit.
+            asked = builder.fsub(code.load(slots, program.coasting), kick)
+            code.store(builder.fdiv(asked, filter_gain), slots, program.error)
 
         code.loop(program.corrections.length // code.lanes, shrink)

@@ -135,4 +135,5 @@ class Program:
     kick: int
     error: int
     model: int
+    coasting: int  # scratch: the kick that a zero error would give
     delay_line: int  # delay + 1 rows, last so that the delay changes no other offset

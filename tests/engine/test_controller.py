@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import oracles
 from rings import cases, exact_design, loops
+from sim_ioc import Ring, RingSettings
 from symfb import Controller, InputError, Loop, ReadingError, parse_symmetry
 from symfb.kernel import KERNELS, build, jit
 from symfb.kernel.processor import Processor, this_processor
@@ -243,6 +244,21 @@ def test_the_limit_keeps_the_direction_and_does_not_wind_up(kernel):
     released = np.array([next(steps)[0] for _ in range(200)])
     assert np.abs(released).max() <= np.abs(wanted).max() * (1 + 1e-9)
     assert_allclose(released[-1], wanted, atol=1e-8)
+
+
+@every_kernel
+@pytest.mark.parametrize("size", [1e2, 1e6, 1e100])
+@pytest.mark.parametrize("frames", [1, 50])
+def test_leaving_the_limit_never_throws_a_kick_the_other_way(kernel, size, frames):
+    design = invertible_design(delay=2)
+    ring = Ring(design.response, RingSettings(1e4, 700, 2, 0, 0, 0, 0))
+    controller, kicks = Controller(design, kick_limit=0.1, kernel=kernel), []
+    for frame in range(frames + 150):
+        spike = size * design.response.matrix[:, 0] * (frame < frames)
+        ring.set_kicks(controller.step(ring.advance() + spike))
+        kicks.append(ring.setpoints[0])
+    assert min(kicks) == pytest.approx(-0.1)
+    assert max(kicks) < 1e-6
 
 
 @given(st.floats(1e-9, 1e3), st.floats(1e-3, 1e100))

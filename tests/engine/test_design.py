@@ -55,6 +55,7 @@ def test_a_design_cannot_be_made_unstable_afterwards():
     "setting",
     [
         {"sample_hz": 0},
+        {"sample_hz": 1e308},
         {"actuator_hz": float("nan")},
         {"actuator_hz": 1e-300},
         {"bandwidth_hz": 5001},

@@ -26,7 +26,7 @@ def test_the_sample_of_format_1_opens_however_it_was_saved(path, encoding, newli
     assert (list(config.planes), config.lock_step) == (["y"], False)
     plane = config.planes["y"]
     assert (plane.prefix, plane.kick_pv) == ("FOFB:Y:", "RING:Y:Kick-SP")
-    assert (plane.limits, plane.design.loop.delay) == (Limits(2.5, 1.0, 400), 3)
+    assert (plane.limits, plane.design.loop.delay) == (Limits(2.5, 1.0, 400, 2.5e-7), 3)
 
 
 @pytest.mark.parametrize(
@@ -57,6 +57,13 @@ def test_a_wrong_configuration_names_its_cause(path, old, new, cause):
     path.write_text(TEXT.replace(old, new))
     with pytest.raises(InputError, match=f"c.toml: .*{cause}"):
         load_config(path)
+
+
+def test_optional_keys_have_safe_defaults_and_a_pv_may_name_a_field(path):
+    path.write_text(TEXT.partition("max_reference")[0].replace("Kick-SP", "Kick-SP.VAL"))
+    plane = load_config(path).planes["y"]
+    assert (plane.limits.reference, plane.limits.bandwidth_hz) == (10, 2500)
+    assert plane.kick_pv == "RING:Y:Kick-SP.VAL"
 
 
 def test_descriptions_fit_their_field():

@@ -20,6 +20,8 @@ LIMITS = Limits(kick=5, reference=10, bandwidth_hz=90)
 class Bench:
     """A supervisor wired straight to a ring, on a made-up clock."""
 
+    refusing = False
+
     def __init__(self, period=1 / 200, frames=100):
         self.ring, self.period = Ring(DESIGN.response, RingSettings()), period
         self.supervisor, self.now, self.sent = Supervisor(DESIGN, LIMITS), 0.0, []
@@ -38,8 +40,9 @@ class Bench:
     def send(self, kicks):
         if kicks is not None:
             self.sent.append(kicks)
-            self.ring.set_kicks(kicks)
-            self.supervisor.kicks_reported(kicks)
+            if not self.refusing:
+                self.ring.set_kicks(kicks)
+                self.supervisor.kicks_reported(kicks)
 
     def close(self, frames=100):
         self.send(self.supervisor.close(self.now))
@@ -72,11 +75,81 @@ def test_closing_starts_from_what_another_program_set():
     assert_allclose(bench.close().sent[100:], np.tile(theirs, (100, 1)), atol=0.02)
 
 
-def test_closing_at_once_after_a_manual_write_starts_from_it():
+def test_a_manual_write_that_the_ring_refused_is_not_applied_on_closing():
     bench = Bench()
     bench.supervisor.set_reference(bench.status.orbit)
-    kicks = bench.supervisor.set_kicks(np.ones(6), bench.now)  # Its echo has not come yet.
-    assert_allclose(bench.close(1).sent[0], kicks, atol=0.01)
+    kicks = bench.supervisor.set_kicks(np.ones(6), bench.now)
+    with pytest.raises(InputError, match="yet to confirm"):
+        bench.close()
+    bench.run(110)
+    with pytest.raises(InputError, match="did not take"):
+        bench.supervisor.check_taken(kicks)
+    assert not bench.status.kicks.any()
+    assert np.abs(bench.close().sent).max() < 0.02
+
+
+def test_a_ring_that_refuses_kicks_never_gets_a_wound_up_one():
+    bench = Bench()
+    bench.refusing = True
+    bench.close(200)
+    assert (bench.status.state, bench.status.kicks.any()) == (State.HELD, False)
+    bench.refusing = False
+    bench.run(300)
+    assert (bench.status.state, bench.ring.setpoints.any()) == (State.TRIPPED, False)
+    assert "does not take the kicks" in bench.status.fault
+    bench.supervisor.reset()
+    assert bench.close().status.state is State.CLOSED
+
+
+def test_echoes_may_be_late_sparse_and_rounded():
+    bench = Bench()
+    bench.supervisor = Supervisor(DESIGN, replace(LIMITS, kick_tolerance=5e-7))
+    bench.supervisor.kicks_reported(np.zeros(6))
+    bench.run(100)
+    bench.refusing = True
+    bench.close(3)
+    for _ in range(50):
+        bench.ring.set_kicks(bench.sent[-1])
+        bench.supervisor.kicks_reported(bench.sent[-3].astype(np.float32).astype(float))
+        bench.run(4)
+    assert (bench.status.state, len(bench.sent)) == (State.CLOSED, 203)
+
+
+def test_correctors_that_take_whole_counts_do_not_trip_the_loop():
+    bench, count = Bench(), 1e-4
+    bench.supervisor = Supervisor(DESIGN, replace(LIMITS, kick_tolerance=count))
+    bench.supervisor.kicks_reported(np.zeros(6))
+    bench.run(100)
+    bench.refusing = True
+    bench.close(3)
+    for _ in range(1000):
+        bench.ring.set_kicks(np.trunc(bench.sent[-1] / count) * count)
+        bench.supervisor.kicks_reported(np.trunc(bench.sent[-3] / count) * count)
+        bench.run(1)
+    assert (bench.status.state, len(bench.sent)) == (State.CLOSED, 1003)
+
+
+@pytest.mark.parametrize(
+    ("shift", "valid", "cause"), [(0.5, True, "not send"), (0, False, "invalid")]
+)
+def test_correctors_that_are_not_where_the_loop_left_them_trip_it(shift, valid, cause):
+    bench = Bench().close()
+    bench.run(3, valid=False)
+    bench.supervisor.kicks_reported(bench.sent[-1] + shift, valid=valid)
+    bench.run(3)
+    assert (bench.status.state, len(bench.sent)) == (State.TRIPPED, 100)
+    assert cause in bench.status.fault
+    bench.supervisor.reset()
+    assert ("cannot be read" in bench.status.why_not_close) is not valid
+
+
+def test_a_ring_that_changes_its_rate_trips_the_loop():
+    bench = Bench().close()
+    bench.period = 1 / 50
+    bench.run(100)
+    assert bench.status.state is State.CLOSED
+    bench.run(150)
+    assert "frames come at 50 Hz" in bench.status.fault
 
 
 @pytest.mark.parametrize(
@@ -162,7 +235,8 @@ def test_a_lower_limit_is_ramped_in():
     peak = np.abs(bench.sent[-1]).max()
     bench.supervisor.set_kick_limit(peak / 4)
     bench.run(110)
-    assert bench.status.kick_limit_in_force == np.abs(bench.sent[-1]).max() == peak / 4
+    assert bench.status.kick_limit_in_force == peak / 4
+    assert np.abs(bench.sent[-1]).max() == pytest.approx(peak / 4)
     assert np.abs(np.diff(bench.sent[99:], axis=0)).max() < peak / 20
 
 

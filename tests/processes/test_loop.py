@@ -139,6 +139,13 @@ def test_a_refused_write_changes_nothing_and_says_why(iocs, client):
     assert not client.pv(f"{X}Kick-Mon").write_access
 
 
+def test_the_loop_does_not_fight_another_writer(iocs, client):
+    client.close_loop(X)
+    client.put("RING:X:Kick-SP", np.full(88, 0.01))
+    client.wait_for_state(X, "Tripped")
+    assert "did not send" in client.text(f"{X}Fault-Mon")
+
+
 def test_a_ring_at_another_rate_is_not_closed(start_ring, start_ioc, client):
     start_ring("--sample-hz", 50)
     start_ioc()
@@ -156,6 +163,9 @@ def test_a_frozen_ring_holds_the_loop_and_then_trips_it(iocs, client):
     assert states[-2] == 2
     assert "frames have stopped" in client.text(f"{X}Fault-Mon")
     assert (client.severity(f"{X}LoopState-Sts"), client.severity(f"{X}Orbit-Mon")) == (2, 3)
+    assert client.text(f"{X}LoopState-Sts.SEVR") == "MAJOR"
+    client.put(f"{X}Kick-SP", np.zeros(88))
+    assert "the ring did not take the kicks" in client.text(f"{X}Message-Mon")
     ring.send_signal(signal.SIGCONT)
     client.put(f"{X}Reset-Cmd", 1)
     assert (client.text(f"{X}Fault-Mon"), client.severity(f"{X}LoopState-Sts")) == ("", 0)
