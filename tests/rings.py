@@ -69,3 +69,21 @@ def three_by_three(asymmetry):
     hat = [[0.1, first, np.conj(first)], [second, -2 + 1j, 0], [np.conj(second), 0, -2 - 1j]]
     fourier = np.fft.fft(np.eye(3)) / np.sqrt(3)
     return (fourier @ hat @ fourier.conj().T).real
+
+
+def noisy(name, shape, error, seed):
+    """A random ring with a symmetry, plus a random error."""
+    random = np.random.default_rng(seed)
+    exact = parse_symmetry(name, shape).project(random.standard_normal(shape))
+    return exact + error * random.standard_normal(shape)
+
+
+def circulant_gain(*eigenvalues):
+    """The inverse of the 3 × 3 circulant matrix that the paper gives by its diagonal."""
+    fourier = np.fft.fft(np.eye(3)) / np.sqrt(3)
+    return (fourier @ np.diag(1 / np.array(eigenvalues)) @ fourier.conj().T).real
+
+
+# The paper's T = 1/(s + 1), and its frequency of 1 rad/s.
+ONE_RADIAN = 1 / (2 * np.pi)
+SLOW_LOOP = Loop(bandwidth_hz=ONE_RADIAN)

@@ -1,15 +1,15 @@
 """The paper's approximations that take a search. Each works with every solver."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from symfb.arrays import Floats
-from tuning.gains import dense_gain, frobenius_gain
-from tuning.linalg import norm, spectral_radius
+from tuning.gains import dense_gain
+from tuning.linalg import spectral_radius
+from tuning.native.restarts import restarts
 from tuning.options import Options
 from tuning.outcome import Outcome
 from tuning.problem import Objective, Problem
@@ -17,7 +17,7 @@ from tuning.solvers import solver_named
 from tuning.tracker import Tracker
 
 _SCALES = (1e-3, 2.0)
-_RESTART_REGULARISATIONS = (0.01, 0.1, 1.0)
+_RESTARTS_ONCE_STABLE = 4
 _INSIDE = 0.02  # of the way from ρ to 1: the room that a start needs under its bound
 
 
@@ -89,16 +89,23 @@ def _stabilise(problem: Problem, options: Options, tracker: Tracker) -> Outcome:
     """Lower ρ from one start after another, then minimise the LMI's objective under NS3."""
     objective, wanted = Objective(problem, options.weights), problem.radius_bound(options.max_rho)
     solver, error = solver_named(options.solver), problem.stability_error
+    room = _INSIDE * (1 - wanted)
     # Until the second stage, candidates are ranked by ρ.
     tracker.offer(problem.frobenius, spectral_radius(error(problem.frobenius)), feasible=False)
     with tracker.stoppable():
-        for number, start in zip(range(options.restarts + 1), _starts(problem), strict=False):
-            if tracker.best.objective < wanted - _INSIDE * (1 - wanted):
+        tracker.stage = "lowering rho from the Frobenius approximation"
+        if tracker.best.objective >= wanted - room:
+            solver.lower_radius(problem, problem.frobenius, wanted - room, tracker)
+        starts = restarts(problem, tracker)
+        for number in range(options.restarts):
+            lowest = tracker.best.objective
+            if lowest < wanted - room or (lowest < 1 - room and number >= _RESTARTS_ONCE_STABLE):
                 break
-            tracker.stage = f"lowering rho from {tracker.best.objective:.4g}, start {number + 1}"
-            solver.lower_radius(problem, start, wanted - _INSIDE * (1 - wanted), tracker)
+            tracker.stage = f"restart {number + 1} of {options.restarts}, lowest rho {lowest:.4g}"
+            if spectral_radius(error(start := next(starts))) < 1:
+                solver.lower_radius(problem, start, wanted - room, tracker)
         radius, gain = tracker.best.objective, tracker.best.gain
-        if radius < 1 - _INSIDE * (1 - wanted):
+        if radius < 1 - room:
             tracker.stage = "stable, and improving"
             tracker.offer(gain, objective(gain))
             if not problem.is_exact:
@@ -112,17 +119,6 @@ def _stabilise(problem: Problem, options: Options, tracker: Tracker) -> Outcome:
         f"{tracker.best.objective:.4g}); try more restarts, another symmetry, or the method auto",
         objective_of=lambda found: objective(found.gain),
     )
-
-
-def _starts(problem: Problem) -> Iterator[Floats]:
-    yield problem.frobenius
-    for extra in _RESTART_REGULARISATIONS:
-        regularisation = problem.regularisation + extra
-        yield frobenius_gain(problem.response, problem.symmetry, regularisation).matrix()
-    random = np.random.default_rng(0)
-    while True:
-        gain = problem.gains.expand(random.standard_normal(problem.gains.coefficients))
-        yield gain / norm(problem.stability_error.linear(gain))
 
 
 def _no_ns1(problem: Problem) -> str:

@@ -1,6 +1,7 @@
 """How well a gain rejects disturbances on the true ring, alone and beside the dense gain."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -20,15 +21,19 @@ class Sensitivity:
     """S = (I + l R K)⁻¹, from a disturbance to the orbit.
 
     At each frequency it has two figures in dB: its gain in the worst direction, and its gain for
-    the orbits that random kicks make, ‖S R‖_F / ‖R‖_F.
+    the orbits that random kicks make, ‖S R‖_F / ‖R‖_F. `check` is called before each, and may raise
+    to end long work.
     """
 
-    def __init__(self, response: Floats, gain: Floats, loop: Loop) -> None:
-        self._response, self._gain, self.loop = response, gain, loop
+    def __init__(
+        self, response: Floats, gain: Floats, loop: Loop, check: Callable[[], None] = lambda: None
+    ) -> None:
+        self._response, self._gain, self.loop, self._check = response, gain, loop, check
         self._known: dict[float, tuple[float, float]] = {}
 
     def figures_db(self, hz: float) -> tuple[float, float]:
         if hz not in self._known:
+            self._check()
             worst, kicks = self._figures(self.loop.open_loop(hz))
             self._known[hz] = 20 * math.log10(worst), 20 * math.log10(kicks)
         return self._known[hz]

@@ -97,7 +97,7 @@ class Tracker:
         other = copy(self)
         other.stage, other.lower_bound, other._improvements = stage, None, []
         yield other
-        self._reported = other._reported
+        self._reported, self._deadline = other._reported, other._deadline
 
     @contextmanager
     def stoppable(self) -> Iterator[None]:
@@ -105,6 +105,7 @@ class Tracker:
         try:
             yield
         except _TimeIsUpError:
-            self.stopped = "time limit"
+            self.stopped = self.stopped or "time limit"
         except KeyboardInterrupt:
             self.stopped = "interrupt"
+            self.expire()

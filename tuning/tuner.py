@@ -68,7 +68,7 @@ def tune(
     record: dict[str, object] = asked | {"max_loss_db": max_loss_db}
 
     with threadpool_limits(1 if max(matrix.shape) < _FEW_DEVICES else None):
-        search = SymmetrySearch(matrix, loop, regularisation)
+        search = SymmetrySearch(matrix, loop, regularisation, tracker)
         chosen, notes = _choose_symmetry(method, named, matrix, search, max_loss_db), search.notes
         if solver != "native" and method not in SOLVED_METHODS:
             notes.append(f"{method} needs no solver, so {solver} is ignored")

@@ -6,10 +6,9 @@ from numpy.testing import assert_allclose
 
 import oracles
 import tuning
-from rings import cases, loops, three_by_three
-from symfb import InputError, Loop, NoDesignError, embedded_response, load_response, parse_symmetry
+from rings import cases, loops
+from symfb import InputError, Loop, embedded_response, load_response, parse_symmetry
 
-SLOW_LOOP = Loop(sample_hz=1e4, bandwidth_hz=1 / (2 * np.pi))
 regularisations = st.sampled_from([0, 0.005, 0.1])
 
 
@@ -67,27 +66,6 @@ def test_a_named_method_takes_the_symmetry_that_loses_least():
     others = [tuning.tune(response, "frobenius", name) for name in ("cs", "bc:2", "bc:4")]
     assert tuning.loss_db(design) == pytest.approx(min(map(tuning.loss_db, others)))
     assert (design.regularisation, design.method) == (0, "frobenius")
-
-
-def test_the_papers_unstable_example_gives_no_design():
-    with pytest.raises(NoDesignError, match=r"frobenius on bc:3.*unstable"):
-        tuning.tune(three_by_three(1), "frobenius", "bc:3", SLOW_LOOP)
-
-
-def test_the_papers_stable_example_has_its_known_figures():
-    summary = tuning.summarise(tuning.tune(three_by_three(0.1), "frobenius", "bc:3", SLOW_LOOP))
-    assert summary.rho == pytest.approx(0.2530, abs=1e-4)
-    assert summary.peak_db == pytest.approx(12.31, abs=0.01)
-    assert summary.gain_norm == pytest.approx(10)
-
-
-@pytest.mark.parametrize(
-    ("file", "symmetry", "rho", "phi_norm"),
-    [("alba_perturbed.npy", "bc-cs:4", 0.0093, 0.4693), ("cls.mat", "bc:12", 0.0159, 0.1009)],
-)
-def test_real_rings_have_their_known_figures(orm, file, symmetry, rho, phi_norm):
-    summary = tuning.summarise(tuning.tune(load_response(orm / file, "y"), "frobenius", symmetry))
-    assert (summary.rho, summary.phi_norm) == pytest.approx((rho, phi_norm), abs=5e-5)
 
 
 @pytest.mark.parametrize("plane", "xy")

@@ -1,7 +1,7 @@
 """Bounds on ρ(Φ) for the Frobenius approximation, from the blocks of the symmetric domain.
 
-The paper prints block (i, j) of Φ as δ_ij r_i†, and its bound then fails on about one random case
-in a hundred. The block is δ_ij r_j†.
+The paper prints block (i, j) of Φ as δ_ij r_i†, and its bound can then fail where blocks are
+not scalars. The block is δ_ij r_j†.
 """
 
 import math

@@ -19,7 +19,7 @@ class SquaredNorm:
     def __init__(self, start: Floats) -> None:
         self._copy, self._multiplier = start, np.zeros_like(start)
         self.penalty = 0.3
-        self._primal = self._dual = 0.0
+        self._balanced_at: tuple[Floats, Floats] | None = None
 
     @property
     def pull(self) -> Floats:
@@ -33,19 +33,19 @@ class SquaredNorm:
     def update(self, matrix: Floats) -> None:
         moved = _RELAXATION * matrix + (1 - _RELAXATION) * self._copy + self._multiplier
         copy = _clip_singular_values(moved, self.penalty)
-        self._primal = float(np.linalg.norm(matrix - copy))
-        self._dual = float(np.linalg.norm(copy - self._copy))
         self._copy, self._multiplier = copy, moved - copy
 
     def balance(self) -> None:
-        """Move the penalty so that neither residual lags the other."""
-        primal = self._primal * np.linalg.norm(self._multiplier)
-        dual = self._dual * np.linalg.norm(self._copy)
-        if primal > 0 and dual > 0:
-            factor = float(np.clip((2 * primal / dual) ** 0.5, 1 / 2, 2))
-            factor = float(np.clip(self.penalty * factor, 1e-4, 1e4)) / self.penalty
-            self.penalty *= factor
-            self._multiplier = self._multiplier / factor
+        """Move the penalty towards the ratio of how far the dual and the copy have travelled.
+
+        Unlike balancing the residuals, this also works for a ring that is symmetric to 1e-6.
+        """
+        dual, last = self.penalty * self._multiplier, self._balanced_at
+        self._balanced_at = dual, self._copy
+        if last and (travel := np.linalg.norm(self._copy - last[1])):
+            ratio = np.linalg.norm(dual - last[0]) / travel / self.penalty
+            self.penalty = float(np.clip(self.penalty * np.clip(ratio**0.3, 1 / 3, 3), 1e-7, 1e4))
+            self._multiplier = dual / self.penalty
 
 
 def nuclear_norm(matrix: Floats) -> float:

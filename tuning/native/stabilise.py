@@ -20,6 +20,11 @@ _LEVELS = 60
 _BARRIER_WEIGHTS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4)
 
 
+def first_level(radius: float) -> float:
+    """A bound with room above ρ, but below 1 where ρ is, so that a stable start stays stable."""
+    return min(1.2 * radius + 1e-3, (1 + radius) / 2 if radius < 1 else math.inf)
+
+
 def lower_radius(problem: Problem, gain: Floats, wanted: float, tracker: Tracker) -> None:
     """Centre the gain under a bound σ, move σ down towards ρ, and repeat while that gains."""
     error = problem.stability_error
@@ -31,7 +36,7 @@ def lower_radius(problem: Problem, gain: Floats, wanted: float, tracker: Tracker
 
     radius = spectral_radius(error(gain))
     tracker.offer(gain, radius, feasible=False)
-    level = 1.2 * radius
+    level = first_level(radius)
     for _ in range(_LEVELS):
         if radius < wanted or level - radius < 1e-3 * (radius - wanted):
             break

@@ -8,7 +8,7 @@ import numpy as np
 from symfb.arrays import Floats
 from symfb.symmetry import Symmetry
 from tuning.linalg import lyapunov_pair, spectral_radius
-from tuning.native.stabilise import lower_radius
+from tuning.native.stabilise import first_level, lower_radius
 from tuning.sdp.backend import Backend
 from tuning.sdp.model import Expression, Model, symmetric_variable
 from tuning.sdp.part import MARGIN, Part
@@ -42,7 +42,7 @@ class _Lyapunov(Part):
 
     def begin(self, backend: Backend) -> bool:
         if not self.bound.is_constant():
-            self._set_bound(1.2 * self._radius() + MARGIN)
+            self._set_bound(first_level(self._radius()))
         pair = lyapunov_pair(self._psi(self._error(self._model.value)) / self._rho().value.item())
         if pair:
             self._lyapunov = pair[0]

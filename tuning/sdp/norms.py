@@ -3,7 +3,7 @@
 Each bound is on the norm's square, and may be a number or a CVXPY expression.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import cvxpy as cp
 import numpy as np
@@ -102,6 +102,12 @@ class _NormBound(Part):
 
     def begin(self, backend: Backend) -> bool:
         return not self.bound.is_constant() or self.holds()
+
+    def starts(self, backend: Backend) -> Iterator[Floats]:
+        """The gain with the least ‖Φ‖ makes its powers small too."""
+        least = cp.Variable()
+        if self.bilinear and backend.minimise(least, np2(self._model, least).constraints()):
+            yield self._model.value
 
     def holds(self) -> bool:
         return bool(self._square() <= self.bound.value.item())

@@ -33,7 +33,7 @@ def solve(
 
     Bilinear parts go through Algorithm 1, which stops when the gain's relative change is below
     `tolerance`. It needs a feasible gain to begin from. Without `start` it tries the Frobenius
-    approximation, the answer to the convex parts alone, and then what NS3 and NS4 can find.
+    approximation, the answer to the convex parts alone, and then what each part can find.
     """
     tracker = Tracker(time_limit, progress)
     objective = objective if isinstance(objective, cp.Expression) else cp.Constant(objective)
