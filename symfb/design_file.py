@@ -80,9 +80,7 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
 
 
 def _read_version_1(archive: zipfile.ZipFile, header: dict[str, Any]) -> Design:
-    response = Response(
-        _member(archive, "response"), **{name: header["response"][name] for name in _LABELS}
-    )
+    response = Response(_member(archive, "response"), **header["response"])
 
     def action(side: str, devices: int) -> Action:
         rotation = _member(archive, f"{side}_rotation")

@@ -13,7 +13,11 @@ _PER_MILLIMETRE = {"m": 1e-3, "meter": 1e-3, "metre": 1e-3, "um": 1e3, "micron":
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """R, BPMs × correctors, in the order and units of its file. Unknown names are empty."""
+    """R, BPMs × correctors, in the order and units of its file. Unknown names are empty.
+
+    `flagged_bpms` and `flagged_correctors` are those, from 0, that the file itself calls bad.
+    `notes` says what the reader had to assume or leave out.
+    """
 
     matrix: Floats
     plane: str | None = None
@@ -22,6 +26,9 @@ class Response:
     kick_unit: str = ""
     bpm_names: tuple[str, ...] = ()
     corrector_names: tuple[str, ...] = ()
+    flagged_bpms: tuple[int, ...] = ()
+    flagged_correctors: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         matrix = real_copy(self.matrix, "a response matrix")
@@ -34,7 +41,11 @@ class Response:
             if len(names) not in (0, count):
                 raise InputError(f"{field} has {len(names)} names for {count} devices")
             object.__setattr__(self, field, names)
-        texts = (self.source, self.orbit_unit, self.kick_unit, *self.bpm_names)
+        for field, count in (("flagged_bpms", self.bpms), ("flagged_correctors", self.correctors)):
+            indices = (checks.whole(field, index, 0, count - 1) for index in getattr(self, field))
+            object.__setattr__(self, field, tuple(indices))
+        object.__setattr__(self, "notes", tuple(self.notes))
+        texts = (self.source, self.orbit_unit, self.kick_unit, *self.notes, *self.bpm_names)
         if not all(isinstance(text, str) for text in (*texts, *self.corrector_names)):
             raise InputError("the source, the units and the device names must be text")
 
