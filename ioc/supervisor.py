@@ -14,7 +14,7 @@ from ioc.correctors import Correctors
 from ioc.frames import FrameClock
 from ioc.status import State, Status
 from symfb import checks
-from symfb.arrays import Floats, finite_vector, rms
+from symfb.arrays import Floats, Indices, finite_vector, rms
 from symfb.controller import Controller
 from symfb.design import Design
 from symfb.errors import InputError, ReadingError, UnstableDesignError
@@ -86,8 +86,8 @@ class Supervisor:
         self._orbit = values[1:]
         if not valid:
             return self._bad_frame("the ring marks its frame invalid")
-        if not (finite := np.isfinite(self._orbit)).all():
-            bpm = finite.argmin()
+        if not (finite := np.isfinite(self._orbit[self._used_bpms])).all():
+            bpm = self._used_bpms[finite.argmin()]
             return self._bad_frame(f"BPM {bpm} reads {self._orbit[bpm]}")
         self._frame_problem = ""
         return self._step(now) if self.state.running and not self._correctors.lagging else None
@@ -177,6 +177,9 @@ class Supervisor:
     def set_kick_limit(self, limit: float) -> None:
         """A limit below a running loop's kicks comes down as a ramp, and takes them with it."""
         _at_most(checks.positive("the kick limit", limit), self._limits.kick, "the kick limit")
+        held = np.abs(self._controller.kicks[self._controller.design.gain.correctors.set_aside])
+        if self.state.running and held.max(initial=0) > limit:
+            raise InputError(f"a corrector that is set aside stands at {held.max():g}, past it")
         self._kick_limit = limit
         peak = float(np.abs(self._controller.kicks).max()) if self.state.running else 0.0
         self._controller.kick_limit = max(limit, peak)
@@ -192,7 +195,7 @@ class Supervisor:
         on_the_way, rate = self._correctors.on_the_way(now), self._frames.handled_hz(now)
         kicks = self._correctors.reported if on_the_way is None else on_the_way
         with np.errstate(all="ignore"):
-            orbit_rms = rms(self._orbit - self._reference)
+            orbit_rms = rms((self._orbit - self._reference)[self._used_bpms])
         return Status(
             state=self.state,
             fault=self.fault,
@@ -212,6 +215,10 @@ class Supervisor:
             kernel=self._controller.kernel,
             why_not_close="" if self.state.running else self._why_not_close(now),
         )
+
+    @property
+    def _used_bpms(self) -> Indices:
+        return self._controller.design.gain.bpms.used
 
     def _step(self, now: float) -> Floats | None:
         controller, counter = self._controller, self._frames.counter or 0

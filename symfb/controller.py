@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from symfb import checks
-from symfb.arrays import Floats, finite_vector, read_only
+from symfb.arrays import Floats, finite_vector, read_only, real_copy
 from symfb.design import Design
 from symfb.errors import InputError, ReadingError
 from symfb.kernel import Header, build_kernel
@@ -45,6 +45,7 @@ class Controller:
 
         Nothing is allocated for a contiguous float64 array; anything else is converted first.
         A wrong length or a value that is not finite raises `ReadingError` and changes nothing.
+        BPMs that the design sets aside are not read, and such correctors keep their kicks.
         """
         if self._run(orbit_error):
             self._convert_and_step(orbit_error)
@@ -80,7 +81,7 @@ class Controller:
         )
         if np.abs(values).max() > _LARGEST_KICK:
             raise InputError(f"kicks must be within ±{_LARGEST_KICK:g}")
-        kernel.output[:] = kernel.kick[kernel.slots] = values
+        kernel.output[:], kernel.kick[kernel.slots] = values, values[kernel.correctors]
         kernel.model[:] = kernel.delay_line[:] = kernel.kick
         kernel.error[:] = -kernel.header[Header.RETAINED] * kernel.kick
 
@@ -99,14 +100,13 @@ class Controller:
     def take_over(self, other: "Controller") -> None:
         """Carry on where another controller of the same correctors and delay stands."""
         mine, theirs = self._kernel, other._kernel
-        if (len(mine.slots), len(mine.delay_line)) != (len(theirs.slots), len(theirs.delay_line)):
+        if (len(mine.output), len(mine.delay_line)) != (len(theirs.output), len(theirs.delay_line)):
             raise InputError("a controller takes over only with the same correctors and delay")
-        mine.output[:] = theirs.output
-        mine.kick[mine.slots] = theirs.kick[theirs.slots]
-        mine.error[mine.slots] = theirs.error[theirs.slots]
-        mine.model[mine.slots] = theirs.model[theirs.slots]
-        in_flight = np.zeros_like(mine.delay_line[1:])
-        in_flight[:, mine.slots] = other._in_flight()[:, theirs.slots]
+        self.reset(theirs.output)  # This suits the correctors that the other had set aside.
+        _, here, there = np.intersect1d(mine.correctors, theirs.correctors, return_indices=True)
+        here, there, in_flight = mine.slots[here], theirs.slots[there], self._in_flight()
+        mine.error[here], mine.model[here] = theirs.error[there], theirs.model[there]
+        in_flight[:, here] = other._in_flight()[:, there]
         self._set_in_flight(list(in_flight))
 
     def _in_flight(self) -> Floats:
@@ -120,8 +120,12 @@ class Controller:
             self._kernel.delay_line[row] = kick
 
     def _convert_and_step(self, orbit_error: ArrayLike) -> None:
+        bpms = self._design.gain.bpms
         try:
-            reading = finite_vector(orbit_error, self._design.response.bpms, "a reading")
+            reading = real_copy(orbit_error, "a reading")
+            if reading.shape == (bpms.devices,):
+                reading[bpms.set_aside] = 0
+            finite_vector(reading, bpms.devices, "a reading")
         except InputError as error:
             raise ReadingError(str(error)) from None
         if self._run(reading):

@@ -1,8 +1,10 @@
 """A certified controller design: the only thing that passes from tuning to the loop."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
+
+import numpy as np
 
 from symfb import checks, stability
 from symfb.arrays import Floats
@@ -41,13 +43,19 @@ class Design:
         object.__setattr__(self, "notes", tuple(self.notes))
         if not all(isinstance(text, str) for text in (self.method, *self.notes)):
             raise InputError("the method and the notes must be text")
-        self.response.check_usable()
-        if self.symmetry.shape != self.response.matrix.shape:
+        shape = self.gain.bpms.devices, self.gain.correctors.devices
+        if shape != self.response.matrix.shape:
             raise InputError(
-                f"the gain is for a response matrix of shape {self.symmetry.shape}, "
+                f"the gain is for a response matrix of shape {shape}, "
                 f"not {self.response.matrix.shape}"
             )
-        radius = stability.pole_radius(self.response.matrix, self.gain_matrix(), self.loop)
+        response, gain = self.weighted_pair()
+        replace(self.response, matrix=response).check_usable()
+        # Devices that are set aside neither read nor kick, so they are no part of the loop.
+        bpms, correctors = self.gain.bpms.used, self.gain.correctors.used
+        radius = stability.pole_radius(
+            response[np.ix_(bpms, correctors)], gain[np.ix_(correctors, bpms)], self.loop
+        )
         if not stability.is_stable(radius):
             raise UnstableDesignError(
                 f"the closed loop is unstable: it has a pole of magnitude {radius:.6g}"
@@ -66,6 +74,13 @@ class Design:
     def gain_matrix(self) -> Floats:
         """The equivalent dense K, correctors × BPMs, in the response's order and units."""
         return self.gain.matrix()
+
+    def weighted_pair(self) -> tuple[Floats, Floats]:
+        """R and K as tuning sees them: the weights moved into R, and zeros for devices set aside."""
+        factors = np.outer(self.gain.bpms.factors, self.gain.correctors.factors)
+        return np.where(factors > 0, self.response.matrix, 0) * factors, self.gain.matrix(
+            weighted=False
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the design atomically, under exactly this name."""

@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from symfb import __version__
+from symfb.arrays import MAX_DEVICES
 from symfb.design import Design
 from symfb.errors import InputError, UnstableDesignError
 from symfb.files import PathLike, reading, writing
-from symfb.gain import Gain
+from symfb.gain import Gain, Irregular
 from symfb.loop import Loop
+from symfb.placement import Placement
 from symfb.readers import npy
 from symfb.response import Response
 from symfb.symmetry import Action, Symmetry
@@ -26,6 +28,21 @@ _LABELS = [field.name for field in fields(Response) if field.name != "matrix"]
 
 
 def write_design(design: Design, path: PathLike) -> None:
+    arrays: dict[str, Any] = {
+        "response": design.response.matrix,
+        "coefficients": design.gain.values,
+    }
+    for side, action in (("bpm", design.symmetry.bpms), ("corrector", design.symmetry.correctors)):
+        arrays[f"{side}_rotation"] = action.rotation
+        if action.mirror is not None:
+            arrays[f"{side}_mirror"] = action.mirror
+    if design.gain.placements:
+        for side, placement in zip(("bpm", "corrector"), design.gain.placements, strict=True):
+            arrays |= {f"{side}_slots": placement.slots, f"{side}_border": placement.border}
+            if placement.weights is not None:
+                arrays[f"{side}_weights"] = placement.weights
+    if design.gain.irregular:
+        arrays |= design.gain.irregular.arrays
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -37,19 +54,11 @@ def write_design(design: Design, path: PathLike) -> None:
         "options": dict(design.options),
         "notes": design.notes,
         "report": dict(design.report),
+        "members": sorted(arrays),
         "response": {name: getattr(design.response, name) for name in _LABELS},
     }
-    arrays: dict[str, Any] = {
-        "header": np.array(json.dumps(header)),
-        "response": design.response.matrix,
-        "coefficients": design.gain.values,
-    }
-    for side, action in (("bpm", design.symmetry.bpms), ("corrector", design.symmetry.correctors)):
-        arrays[f"{side}_rotation"] = action.rotation
-        if action.mirror is not None:
-            arrays[f"{side}_mirror"] = action.mirror
     with writing(path) as file:
-        np.savez(file, **arrays)
+        np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
 
 def read_design(path: PathLike) -> Design:
@@ -76,27 +85,38 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
             f"the design has format version {header['version']}, and symfb {__version__} reads "
             f"version {VERSION}: upgrade symfb"
         )
+    # The archive's index has no checksum, and a lost optional member would change the gain.
+    for name in header.get("members", ()):
+        if f"{name}.npy" not in archive.namelist():
+            raise KeyError(name)
     return header
 
 
 def _read_version_1(archive: zipfile.ZipFile, header: dict[str, Any]) -> Design:
     response = Response(_member(archive, "response"), **header["response"])
 
-    def action(side: str, devices: int) -> Action:
-        rotation = _member(archive, f"{side}_rotation")
-        if rotation.shape != (devices,):
-            raise InputError(f"the file is damaged: {side}_rotation does not fit the matrix")
-        mirrored = f"{side}_mirror.npy" in archive.namelist()
-        return Action(rotation, _member(archive, f"{side}_mirror") if mirrored else None)
+    def optional(name: str) -> Any:
+        return _member(archive, name) if f"{name}.npy" in archive.namelist() else None
 
-    symmetry = Symmetry(
-        str(header["symmetry"]),
-        action("bpm", response.bpms),
-        action("corrector", response.correctors),
-    )
+    def action(side: str) -> Action:
+        rotation = _member(archive, f"{side}_rotation")
+        if rotation.size > 4 * MAX_DEVICES:
+            raise InputError(f"the file is damaged: {side}_rotation is past the size limit")
+        return Action(rotation, optional(f"{side}_mirror"))
+
+    def placement(side: str, devices: int) -> Placement:
+        slots, border = (_member(archive, f"{side}_{part}") for part in ("slots", "border"))
+        return Placement(devices, slots, border, optional(f"{side}_weights"))
+
+    placements = irregular = None
+    if optional("bpm_slots") is not None:
+        placements = placement("bpm", response.bpms), placement("corrector", response.correctors)
+    if optional("left") is not None:
+        irregular = Irregular(*(_member(archive, field.name) for field in fields(Irregular)))
+    symmetry = Symmetry(str(header["symmetry"]), action("bpm"), action("corrector"))
     return Design(
         response,
-        Gain(symmetry, _member(archive, "coefficients")),
+        Gain(symmetry, _member(archive, "coefficients"), placements, irregular),
         Loop(**{field.name: header["loop"][field.name] for field in fields(Loop)}),
         header["method"],
         header["regularisation"],

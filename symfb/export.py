@@ -31,7 +31,12 @@ def _write_mat(design: Design, file: BinaryIO) -> None:
 
     # MATLAB rounds any arithmetic that touches an integer class, so the delay is a double too.
     loop = {name: float(value) for name, value in asdict(design.loop).items()}
-    savemat(file, {"K": design.gain_matrix(), "loop": loop})
+    names = {
+        field: np.array(listed, object)
+        for field in ("bpm_names", "corrector_names")
+        if (listed := getattr(design.response, field))
+    }
+    savemat(file, {"K": design.gain_matrix(), "loop": loop, **names})
 
 
 _WRITERS: dict[str, Callable[[Design, BinaryIO], None]] = {

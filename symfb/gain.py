@@ -1,23 +1,60 @@
 """The gain that a controller applies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from symfb.arrays import Floats, finite_vector, read_only, real_copy
+from symfb.errors import InputError
+from symfb.placement import Placement
 from symfb.symmetry import Symmetry, no_symmetry
 
 
 @dataclass(frozen=True, eq=False)
+class Irregular:
+    """What a real ring needs beside the symmetric part. Devices are in `Placement`'s orders."""
+
+    border_columns: Floats  # used correctors × border BPMs
+    border_rows: Floats  # border correctors × regular BPMs
+    left: Floats  # regular correctors × rank
+    right: Floats  # rank × regular BPMs
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            array = real_copy(getattr(self, field.name), field.name)
+            if array.ndim != 2 or not np.isfinite(array).all():
+                raise InputError(f"{field.name} must be a matrix of finite numbers")
+            object.__setattr__(self, field.name, read_only(array))
+
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+@dataclass(frozen=True, eq=False)
 class Gain:
-    """K (the paper's X), exactly symmetric because only its independent reals are kept."""
+    """K (the paper's X): a symmetric part, and for a real ring a border and a low-rank rest.
+
+    The symmetric part is exact because only its independent reals are kept. It acts on slots.
+    Without `placements` (the BPMs', then the correctors'), those are the devices in their order.
+    """
 
     symmetry: Symmetry
     values: Floats
+    placements: tuple[Placement, Placement] | None = None
+    irregular: Irregular | None = None
 
     def __post_init__(self) -> None:
         values = finite_vector(self.values, self.symmetry.coefficients, "the gain")
         object.__setattr__(self, "values", read_only(values))
+        bpms, correctors = self.bpms, self.correctors
+        if (len(bpms.slots), len(correctors.slots)) != self.symmetry.shape:
+            raise InputError(f"the slots do not fit the symmetry {self.symmetry.name}")
+        shapes = [array.shape for array in self.rest.arrays.values()]
+        if shapes != _irregular_shapes(bpms, correctors, self.rank):
+            raise InputError("the border or the low-rank part does not fit the devices")
 
     @classmethod
     def from_matrix(cls, matrix: ArrayLike, symmetry: Symmetry | None = None) -> "Gain":
@@ -26,10 +63,57 @@ class Gain:
         symmetry = symmetry or no_symmetry(transposed.shape)
         return cls(symmetry, symmetry.compress(transposed))
 
+    @cached_property
+    def bpms(self) -> Placement:
+        return self.placements[0] if self.placements else Placement.in_order(self.symmetry.shape[0])
+
+    @cached_property
+    def correctors(self) -> Placement:
+        return self.placements[1] if self.placements else Placement.in_order(self.symmetry.shape[1])
+
+    @cached_property
+    def rest(self) -> Irregular:
+        """`irregular`, or its empty form."""
+        shapes = _irregular_shapes(self.bpms, self.correctors, 0)
+        return self.irregular or Irregular(*map(np.zeros, shapes))
+
+    @property
+    def rank(self) -> int:
+        return len(self.rest.right)
+
     @property
     def coefficients(self) -> int:
-        return len(self.values)
+        weights = (side.weights for side in (self.bpms, self.correctors))
+        arrays = (self.values, *self.rest.arrays.values(), *weights)
+        return sum(array.size for array in arrays if array is not None)
 
-    def matrix(self) -> Floats:
-        """The equivalent dense K, correctors × BPMs."""
-        return self.symmetry.expand(self.values).T.copy()
+    def symmetric_part(self) -> Floats:
+        """Corrector slots × BPM slots."""
+        return self.symmetry.expand(self.values).T
+
+    def matrix(self, *, weighted: bool = True) -> Floats:
+        """The equivalent dense K, correctors × BPMs. It is zero for devices that are set aside."""
+        bpms, correctors, rest = self.bpms, self.correctors, self.rest
+        gain = np.zeros((correctors.devices, bpms.devices))
+        regular = self.symmetric_part()[np.ix_(correctors.filled, bpms.filled)]
+        gain[np.ix_(correctors.regular, bpms.regular)] = regular + rest.left @ rest.right
+        gain[np.ix_(correctors.border, bpms.regular)] = rest.border_rows
+        gain[np.ix_(correctors.used, bpms.border)] = rest.border_columns
+        return gain * np.outer(correctors.factors, bpms.factors) if weighted else gain
+
+    def as_dense(self) -> "Gain":
+        """The same K with no structure, on the devices that are in use."""
+        bpms, correctors = (
+            Placement(side.devices, np.sort(side.used)) for side in (self.bpms, self.correctors)
+        )
+        dense = Gain.from_matrix(self.matrix()[np.ix_(correctors.slots, bpms.slots)])
+        return replace(dense, placements=(bpms, correctors))
+
+
+def _irregular_shapes(bpms: Placement, correctors: Placement, rank: int) -> list[tuple[int, int]]:
+    return [
+        (len(correctors.used), len(bpms.border)),
+        (len(correctors.border), len(bpms.regular)),
+        (len(correctors.regular), rank),
+        (rank, len(bpms.regular)),
+    ]

@@ -22,6 +22,16 @@ def inverted(sigma: Floats, shape: tuple[int, ...], regularisation: float) -> Fl
     return result
 
 
+def nearest_symmetric(response: Floats, symmetry: Symmetry) -> Floats:
+    """P_S(R). A row or a column of zeros is a missing device, and its images stand in for it."""
+    present = np.outer(response.any(axis=1), response.any(axis=0))
+    if present.all():
+        return symmetry.project(response)
+    share = symmetry.compress(present.astype(np.float64))
+    return symmetry.expand(symmetry.compress(response) / np.where(share > 0, share, 1))
+
+
 def frobenius_gain(response: Floats, symmetry: Symmetry, regularisation: float = 0.0) -> Gain:
     """The dense gain of the nearest symmetric matrix. It inherits the symmetry."""
-    return Gain.from_matrix(dense_gain(symmetry.project(response), regularisation), symmetry)
+    nearest = nearest_symmetric(response, symmetry)
+    return Gain.from_matrix(dense_gain(nearest, regularisation), symmetry)

@@ -7,11 +7,11 @@ from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.errors import NoDesignError, UnstableDesignError
 from symfb.gain import Gain
-from symfb.response import Response
 from symfb.stability import is_stable, pole_radius
 from tuning.analysis.frequency import worst_bandwidth
 from tuning.gains import dense_gain
 from tuning.problem import Problem
+from tuning.selection import Selection
 from tuning.tracker import Candidate, Tracker
 
 STABILITY_ADVICE = "try more regularisation, a lower bandwidth, another symmetry, or "
@@ -34,7 +34,7 @@ class Outcome:
 
 def certify(
     outcome: Outcome,
-    response: Response,
+    selection: Selection,
     problem: Problem,
     method: str,
     options: Mapping[str, object],
@@ -49,8 +49,8 @@ def certify(
             raise NoDesignError(outcome.infeasible)
         candidates = candidates[:1] if outcome.only_the_best else candidates
     for candidate in candidates:
-        gain = Gain.from_matrix(outcome.gain_of(candidate), problem.symmetry)
-        if not is_stable(pole_radius(response.matrix, gain.matrix(), problem.loop)):
+        gain = selection.mask(Gain.from_matrix(outcome.gain_of(candidate), problem.symmetry))
+        if not is_stable(pole_radius(problem.response, gain.matrix(), problem.loop)):
             continue
         gap = None if candidate.infeasible else tracker.gap(candidate.objective)
         report = {
@@ -61,8 +61,8 @@ def certify(
         }
         remarks = [*notes, *_caveats(tracker, candidate, gap), *_slowness(problem, gain.matrix())]
         return Design(
-            response,
-            gain,
+            selection.response,
+            selection.place(gain),
             problem.loop,
             method,
             problem.regularisation,

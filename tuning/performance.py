@@ -73,7 +73,7 @@ class DenseBaseline:
         self._modes = self._sigma * inverted(self._sigma, response.shape, regularisation)
         self._has_unreachable_orbits = len(self._sigma) < len(response)
         self._curves = {hz: self._figures_db(loop.open_loop(hz)) for hz in frequencies(loop)}
-        self._peak_db = max(worst for worst, _ in self._curves.values())
+        self.peak_hz = max(self._curves, key=lambda hz: self._curves[hz][0])
 
     def loss_db(self, sensitivity: Sensitivity, give_up_above: float = math.inf) -> float:
         """How much worse a loop is than this one: in its peak, or for random kicks anywhere.
@@ -81,12 +81,15 @@ class DenseBaseline:
         Past `give_up_above` the result is only a lower bound, found at much less cost.
         """
         loss = -math.inf
-        for hz, (_, dense_kicks) in self._curves.items():
-            worst, kicks = sensitivity.figures_db(hz)
-            loss = max(loss, worst - self._peak_db, kicks - dense_kicks)
+        for hz in self._curves:
+            loss = max(loss, self.loss_at(sensitivity, hz))
             if loss > give_up_above:
                 break
         return loss
+
+    def loss_at(self, sensitivity: Sensitivity, hz: float) -> float:
+        worst, kicks = sensitivity.figures_db(hz)
+        return max(worst - self._curves[self.peak_hz][0], kicks - self._curves[hz][1])
 
     def _figures_db(self, open_loop: complex) -> tuple[float, float]:
         gains = 1 / np.abs(1 + open_loop * self._modes)
@@ -102,11 +105,11 @@ def frequencies(loop: Loop) -> list[float]:
 
 
 def sensitivity_of(design: Design) -> Sensitivity:
-    return Sensitivity(design.response.matrix, design.gain_matrix(), design.loop)
+    return Sensitivity(*design.weighted_pair(), design.loop)
 
 
 def baseline_of(design: Design) -> DenseBaseline:
-    return DenseBaseline(design.response.matrix, design.loop, design.regularisation)
+    return DenseBaseline(design.weighted_pair()[0], design.loop, design.regularisation)
 
 
 def loss_db(design: Design) -> float:

@@ -29,7 +29,6 @@ _MAX_REGULARISATION = 1e3
 def as_response(response: Response | ArrayLike) -> Response:
     if not isinstance(response, Response):
         response = Response(real_copy(response, "a response matrix"))
-    response.check_usable()
     return response
 
 

@@ -1,69 +1,124 @@
-"""The search for the cheapest symmetry whose Frobenius design is as good as dense."""
+"""The search for the cheapest structure that is as good as dense."""
 
 import math
-from functools import cached_property
 
-from symfb.arrays import Floats
-from symfb.loop import Loop
-from symfb.stability import is_stable, pole_radius
+from symfb.errors import NoDesignError
+from symfb.gain import Gain
 from symfb.symmetry import Symmetry
 from tuning.gains import frobenius_gain
-from tuning.performance import DenseBaseline, Sensitivity
+from tuning.judge import Judge
+from tuning.selection import Selection
+from tuning.structure.arrangement import Arrangement, distinct, find_arrangements
+from tuning.structure.search import cheaper_gains
+from tuning.survey import candidate_symmetries
 from tuning.tracker import Tracker
 
-_ROUNDING_DB = 1e-9
+_FAR_OFF = 0.5  # No Frobenius design is near dense with this much of the matrix asymmetric.
+_WORTH_A_FIT = 0.2
 
 
-class SymmetrySearch:
-    """`notes` says what was passed over, and why."""
+class Search:
+    """It adds to `notes` what was passed over, and why. `named` limits the search to one symmetry."""
 
     def __init__(
-        self, response: Floats, loop: Loop, regularisation: float, tracker: Tracker
+        self,
+        selection: Selection,
+        named: Symmetry | None,
+        judge: Judge,
+        tracker: Tracker,
+        notes: list[str],
     ) -> None:
-        self._response, self._loop, self._regularisation = response, loop, regularisation
-        self._too_lossy: list[tuple[Symmetry, Sensitivity]] = []
-        self._tracker = tracker
-        self.notes: list[str] = []
+        self._selection, self._named, self._judge, self._tracker = selection, named, judge, tracker
+        symmetries = [named] if named else candidate_symmetries(selection.matrix.shape)
+        self._in_order = [Arrangement.of(selection.matrix, symmetry) for symmetry in symmetries]
+        self._too_lossy: list[Symmetry] = []
+        self.notes = notes
 
-    def cheapest(self, candidates: list[Symmetry], max_loss_db: float) -> Symmetry | None:
-        """The first candidate that is stable and within the tolerance."""
-        unstable: list[str] = []
-        found = None
+    def cheapest_gain(self) -> tuple[str, Gain | None]:
+        """The method that won, and its gain. None stands for dense."""
+        matrix = self._selection.matrix
+        method, best = "dense", None
+        to_beat = int(matrix.any(axis=0).sum() * matrix.any(axis=1).sum())
         with self._tracker.stoppable():
-            found = next((s for s in candidates if self._is_good(s, max_loss_db, unstable)), None)
+            if symmetry := self._first_good_symmetry():
+                method, best = "frobenius", self._frobenius(symmetry)
+                to_beat = best.coefficients
+            arrangements = self._arrangements()
+            for gain in cheaper_gains(arrangements, self._judge, to_beat, self._tracker):
+                method, best = "fitted", gain
+            self._explain(best, arrangements)
+        self._note_stop()
+        return method, best
+
+    def symmetry(self, *, may_be_unstable: bool) -> Symmetry:
+        """For a named method: one in the file's order, which is good if any is."""
+        best, least = None, math.inf
+        with self._tracker.stoppable():
+            if best := self._first_good_symmetry():
+                return best
+            for symmetry in reversed(self._too_lossy):
+                best = best or symmetry
+                if (
+                    loss := self._judge.loss_db(self._frobenius(symmetry).matrix(), least)
+                ) <= least:
+                    best, least = symmetry, loss
+        self._note_stop()
+        if best:
+            self.notes.append(f"no symmetry is within the tolerance; {best.name} loses least")
+        elif self._in_order and may_be_unstable:
+            best = min(self._in_order, key=lambda arrangement: arrangement.error).symmetry
+            self.notes.append(f"no Frobenius design is stable; {best.name} is the nearest symmetry")
+        else:
+            raise NoDesignError(
+                "no symmetry in the file's order gives a stable loop; try more regularisation, "
+                "the method stabilise, or the method auto, which handles irregular rings"
+            )
+        return best
+
+    def _first_good_symmetry(self) -> Symmetry | None:
+        for arrangement in self._in_order:
+            self._tracker.stage = f"trying {arrangement.symmetry.name}"
+            self._tracker.check()
+            if arrangement.error > _FAR_OFF:
+                continue
+            gain = self._frobenius(arrangement.symmetry).matrix()
+            if self._judge.is_stable(gain):
+                if self._judge.is_good(gain):
+                    return arrangement.symmetry
+                self._too_lossy.append(arrangement.symmetry)
+        return None
+
+    def _frobenius(self, symmetry: Symmetry) -> Gain:
+        selection = self._selection
+        return selection.mask(
+            frobenius_gain(selection.matrix, symmetry, self._judge.regularisation)
+        )
+
+    def _arrangements(self) -> list[Arrangement]:
+        if self._named:
+            return self._in_order
+        self._tracker.stage = "looking for symmetry"
+        likely = [arrangement for arrangement in self._in_order if arrangement.error < _WORTH_A_FIT]
+        return distinct([*likely, *find_arrangements(self._selection.matrix, self._tracker.check)])
+
+    def _explain(self, best: Gain | None, arrangements: list[Arrangement]) -> None:
+        tolerance = f"stable and within {self._judge.max_loss_db:.3g} dB of dense"
+        tried = sorted(arrangements, key=lambda arrangement: arrangement.coefficients())
+        if best:
+            tried = [other for other in tried if other.coefficients() < best.coefficients]
+        names = ", ".join(
+            name
+            for name in dict.fromkeys(arrangement.symmetry.name for arrangement in tried)
+            if not best or name != best.symmetry.name
+        )
+        if best and names:
+            self.notes.append(f"passed over {names}: at no lower cost were they {tolerance}")
+        elif names:
+            self.notes.append(f"dense is used: nothing cheaper on {names} was {tolerance}")
+        elif not best:
+            self.notes.append("dense is used: the matrix shows no symmetry")
+
+    def _note_stop(self) -> None:
         self._tracker.stage = ""
         if self._tracker.stopped:
             self.notes.append(f"the {self._tracker.stopped} ended the search for a symmetry")
-        lossy = [symmetry.name for symmetry, _ in self._too_lossy]
-        reasons = {"unstable": unstable, f"more than {max_loss_db:g} dB worse than dense": lossy}
-        for reason, names in reasons.items():
-            if names:
-                self.notes.append(f"passed over as {reason}: {', '.join(names)}")
-        return found
-
-    def least_lossy(self) -> Symmetry | None:
-        """Of those that `cheapest` found stable but not good enough."""
-        best, least = None, math.inf
-        with self._tracker.stoppable():
-            for symmetry, sensitivity in reversed(self._too_lossy):
-                best = best or symmetry
-                if (loss := self._baseline.loss_db(sensitivity, least)) <= least:
-                    best, least = symmetry, loss
-        return best
-
-    def _is_good(self, symmetry: Symmetry, max_loss_db: float, unstable: list[str]) -> bool:
-        self._tracker.stage = f"trying {symmetry.name}"
-        self._tracker.check()
-        gain = frobenius_gain(self._response, symmetry, self._regularisation).matrix()
-        if not is_stable(pole_radius(self._response, gain, self._loop)):
-            unstable.append(symmetry.name)
-            return False
-        sensitivity = Sensitivity(self._response, gain, self._loop, self._tracker.check)
-        if self._baseline.loss_db(sensitivity, max_loss_db) <= max_loss_db + _ROUNDING_DB:
-            return True
-        self._too_lossy.append((symmetry, sensitivity))
-        return False
-
-    @cached_property
-    def _baseline(self) -> DenseBaseline:
-        return DenseBaseline(self._response, self._loop, self._regularisation)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from symfb import stability
 from symfb.design import Design
 from tuning.analysis import approximation
@@ -13,9 +15,10 @@ from tuning.analysis.frequency import (
 )
 from tuning.analysis.gershgorin import dominance_ratio, gershgorin_bound
 from tuning.analysis.nyquist import nyquist
-from tuning.gains import dense_gain
+from tuning.gains import dense_gain, nearest_symmetric
 from tuning.linalg import norm, spectral_radius
 from tuning.performance import baseline_of, frequencies, sensitivity_of
+from tuning.structure.arrangement import in_slots
 
 _POWERS = (1, 2, 4, 8)
 _SPARSER = 3  # Curves that are broad and smooth take every third frequency.
@@ -40,6 +43,11 @@ class Summary:
     robustness_margin: float
     coefficients: int
     dense_coefficients: int
+    rank: int
+    border_bpms: list[int]
+    border_correctors: list[int]
+    set_aside_bpms: list[int]
+    set_aside_correctors: list[int]
     rho: float
     phi_norm: float
     power_bounds: dict[int, float]
@@ -52,7 +60,8 @@ class Summary:
 
 
 def summarise(design: Design) -> Summary:
-    response, gain, loop = design.response.matrix, design.gain_matrix(), design.loop
+    (response, gain), loop = design.weighted_pair(), design.loop
+    bpms, correctors = design.gain.bpms, design.gain.correctors
     symmetry, regularisation = design.symmetry, design.regularisation
     phi = approximation.error_matrix(response, gain, regularisation)
     sensitivity, margins = sensitivity_of(design), nyquist(response, gain, loop)
@@ -62,7 +71,11 @@ def summarise(design: Design) -> Summary:
     errors = performance_error(response, gain, loop, grid, regularisation)
     worst_hz = grid[errors.argmax()]
     delta = None if regularisation else approximation.approximation_error(response, gain)
-    measures = approximation.error_measures(response, response - symmetry.project(response))
+    # The ring's own asymmetry is that of its slots, with each empty one filled from its images.
+    slots = in_slots(response, bpms, correctors)
+    present = np.outer(slots.any(axis=1), slots.any(axis=0))
+    slots = np.where(present, slots, nearest_symmetric(slots, symmetry))
+    measures = approximation.error_measures(slots, slots - symmetry.project(slots))
     return Summary(
         method=design.method,
         symmetry=symmetry.name,
@@ -83,13 +96,18 @@ def summarise(design: Design) -> Summary:
         robustness_margin=float(robustness_margin(response, gain, loop, grid).min()),
         coefficients=design.coefficients,
         dense_coefficients=response.size,
+        rank=design.gain.rank,
+        border_bpms=bpms.border.tolist(),
+        border_correctors=correctors.border.tolist(),
+        set_aside_bpms=bpms.set_aside.tolist(),
+        set_aside_correctors=correctors.set_aside.tolist(),
         rho=spectral_radius(phi),
         phi_norm=norm(phi),
         power_bounds={power: approximation.power_bound(phi, power) for power in _POWERS},
         gain_norm=norm(gain),
         delta_norm=None if delta is None else norm(delta),
-        symmetry_distance=approximation.symmetry_distance(response, symmetry),
+        symmetry_distance=approximation.symmetry_distance(slots, symmetry),
         frobenius_error=measures._asdict(),
-        gershgorin_bound=gershgorin_bound(response, symmetry),
-        dominance_ratio=dominance_ratio(response, symmetry),
+        gershgorin_bound=gershgorin_bound(slots, symmetry),
+        dominance_ratio=dominance_ratio(slots, symmetry),
     )

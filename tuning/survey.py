@@ -1,10 +1,32 @@
-"""What a response matrix is like: its candidate symmetries, and its dead devices."""
+"""The symmetries that a response matrix may have, and the devices that break each."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from symfb.arrays import Floats
 from symfb.symmetry import Symmetry, block_circulant, centrosymmetric
 from symfb.symmetry.kinds import cell_counts
+from tuning.gains import dense_gain
+from tuning.options import REGULARISATION
+from tuning.structure.arrangement import Arrangement, distinct, find_arrangements
+
+_OUTLIER = 3.0  # times the median device's error
+_NEGLIGIBLE = 0.01
+_FAR_OFF = 0.5
+
+
+class Finding(NamedTuple):
+    """The odd devices have no slot, or differ from their images far more than most do."""
+
+    symmetry: str
+    error: float
+    gain_error: float
+    coefficients: int
+    in_file_order: bool
+    empty_slots: tuple[int, int]
+    odd_bpms: list[int]
+    odd_correctors: list[int]
 
 
 def candidate_symmetries(shape: tuple[int, ...]) -> list[Symmetry]:
@@ -19,13 +41,40 @@ def candidate_symmetries(shape: tuple[int, ...]) -> list[Symmetry]:
     return sorted(useful, key=lambda symmetry: symmetry.coefficients)
 
 
-def asymmetry(response: Floats, symmetry: Symmetry) -> float:
-    """‖R − P_S(R)‖_F / ‖R‖_F."""
-    scaled = response / np.abs(response).max()
-    return float(np.linalg.norm(scaled - symmetry.project(scaled)) / np.linalg.norm(scaled))
+def survey(matrix: Floats) -> list[Finding]:
+    """The best arrangement of each symmetry, by rising error. Zero rows and columns are missing."""
+    if not matrix.any():
+        return []
+    matrix = matrix / np.abs(matrix).max()
+    gain = dense_gain(matrix, REGULARISATION).T
+    in_order = [Arrangement.of(matrix, symmetry) for symmetry in candidate_symmetries(matrix.shape)]
+    findings = [
+        _finding(arrangement, gain, arrangement in in_order)
+        for arrangement in distinct([*in_order, *find_arrangements(matrix)])
+    ]
+    plausible = [found for found in findings if min(found.error, found.gain_error) < _FAR_OFF]
+    # A low error is easy to get by leaving devices out, so the cost counts too.
+    plausible.sort(key=lambda found: found.coefficients * (found.error + _NEGLIGIBLE), reverse=True)
+    return sorted({found.symmetry: found for found in plausible}.values(), key=lambda f: f.error)
 
 
-def dead_devices(response: Floats) -> tuple[list[int], list[int]]:
-    """The BPMs and the correctors, from 0, with no entry that is finite and not zero."""
-    alive = np.isfinite(response) & (response != 0)
-    return np.flatnonzero(~alive.any(axis=1)).tolist(), np.flatnonzero(~alive.any(axis=0)).tolist()
+def _finding(arrangement: Arrangement, gain: Floats, in_file_order: bool) -> Finding:
+    sides = arrangement.bpms, arrangement.correctors
+    rest, regular = arrangement.split(arrangement.matrix)
+    gain_rest, gain_regular = arrangement.split(gain)
+    odd = []
+    for axis, side in zip((1, 0), sides, strict=True):
+        errors = np.linalg.norm(rest, axis=axis) / (np.linalg.norm(regular, axis=axis) + 1e-300)
+        outliers = side.regular[errors > _OUTLIER * np.median(errors) + _NEGLIGIBLE]
+        odd.append(np.union1d(side.border, outliers).tolist())
+    bpm_gaps, corrector_gaps = (len(side.slots) - len(side.filled) for side in sides)
+    return Finding(
+        arrangement.symmetry.name,
+        arrangement.error,
+        float(np.linalg.norm(gain_rest) / np.linalg.norm(gain_regular)),
+        arrangement.coefficients(),
+        in_file_order,
+        (bpm_gaps, corrector_gaps),
+        odd[0],
+        odd[1],
+    )

@@ -1,6 +1,6 @@
 """From a response matrix and settings to a design."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 
 import numpy as np
@@ -8,24 +8,25 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from symfb import checks
-from symfb.arrays import Floats
 from symfb.design import Design
-from symfb.errors import NoDesignError, UnstableDesignError
+from symfb.errors import UnstableDesignError
 from symfb.gain import Gain
 from symfb.loop import Loop
 from symfb.response import Response
-from symfb.symmetry import Symmetry, no_symmetry
+from symfb.symmetry import Symmetry
 from tuning import options as defaults
-from tuning.gains import frobenius_gain
+from tuning.gains import dense_gain, frobenius_gain
+from tuning.judge import Judge
 from tuning.methods import SEARCHES
 from tuning.options import METHODS, SOLVED_METHODS, Options, Weights
 from tuning.outcome import STABILITY_ADVICE, certify
 from tuning.problem import Problem, as_regularisation, as_response, as_symmetry
-from tuning.search import SymmetrySearch
-from tuning.survey import asymmetry, candidate_symmetries
+from tuning.search import Search
+from tuning.selection import Device, select
 from tuning.tracker import Progress, Tracker
 
 _FEW_DEVICES = 300  # Below this, BLAS threads cost more than they give.
+_SAFE_SHARE = 0.98
 
 
 def tune(
@@ -36,6 +37,10 @@ def tune(
     *,
     regularisation: float | None = None,
     max_loss_db: float = defaults.MAX_LOSS_DB,
+    exclude_bpms: Iterable[Device] = (),
+    exclude_correctors: Iterable[Device] = (),
+    bpm_weights: Mapping[Device, float] | ArrayLike | None = None,
+    corrector_weights: Mapping[Device, float] | ArrayLike | None = None,
     solver: str = "native",
     weights: Weights | None = None,
     frequency_hz: float | Sequence[float] = defaults.FREQUENCY_HZ,
@@ -46,15 +51,16 @@ def tune(
 ) -> Design:
     """Design a controller for a response matrix, BPMs × correctors. See docs/tuning.md.
 
-    `auto` takes the cheapest symmetry that is stable and within `max_loss_db` of dense, or else
-    dense. `weights` shape the objective of `lmi`, `bmi` and `stabilise`. `bmi` evaluates NP1 at
+    `auto` takes the cheapest structure that is stable and within `max_loss_db` of dense, or else
+    dense. Dead devices are set aside by themselves, and others by index or name. Device weights
+    are a list for all, or a mapping for some. `weights` shape the objective of `lmi`, `bmi` and `stabilise`. `bmi` evaluates NP1 at
     `frequency_hz`, and `stabilise` aims for ρ ≤ `max_rho`, with up to `restarts` further starts.
     After `time_limit` seconds or Ctrl-C, a solver returns its best stable design so far.
     `progress` is given a line of text each second.
 
     Raises `InputError` for bad input, and `NoDesignError` if there is no stable result.
     """
-    response, loop = as_response(response), loop or Loop()
+    loop = loop or Loop()
     checks.one_of("method", method, METHODS)
     if regularisation is None:
         regularisation = defaults.default_regularisation(method)
@@ -62,54 +68,45 @@ def tune(
     max_loss_db = checks.non_negative("max_loss_db", max_loss_db)
     frequencies = tuple(np.ravel(frequency_hz).tolist())
     options = Options(solver, weights or Weights(), frequencies, max_rho, restarts)
-    tracker, matrix = Tracker(time_limit, progress), response.matrix
+    tracker = Tracker(time_limit, progress)
+    selection = select(
+        as_response(response), exclude_bpms, exclude_correctors, bpm_weights, corrector_weights
+    )
+    selection.check_usable()
+    matrix, notes = selection.matrix, [*selection.response.notes, *selection.notes]
     named = None if symmetry == "auto" else as_symmetry(symmetry, matrix)
     asked = {"method": method, "symmetry": named.name if named else "auto"}
     record: dict[str, object] = asked | {"max_loss_db": max_loss_db}
+    if solver != "native" and method not in SOLVED_METHODS:
+        notes.append(f"{method} needs no solver, so {solver} is ignored")
+
+    def search() -> Search:
+        # Against a dense gain that used the nearly dead devices too, the loss is a little higher.
+        tolerance = max_loss_db * (_SAFE_SHARE if selection.notes else 1)
+        judge = Judge(matrix, loop, regularisation, tolerance, tracker)
+        return Search(selection, named, judge, tracker, notes)
 
     with threadpool_limits(1 if max(matrix.shape) < _FEW_DEVICES else None):
-        search = SymmetrySearch(matrix, loop, regularisation, tracker)
-        chosen, notes = _choose_symmetry(method, named, matrix, search, max_loss_db), search.notes
-        if solver != "native" and method not in SOLVED_METHODS:
-            notes.append(f"{method} needs no solver, so {solver} is ignored")
-        if chosen is None or method not in SEARCHES:
-            used = "frobenius" if chosen else "dense"
-            gain = frobenius_gain(matrix, chosen or no_symmetry(matrix.shape), regularisation)
-            try:
-                return Design(response, gain, loop, used, regularisation, record, tuple(notes))
-            except UnstableDesignError as error:
-                raise UnstableDesignError(_why_unstable(gain, used, error)) from None
-        problem = Problem(matrix, chosen, loop, regularisation)
-        outcome = SEARCHES[method](problem, options, tracker)
-        record |= asdict(options) | {"time_limit": time_limit and float(time_limit)}
-        return certify(outcome, response, problem, method, record, notes)
-
-
-def _choose_symmetry(
-    method: str, named: Symmetry | None, matrix: Floats, search: SymmetrySearch, max_loss_db: float
-) -> Symmetry | None:
-    """None stands for the dense gain."""
-    if method == "dense":
-        if named and named.name != "none":
-            search.notes.append(f"the dense method uses no symmetry, so {named.name} is ignored")
-        return None
-    if named and method != "auto":
-        return named
-    candidates = [named] if named else candidate_symmetries(matrix.shape)
-    found = search.cheapest(candidates, max_loss_db)
-    if found or method == "auto":
-        return found
-    if found := search.least_lossy():
-        search.notes.append(f"no symmetry is within {max_loss_db:g} dB; {found.name} loses least")
-    elif candidates and method != "frobenius":
-        found = min(candidates, key=lambda candidate: asymmetry(matrix, candidate))
-        search.notes.append(f"no Frobenius design is stable; {found.name} is the nearest symmetry")
-    else:
-        raise NoDesignError(
-            "no symmetry gives a stable loop; try more regularisation, a lower bandwidth, the "
-            "method stabilise, or the method auto, which falls back to dense"
-        )
-    return found
+        gain = None
+        if method == "auto":
+            method, gain = search().cheapest_gain()
+        elif method != "dense":
+            chosen = named or search().symmetry(may_be_unstable=method != "frobenius")
+            if method in SEARCHES:
+                problem = Problem(matrix, chosen, loop, regularisation)
+                outcome = SEARCHES[method](problem, options, tracker)
+                record |= asdict(options) | {"time_limit": time_limit and float(time_limit)}
+                return certify(outcome, selection, problem, method, record, notes)
+            gain = frobenius_gain(matrix, chosen, regularisation)
+        elif named and named.name != "none":
+            notes.append(f"the dense method uses no symmetry, so {named.name} is ignored")
+        gain = selection.place(gain or Gain.from_matrix(dense_gain(matrix, regularisation)))
+        try:
+            return Design(
+                selection.response, gain, loop, method, regularisation, record, tuple(notes)
+            )
+        except UnstableDesignError as error:
+            raise UnstableDesignError(_why_unstable(gain, method, error)) from None
 
 
 def _why_unstable(gain: Gain, method: str, error: UnstableDesignError) -> str:

@@ -12,6 +12,7 @@ from symfb.kernel.choice import choose_kernel
 from symfb.kernel.copies import plan_copies
 from symfb.kernel.fftw import fftw_layout
 from symfb.kernel.fused import fused_layout
+from symfb.kernel.irregular import Places, complete_runs
 from symfb.kernel.jit import compile_program
 from symfb.kernel.processor import Processor, this_processor
 from symfb.kernel.program import Header, Program
@@ -20,12 +21,13 @@ from symfb.kernel.workspace import Workspace
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """A compiled step, and views of its workspace. The state is in slot order."""
+    """A compiled step, and views of its workspace. The state of `correctors` is at `slots`."""
 
     name: str
     run: Callable[[object], int]
     header: Floats
     output: Floats
+    correctors: Indices
     slots: Indices
     kick: Floats
     error: Floats
@@ -38,19 +40,25 @@ def build_kernel(
 ) -> Kernel:
     """The filter's words in the header are left for the caller to fill."""
     processor = processor or this_processor()
-    name, symmetry = choose_kernel(gain.symmetry, processor, name)
+    name, symmetry = choose_kernel(gain, processor, name)
+    if name == "dense":
+        gain = gain.as_dense()
+
     workspace = Workspace()
+    borders = processor.padded(len(gain.bpms.border)), processor.padded(len(gain.correctors.border))
     lay_out = fftw_layout if name == "fftw" else fused_layout
-    layout = lay_out(gain.matrix(), symmetry, workspace, processor)
-    length = layout.corrections.length
+    layout = lay_out(gain.symmetric_part(), symmetry, borders, workspace, processor)
+    bpms = Places.of(gain.bpms, layout.readings, layout.bpm_slots, borders[0])
+    correctors = Places.of(gain.correctors, layout.corrections, layout.corrector_slots, borders[1])
+    length = correctors.span.length
     program = Program(
-        bpms=len(layout.bpm_slots),
-        reads=plan_copies(layout.bpm_slots, workspace, processor.lanes),
-        readings=layout.readings,
-        gain=layout.runs,
-        corrections=layout.corrections,
-        writes=plan_copies(layout.corrector_slots, workspace, processor.lanes),
-        output=workspace.reserve(len(layout.corrector_slots)),
+        bpms=gain.bpms.devices,
+        reads=plan_copies(bpms.devices, bpms.slots, workspace, processor.lanes),
+        readings=bpms.span,
+        gain=complete_runs(gain, layout, bpms, correctors, workspace, processor),
+        corrections=correctors.span,
+        writes=plan_copies(correctors.devices, correctors.slots, workspace, processor.lanes),
+        output=workspace.reserve(gain.correctors.devices),
         kick=workspace.reserve(length),
         error=workspace.reserve(length),
         model=workspace.reserve(length),
@@ -71,8 +79,9 @@ def build_kernel(
         name,
         python_abi.built_in(address, memory, engine, addressed),
         header=memory[: len(Header)],
-        output=memory[program.output :][: len(layout.corrector_slots)],
-        slots=layout.corrector_slots,
+        output=memory[program.output :][: gain.correctors.devices],
+        correctors=correctors.devices,
+        slots=correctors.slots,
         kick=memory[program.kick :][:length],
         error=memory[program.error :][:length],
         model=memory[program.model :][:length],

@@ -6,6 +6,7 @@ the same machine. `benchmarks/kernel_choice.py` compares it with measurement.
 
 from symfb import checks
 from symfb.errors import SettingError
+from symfb.gain import Gain
 from symfb.kernel.processor import Processor
 from symfb.symmetry import Action, Mode, Symmetry, no_symmetry
 
@@ -13,26 +14,37 @@ KERNELS = ("dense", "fused", "fftw")
 
 # Costs, in vector multiply-adds.
 _COEFFICIENT_LOAD = 1.5
+_INDEXED_COPY = 1.5
 _FFTW_CALLS = 650
 _FFTW_POINT = 0.65  # for each device, times the sum of the cell count's prime factors
 _DEAREST_FACTOR = 120  # FFTW turns a larger prime into a convolution
 
 
-def choose_kernel(symmetry: Symmetry, processor: Processor, name: str) -> tuple[str, Symmetry]:
+def choose_kernel(gain: Gain, processor: Processor, name: str) -> tuple[str, Symmetry]:
     """The kernel, and as much of the symmetry as it pays to use. `name` may be `auto`."""
     checks.one_of("kernel", name, ("auto", *KERNELS))
-    dense, rotation = no_symmetry(symmetry.shape), symmetry.without_mirror()
+    symmetry, rotation = gain.symmetry, gain.symmetry.without_mirror()
+    dense = no_symmetry((len(gain.bpms.used), len(gain.correctors.used)))
+    rest = _irregular_cost(gain, processor)
     options = [(_fused_cost(dense, processor), "dense", dense)]
-    for used in (symmetry, rotation):
-        if used is symmetry or used.coefficients < dense.coefficients:
-            options.append((_fused_cost(used, processor), "fused", used))
+    options += [
+        (rest + _fused_cost(used, processor), "fused", used) for used in (symmetry, rotation)
+    ]
     cycles = {family.cycle for family in rotation.bpms.families + rotation.correctors.families}
     if len(cycles) == 1 and (cells := cycles.pop()) > 1:
-        options.append((_fftw_cost(rotation, cells, processor), "fftw", rotation))
+        options.append((rest + _fftw_cost(rotation, cells, processor), "fftw", rotation))
     allowed = [option for option in options if name in ("auto", option[1])]
     if not allowed:
         raise SettingError("kernel", f"{name} needs repeated cells, which {symmetry.name} lacks")
     return min(allowed, key=lambda option: option[0])[1:]
+
+
+def _irregular_cost(gain: Gain, processor: Processor) -> float:
+    if gain.placements is None:
+        return 0.0
+    arrays = gain.rest.arrays.values()
+    loads = sum(processor.padded(len(array)) * array.shape[1] for array in arrays) / processor.lanes
+    return _COEFFICIENT_LOAD * loads + _INDEXED_COPY * (gain.bpms.devices + gain.correctors.devices)
 
 
 def _fused_cost(symmetry: Symmetry, processor: Processor) -> float:

@@ -10,7 +10,7 @@ from symfb.kernel import python_abi as abi
 from symfb.kernel.copies import emit_copy, emit_indexed_copy
 from symfb.kernel.emitter import DOUBLE, WORD, Emitter, Value
 from symfb.kernel.imc import emit_filter
-from symfb.kernel.products import emit_product, emit_spectral_product
+from symfb.kernel.products import emit_product, emit_scale, emit_spectral_product
 from symfb.kernel.program import (
     Call,
     Copy,
@@ -19,6 +19,7 @@ from symfb.kernel.program import (
     Product,
     Program,
     Run,
+    Scale,
     SpectralProduct,
     Status,
 )
@@ -121,6 +122,8 @@ def _gain_run(code: Emitter, run: Run, memory: Value) -> None:
             _repeat(code, run, [memory] * 3, partial(emit_product, code, product))
         case SpectralProduct() as spectral:
             _repeat(code, run, [memory] * 3, partial(emit_spectral_product, code, spectral))
+        case Scale() as scale:
+            _repeat(code, run, [memory] * 2, partial(emit_scale, code, scale))
         case Call(address):
             function = code.load(memory, address, _POINTER)
             result = code.call("PyObject_CallNoArgs", _POINTER, function)

@@ -12,24 +12,26 @@ _MOST_LOOPS = 12
 _UNROLLED_VECTORS = 4
 
 
-def plan_copies(slots: Indices, workspace: Workspace, lanes: int) -> tuple[Run, ...]:
+def plan_copies(
+    devices: Indices, places: Indices, workspace: Workspace, lanes: int
+) -> tuple[Run, ...]:
     """Whole rows where the devices are in order, and a table where they are not."""
-    devices = np.argsort(slots).tolist()
+    slots = dict(zip(devices.tolist(), places.tolist(), strict=True))
     rows: list[list[int]] = []
-    for device in devices:
+    for device in sorted(slots, key=slots.__getitem__):
         row = rows[-1] if rows else []
         adjacent = row and slots[device] == slots[row[-1]] + 1 and abs(device - row[-1]) == 1
         if adjacent:
             row.append(device)
         else:
             rows.append([device])
-    runs = merged(
-        Run(Copy(len(row), row[0] > row[-1]), (min(row), int(slots[row[0]]))) for row in rows
-    )
+    runs = merged(Run(Copy(len(row), row[0] > row[-1]), (min(row), slots[row[0]])) for row in rows)
     # A row's last vector is written whole, so no other row may start inside it.
     if len(runs) <= _MOST_LOOPS and all(slots[row[0]] % lanes == 0 for row in rows):
         return runs
-    return (Run(IndexedCopy(len(slots)), (workspace.store(slots.astype(np.int64)),)),)
+    return (
+        Run(IndexedCopy(len(slots)), (workspace.store(np.array(sorted(slots.items()), np.int64)),)),
+    )
 
 
 def emit_copy(code: Emitter, copy: Copy, devices: Value, slots: Value, *, to_slots: bool) -> None:
@@ -62,8 +64,8 @@ def emit_copy(code: Emitter, copy: Copy, devices: Value, slots: Value, *, to_slo
 def emit_indexed_copy(
     code: Emitter, copy: IndexedCopy, table: Value, devices: Value, slots: Value, *, to_slots: bool
 ) -> None:
-    def move(device: Value) -> None:
-        slot = code.load(table, device, WORD)
+    def move(index: Value) -> None:
+        device, slot = (code.load(code.at(table, index, 2), word, WORD) for word in (0, 1))
         if to_slots:
             code.store(code.load(devices, device, DOUBLE), slots, slot)
         else:

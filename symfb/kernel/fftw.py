@@ -15,9 +15,13 @@ _PLANNING_SECONDS = 0.5
 
 
 def fftw_layout(
-    gain: Floats, symmetry: Symmetry, workspace: Workspace, processor: Processor
+    gain: Floats,
+    symmetry: Symmetry,
+    borders: tuple[int, int],
+    workspace: Workspace,
+    processor: Processor,
 ) -> Layout:
-    """`gain` is the dense K. The symmetry has repeated cells, and no mirror."""
+    """As `fused_layout`, for a symmetry that has repeated cells and no mirror."""
     (bpms,), (correctors,) = (
         [family.devices for family in side.families]
         for side in (symmetry.bpms, symmetry.correctors)
@@ -25,9 +29,10 @@ def fftw_layout(
     (cells, inputs), outputs = bpms.shape, correctors.shape[1]
     stride = processor.padded(2 * (cells // 2 + 1))
 
+    lengths = processor.padded(bpms.size), processor.padded(correctors.size)
     readings, corrections = (
-        Span(workspace.reserve(length), length)
-        for length in (processor.padded(bpms.size), processor.padded(correctors.size))
+        Span(workspace.reserve(length + border), length)
+        for length, border in zip(lengths, borders, strict=True)
     )
     spectra_in = workspace.reserve(inputs * stride)
     spectra_out = workspace.reserve(outputs * stride)
@@ -72,8 +77,10 @@ def _plan(
         *((real, waves) if forward else (waves, real)),
         axes=(0,),
         direction="FFTW_FORWARD" if forward else "FFTW_BACKWARD",
-        flags=("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
+        # The readings are needed again, for the low-rank part.
+        flags=("FFTW_MEASURE",) if forward else ("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
         planning_timelimit=_PLANNING_SECONDS,
     )
+    real[:], waves[:] = 0, 0  # Planning may write here, and empty slots must read zero.
     execute: Callable[[], None] = plan.execute
     return execute

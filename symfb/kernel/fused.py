@@ -16,11 +16,15 @@ from symfb.symmetry import Action, Family, Mode, Symmetry
 
 
 def fused_layout(
-    gain: Floats, symmetry: Symmetry, workspace: Workspace, processor: Processor
+    gain: Floats,
+    symmetry: Symmetry,
+    borders: tuple[int, int],
+    workspace: Workspace,
+    processor: Processor,
 ) -> Layout:
-    """`gain` is the dense K, and has the symmetry."""
-    bpms = _Side(symmetry.bpms, workspace, processor)
-    correctors = _Side(symmetry.correctors, workspace, processor)
+    """`gain` is dense, and has the symmetry. `borders` is the room to leave after each span."""
+    bpms = _Side(symmetry.bpms, borders[0], workspace, processor)
+    correctors = _Side(symmetry.correctors, borders[1], workspace, processor)
     forward = bpms.transform(forward=True)
 
     # Products of the same shape and role are put side by side, so that they merge into loops.
@@ -40,11 +44,13 @@ def fused_layout(
 class _Side:
     """The BPMs or the correctors. Each family is a matrix with an orbit in each column."""
 
-    def __init__(self, action: Action, workspace: Workspace, processor: Processor) -> None:
+    def __init__(
+        self, action: Action, border: int, workspace: Workspace, processor: Processor
+    ) -> None:
         self.action, self._workspace, self._processor = action, workspace, processor
         self.stride = {family: processor.padded(family.orbits) for family in action.families}
         sizes = [family.size * self.stride[family] for family in action.families]
-        self.span = Span(workspace.reserve(sum(sizes)), sum(sizes))
+        self.span = Span(workspace.reserve(sum(sizes) + border), sum(sizes))
         self.slots = np.empty(len(action), np.intp)
         self._devices: dict[Family, int] = {}
         self._modes: dict[Family, int] = {}
@@ -74,9 +80,9 @@ class _Side:
             source, target = self._devices[family], self._modes[family]
             if not forward:
                 source, target = target, source
-            for column, vectors in _pieces(stride // lanes, self._processor.registers // 8 + 1):
+            for column, vectors in pieces(stride // lanes, self._processor.registers // 8 + 1):
                 most_rows = (self._processor.registers - 2) // vectors - 1
-                for row, rows in _pieces(size, most_rows):
+                for row, rows in pieces(size, most_rows):
                     start = column * lanes
                     offsets = basis + row * size, source + start, target + row * stride + start
                     runs.append(Run(Product(rows, vectors, size, size, stride, stride), offsets))
@@ -97,7 +103,7 @@ def _panels(
     for (term, (inputs, scalars, rows)), (piece, (outputs, target, columns)) in pairs:
         stride = correctors.stride[outputs]
         padded = np.pad(block[rows, columns], ((0, 0), (0, stride - outputs.orbits)))
-        for first, vectors in _pieces(stride // lanes, most_vectors):
+        for first, vectors in pieces(stride // lanes, most_vectors):
             panel = padded[:, first * lanes : (first + vectors) * lanes]
             if is_complex:
                 panel = np.hstack([panel.real, panel.imag])
@@ -114,7 +120,7 @@ def _panels(
             yield (term, piece, first, operation), (scalars, panel, target + first * lanes)
 
 
-def _pieces(total: int, most: int) -> Iterator[tuple[int, int]]:
+def pieces(total: int, most: int) -> Iterator[tuple[int, int]]:
     """Starts and lengths of the fewest pieces of at most `most`, as even as they can be."""
     count = -(-total // most)
     length, longer = divmod(total, count)

@@ -3,7 +3,7 @@
 from functools import reduce
 
 from symfb.kernel.emitter import Emitter, Value
-from symfb.kernel.program import Product, SpectralProduct
+from symfb.kernel.program import Product, Scale, SpectralProduct
 
 # Two multiply-add units with a latency of four cycles are busy only with this many sums.
 _SUMS_IN_FLIGHT = 8
@@ -81,3 +81,11 @@ def emit_spectral_product(
     for row in range(rows):
         swapped = code.shuffle(sums[2 * row + 1], [lane ^ 1 for lane in lanes])
         code.store(code.multiply_add(swapped, signs, sums[2 * row]), target, row * product.stride)
+
+
+def emit_scale(code: Emitter, scale: Scale, factors: Value, values: Value) -> None:
+    def multiply(index: Value) -> None:
+        value, factor = (code.at(pointer, index, code.lanes) for pointer in (values, factors))
+        code.store(code.builder.fmul(code.load(value), code.load(factor)), value)
+
+    code.loop(scale.length // code.lanes, multiply)

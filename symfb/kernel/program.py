@@ -41,7 +41,7 @@ class Copy:
 
 @dataclass(frozen=True)
 class IndexedCopy:
-    """Devices in any order to or from their slots. Offset: a table of each device's slot."""
+    """Devices in any order to or from their slots. Offset: a table of such pairs."""
 
     devices: int
 
@@ -77,13 +77,20 @@ class SpectralProduct:
 
 
 @dataclass(frozen=True)
+class Scale:
+    """Multiply slot by slot. Offsets: the factors, the values."""
+
+    length: int
+
+
+@dataclass(frozen=True)
 class Call:
     """Call the Python function whose address is in the header."""
 
     address: Header
 
 
-Operation = Copy | IndexedCopy | Product | SpectralProduct | Call
+Operation = Copy | IndexedCopy | Product | SpectralProduct | Scale | Call
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ def describe(design: Design, figures: Summary, output: str) -> str:
         "Loop": f"{loop.sample_hz:g} Hz, delay {loop.delay}, bandwidth {loop.bandwidth_hz:g} Hz, "
         f"actuator {loop.actuator_hz:g} Hz, regularisation {design.regularisation:g}",
         "Method": f"{figures.method}, symmetry {figures.symmetry}",
+        "Structure": _structure(design),
         "Solver": _solver(design),
         "Coefficients": f"{figures.coefficients} (dense has {figures.dense_coefficients}: "
         f"{saving:.1f} times)",
@@ -41,6 +42,17 @@ def describe(design: Design, figures: Summary, output: str) -> str:
         }
     rows["Wrote"] = output
     return table([row for row in rows.items() if row[1]], "<<")
+
+
+def _structure(design: Design) -> str:
+    gain = design.gain
+    if gain.irregular is None:
+        return ""
+    bpms, correctors = gain.bpms, gain.correctors
+    return (
+        f"{len(bpms.regular)} BPMs and {len(correctors.regular)} correctors in cells, "
+        f"{len(bpms.border)} and {len(correctors.border)} on the border, and a rest of rank {gain.rank}"
+    )
 
 
 def _solver(design: Design) -> str:

@@ -1,88 +1,105 @@
-"""Show what a response file holds and which symmetries it has.
+"""Show what a response file holds, which devices are sick, and which symmetries it has.
 
-A symmetry's error is the part of the matrix that lacks it, in the Frobenius norm.
+A symmetry's error is the part of the matrix that lacks it, in the Frobenius norm. Its odd devices
+have no place in the pattern, or differ much from their images. Devices are counted from 0.
 """
 
 import argparse
 from typing import TYPE_CHECKING, Any
 
 from symfb.checks import PLANES
-from symfb.cli.output import add_json_flag, print_result, table
+from symfb.cli.output import add_json_flag, note, print_result, table
+from tuning.commands.devices import add_device_arguments, device_options
 
 if TYPE_CHECKING:
-    from symfb.response import Response
+    from tuning.selection import Selection, Side
 
 EXAMPLE = "symfb inspect ring.mat --plane y"
 
+_MOST_NAMED = 4
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="the response matrix: MML (.mat) or .npy")
+    parser.add_argument("file", metavar="FILE", help="the response matrix, BPMs x correctors")
     parser.add_argument("--plane", choices=PLANES, help="default: all that the file holds")
     add_json_flag(parser)
+    add_device_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     from symfb.readers import load_planes, load_response
+    from tuning.selection import select
 
     if arguments.plane:
         responses = [load_response(arguments.file, arguments.plane)]
     else:
         responses = load_planes(arguments.file)
-    reports = [_report(response) for response in responses]
+    selections = [select(response, **device_options(arguments)) for response in responses]
+    for text in dict.fromkeys(text for response in responses for text in response.notes):
+        note(text)
+    reports = [_report(selection) for selection in selections]
     planes = {"planes": {report["plane"]: report for report in reports}} if reports[1:] else {}
-    print_result(arguments, reports[0] | planes, "\n\n".join(map(_describe, responses, reports)))
+    print_result(arguments, reports[0] | planes, "\n\n".join(map(_describe, selections, reports)))
 
 
-def _report(response: "Response") -> dict[str, Any]:
+def _report(selection: "Selection") -> dict[str, Any]:
     import numpy as np
 
-    from tuning.survey import asymmetry, candidate_symmetries, dead_devices
+    from tuning.survey import survey
 
+    response = selection.response
     finite = np.isfinite(response.matrix)
-    matrix = np.where(finite, response.matrix, 0)
-    sigma = np.linalg.svd(matrix, compute_uv=False)
-    dead_bpms, dead_correctors = dead_devices(matrix)
-    symmetries: list[dict[str, Any]] = [
-        {
-            "symmetry": symmetry.name,
-            "error": asymmetry(matrix, symmetry),
-            "coefficients": symmetry.coefficients,
-        }
-        for symmetry in (candidate_symmetries(matrix.shape) if matrix.any() else ())
-    ]
+    sigma = np.linalg.svdvals(np.where(finite, response.matrix, 0))
+    dead_bpms, dead_correctors = (
+        sorted(device for device, reason in side.set_aside.items() if reason != "excluded")
+        for side in (selection.bpms, selection.correctors)
+    )
     return {
         "plane": response.plane,
         "bpms": response.bpms,
         "correctors": response.correctors,
         "orbit_unit": response.orbit_unit,
         "kick_unit": response.kick_unit,
+        "bpm_names": response.bpm_names,
+        "corrector_names": response.corrector_names,
         "sigma_max": float(sigma[0]),
         "sigma_min": float(sigma[-1]),
         "not_finite": int(np.count_nonzero(~finite)),
         "dead_bpms": dead_bpms,
         "dead_correctors": dead_correctors,
-        "symmetries": sorted(symmetries, key=lambda entry: entry["error"]),
+        "symmetries": [finding._asdict() for finding in survey(selection.matrix)],
+        "notes": [*response.notes, *selection.notes],
     }
 
 
-def _describe(response: "Response", report: dict[str, Any]) -> str:
-    def devices(indices: list[int], names: tuple[str, ...]) -> str:
-        listed = (f"{index} {names[index]}" if names else str(index) for index in indices)
-        return ", ".join(listed) or "none"
+def _describe(selection: "Selection", report: dict[str, Any]) -> str:
+    def listed(side: "Side", devices: list[int]) -> str:
+        names = [side.names[device] if side.names else str(device) for device in devices]
+        more = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
+        return " ".join(names[:_MOST_NAMED]) + more or "-"
 
+    response = selection.response
     known = response.orbit_unit and response.kick_unit
     facts = [
         ("File", response.source + (f", plane {response.plane}" if response.plane else "")),
         ("Size", f"{response.bpms} BPMs x {response.correctors} correctors"),
         ("Units", f"{response.orbit_unit} per {response.kick_unit}" if known else "not stated"),
         ("Singular values", f"{report['sigma_max']:.6g} down to {report['sigma_min']:.3g}"),
-        ("Dead BPMs (from 0)", devices(report["dead_bpms"], response.bpm_names)),
-        ("Dead correctors", devices(report["dead_correctors"], response.corrector_names)),
+        *(("Sick devices", text) for text in selection.notes or ["none"]),
     ]
-    if report["not_finite"]:
-        facts.append(("Not finite", f"{report['not_finite']} entries, taken as 0 here"))
-    symmetries = [("Symmetry", "Error", "Coefficients")] + [
-        (entry["symmetry"], f"{entry['error']:.2%}", str(entry["coefficients"]))
-        for entry in report["symmetries"]
+    rows = [
+        (
+            found["symmetry"],
+            f"{found['error']:.2%}",
+            f"{found['gain_error']:.2%}",
+            str(found["coefficients"]),
+            "yes" if found["in_file_order"] else "no",
+            "{}, {}".format(*found["empty_slots"]),
+            listed(selection.bpms, found["odd_bpms"]),
+            listed(selection.correctors, found["odd_correctors"]),
+        )
+        for found in report["symmetries"]
     ]
-    return f"{table(facts, '<<')}\n\n{table(symmetries, '<>>')}"
+    head = "Symmetry,Error,In the gain,Coefficients,File order,Empty slots,Odd BPMs,Odd correctors"
+    symmetries = table([head.split(","), *rows], "<>>><<<<") if rows else "No symmetry was found."
+    return f"{table(facts, '<<')}\n\n{symmetries}"

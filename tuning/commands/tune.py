@@ -17,6 +17,7 @@ from symfb.cli.output import add_json_flag, note, print_result
 from symfb.files import check_output
 from symfb.loop import Loop
 from tuning import options
+from tuning.commands.devices import add_device_arguments, device_options
 from tuning.options import Weights
 
 EXAMPLE = "symfb tune ring.mat --plane y --delay 8 -o y.npz"
@@ -53,6 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     tolerance = "how much worse than dense an automatic choice may be"
     _add_number(add, "max_loss_db", options.MAX_LOSS_DB, tolerance)
     add_json_flag(parser)
+
+    add_device_arguments(parser)
 
     add = parser.add_argument_group("the loop").add_argument
     for name, text in _LOOP_HELP.items():
@@ -94,6 +97,7 @@ def run(arguments: argparse.Namespace) -> None:
             loop,
             regularisation=arguments.regularisation,
             max_loss_db=arguments.max_loss_db,
+            **device_options(arguments),
             solver=arguments.solver,
             weights=weights,
             frequency_hz=arguments.frequency_hz or options.FREQUENCY_HZ,

@@ -12,6 +12,7 @@ from symfb.symmetry import Symmetry
 from tuning.error_map import ErrorMap
 from tuning.linalg import norm
 from tuning.problem import Problem, as_regularisation, as_response, as_symmetry
+from tuning.selection import select
 
 Expression = Any
 
@@ -38,8 +39,9 @@ class Model:
         loop: Loop | None = None,
         regularisation: float = 0.0,
     ) -> None:
-        self.response = as_response(response)
-        matrix = self.response.matrix
+        self.selection = select(as_response(response))
+        self.selection.check_usable()
+        matrix = self.selection.matrix
         self.problem = Problem(
             matrix, as_symmetry(symmetry, matrix), loop or Loop(), as_regularisation(regularisation)
         )

@@ -57,4 +57,6 @@ def solve(
         "bilinear constraints give a feasible start",
     )
     options = {"solver": solver, "constraints": names}
-    return certify(outcome, model.response, model.problem, "composed", options)
+    return certify(
+        outcome, model.selection, model.problem, "composed", options, model.selection.notes
+    )

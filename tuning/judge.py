@@ -1,0 +1,61 @@
+"""Whether a gain is stable and within a tolerance of the dense one."""
+
+import math
+from functools import cached_property
+
+from symfb.arrays import Floats
+from symfb.loop import Loop
+from symfb.stability import is_stable, pole_radius
+from tuning.gains import dense_gain
+from tuning.performance import DenseBaseline, Sensitivity, frequencies
+from tuning.tracker import Tracker
+
+_ROUNDING_DB = 1e-9
+
+
+class Judge:
+    def __init__(
+        self,
+        response: Floats,
+        loop: Loop,
+        regularisation: float,
+        max_loss_db: float,
+        tracker: Tracker,
+    ) -> None:
+        self.response, self.loop, self.regularisation = response, loop, regularisation
+        self.max_loss_db, self._tracker = max_loss_db + _ROUNDING_DB, tracker
+        self._suspects: list[float] = []  # frequencies at which gains have failed, latest first
+
+    @cached_property
+    def dense(self) -> Floats:
+        return dense_gain(self.response, self.regularisation)
+
+    def is_stable(self, gain: Floats) -> bool:
+        return is_stable(pole_radius(self.response, gain, self.loop))
+
+    def may_be_good(self, gain: Floats) -> bool:
+        """The loss at only the frequencies that are most likely to decide."""
+        likely = [*self._suspects, self._baseline.peak_hz, frequencies(self.loop)[0]]
+        return self._is_within(gain, likely)
+
+    def is_good(self, gain: Floats) -> bool:
+        """For a gain that is known to be stable."""
+        return self.may_be_good(gain) and self._is_within(gain, frequencies(self.loop))
+
+    def loss_db(self, gain: Floats, give_up_above: float = math.inf) -> float:
+        return self._baseline.loss_db(self._sensitivity(gain), give_up_above)
+
+    @cached_property
+    def _baseline(self) -> DenseBaseline:
+        return DenseBaseline(self.response, self.loop, self.regularisation)
+
+    def _sensitivity(self, gain: Floats) -> Sensitivity:
+        return Sensitivity(self.response, gain, self.loop, self._tracker.check)
+
+    def _is_within(self, gain: Floats, grid: list[float]) -> bool:
+        sensitivity = self._sensitivity(gain)
+        for hz in grid:
+            if self._baseline.loss_at(sensitivity, hz) > self.max_loss_db:
+                self._suspects = [hz, *(other for other in self._suspects if other != hz)]
+                return False
+        return True

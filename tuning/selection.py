@@ -1,0 +1,192 @@
+"""Which devices a design uses, and with what weight."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symfb import checks
+from symfb.arrays import Floats, finite_vector
+from symfb.errors import InputError, SettingError
+from symfb.gain import Gain
+from symfb.placement import EMPTY, Placement
+from symfb.response import Response
+
+Device = int | str
+"""An index from 0, or a name from the file."""
+
+NEARLY_DEAD = 5e-3  # of the median device's response
+
+_WEIGHT_RANGE = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """`set_aside` gives the reason for each device that is not used."""
+
+    label: str
+    names: tuple[str, ...]
+    set_aside: dict[int, str]
+    weights: Floats | None
+
+    def describe(self, device: int) -> str:
+        return f"{device} {self.names[device]}" if self.names else str(device)
+
+    def mask(self, placement: Placement) -> Placement:
+        slots = np.where(np.isin(placement.slots, list(self.set_aside)), EMPTY, placement.slots)
+        return replace(placement, slots=slots)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """`matrix` is what tuning works on: R with the weights, and zeros for devices set aside."""
+
+    response: Response
+    matrix: Floats
+    bpms: Side
+    correctors: Side
+
+    @property
+    def notes(self) -> list[str]:
+        lines = []
+        for side in (self.bpms, self.correctors):
+            for reason in dict.fromkeys(side.set_aside.values()):
+                devices = sorted(device for device, why in side.set_aside.items() if why == reason)
+                listed = ", ".join(map(side.describe, devices))
+                lines.append(f"{side.label}s set aside as {reason} (from 0): {listed}")
+        return lines
+
+    def check_usable(self) -> None:
+        if not self.matrix.any():
+            name = self.response.source or "the response matrix"
+            raise InputError(
+                f"{name}: no device is left: every entry is zero, not finite or excluded"
+            )
+        replace(self.response, matrix=self.matrix).check_usable()
+
+    def mask(self, gain: Gain) -> Gain:
+        """The gain without the devices that are set aside."""
+        if not (self.bpms.set_aside or self.correctors.set_aside):
+            return gain
+        placements = self.bpms.mask(gain.bpms), self.correctors.mask(gain.correctors)
+        masked = replace(gain, placements=placements)
+        return masked.as_dense() if gain.symmetry.name == "none" else masked
+
+    def place(self, gain: Gain) -> Gain:
+        """Turn a gain for `matrix` into one for the ring."""
+        gain, sides = self.mask(gain), (self.bpms, self.correctors)
+        if all(side.weights is None for side in sides):
+            return gain
+        bpms, correctors = (
+            replace(placement, weights=side.weights)
+            for placement, side in zip((gain.bpms, gain.correctors), sides, strict=True)
+        )
+        return replace(gain, placements=(bpms, correctors))
+
+
+def select(
+    response: Response,
+    exclude_bpms: Iterable[Device] = (),
+    exclude_correctors: Iterable[Device] = (),
+    bpm_weights: Mapping[Device, float] | ArrayLike | None = None,
+    corrector_weights: Mapping[Device, float] | ArrayLike | None = None,
+) -> Selection:
+    """Set aside the devices that are excluded, flagged by the file, not finite, or nearly dead."""
+    sides = (
+        _side(
+            "bpm",
+            response.bpms,
+            response.bpm_names,
+            response.flagged_bpms,
+            exclude_bpms,
+            bpm_weights,
+        ),
+        _side(
+            "corrector",
+            response.correctors,
+            response.corrector_names,
+            response.flagged_correctors,
+            exclude_correctors,
+            corrector_weights,
+        ),
+    )
+    matrix = response.matrix.copy()
+    views = matrix, matrix.T
+    for side, view in zip(sides, views, strict=True):
+        view[list(side.set_aside)] = 0
+        view *= 1 if side.weights is None else side.weights[:, None]
+
+    # One bad device spoils an entry of every device on the other side, so the worst goes first.
+    bad = ~np.isfinite(matrix)
+    while bad.any():
+        shares = bad.mean(axis=1), bad.mean(axis=0)
+        axis = int(shares[1].max() > shares[0].max())
+        device = int(shares[axis].argmax())
+        sides[axis].set_aside[device] = "not finite"
+        views[axis][device] = (bad, bad.T)[axis][device] = 0
+
+    sizes = [np.abs(view).mean(axis=1) for view in views]
+    for side, view, size in zip(sides, views, sizes, strict=True):
+        typical = np.median(size[size > 0]) if size.any() else 0
+        for device in np.flatnonzero(size <= NEARLY_DEAD * typical).tolist():
+            side.set_aside.setdefault(device, "nearly dead" if size[device] else "dead")
+            view[device] = 0
+    for side, view in zip(sides, views, strict=True):
+        for device in np.flatnonzero(~view.any(axis=1)).tolist():
+            side.set_aside.setdefault(device, "dead")
+    return Selection(response, matrix, *sides)
+
+
+def _side(
+    kind: str,
+    count: int,
+    names: tuple[str, ...],
+    flagged: tuple[int, ...],
+    excluded: Iterable[Device],
+    weights: Mapping[Device, float] | ArrayLike | None,
+) -> Side:
+    setting = f"{kind}_weights"
+    excluded = [excluded] if isinstance(excluded, str | int) else excluded
+    set_aside = {
+        index: "excluded"
+        for device in excluded
+        for index in _find(f"exclude_{kind}s", device, count, names)
+    }
+    set_aside = dict.fromkeys(flagged, "flagged by the file") | set_aside
+    factors = np.ones(count)
+    if isinstance(weights, Mapping):
+        for device, weight in weights.items():
+            factors[_find(setting, device, count, names)] = checks.finite(setting, weight)
+    elif weights is not None:
+        try:
+            factors = finite_vector(weights, count, "the list")
+        except InputError as error:
+            raise SettingError(setting, f"is wrong: {error}") from None
+    for device in np.flatnonzero(factors == 0).tolist():
+        set_aside[device], factors[device] = "excluded", 1
+    if not 1 / _WEIGHT_RANGE <= factors.min() <= factors.max() <= _WEIGHT_RANGE:
+        raise SettingError(
+            setting, f"must be 0, or from {1 / _WEIGHT_RANGE:g} to {_WEIGHT_RANGE:g}"
+        )
+    label = "BPM" if kind == "bpm" else kind
+    return Side(label, names, set_aside, factors if (factors != 1).any() else None)
+
+
+def _find(setting: str, device: Device, count: int, names: tuple[str, ...]) -> list[int]:
+    """A name, which comes first, an index, or a range such as 3-7."""
+    text = "".join(str(device).split())
+    if not isinstance(device, str):
+        return [checks.whole(setting, device, 0, count - 1)]
+    if named := [index for index, name in enumerate(names) if "".join(name.split()) == text]:
+        return named
+    if match := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", text):
+        first = checks.whole(setting, int(match[1]), 0, count - 1)
+        return list(
+            range(first, checks.whole(setting, int(match[2] or first), first, count - 1) + 1)
+        )
+    near = get_close_matches(text, names, n=1)
+    hint = f"did you mean {near[0]}?" if near else f"give an index from 0 to {count - 1}"
+    raise SettingError(setting, f"names no device of this file: {device!r}; {hint}")

@@ -1,0 +1,106 @@
+"""From a match to cells: tables with a cell in each row, and devices that are images in a column."""
+
+from collections import Counter
+
+import numpy as np
+
+from symfb.arrays import Floats, Indices
+from symfb.placement import EMPTY
+from tuning.structure.matching import Match
+from tuning.structure.views import distances
+
+_FARTHEST = 6  # cells apart that devices are compared, and so the widest gap that is bridged
+_ROUNDS = 2
+_LEAST_VOTES = 0.6
+
+Link = tuple[int, int, int]
+"""A device, its image, and how many cells further on that is."""
+
+
+def cell_tables(matrix: Floats, match: Match, tolerance: float) -> tuple[Indices, Indices] | None:
+    """The BPMs' table and the correctors'. Devices with no image are in neither.
+
+    `tolerance` is how much more than is typical a device may differ from its images.
+    """
+    links = [(device, int(image), 1) for device, image in enumerate(match.correctors)]
+    correctors = _join([link for link in links if link[1] != EMPTY], match.order)
+    return retabulate(matrix, correctors, tolerance)
+
+
+def retabulate(
+    matrix: Floats, correctors: Indices, tolerance: float
+) -> tuple[Indices, Indices] | None:
+    """Each side's table shows how to turn the other side's responses by whole cells."""
+    cells = len(correctors)
+    for _ in range(_ROUNDS):
+        if not correctors.size:
+            return None
+        bpms = _join(_links(matrix, correctors, tolerance), cells)
+        if not bpms.size:
+            return None
+        correctors = _join(_links(matrix.T, bpms, tolerance), cells)
+    return (bpms, correctors) if correctors.size else None
+
+
+def _links(matrix: Floats, table: Indices, tolerance: float) -> list[Link]:
+    """Rows that are each other's nearest once one is turned, from most to least alike."""
+    present = table != EMPTY
+    rows = matrix[:, table] * present
+    devices, found = np.arange(len(matrix)), []
+    for shift in range(1, min(len(table) // 2, _FARTHEST) + 1):
+        both = present & np.roll(present, -shift, axis=0)
+        these, those = rows[:, both], np.roll(rows, -shift, axis=1)[:, both]
+        distance = distances(these, those)
+        images = distance.argmin(axis=1)
+        mutual = (distance.argmin(axis=0)[images] == devices) & (images != devices)
+        found += [(distance[i, images[i]], int(i), int(images[i]), shift) for i in devices[mutual]]
+    found.sort()
+    limit = 3 * np.median([link[0] for link in found] or [0]) + tolerance
+    return [link[1:] for link in found if link[0] <= min(limit, 0.7)]
+
+
+def _join(links: list[Link], cells: int) -> Indices:
+    """Merge orbits link by link, unless that would put two devices in one slot."""
+    home: dict[int, tuple[dict[int, int], int]] = {}
+    for device, image, shift in links:
+        (orbit, cell), (other, other_cell) = (
+            home.setdefault(d, ({0: d}, 0)) for d in (device, image)
+        )
+        moved = {(at - other_cell + cell + shift) % cells: member for at, member in other.items()}
+        if orbit is not other and not orbit.keys() & moved.keys():
+            orbit |= moved
+            home |= {member: (orbit, at) for at, member in moved.items()}
+    orbits = {min(orbit.values()): orbit for orbit, _ in home.values() if len(orbit) > 1}
+    table = np.full((cells, len(orbits)), EMPTY, np.intp)
+    for column, first in enumerate(sorted(orbits)):
+        # Each orbit starts at its first device, so a ring in order keeps its order.
+        for at, member in orbits[first].items():
+            table[(at - home[first][1]) % cells, column] = member
+    return table
+
+
+def mirror_of(table: Indices, images: Indices) -> tuple[Indices, Indices] | None:
+    """The table, with empty orbits for those that have no mirror image, and each slot's image."""
+    cells, count = table.shape
+    where = {int(device): place for place, device in np.ndenumerate(table) if device != EMPTY}
+    votes = Counter(
+        (orbit, other[1], (cell + other[0]) % cells)
+        for device, (cell, orbit) in where.items()
+        if (other := where.get(int(images[device])))
+    )
+    partners: dict[int, tuple[int, int]] = {}
+    agreed = 0
+    for (orbit, other, axis), number in votes.most_common():
+        if orbit not in partners and other not in partners:
+            partners[orbit], partners[other] = (other, axis), (orbit, axis)
+        agreed += number * (partners.get(orbit) == (other, axis))
+    if agreed < _LEAST_VOTES * len(where):
+        return None
+    for orbit in sorted(set(range(count)) - partners.keys()):
+        partners[orbit], partners[count] = (count, 0), (orbit, 0)
+        count += 1
+    others, axes = np.array([partners[orbit] for orbit in range(count)]).T
+    mirror = (axes - np.arange(cells)[:, None]) % cells * count + others
+    return np.pad(
+        table, ((0, 0), (0, count - table.shape[1])), constant_values=EMPTY
+    ), mirror.ravel()
