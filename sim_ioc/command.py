@@ -8,6 +8,7 @@ import argparse
 
 from sim_ioc.settings import RingSettings
 from symfb import checks
+from symfb.cli.reading import add_reading_arguments, reading_options
 from symfb.hosting import environment
 from symfb.hosting.ports import require_free
 from symfb.hosting.process import add_process_arguments, set_up_process
@@ -44,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             help=f"{text} (default: %(default)g)",
         )
     add_process_arguments(parser)
+    add_reading_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -65,6 +67,6 @@ def run(arguments: argparse.Namespace) -> None:
     from sim_ioc.server import run_rings
     from symfb.readers import load_ring
 
-    responses = load_ring(arguments.matrix)
+    responses = load_ring(arguments.matrix, **reading_options(arguments))
     rings = {plane: Ring(response, settings) for plane, response in responses.items()}
     asyncio.run(run_rings(rings, arguments.prefix, port, lock_step=arguments.lock_step))

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import secrets
 import stat
 from collections.abc import Iterator
@@ -39,13 +40,19 @@ def reading(path: PathLike) -> Iterator[BinaryIO]:
                 raise InputError(f"the file is damaged or truncated ({cause})") from error
 
 
-def decode_text(file: BinaryIO) -> str:
+def decode_text(file: BinaryIO, most_bytes: int = MAX_TEXT_BYTES) -> str:
     """Text as editors save it: UTF-8 or UTF-16, with any byte-order mark and line ending."""
-    data = file.read(MAX_TEXT_BYTES + 1)
-    if len(data) > MAX_TEXT_BYTES:
-        raise InputError(f"the file is past the limit of {MAX_TEXT_BYTES >> 20} MiB for text")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    if size > most_bytes:
+        raise InputError(f"the file is past the limit of {most_bytes >> 20} MiB for text")
+    data = file.read(size)
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = data.decode("utf-32")
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16")
+    elif unmarked := re.match(rb"\0?(?:[\t-~]\0){4}", data):  # UTF-16 without its mark.
+        text = data.decode("utf-16-le" if unmarked[0][0] else "utf-16-be")
     else:
         try:
             text = data.decode("utf-8-sig")

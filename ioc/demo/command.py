@@ -9,6 +9,7 @@ import math
 
 from symfb import checks
 from symfb.cli.output import add_json_flag
+from symfb.cli.reading import add_reading_arguments
 from symfb.hosting.ports import require_free
 
 EXAMPLE = "symfb demo --seconds 8"
@@ -23,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seconds", type=float, metavar="S", help="stop this long after closing the loops")
     add("--keep", metavar="FOLDER", help="write the designs and the configuration to a new folder")
     add_json_flag(parser)
+    add_reading_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:

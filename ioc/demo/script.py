@@ -11,7 +11,8 @@ from pathlib import Path
 from ioc.demo import children, setup
 from ioc.demo.screen import Screen, conclusion
 from ioc.demo.watch import Watch
-from symfb.cli.output import print_result
+from symfb.cli.output import note, print_result
+from symfb.cli.reading import reading_options
 from symfb.errors import InputError
 from symfb.hosting import environment
 from symfb.hosting.ports import private_repeater, require_free
@@ -21,12 +22,18 @@ from symfb.readers import load_ring
 
 def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> None:
     port, screen = arguments.port, Screen(sys.stderr if arguments.json else sys.stdout)
-    designs = setup.design_planes(load_ring(arguments.matrix))
+    reading = reading_options(arguments)
+    ring = load_ring(arguments.matrix, **reading)
+    for text in dict.fromkeys(text for response in ring.values() for text in response.notes):
+        note(text)
+    designs = setup.design_planes(ring)
     require_free(port, ring_port - port)  # Again, for a large ring takes a while to design.
     settings = environment.loopback_settings(port, (port, ring_port))
     ring_options = [*setup.RING_OPTIONS]
     if arguments.matrix is not None:
         ring_options.append(f"--matrix={arguments.matrix}")
+    for name, value in reading.items():
+        ring_options.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}"))
     watch = Watch(screen)
 
     with ExitStack() as stack:

@@ -1,7 +1,4 @@
-"""The Matlab Middle Layer's `Rmat`: a 2×2 struct array with a plane at each end of its diagonal.
-
-The two MAT readers hand over plain values (dict, str, array), and this module gives them meaning.
-"""
+"""The Matlab Middle Layer's `Rmat`: a struct for each pair of a BPM and a corrector family."""
 
 from typing import Any
 
@@ -9,62 +6,116 @@ import numpy as np
 
 from symfb.checks import PLANES
 from symfb.errors import InputError
+from symfb.readers import names, tree
 from symfb.response import Response
 
 VARIABLE = "Rmat"
-FIELDS = ("Data", "UnitsString", "Monitor", "Actuator", "FamilyName", "DeviceList")
-
-Struct = dict[str, Any]
 
 
-def no_rmat(variables: list[str]) -> InputError:
-    found = ", ".join(variables[:8]) or "nothing"
-    return InputError(f"is not an MML response file: it has no {VARIABLE}, but {found}")
+def recognises(node: tree.Node) -> bool:
+    entries = _entries(node).values()
+    fields = {"Data"} if node.name == VARIABLE else {"Data", "Monitor", "Actuator"}
+    return bool(entries) and all(isinstance(one, dict) and fields <= one.keys() for one in entries)
 
 
-def check_layout(is_struct: bool, shape: tuple[int, ...]) -> None:
-    if not is_struct or shape != (2, 2):
-        raise InputError(f"{VARIABLE} must be a 2 x 2 struct array, as MML saves it")
+def is_orbit_response(node: tree.Node) -> bool:
+    """MML keeps dispersions and tune responses in the same kind of struct."""
+    return any(map(_is_orbit, _entries(node).values()))
 
 
-def responses(diagonal: list[Struct]) -> list[Response]:
-    initials = [_text(_devices(entry, "Actuator"), "FamilyName")[:1].upper() for entry in diagonal]
-    if initials == ["V", "H"]:  # Measured with the vertical families named first.
-        diagonal = diagonal[::-1]
-    return [_response(entry, plane) for entry, plane in zip(diagonal, PLANES, strict=True)]
+def responses(node: tree.Node) -> list[Response]:
+    grid = np.shape(node.value)
+    if len(grid) not in (0, 2):
+        raise InputError(f"{node.path} is a struct array of shape {grid}: choose with --variable")
+    entries = {index: entry for index, entry in _entries(node).items() if _is_orbit(entry)}
+    if not entries:
+        raise InputError(f"{node.path} has no response of the orbit to correctors in Data")
+    found = {index: _plane(entry, index, grid) for index, entry in entries.items()}
+    direct = {index: plane for index, plane in found.items() if plane != "coupling"}
+    if not direct:
+        raise InputError(f"{node.path} holds only the coupling from one plane to the other")
+    planes = list(direct.values())
+    if len(planes) > 1 and (None in planes or len(set(planes)) < len(planes)):
+        choices = [
+            f"{_path(node, index)} ({_family(entries[index], 'Actuator')})" for index in direct
+        ]
+        raise InputError(f"holds {names.listing(choices)}: choose with --variable NAME or X,Y")
+    result = [_response(entries[index], plane) for index, plane in direct.items()]
+    return sorted(result, key=lambda response: response.plane or "")
 
 
-def _response(entry: Struct, plane: str) -> Response:
-    matrix = entry.get("Data")
-    if not isinstance(matrix, np.ndarray) or matrix.ndim != 2 or matrix.size == 0:
-        raise InputError(f"{VARIABLE} has no matrix in Data for the {plane} plane")
-    monitor, actuator = _devices(entry, "Monitor"), _devices(entry, "Actuator")
-    orbit_unit, _, kick_unit = _text(entry, "UnitsString").partition("/")
-    return Response(
-        matrix,
-        plane=plane,
-        orbit_unit=_text(monitor, "UnitsString") or orbit_unit,
-        kick_unit=_text(actuator, "UnitsString") or kick_unit,
-        bpm_names=_names(monitor, matrix.shape[0], f"rows in the {plane} plane"),
-        corrector_names=_names(actuator, matrix.shape[1], f"columns in the {plane} plane"),
+def _entries(node: tree.Node) -> dict[tuple[int, ...], Any]:
+    if tree.is_objects(node.value):
+        return dict(np.ndenumerate(node.value))
+    return {(0, 0): node.value}
+
+
+def _path(node: tree.Node, index: tuple[int, ...]) -> str:
+    shown = [max(index)] if 1 in node.value.shape else index
+    return "/".join([node.path, *(str(at + 1) for at in shown)])
+
+
+def _is_orbit(entry: tree.Struct) -> bool:
+    return (
+        tree.is_numbers(entry["Data"])
+        and not names.is_rf(_family(entry, "Actuator"))
+        and not _family(entry, "Monitor").lower().startswith(("tune", "chro"))
     )
 
 
-def _names(devices: Struct, count: int, what: str) -> tuple[str, ...]:
+def _plane(entry: tree.Struct, index: tuple[int, ...], grid: tuple[int, ...]) -> str | None:
+    """The families' names decide. Failing those, x comes first."""
+    monitor, actuator = (names.plane_of(_family(entry, side)) for side in ("Monitor", "Actuator"))
+    if monitor and actuator:
+        return monitor if monitor == actuator else "coupling"
+    if grid == (2, 2) and index[0] != index[1]:
+        return "coupling"
+    return monitor or actuator or (PLANES[index[0]] if grid == (2, 2) else None)
+
+
+def _response(entry: tree.Struct, plane: str | None) -> Response:
+    matrix = tree.matrix(entry["Data"])
+    monitor, actuator = _devices(entry, "Monitor"), _devices(entry, "Actuator")
+    orbit_unit, _, kick_unit = tree.text(entry.get("UnitsString")).partition("/")
+    where = f" in the {plane} plane" if plane else ""
+    rows, columns = (len(matrix), f"rows{where}"), (matrix.shape[1], f"columns{where}")
+    return Response(
+        matrix,
+        plane=plane,
+        orbit_unit=tree.text(monitor.get("UnitsString")) or orbit_unit,
+        kick_unit=tree.text(actuator.get("UnitsString")) or kick_unit,
+        bpm_names=_names(monitor, *rows),
+        corrector_names=_names(actuator, *columns),
+        flagged_bpms=_flagged(monitor, *rows),
+        flagged_correctors=_flagged(actuator, *columns),
+    )
+
+
+def _names(devices: tree.Struct, count: int, what: str) -> tuple[str, ...]:
     numbers = devices.get("DeviceList")
-    if not isinstance(numbers, np.ndarray) or numbers.ndim != 2 or numbers.size == 0:
+    if not isinstance(numbers, np.ndarray) or numbers.ndim != 2 or not tree.is_numbers(numbers):
         return ()
-    family = _text(devices, "FamilyName")
+    family = tree.text(devices.get("FamilyName"))
     if len(numbers) != count:
         raise InputError(f"Data has {count} {what}, but {family} lists {len(numbers)} devices")
     return tuple(f"{family}({','.join(f'{number:g}' for number in row)})" for row in numbers)
 
 
-def _devices(entry: Struct, field: str) -> Struct:
-    devices = entry.get(field)
+def _flagged(devices: tree.Struct, count: int, what: str) -> tuple[int, ...]:
+    status = devices.get("Status")
+    if not isinstance(status, np.ndarray) or not tree.is_numbers(status) or status.all():
+        return ()
+    if status.size == count:
+        return tuple(np.flatnonzero(status.ravel() == 0).tolist())
+    if np.count_nonzero(status) == count:  # The whole family's, of which Data has the good ones.
+        return ()
+    raise InputError(f"Data has {count} {what}, but Status has {status.size} flags")
+
+
+def _devices(entry: tree.Struct, side: str) -> tree.Struct:
+    devices = entry.get(side)
     return devices if isinstance(devices, dict) else {}
 
 
-def _text(struct: Struct, field: str) -> str:
-    text = struct.get(field)
-    return text.strip() if isinstance(text, str) else ""
+def _family(entry: tree.Struct, side: str) -> str:
+    return tree.text(_devices(entry, side).get("FamilyName"))

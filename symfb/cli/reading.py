@@ -1,0 +1,33 @@
+"""The flags that settle an ambiguous response file, for every command that reads one."""
+
+import argparse
+from typing import Any
+
+_FLAGS: dict[str, dict[str, Any]] = {
+    "variable": {"metavar": "NAME", "help": "which matrix or SDDS page; X,Y names both planes'"},
+    "transpose": {"action": "store_true", "help": "the file has a row for each corrector"},
+    "split": {
+        "metavar": "ROWS,COLUMNS",
+        "help": "the x plane's size in a matrix that stacks both planes, or none",
+    },
+    "rf_column": {"choices": ("first", "last", "none"), "help": "an RF column to leave out"},
+    "decimal": {"choices": ("point", "comma"), "help": "text: the decimal mark"},
+    "header_rows": {"type": int, "metavar": "N", "help": "text: the lines above the matrix"},
+    "label_columns": {"type": int, "metavar": "N", "help": "text: the columns left of the matrix"},
+    "lattice_bpms": {"metavar": "NAMES", "help": "a lattice's BPMs, such as BPM*"},
+    "lattice_correctors": {"metavar": "NAMES", "help": "a lattice's correctors, such as CH*,CV*"},
+}
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("a response file that is ambiguous")
+    for name, settings in _FLAGS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", **settings)
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags that were given, as keywords for the load functions."""
+    values = {name: getattr(arguments, name) for name in _FLAGS}
+    return {
+        name: value for name, value in values.items() if value is not None and value is not False
+    }

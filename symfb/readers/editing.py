@@ -1,0 +1,78 @@
+"""Changes to a response that keep its names and flags with their devices."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from symfb.errors import InputError
+from symfb.readers import names
+from symfb.readers.options import Options
+from symfb.response import Response
+
+
+def noted(response: Response, *notes: str) -> Response:
+    return replace(response, notes=(*response.notes, *notes))
+
+
+def part(response: Response, rows: Iterable[int], columns: Iterable[int]) -> Response:
+    bpms, correctors = list(rows), list(columns)
+    if not correctors:
+        raise InputError("has no column left that is a corrector")
+    return replace(
+        response,
+        matrix=response.matrix[np.ix_(bpms, correctors)],
+        bpm_names=_kept(response.bpm_names, bpms),
+        corrector_names=_kept(response.corrector_names, correctors),
+        flagged_bpms=_renumbered(response.flagged_bpms, bpms),
+        flagged_correctors=_renumbered(response.flagged_correctors, correctors),
+    )
+
+
+def without_columns(response: Response, columns: list[int], reason: str) -> Response:
+    if not columns:
+        return response
+    labels = _kept(response.corrector_names, columns) or [f"{index} (from 0)" for index in columns]
+    kept = sorted(set(range(response.correctors)).difference(columns))
+    note = f"Left out column {names.listing(labels)}: {reason}."
+    return noted(part(response, range(response.bpms), kept), note)
+
+
+def from_table(table: Response, options: Options) -> Response:
+    """A table with names along its sides, as BPMs × correctors and nothing else."""
+    rows, columns = table.bpm_names, table.corrector_names
+    if options.label_columns is None:
+        extra = [index for index, name in enumerate(columns) if names.is_bookkeeping(name)]
+        table = without_columns(table, extra, "it holds positions or running numbers")
+    upright = names.are_bpms(rows) or names.are_correctors(columns)
+    sideways = names.are_correctors(rows) or names.are_bpms(columns)
+    if options.transpose:
+        return _transposed(table)
+    if sideways and not upright:
+        return noted(_transposed(table), "Transposed: by their names, the rows are correctors.")
+    return table
+
+
+def without_rf(response: Response, options: Options) -> Response:
+    if options.rf_column is None:
+        columns = [i for i, name in enumerate(response.corrector_names) if names.is_rf(name)]
+    else:
+        columns = {"first": [0], "last": [response.correctors - 1], "none": []}[options.rf_column]
+    return without_columns(response, columns, "it is the response to the RF frequency")
+
+
+def _transposed(table: Response) -> Response:
+    return replace(
+        table,
+        matrix=table.matrix.T,
+        bpm_names=table.corrector_names,
+        corrector_names=table.bpm_names,
+    )
+
+
+def _kept(labels: tuple[str, ...], indices: list[int]) -> tuple[str, ...]:
+    return tuple(labels[index] for index in indices) if labels else ()
+
+
+def _renumbered(flagged: tuple[int, ...], indices: list[int]) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(np.isin(indices, flagged)).tolist())

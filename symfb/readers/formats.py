@@ -1,0 +1,49 @@
+"""Tell a file's format from its content, and hand it to its reader."""
+
+from typing import BinaryIO
+
+from symfb.arrays import check_matrix_shape
+from symfb.errors import InputError
+from symfb.files import decode_text
+from symfb.readers import lattice, mat5, npy, npz, sdds, text, text_body, variables
+from symfb.readers.options import Options
+from symfb.response import Response
+
+_MAT_5 = (b"\x00\x01IM", b"\x01\x00MI")
+_MAT_73 = (b"\x00\x02IM", b"\x02\x00MI")
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)  # A user's block may come first.
+_COMPRESSED = (b"\x1f\x8b", b"\xfd7zXZ", b"BZh9")
+
+
+def read(file: BinaryIO, options: Options) -> list[Response]:
+    if npy.recognises(file):
+        options.allow_only("a .npy file", "transpose")
+        matrix = npy.read_array(file, check_matrix_shape)
+        return [Response(matrix.T if options.transpose else matrix)]
+    start = file.read(_HDF5_OFFSETS[-1] + len(_HDF5))
+    file.seek(0)
+    if start[124:128] in _MAT_5:
+        return variables.responses(mat5.read(file), options)
+    is_mat_73 = start[124:128] in _MAT_73
+    if is_mat_73 or any(start.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
+        from symfb.readers import hdf5
+
+        with hdf5.opened(file, matlab=is_mat_73) as struct:
+            return variables.responses(struct, options)
+    if start.startswith(b"PK\x03\x04"):
+        with npz.opened(file) as struct:
+            design = None if options.variable else npz.design_response(struct)
+            return [design] if design else variables.responses(struct, options)
+    if start.removeprefix(b"\xef\xbb\xbf")[:5] in (b"SDDS%d" % version for version in range(10)):
+        return sdds.responses(file, options)
+    if start.startswith((b"MATLAB 5", b"MATLAB 7")):
+        raise ValueError("its MAT header is broken")
+    if start.startswith(_COMPRESSED):
+        raise InputError("is compressed: unpack it first")
+    if b"\0\0\0\0" in start or start.startswith(b"\x80"):
+        raise InputError(text_body.UNKNOWN)
+    content = decode_text(file, text.MOST_BYTES)
+    if content[:100].lstrip().startswith("{"):
+        return lattice.from_json(content, options)
+    return text.responses(content, options)

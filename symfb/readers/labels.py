@@ -1,0 +1,84 @@
+"""A plain matrix, with the device names and units that are stored beside it."""
+
+import re
+from typing import NamedTuple
+
+from symfb.errors import InputError
+from symfb.readers import names, tree
+from symfb.response import Response
+
+_ROWS = re.compile(r"bpm|monitor|rows?(?![a-z])", re.IGNORECASE)
+_COLUMNS = re.compile(r"cor|cm|kick|steer|actuator|col(umn)?s?(?![a-z])|\bc[hv]|\b[hv]c", re.I)
+
+
+class _Text(NamedTuple):
+    key: str
+    lines: tuple[str, ...]
+
+
+def response(node: tree.Node, plane: str | None, transpose: bool) -> Response:
+    matrix = tree.matrix(node.value)
+    plane = plane or names.plane_of(_one(_beside(node, None), "^plane$"))
+    texts = _beside(node, plane)
+    lists = [text for text in texts if "unit" not in text.key.lower()]
+    bpms = [text for text in lists if _ROWS.search(text.key)]
+    correctors = [text for text in lists if _COLUMNS.search(text.key) and text not in bpms]
+    notes = []
+
+    def misfits(rows: int, columns: int) -> int:
+        sides = (bpms, rows), (correctors, columns)
+        return sum(bool(side) and not _fitting(side, count) for side, count in sides)
+
+    if transpose:
+        matrix = matrix.T
+    elif misfits(*matrix.shape) and not misfits(*matrix.shape[::-1]):
+        matrix = matrix.T
+        notes.append("Transposed: by the lists of names, the rows are correctors.")
+    bpm_names = _fitting(bpms, matrix.shape[0])
+    corrector_names = _fitting(correctors, matrix.shape[1])
+    for side, found in ((bpms, bpm_names), (correctors, corrector_names)):
+        if side and not found:
+            keys = names.listing(text.key for text in side)
+            notes.append(f"Ignored the names in {keys}, which do not fit the matrix.")
+    orbit_unit, slash, kick_unit = _one(texts, "^(resp.*|matrix.?)?units?(string)?$").partition("/")
+    if matrix.dtype.kind == "c":
+        raise InputError(f"{node.path} must hold real numbers, not complex ones")
+    return Response(
+        matrix,
+        plane=plane,
+        orbit_unit=_one(texts, "(orbit|bpm|monitor).*unit")
+        or (orbit_unit.strip() if slash else ""),
+        kick_unit=_one(texts, "(kick|cor|cm|actuator).*unit") or kick_unit.strip(),
+        bpm_names=bpm_names,
+        corrector_names=corrector_names,
+        notes=tuple(notes),
+    )
+
+
+def _beside(node: tree.Node, plane: str | None) -> list[_Text]:
+    """The matrix's own attributes come first. Texts about the other plane are left out."""
+    own, shared = [], []
+    for key, value in node.siblings.items():
+        owner, _, name = key.rpartition("@")
+        if tree.is_numbers(value) or (plane and names.plane_of(name) not in (plane, None)):
+            continue
+        if owner in ("", node.name) and (lines := tree.texts(value)):
+            text = _Text(name, lines)
+            own += [text] if owner else []
+            shared += [] if owner else [text]
+    return own + shared
+
+
+def _fitting(lists: list[_Text], count: int) -> tuple[str, ...]:
+    """One list, or for a matrix that stacks both planes, one for each."""
+    for text in lists:
+        if len(text.lines) == count:
+            return text.lines
+    by_plane = {names.plane_of(text.key): text.lines for text in lists}
+    both = by_plane.get("x", ()) + by_plane.get("y", ())
+    return both if len(both) == count else ()
+
+
+def _one(texts: list[_Text], pattern: str) -> str:
+    found = (text for text in texts if re.search(pattern, text.key, re.IGNORECASE))
+    return next((text.lines[0] for text in found if len(text.lines) == 1), "")

@@ -1,0 +1,123 @@
+"""Both planes in one matrix: split where that is beyond doubt, and ask where it is not."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from symfb.arrays import Floats
+from symfb.errors import InputError
+from symfb.readers import blocks, editing, names
+from symfb.readers.options import Options
+from symfb.response import Response
+
+_Mask = NDArray[np.bool_]  # True for the devices of the x plane.
+
+_CLEAR_COUPLING = 0.12
+_DOUBTFUL_COUPLING = 0.3
+_LEAST_DOUBTFUL_SIDE = 8  # In a smaller matrix, weak corners are common by chance.
+_KEEP = "or --split none to keep it whole"
+
+
+def planes(response: Response, options: Options) -> list[Response]:
+    if options.x_block:
+        return _as_told(response, options.x_block)
+    if options.split == "none" or response.plane is not None:
+        return [response]
+    rows, columns = _named_x(response.bpm_names), _named_x(response.corrector_names)
+    if rows is None:
+        rows = _listed_twice(response.bpm_names) if columns is not None else None
+    if rows is not None and columns is not None:
+        return _split(response, rows, columns, "the device names")
+    power = blocks.squares(response.matrix)
+    if rows is not None:
+        return _split(response, rows, _follow(power, rows, "BPMs"), "the BPMs' names")
+    if columns is not None:
+        rows = _follow(power.T, columns, "correctors")
+        return _split(response, rows, columns, "the correctors' names")
+    if options.rf_column is None:
+        _refuse_rf_column(power)
+    if found := _by_structure(power):
+        return _split(response, *found, "its blocks, taking the first BPM's to be x")
+    return [response]
+
+
+def _as_told(response: Response, size: tuple[int, ...]) -> list[Response]:
+    if any(first >= whole for first, whole in zip(size, response.matrix.shape, strict=False)):
+        raise InputError(
+            f"--split leaves no y plane in a matrix of {response.bpms} x {response.correctors}"
+        )
+    columns = np.arange(response.correctors) < size[1] if len(size) == 2 else None
+    return _split(response, np.arange(response.bpms) < size[0], columns, "--split")
+
+
+def _named_x(labels: tuple[str, ...]) -> _Mask | None:
+    found = [names.plane_of(label) for label in labels]
+    return np.array([plane == "x" for plane in found]) if set(found) == {"x", "y"} else None
+
+
+def _listed_twice(labels: tuple[str, ...]) -> _Mask | None:
+    half = len(labels) // 2
+    if len(set(labels)) > 1 and labels[:half] == labels[half:]:
+        return np.arange(len(labels)) < half
+    return None
+
+
+def _follow(power: Floats, rows: _Mask, named: str) -> _Mask:
+    """The columns that belong with these rows, if each leans clearly to one side."""
+    x, y = power[rows].mean(axis=0), power[~rows].mean(axis=0)
+    clear = np.minimum(x, y) < _DOUBTFUL_COUPLING**2 * np.maximum(x, y)
+    if not clear.all() or len(set(x > y)) == 1:
+        raise InputError(
+            f"names {named} of both planes, but where the planes part is unclear: "
+            f"give the x plane's size with --split ROWS,COLUMNS, {_KEEP}"
+        )
+    return np.asarray(x > y)
+
+
+def _refuse_rf_column(power: Floats) -> None:
+    """A last column that moves the x plane lies among the y plane's, and would spoil both."""
+    found = blocks.find(power[:, :-1], full=True)
+    if found and found.coupling < _CLEAR_COUPLING and min(power.shape) >= _LEAST_DOUBTFUL_SIDE:
+        last = power[:, -1]
+        if last[found.rows :].mean() < _DOUBTFUL_COUPLING**2 * last[: found.rows].mean():
+            raise InputError(
+                "stacks both planes, and its last column looks like the RF's: "
+                "give --rf-column last, or --rf-column none if it is a corrector"
+            )
+
+
+def _by_structure(power: Floats) -> tuple[_Mask, _Mask] | None:
+    rows, columns = (np.arange(count) for count in power.shape)
+    large = min(power.shape) >= _LEAST_DOUBTFUL_SIDE
+    found = blocks.find(power, full=False)
+    if found and found.sharp and found.coupling <= (_CLEAR_COUPLING if large else 0.02):
+        return rows < found.rows, columns < found.columns
+    if found and found.coupling <= (_DOUBTFUL_COUPLING if large else 0.02):
+        raise InputError(
+            f"seems to stack both planes, with {found.coupling:.0%} coupling, but "
+            f"{'that is too much to be sure' if found.sharp else 'a dead device lies between them'}"
+            f": give the x plane's size, as in --split {found.rows},{found.columns}, {_KEEP}"
+        )
+    odd_last = [np.argsort(side % 2, kind="stable") for side in (rows, columns)]
+    others = [(rows, columns[::-1]), (odd_last[0], columns), (odd_last[0], odd_last[1])]
+    for row_order, column_order in others if large else []:
+        found = blocks.find(power[np.ix_(row_order, column_order)], full=True)
+        if found and found.sharp and found.coupling <= _CLEAR_COUPLING:
+            first_rows, first_columns = row_order[: found.rows], column_order[: found.columns]
+            return np.isin(rows, first_rows), np.isin(columns, first_columns)
+    return None
+
+
+def _split(response: Response, rows: _Mask, columns: _Mask | None, how: str) -> list[Response]:
+    """Without `columns`, each column serves both planes."""
+    note = (
+        f"The {response.bpms} x {response.correctors} matrix stacks both planes, and was split by "
+        f"{how}. Coupling is ignored. --split none keeps it whole."
+    )
+    result = []
+    for plane, is_x in (("x", True), ("y", False)):
+        own = np.ones(response.correctors, bool) if columns is None else columns == is_x
+        block = editing.part(response, np.flatnonzero(rows == is_x), np.flatnonzero(own))
+        result.append(editing.noted(replace(block, plane=plane), note))
+    return result

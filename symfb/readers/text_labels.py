@@ -1,0 +1,65 @@
+"""The names along a text table's sides, which may themselves be numbers."""
+
+import re
+
+import numpy as np
+
+from symfb.arrays import Floats
+from symfb.errors import InputError
+from symfb.readers import names
+from symfb.readers.text_numbers import is_number
+from symfb.readers.text_rows import Dialect, Line
+
+_LEAST_ORDERED = 8  # Fewer values are in order by chance.
+
+
+def header(above: list[Line], dialect: Dialect, width: int, columns: list[int]) -> dict[int, str]:
+    """Names by column, from the nearest line that has one for each of `columns`."""
+    for line in reversed(above[-4:]):
+        cells = _aligned(dialect.cells(line.text), width, columns[0])
+        found = [cells[index] for index in columns] if cells else [""]
+        named = found[1:] or found  # The corner above an index is blank.
+        if not all(named) or (len(set(named)) == 1 and (len(named) > 1 or "/" in named[0])):
+            continue
+        numbered = sum(bool(re.search(r"\d", cell)) for cell in found)
+        could_be_prose = line.is_comment or dialect.separator == " "
+        if could_be_prose and 2 * numbered < len(found) and not names.are_correctors(found):
+            continue
+        if not (line.is_comment and all(map(is_number, found))):
+            return dict(enumerate(cells))
+    return {}
+
+
+def _aligned(cells: list[str], width: int, labels: int) -> list[str]:
+    """The corner above the rows' names may be left out, or be a few words."""
+    while len(cells) > width and not cells[-1]:
+        cells.pop()
+    missing = width - len(cells)
+    if not (-2 if labels else 0) <= missing <= max(labels, 1):
+        return []
+    return ([""] * missing + cells)[-width:]
+
+
+def is_numbering(line: Floats, rest: Floats) -> bool:
+    """0, 1, 2... or 1, 2, 3... beside numbers that are not whole."""
+    counts = len(line) > 1 and line[0] in (0, 1) and bool((np.diff(line) == 1).all())
+    return counts and not _is_whole(rest)
+
+
+def refuse_hidden_labels(line: Floats, rest: Floats, side: str, option: str) -> None:
+    """Positions or sector numbers without a name would pass for a device."""
+    if len(line) < 4 or not rest.size or not np.isfinite(line).all():
+        return
+    steps = np.diff(line)
+    sectors = _is_whole(line) and not _is_whole(rest) and line[0] > 0 and steps.min() >= 0
+    rising = len(line) >= _LEAST_ORDERED and line[0] >= 0 and steps.min() > 0
+    neighbour = rest[0][np.isfinite(rest[0])]
+    if (sectors and steps.any()) or (rising and (np.diff(neighbour) < 0).any()):
+        raise InputError(
+            f"the first {side} only rises, as positions or device numbers do: give {option}"
+        )
+
+
+def _is_whole(values: Floats) -> bool:
+    finite = values[np.isfinite(values)]
+    return bool((finite == finite.round()).all())
