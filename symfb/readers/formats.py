@@ -27,10 +27,9 @@ def read(file: BinaryIO, options: Options) -> list[Response]:
         return variables.responses(mat5.read(file), options)
     is_mat_73 = start[124:128] in _MAT_73
     if is_mat_73 or any(start.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
-        from symfb.readers import hdf5
+        from symfb.readers import hdf5_process
 
-        with hdf5.opened(file, matlab=is_mat_73) as struct:
-            return variables.responses(struct, options)
+        return hdf5_process.responses(file, options, matlab=is_mat_73)
     if start.startswith(b"PK\x03\x04"):
         with npz.opened(file) as struct:
             design = None if options.variable else npz.design_response(struct)

@@ -1,8 +1,6 @@
 """HDF5, and MAT v7.3, which is HDF5 with every array stored transposed."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, BinaryIO
 
 import h5py
@@ -11,11 +9,10 @@ import numpy as np
 from symfb.readers import tree
 
 
-@contextmanager
-def opened(file: BinaryIO, *, matlab: bool) -> Iterator[tree.Struct]:
-    """Large arrays can be read only within the block."""
-    with h5py.File(file, "r") as root:
-        yield _Reader(root, matlab).group(root, 0)
+def read(file: BinaryIO, *, matlab: bool) -> tree.Struct:
+    """The file stays open for as long as a deferred array refers to it."""
+    root = h5py.File(file, "r")
+    return _Reader(root, matlab).group(root, 0)
 
 
 class _Reader:

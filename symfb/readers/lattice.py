@@ -84,7 +84,9 @@ def _ring(at: Any, records: list[tree.Struct]) -> Any:
         if "Periodicity" in record or record.get("Class") == "RingParam":
             periods = record.get("Periodicity")
         else:
-            elements.append(_checked(at.load.element_from_dict(record, check=False, quiet=True)))
+            elements.append(
+                _checked(at.load.utils.element_from_dict(record, check=False, quiet=True))
+            )
     turns = sum(getattr(element, "BendingAngle", 0.0) for element in elements) / (2 * math.pi)
     if turns > 1e-3 and abs(round(1 / turns) * turns - 1) < 1e-3 and (not periods or turns > 0.9):
         periods = round(1 / turns)

@@ -23,6 +23,9 @@ def responses(ring: Any, options: Options) -> list[Response]:
         raise InputError("the lattice has no stable closed orbit")
     held = "RF frequency" if ring.is_6d else "momentum"
     note = f"Computed from a lattice of {ring.circumference:.6g} m, at constant {held}."
+    turns = sum(getattr(element, "BendingAngle", 0.0) for element in ring) / (2 * np.pi)
+    if abs(turns - 1) > 0.01:
+        note += f" It was closed on itself, though it bends by {360 * turns:.4g} degrees."
     result = []
     for plane, other, axis in (("x", "y", 0), ("y", "x", 2)):
         rows, columns = (

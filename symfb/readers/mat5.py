@@ -69,6 +69,8 @@ def _value(array: _Array, budget: tree.Budget, depth: int) -> object:
         fields = _fields(array)
         budget.count(count * (len(fields) + 1))
         records = [{field: child() for field in fields} for _ in range(count)]
+        if next(array.parts, None):
+            raise ValueError("a struct is longer than it declares")
         return records[0] if count == 1 else tree.objects(records, array.shape)
     if array.matlab_class == _CHAR:
         return _text(array) if 4 * count <= tree.SMALL_BYTES and budget.affords(4 * count) else None
@@ -80,6 +82,8 @@ def _value(array: _Array, budget: tree.Budget, depth: int) -> object:
 def _fields(array: _Array) -> list[str]:
     width = int(_label(array.parts)[0])
     names = _label(array.parts).tobytes()
+    if names and (width < 1 or len(names) % width):
+        raise ValueError("a struct's field names are broken")
     return [
         names[start : start + width].partition(b"\0")[0].decode("latin-1")
         for start in range(0, len(names), width or 1)

@@ -11,7 +11,7 @@ import numpy as np
 from symfb.arrays import Floats, check_matrix_shape
 from symfb.errors import InputError
 from symfb.readers.sdds_header import Definition, Header, unquoted
-from symfb.readers.text_numbers import number
+from symfb.readers.text_numbers import number, refuse_cut
 
 _CODES = {"double": "d", "float": "f", "long64": "q", "ulong64": "Q", "long": "i", "ulong": "I"}
 _CODES |= {"short": "h", "ushort": "H", "character": "c"}
@@ -111,6 +111,9 @@ class _Ascii:
         text = file.read().decode(errors="replace")
         lines = text.splitlines()[header.number("additional_header_lines") :]
         self._lines = [line for line in reversed(lines) if not line.lstrip().startswith("!")]
+        if self._lines and not text[-1].isspace():
+            ends = (line.split()[-1] for line in self._lines[2::-1] if line.strip())
+            refuse_cut(list(ends), ".", 2)
 
     def ended(self) -> bool:
         return not any(line.strip() for line in reversed(self._lines))

@@ -7,17 +7,20 @@ from dataclasses import replace
 import numpy as np
 
 from symfb.errors import InputError
+from symfb.readers.options import Options
 from symfb.readers.text_rows import Row
 
 UNKNOWN = (
     "is not a response matrix in a known format: MML, .mat, .npy, .npz, HDF5, SDDS, a table of "
     "numbers, or a pyAT lattice saved as .mat or .json"
 )
+_NEARLY_A_NUMBER = re.compile(r"[(+-]?\d*[.,]\d")
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|rms|std|min|max", re.IGNORECASE)
 
 
-def body(rows: list[Row], *, headless: bool) -> tuple[list[Row], list[str]]:
-    """The matrix's rows, and notes. With `headless`, nothing stands above them."""
+def body(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
+    """The matrix's rows, and notes."""
+    headless, named = options.header_rows is not None, bool(options.label_columns)
     weights = Counter[tuple[int, tuple[int, ...]]]()
     rows = _padded([row for row in rows if row.numbers or row.words])
     for row in rows:
@@ -27,10 +30,16 @@ def body(rows: list[Row], *, headless: bool) -> tuple[list[Row], list[str]]:
     layout = weights.most_common(1)[0][0]
     fitting = [index for index, row in enumerate(rows) if row.layout == layout and row.numbers]
     model, first, last = rows[fitting[0]], 0 if headless else fitting[0], fitting[-1]
-    if len(model.words) > max(3, model.numbers) or model.numbers * len(fitting) < 2:
+    if (len(model.words) > max(3, model.numbers) and not named) or model.numbers * len(fitting) < 2:
         raise InputError(UNKNOWN)
     if len(fitting) == 1 and len(rows) > 2:
         raise InputError(UNKNOWN)
+    for index in model.words:
+        if all(_NEARLY_A_NUMBER.match(rows[one].words[index]) for one in fitting) and not named:
+            raise InputError(
+                f"line {model.line.number} has {model.words[index][:30]!r}, which is no number "
+                "like the others: see --decimal, or give --label-columns if it is a name"
+            )
     while first and _is_empty_device(rows[first - 1], model):
         first -= 1
     while last + 1 < len(rows) and _is_empty_device(rows[last + 1], rows[last]):
@@ -123,6 +132,7 @@ def _misfit(row: Row, model: Row, advice: str = "") -> InputError:
         hint = " (see --decimal)" if re.fullmatch(r"[-+\d.,eE]*[.,][\d.,]+", strays[0]) else ""
         return InputError(f"{where} has {strays[0][:30]!r} where a number belongs{hint}{advice}")
     if len(row.values) == len(model.values):
+        advice = advice or "; if some names are blank or numbers, give --label-columns"
         return InputError(f"{where} lacks the name that line {model.line.number} has{advice}")
     counts = f"{len(row.values)} cells, but line {model.line.number} has {len(model.values)}"
     return InputError(f"{where} has {counts}{advice}")

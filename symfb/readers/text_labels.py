@@ -21,9 +21,17 @@ def header(above: list[Line], dialect: Dialect, width: int, columns: list[int]) 
         named = found[1:] or found  # The corner above an index is blank.
         if not all(named) or (len(set(named)) == 1 and (len(named) > 1 or "/" in named[0])):
             continue
+        if any(name.count(" ") > 1 and not names.are_correctors([name]) for name in found[:1]):
+            continue  # A title that has commas.
+        if not any(map(str.isalnum, "".join(found))):
+            continue
         numbered = sum(bool(re.search(r"\d", cell)) for cell in found)
         could_be_prose = line.is_comment or dialect.separator == " "
         if could_be_prose and 2 * numbered < len(found) and not names.are_correctors(found):
+            continue
+        if not all(found) and not (
+            names.are_correctors(named) or cells == dialect.cells(line.text)
+        ):
             continue
         if not (line.is_comment and all(map(is_number, found))):
             return dict(enumerate(cells))
@@ -43,7 +51,7 @@ def _aligned(cells: list[str], width: int, labels: int) -> list[str]:
 def is_numbering(line: Floats, rest: Floats) -> bool:
     """0, 1, 2... or 1, 2, 3... beside numbers that are not whole."""
     counts = len(line) > 1 and line[0] in (0, 1) and bool((np.diff(line) == 1).all())
-    return counts and not _is_whole(rest)
+    return counts and not is_whole(rest)
 
 
 def refuse_hidden_labels(line: Floats, rest: Floats, side: str, option: str) -> None:
@@ -51,7 +59,7 @@ def refuse_hidden_labels(line: Floats, rest: Floats, side: str, option: str) -> 
     if len(line) < 4 or not rest.size or not np.isfinite(line).all():
         return
     steps = np.diff(line)
-    sectors = _is_whole(line) and not _is_whole(rest) and line[0] > 0 and steps.min() >= 0
+    sectors = is_whole(line) and not is_whole(rest) and line[0] > 0 and steps.min() >= 0
     rising = len(line) >= _LEAST_ORDERED and line[0] >= 0 and steps.min() > 0
     neighbour = rest[0][np.isfinite(rest[0])]
     if (sectors and steps.any()) or (rising and (np.diff(neighbour) < 0).any()):
@@ -60,6 +68,6 @@ def refuse_hidden_labels(line: Floats, rest: Floats, side: str, option: str) -> 
         )
 
 
-def _is_whole(values: Floats) -> bool:
+def is_whole(values: Floats) -> bool:
     finite = values[np.isfinite(values)]
     return bool((finite == finite.round()).all())

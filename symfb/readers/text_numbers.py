@@ -38,6 +38,13 @@ def is_number(cell: str) -> bool:
     return any(marked_number(cell, mark) is not None for mark in ".,")
 
 
+def refuse_cut(cells: list[str], mark: str, least: int) -> None:
+    """Without a last line break, the only sign of a cut is a number shorter than all its kind."""
+    *others, last = [len(cell.partition(mark)[2]) for cell in cells]
+    if len(others) >= least and len(set(others)) == 1 and last < others[0] and cells[-1]:
+        raise InputError(f"the file is truncated: it ends within the number {cells[-1][:30]}")
+
+
 def decimal_mark(cells: Iterable[str]) -> str:
     """The first cell that can be read in only one way decides."""
     doubtful = None

@@ -9,12 +9,14 @@ import numpy as np
 
 from symfb.arrays import MAX_DEVICES, Floats
 from symfb.errors import InputError
+from symfb.readers.options import Options
 from symfb.readers.text_numbers import decimal_mark, is_number, marked_number
 
 _SPACE = " "
 _SEPARATORS = ("\t", ";", "|", ",", _SPACE, ":", "&")  # The first wins a tie.
 _COMMENT = re.compile(r"""\s*"?(?:#(?!N/A|NUM!|VALUE!|DIV/0!)|%|!|//)+""")
 _REMARK = re.compile(r"\s(?:#|%|!|//)(?:\s.*|(?<=#)[a-z].*)")
+_RULE = re.compile(r"[\s,;|:+]*+[-=][-=\s,;|:+]*+")  # Dashes under a header are not missing values.
 _TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # Fixed-width fields leave no room before a minus.
 _QUOTED_OR_WORD = re.compile(r'"([^"]*)"|(\S+)')
 _MOST_CELLS = MAX_DEVICES + 64  # With room for labels.
@@ -66,6 +68,7 @@ def lines_of(text: str) -> list[Line]:
 class Dialect:
     separator: str
     mark: str = "."
+    label_columns: int = 0
 
     def cells(self, text: str) -> list[str]:
         if self.separator == _SPACE:
@@ -84,10 +87,16 @@ class Dialect:
             raise InputError(
                 f"line {line.number} is past the limit of {MAX_DEVICES} devices a side"
             )
+        if _RULE.fullmatch(line.text):
+            return Row(line, np.full(1, np.nan), {0: line.text}, frozenset())
         values = [marked_number(cell, self.mark) for cell in cells[:4]]
         values += self._plain(cells[4:]) or [marked_number(cell, self.mark) for cell in cells[4:]]
+        if any(value is not None for value in values[self.label_columns :]):
+            values[: self.label_columns] = [None] * len(values[: self.label_columns])
         others = [index for index, value in enumerate(values) if value is None]
-        words = {index: cells[index] for index in others if cells[index]}
+        words = {
+            index: cells[index] for index in others if cells[index] or index < self.label_columns
+        }
         return Row(line, np.array(values, float), words, frozenset(others).difference(words))
 
     def _plain(self, cells: list[str]) -> list[float | None]:
@@ -101,8 +110,9 @@ class Dialect:
             return []
 
 
-def dialects(lines: list[Line], decimal: str | None) -> list[Dialect]:
+def dialects(lines: list[Line], options: Options) -> list[Dialect]:
     """The best first. Tabs may only align columns, so white space is their second choice."""
+    decimal = options.decimal
     texts = [line.text for line in lines if not line.is_comment]
     sample = [text[:_SAMPLE_LETTERS] for text in texts[:: len(texts) // _SAMPLE_LINES + 1]]
 
@@ -123,4 +133,7 @@ def dialects(lines: list[Line], decimal: str | None) -> list[Dialect]:
         ordered = texts[middle:] + texts[:middle][::-1]
         marked = (text for text in ordered if "," in text or "." in text)
         mark = decimal_mark(cell for text in marked for cell in Dialect(best).cells(text))
-    return [Dialect(one, mark) for one in ([best, _SPACE] if best == "\t" else [best])]
+    return [
+        Dialect(one, mark, options.label_columns or 0)
+        for one in ([best, _SPACE] if best == "\t" else [best])
+    ]

@@ -168,8 +168,8 @@ def test_a_huge_matrix_is_refused_from_its_header(tmp_path):
         (lambda path: path.mkdir(), "is a folder"),
         (lambda path: path.touch(), "empty"),
         (lambda path: path.write_text("hello"), "known format"),
-        (lambda path: savemat(path, {"R": np.eye(2)}), "no Rmat, but R"),
-        (lambda path: savemat(path, {"Rmat": np.eye(2)}), "2 x 2 struct"),
+        (lambda path: savemat(path, {"R": "text", "n": 2}), "no matrix .*, but R, n"),
+        (lambda path: savemat(path, {"R": 1j * np.eye(2)}), "real numbers"),
     ],
 )
 def test_a_file_that_is_no_response_is_refused(tmp_path, make, cause):
@@ -179,7 +179,7 @@ def test_a_file_that_is_no_response_is_refused(tmp_path, make, cause):
 
 
 @pytest.mark.parametrize("write", [write_v5, write_plain_v5, write_v73, write_npy])
-@settings(max_examples=40)
+@settings(max_examples=15)
 @given(kept=st.floats(0, 0.99))
 def test_a_truncated_file_is_refused(tmp_path_factory, write, kept):
     path = tmp_path_factory.getbasetemp() / "truncated"

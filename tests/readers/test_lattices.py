@@ -1,0 +1,84 @@
+import json
+import sys
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from symfb import InputError, load_response
+from symfb.readers import load_planes
+
+CELLS = 8
+
+
+@pytest.fixture
+def at():
+    with warnings.catch_warnings(action="ignore"):
+        yield pytest.importorskip("at", reason="the `at` extra is not installed")
+
+
+def cell(at, focusing=0.9):
+    drift, bend = at.Drift("D", 0.4), at.Dipole("B", 1.0, np.pi / CELLS)
+    return [
+        *(at.Quadrupole("QF", 0.4, focusing), at.Monitor("BPM"), drift),
+        *(at.Corrector("HCM", 0.2, [0, 0]), bend, at.Corrector("COR", 0, [0, 0]), drift),
+        *(
+            at.Quadrupole("QD", 0.4, -1.1),
+            at.Monitor("BPM"),
+            at.Sextupole("S", 0.1, 1),
+            bend,
+            drift,
+        ),
+    ]
+
+
+def tracked(at, ring, families, axis):
+    """Kick each corrector in turn, and let pyAT find the closed orbit."""
+    columns = []
+    for element in ring:
+        if element.FamName in families:
+            orbits = []
+            for kick in (1e-6, -1e-6, 0):
+                element.KickAngle[axis] = kick
+                orbits.append(ring.find_orbit(at.Monitor)[1][:, 2 * axis])
+            columns.append((orbits[0] - orbits[1]) / 2e-6)
+    return np.transpose(columns)
+
+
+@pytest.mark.parametrize("suffix", ["mat", "json"])
+@pytest.mark.parametrize("form", ["whole", "period", "cavity"])
+def test_the_response_is_that_of_tracking(at, tmp_path, suffix, form):
+    ring = at.Lattice([one for _ in range(CELLS) for one in cell(at)], energy=1e9, periodicity=1)
+    ring = at.Lattice([element.deepcopy() for element in ring], energy=1e9, periodicity=1)
+    if form == "cavity":
+        ring.append(at.RFCavity("RF", 0, 1e5, 60 * 299792458 / ring.circumference, 60, 1e9))
+    saved = at.Lattice(cell(at), energy=1e9, periodicity=CELLS) if form == "period" else ring
+    saved.save(str(tmp_path / f"ring.{suffix}"))
+    x, y = load_planes(tmp_path / f"ring.{suffix}")
+    assert_allclose(x.matrix, tracked(at, ring, ("HCM", "COR"), 0), atol=1e-4)
+    assert_allclose(y.matrix, tracked(at, ring, ("COR",), 1), atol=1e-4)
+    assert (y.corrector_names[1], y.orbit_unit, y.kick_unit) == ("COR(2)", "m", "rad")
+
+
+def test_devices_can_be_named(at, tmp_path):
+    elements = [element for element in cell(at) if not isinstance(element, at.Corrector)]
+    at.Lattice(elements, energy=1e9, periodicity=CELLS).save(str(path := tmp_path / "ring.mat"))
+    with pytest.raises(InputError, match=r"--lattice-correctors.*QF"):
+        load_response(path, "x")
+    assert load_response(path, "x", lattice_correctors="S,Q*").matrix.shape == (16, 24)
+
+
+def test_an_unstable_or_foreign_lattice_is_refused(at, tmp_path):
+    at.Lattice(cell(at, -2), energy=1e9).save(str(path := tmp_path / "ring.json"))
+    with pytest.raises(InputError, match="no stable closed orbit"):
+        load_response(path, "x")
+    path.write_text(path.read_text().replace("DriftPass", "this"))
+    with pytest.raises(InputError, match="unknown method this"):
+        load_response(path, "x")
+
+
+def test_without_the_extra_one_line_says_how_to_get_it(tmp_path, monkeypatch, cli):
+    monkeypatch.setitem(sys.modules, "at", None)
+    (tmp_path / "ring.json").write_text(json.dumps({"elements": [{"FamName": "D"}]}))
+    assert "pip install 'symfb[at]'" in cli.refusal("inspect", tmp_path / "ring.json")
