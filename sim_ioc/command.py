@@ -8,6 +8,7 @@ import argparse
 
 from sim_ioc.settings import RingSettings
 from symfb import checks
+from symfb.cli.output import note
 from symfb.cli.reading import add_reading_arguments, reading_options
 from symfb.hosting import environment
 from symfb.hosting.ports import require_free
@@ -68,5 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
     from symfb.readers import load_ring
 
     responses = load_ring(arguments.matrix, **reading_options(arguments))
+    for text in dict.fromkeys(text for response in responses.values() for text in response.notes):
+        note(text)
     rings = {plane: Ring(response, settings) for plane, response in responses.items()}
     asyncio.run(run_rings(rings, arguments.prefix, port, lock_step=arguments.lock_step))

@@ -1,5 +1,6 @@
 """Tell a file's format from its content, and hand it to its reader."""
 
+import re
 from typing import BinaryIO
 
 from symfb.arrays import check_matrix_shape
@@ -13,6 +14,7 @@ _MAT_5 = (b"\x00\x01IM", b"\x01\x00MI")
 _MAT_73 = (b"\x00\x02IM", b"\x02\x00MI")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)  # A user's block may come first.
+_LATTICE_SOURCE = re.compile(r"(?:drift|quadrupole) ?\(\s?'|: ?quadrupole,", re.IGNORECASE)
 _COMPRESSED = (b"\x1f\x8b", b"\xfd7zXZ", b"BZh9")
 
 
@@ -45,4 +47,8 @@ def read(file: BinaryIO, options: Options) -> list[Response]:
     content = decode_text(file, text.MOST_BYTES)
     if content[:100].lstrip().startswith("{"):
         return lattice.from_json(content, options)
+    if _LATTICE_SOURCE.search(content, 0, 100_000):
+        raise InputError(
+            "is a lattice as source code, which is never run: save it as .mat or .json"
+        )
     return text.responses(content, options)

@@ -64,6 +64,8 @@ def _find(ring: Any, patterns: str | None, kind: str) -> list[int]:
         return type(element).__name__ == "Corrector"
 
     found = [index for index, element in enumerate(ring) if matches(element)]
+    if not found and patterns is None and kind == "correctors":  # Coils within other magnets.
+        found = [index for index, element in enumerate(ring) if "KickAngle" in vars(element)]
     if not found:
         families = names.listing(dict.fromkeys(element.FamName for element in ring), 20)
         raise InputError(f"found no {kind}: name them with --lattice-{kind}, among {families}")

@@ -17,7 +17,7 @@ _CORRECTOR = re.compile(r"cor|[hv]cm|kick|steer|actuator|(?<![a-z])f?(c[hvm]|[hv
 _RF_WORDS = {"rf", "frf", "drf", "rffreq", "rffrequency", "freq", "frequency", "disp", "dispersion"}
 _RF_WORDS |= {"eta", "etax", "etay"}
 _NOT_A_DEVICE = re.compile(
-    r"(s|z|s.?pos|pos|position|index|idx|no\.?|nr\.?|number|id|row|sector|cell|device|bpm|"
+    r"(s|z|s.?pos|pos|position|index|idx|no\.?|nr\.?|number|id|row|sector|cell|dev|device|bpm|"
     r"element.?occurr?ence)\s*([(\[_].?m[)\]]?)?",
     re.IGNORECASE,
 )

@@ -57,17 +57,19 @@ def _table(lines: list[Line], options: Options, open_end: int | None) -> Respons
             ends = [dialect.cells(row.line.text)[-min(4, row.numbers) :] for row in rows[-8:]]
             refuse_cut([cell for cells in ends for cell in cells], dialect.mark, 7)
         if options.decimal is None and dialect.separator == ",":
-            _refuse_cut_decimals(rows)
+            notes += _whole_numbers(rows)
         return editing.noted(text_table.response(lines, rows, dialect, options), *notes)
     raise errors[0]
 
 
-def _refuse_cut_decimals(rows: list[Row]) -> None:
-    """0,05 is not the two numbers 0 and 05."""
-    if not any("." in row.line.text or '"' in row.line.text for row in rows):
-        for row in rows:
-            if found := re.search(r"(?:^|,)(-?\d+,0\d+|-0,\d+)(?:,|$)", row.line.text):
-                raise InputError(
-                    f"line {row.line.number} has {found[1]}, which may be one number or two: give "
-                    "--decimal point, or separate the columns with semicolons"
-                )
+def _whole_numbers(rows: list[Row]) -> list[str]:
+    """Commas between whole numbers may be decimal commas, and surely are in 0,05."""
+    if any("." in row.line.text or '"' in row.line.text for row in rows):
+        return []
+    for row in rows:
+        if found := re.search(r"(?:^|,)(-?\d+,0\d+|-0,\d+)(?:,|$)", row.line.text):
+            raise InputError(
+                f"line {row.line.number} has {found[1]}, which may be one number or two: give "
+                "--decimal point or --decimal comma, and use semicolons between such columns"
+            )
+    return ["Took the commas between whole numbers for separators: see --decimal."]

@@ -15,6 +15,7 @@ UNKNOWN = (
     "numbers, or a pyAT lattice saved as .mat or .json"
 )
 _NEARLY_A_NUMBER = re.compile(r"[(+-]?\d*[.,]\d")
+_ONLY_DIGITS = re.compile(r"\s*(-|[+-]?[\d.][-+\d\s.,;|eEdD]*)")
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|rms|std|min|max", re.IGNORECASE)
 
 
@@ -22,6 +23,7 @@ def body(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
     """The matrix's rows, and notes."""
     headless, named = options.header_rows is not None, bool(options.label_columns)
     weights = Counter[tuple[int, tuple[int, ...]]]()
+    gaps = [row.line.number for row in rows if not (row.numbers or row.words)]
     rows = _padded([row for row in rows if row.numbers or row.words])
     for row in rows:
         weights[row.layout] += row.numbers
@@ -29,7 +31,14 @@ def body(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
         raise InputError(UNKNOWN)
     layout = weights.most_common(1)[0][0]
     fitting = [index for index, row in enumerate(rows) if row.layout == layout and row.numbers]
-    model, first, last = rows[fitting[0]], 0 if headless else fitting[0], fitting[-1]
+    model = max((rows[index] for index in fitting), key=lambda row: row.numbers)
+    # A spreadsheet pads a line such as "Energy, 3" to the table's width.
+    fitting = [
+        index
+        for index in fitting
+        if 2 * rows[index].numbers > model.numbers or _is_named_like(rows[index], model)
+    ]
+    first, last = 0 if headless else fitting[0], fitting[-1]
     if (len(model.words) > max(3, model.numbers) and not named) or model.numbers * len(fitting) < 2:
         raise InputError(UNKNOWN)
     if len(fitting) == 1 and len(rows) > 2:
@@ -46,7 +55,8 @@ def body(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
         last += 1
     titles = {row.line.text for row in rows[:first]}
     kept = [row for row in rows[first : last + 1] if row.line.text not in titles]
-    notes = []
+    inside = [gap for gap in gaps if kept[0].line.number < gap < kept[-1].line.number]
+    notes = [f"Left out line {gap}, whose cells are all empty." for gap in inside]
     for row in kept:
         if row.layout != layout or not (row.numbers or _is_empty_device(row, model)):
             raise _misfit(row, model)
@@ -55,13 +65,15 @@ def body(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
             raise _misfit(
                 row, model, "; if it is a title, give --header-rows " + str(row.line.number)
             )
+        if row.numbers and row.layout == layout:
+            notes.append(f"Took line {row.line.number} for a title.")
     for row in rows[last + 1 :]:
         if _is_data(row, model) or _is_cut(row, rows[last]):
             raise _misfit(row, model, ": the file is damaged or truncated")
         notes.append(f"Ignored line {row.line.number}, below the matrix.")
     while len(kept) > 1 and any(map(_SUMMARY.fullmatch, kept[-1].words.values())):
         notes.append(f"Ignored line {kept.pop().line.number}, a summary.")
-    return kept, notes[:3]
+    return kept, notes if len(notes) < 6 else [*notes[:4], f"Ignored {len(notes) - 4} more lines."]
 
 
 def _padded(rows: list[Row]) -> list[Row]:
@@ -102,12 +114,9 @@ def _is_data(row: Row, model: Row) -> bool:
 
 def _is_cut(row: Row, previous: Row) -> bool:
     if not previous.words:
-        return bool(
-            re.match(r"\s*[+-]?[\d.]*([eEdD][+-]?)?\s*($|[\s,;]\s*[+-]?[\d.]*$)", row.line.text)
-        )
-    return len(row.words) <= len(previous.words) + 1 and previous.line.text.startswith(
-        row.line.text[:3]
-    )
+        return bool(_ONLY_DIGITS.fullmatch(row.line.text))
+    starts_alike = previous.line.text.startswith(row.line.text[:3])
+    return starts_alike and len(row.words) <= len(previous.words) + 1
 
 
 def _is_numbering(row: Row) -> bool:
@@ -127,7 +136,10 @@ def _misfit(row: Row, model: Row, advice: str = "") -> InputError:
     where = f"line {row.line.number}"
     strays = [word for index, word in row.words.items() if index not in model.words]
     if not row.numbers and not advice:
-        return InputError(f"{where} is text within the matrix: keep one matrix in a file")
+        return InputError(
+            f"{where} is text within the matrix: keep one matrix in a file, or give "
+            f"--header-rows {row.line.number} if it begins below"
+        )
     if strays:
         hint = " (see --decimal)" if re.fullmatch(r"[-+\d.,eE]*[.,][\d.,]+", strays[0]) else ""
         return InputError(f"{where} has {strays[0][:30]!r} where a number belongs{hint}{advice}")

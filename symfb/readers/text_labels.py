@@ -25,9 +25,9 @@ def header(above: list[Line], dialect: Dialect, width: int, columns: list[int]) 
             continue  # A title that has commas.
         if not any(map(str.isalnum, "".join(found))):
             continue
-        numbered = sum(bool(re.search(r"\d", cell)) for cell in found)
+        numbered = sum(bool(re.match(r"(?=.*\d)(?=.*[a-zA-Z])|\d+$", cell)) for cell in found)
         could_be_prose = line.is_comment or dialect.separator == " "
-        if could_be_prose and 2 * numbered < len(found) and not names.are_correctors(found):
+        if could_be_prose and 2 * numbered <= len(found) and not names.are_correctors(found):
             continue
         if not all(found) and not (
             names.are_correctors(named) or cells == dialect.cells(line.text)
@@ -48,24 +48,28 @@ def _aligned(cells: list[str], width: int, labels: int) -> list[str]:
     return ([""] * missing + cells)[-width:]
 
 
-def is_numbering(line: Floats, rest: Floats) -> bool:
-    """0, 1, 2... or 1, 2, 3... beside numbers that are not whole."""
+def is_numbering(line: Floats, rest: Floats, *, cornered: bool = False) -> bool:
+    """0, 1, 2... or 1, 2, 3... beside fractions. A short run needs an empty corner to vouch."""
     counts = len(line) > 1 and line[0] in (0, 1) and bool((np.diff(line) == 1).all())
-    return counts and not is_whole(rest)
+    return counts and (cornered or len(line) >= 3 + line[0]) and _are_fractions(rest)
 
 
 def refuse_hidden_labels(line: Floats, rest: Floats, side: str, option: str) -> None:
-    """Positions or sector numbers without a name would pass for a device."""
+    """Positions or device numbers without a name would pass for a device."""
     if len(line) < 4 or not rest.size or not np.isfinite(line).all():
         return
-    steps = np.diff(line)
-    sectors = is_whole(line) and not is_whole(rest) and line[0] > 0 and steps.min() >= 0
+    steps, neighbour = np.diff(line), rest[0][np.isfinite(rest[0])]
+    numbers = (
+        is_whole(line) and line.min() > 0 and steps.any() and any(map(_are_fractions, rest[:4]))
+    )
     rising = len(line) >= _LEAST_ORDERED and line[0] >= 0 and steps.min() > 0
-    neighbour = rest[0][np.isfinite(rest[0])]
-    if (sectors and steps.any()) or (rising and (np.diff(neighbour) < 0).any()):
-        raise InputError(
-            f"the first {side} only rises, as positions or device numbers do: give {option}"
-        )
+    if numbers or (rising and (np.diff(neighbour) < 0).any()):
+        raise InputError(f"the first {side} looks like positions or device numbers: give {option}")
+
+
+def _are_fractions(values: Floats) -> bool:
+    telling = values[np.isfinite(values) & (values != 0)]
+    return bool(3 * np.count_nonzero(telling != telling.round()) > 2 * len(telling))
 
 
 def is_whole(values: Floats) -> bool:

@@ -17,6 +17,7 @@ _SEPARATORS = ("\t", ";", "|", ",", _SPACE, ":", "&")  # The first wins a tie.
 _COMMENT = re.compile(r"""\s*"?(?:#(?!N/A|NUM!|VALUE!|DIV/0!)|%|!|//)+""")
 _REMARK = re.compile(r"\s(?:#|%|!|//)(?:\s.*|(?<=#)[a-z].*)")
 _RULE = re.compile(r"[\s,;|:+]*+[-=][-=\s,;|:+]*+")  # Dashes under a header are not missing values.
+_BRACKETED = re.compile(r"[\s\[]*+[-+\d\s.,eEnaNif]++[\],;\s]*+")  # As Python and MATLAB print.
 _TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # Fixed-width fields leave no room before a minus.
 _QUOTED_OR_WORD = re.compile(r'"([^"]*)"|(\S+)')
 _MOST_CELLS = MAX_DEVICES + 64  # With room for labels.
@@ -59,6 +60,8 @@ def lines_of(text: str) -> list[Line]:
         if comment := _COMMENT.match(line):
             lines.append(Line(index, line[comment.end() :], True))
         elif line.strip():
+            if line.lstrip().startswith("[") or line.rstrip(",; ").endswith("]"):
+                line = line.strip("[],; ") if _BRACKETED.fullmatch(line) else line
             has_remark = any(mark in line for mark in "#%!/")
             lines.append(Line(index, _REMARK.sub("", line) if has_remark else line, False))
     return lines
@@ -74,7 +77,7 @@ class Dialect:
         if self.separator == _SPACE:
             if '"' in text:
                 return [quoted or word for quoted, word in _QUOTED_OR_WORD.findall(text)]
-            return _TOUCHING.sub(" ", text).split(None, _MOST_CELLS)
+            return _TOUCHING.sub(" ", text).rstrip("; ").split(None, _MOST_CELLS)
         if '"' in text:
             cells = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True))
         else:

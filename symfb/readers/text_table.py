@@ -20,7 +20,7 @@ def response(lines: list[Line], rows: list[Row], dialect: Dialect, options: Opti
     above = [line for line in lines if line.number < rows[0].line.number]
     header = text_labels.header(above, dialect, width, filled)
     undecided = options.header_rows is None and not header and len(rows) > 1
-    if undecided and _starts_with_header(values[:, filled], rows[0].line.number):
+    if undecided and _starts_with_header(values[:, filled], rows[0]):
         header = dict(enumerate(dialect.cells(rows[0].line.text)))
         notes.append(f"Took line {rows[0].line.number} for the columns' numbers.")
         rows, values = rows[1:], values[1:]
@@ -46,10 +46,14 @@ def response(lines: list[Line], rows: list[Row], dialect: Dialect, options: Opti
     )
 
 
-def _starts_with_header(values: Floats, line: int) -> bool:
+def _starts_with_header(values: Floats, first: Row) -> bool:
     top, rest = values[0], values[1:]
-    past_corner = len(top) > 3 and text_labels.is_numbering(top[1:], rest)
-    if past_corner or text_labels.is_numbering(top, rest):
+    line, corner = first.line.number, " ".join(first.words.values()).lower()
+    blank_corner = bool(np.isnan(top[0]))
+    past_corner = (blank_corner or len(top) > 4) and text_labels.is_numbering(
+        top[1:], rest[:, 1:], cornered=blank_corner
+    )
+    if past_corner or text_labels.is_numbering(top, rest, cornered=corner in ("name", "bpm")):
         return True
     option = f"--header-rows {line}, or {line - 1} if it is data"
     text_labels.refuse_hidden_labels(top, rest, "row", option)
@@ -62,7 +66,8 @@ def _starts_with_labels(values: Floats, title: str | None, index: int) -> bool:
     option = f"--label-columns {index + 1} or more, or {index} if it is data"
     if title and names.are_correctors([title]):
         return False
-    if text_labels.is_numbering(left, rest) or (title == "" and text_labels.is_whole(left)):
+    counts = len(left) > 3 and text_labels.is_numbering(left, rest)
+    if counts or (title == "" and text_labels.is_whole(left)):
         return True
     if title == "":
         raise InputError(f"the header has no name for the first column: give {option}")

@@ -14,7 +14,9 @@ def responses(struct: tree.Struct, options: Options) -> list[Response]:
     nodes = list(tree.walk(struct))
     chosen = _by_option(nodes, options.variable) if options.variable else _by_content(nodes)
     if len(chosen) == 1:
-        return _read(chosen[0], names.plane_of(chosen[0].path), options)
+        # Alone, a letter such as H is any matrix's name.
+        path = chosen[0].path
+        return _read(chosen[0], names.plane_of(path) if len(path) > 1 else None, options)
     result = []
     for node, plane in zip(chosen, PLANES, strict=True):
         found = [one for one in _read(node, plane, options) if one.plane in (plane, None)]

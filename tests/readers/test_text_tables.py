@@ -78,12 +78,22 @@ def test_any_spelling_reads_the_same(
         "BPM,s [m],C1,C2,C3,RF\nA,0.4,1.5,-2.25,0.125,9\nB,2.2,-0.5,4,6.5,9\nTotal,0,1,1,1,1\n",
         "\tBPM1\tBPM2\nHCM1\t1.5\t-0.5\nHCM2\t-2.25\t4\nHCM3\t0.125\t6.5\n",
         "A\t\t1.5\t-2.25\t0.125\nLONGER\t-0.5\t4\t6.5\n",
-        "| | C1 | C2 | C3 |\n|---|--|----|---|\n| A | 1.5 | -2.25 | .125 |\n| B | -.5 | 4 | 6.5 |\n",
+        "| | C1 | C2 | C3 |\n|--|--|---|--|\n| A | 1.5 | -2.25 | .125 |\n| B | -.5 | 4 | 6.5 |\n",
+        "Energy,3.0,,\nBPM,C1,C2,C3\nA,1.5,-2.25,0.125\nB,-0.5,4,6.5\n",
+        "[[ 1.5 -2.25 0.125]\n [-0.5 4. 6.5]]\n",
+        "R = [\n1.5 -2.25 0.125;\n-0.5 4 6.5;\n];\n",
         "1_1 1.5 -2.25 0.125\n1_2 -0.5 4 6.5\n",
     ],
 )
 def test_layouts(read, text):
     assert_array_equal(read(text).matrix, R)
+
+
+@pytest.mark.parametrize(
+    "text", ["1.0 0.5\n2.0 0.3\n", "0 0 0\n1 0 0\n2 3 1.5\n", "1 2 3\n4.5 5 6\n"]
+)
+def test_a_few_whole_numbers_are_not_labels(read, text):
+    assert_array_equal(read(text).matrix, np.loadtxt(text.splitlines()))
 
 
 def test_missing_values_keep_their_places(read):
@@ -135,6 +145,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, cause, option
         ("1.5 2 3\nsecond run\n4 5 6\n", "line 2 is text"),
         ("B1,C1,0.5\nB1,C2,0.7\n", "one value on each line"),
         ("Dear all,\nthe run is at 9.\nRegards\n", "known format"),
+        ("RING = {atdrift('D', 1.5)};\n", "never run"),
         ("1.5 " * 9000, "limit of 8192"),
         ("1.5 2\n" * 9000, "limit of 8192"),
     ],
