@@ -11,7 +11,7 @@ from pathlib import Path
 from ioc.demo import children, setup
 from ioc.demo.screen import Screen, conclusion
 from ioc.demo.watch import Watch
-from symfb.cli.output import note, print_result
+from symfb.cli.output import print_result
 from symfb.cli.reading import reading_options
 from symfb.errors import InputError
 from symfb.hosting import environment
@@ -23,10 +23,7 @@ from symfb.readers import load_ring
 def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> None:
     port, screen = arguments.port, Screen(sys.stderr if arguments.json else sys.stdout)
     reading = reading_options(arguments)
-    ring = load_ring(arguments.matrix, **reading)
-    for text in dict.fromkeys(text for response in ring.values() for text in response.notes):
-        note(text)
-    designs = setup.design_planes(ring)
+    designs = setup.design_planes(load_ring(arguments.matrix, **reading))
     require_free(port, ring_port - port)  # Again, for a large ring takes a while to design.
     settings = environment.loopback_settings(port, (port, ring_port))
     ring_options = [*setup.RING_OPTIONS]

@@ -6,6 +6,8 @@ import numpy as np
 
 from symfb.arrays import Floats, Indices
 
+_FILLED = 0.02
+
 
 class Blocks(NamedTuple):
     """The first block's size. `coupling` is the rms beside the blocks over the rms within them."""
@@ -55,5 +57,7 @@ def _middle(count: int, margin: float) -> Indices:
 def _reach(block: Floats, full: bool) -> float:
     """The power far from a block's own diagonal, where a banded matrix has next to none."""
     row, column = block.shape[0] // 2, block.shape[1] // 2
-    corners = block[:row, column:].mean(), block[row:, :column].mean()
-    return float(min(corners) if full else max(corners))
+    corners = block[:row, column:], block[row:, :column]
+    # A band's edge may cross a corner, and leave most of it empty.
+    reach = [one.mean() * (np.median(one) > _FILLED * block.mean()) for one in corners]
+    return float(min(reach) if full else max(reach))

@@ -13,6 +13,7 @@ from symfb.response import Response
 
 _Mask = NDArray[np.bool_]  # True for the devices of the x plane.
 
+_SLIGHT_COUPLING = 0.01
 _CLEAR_COUPLING = 0.12
 _DOUBTFUL_COUPLING = 0.3
 _LEAST_DOUBTFUL_SIDE = 8  # In a smaller matrix, weak corners are common by chance.
@@ -91,9 +92,15 @@ def _by_structure(power: Floats) -> tuple[_Mask, _Mask] | None:
     rows, columns = (np.arange(count) for count in power.shape)
     large = min(power.shape) >= _LEAST_DOUBTFUL_SIDE
     found = blocks.find(power, full=False)
-    if found and found.sharp and found.coupling <= (_CLEAR_COUPLING if large else 0.02):
+    # Unequal rows may as well be two clusters of devices along one line.
+    is_usual = large and found is not None and 2 * found.rows == len(rows)
+    if (
+        found
+        and found.sharp
+        and found.coupling <= (_CLEAR_COUPLING if is_usual else _SLIGHT_COUPLING)
+    ):
         return rows < found.rows, columns < found.columns
-    if found and found.coupling <= (_DOUBTFUL_COUPLING if large else 0.02):
+    if found and found.coupling <= (_DOUBTFUL_COUPLING if large else _SLIGHT_COUPLING):
         raise InputError(
             f"seems to stack both planes, with {found.coupling:.0%} coupling, but "
             f"{'that is too much to be sure' if found.sharp else 'a dead device lies between them'}"

@@ -1,4 +1,5 @@
 import argparse
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -60,6 +61,14 @@ def test_a_banded_or_triangular_matrix_stays_whole(read, seed, shape, below, abo
     band = np.triu(np.tril(matrix, above), -below)
     for one in (band, band.T):
         assert_array_equal(read(one)[0].matrix, one)
+
+
+@given(seed=st.integers(0, 999), shape=st.tuples(st.integers(20, 60), st.integers(20, 60)))
+def test_a_response_that_fades_with_distance_stays_whole(read, seed, shape):
+    random = np.random.default_rng(seed)
+    bpms, correctors = (np.sort(random.random(count)) for count in shape)
+    with suppress(InputError):  # A wide gap between devices may raise the question.
+        assert len(read(np.exp(-random.uniform(1, 80) * np.abs(bpms[:, None] - correctors)))) == 1
 
 
 @pytest.mark.parametrize("ring", ["als", "bessy2", "cls", "siam", "spear3"])
