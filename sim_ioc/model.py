@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,10 @@ class Ring:
     """
 
     def __init__(self, response: Response, settings: RingSettings | None = None) -> None:
+        # A device whose response is not known neither sees nor moves the orbit.
+        response = replace(
+            response, matrix=np.nan_to_num(response.matrix, nan=0, posinf=0, neginf=0)
+        )
         response.check_usable()
         self.response, self.settings = response, settings or RingSettings()
         self._pole = math.exp(-math.tau * self.settings.actuator_hz / self.settings.sample_hz)

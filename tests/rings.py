@@ -87,3 +87,34 @@ def circulant_gain(*eigenvalues):
 # The paper's T = 1/(s + 1), and its frequency of 1 rad/s.
 ONE_RADIAN = 1 / (2 * np.pi)
 SLOW_LOOP = Loop(bandwidth_hz=ONE_RADIAN)
+
+
+def storage_ring(cells, bpms, correctors, seed, *, error=0.0, missing=0, extra=0):
+    """A ring of random optics with devices removed, added and shuffled.
+
+    Returns its matrix, and for each side the devices' places in the regular cell, -1 if extra.
+    """
+    random = np.random.default_rng(seed)
+    tune = int(cells * max(bpms, correctors) / 6) + random.uniform(0.15, 0.35)
+    depth, start = random.uniform(0.2, 0.4, 2), random.uniform(0, 2 * np.pi, 2)
+
+    def devices(count):
+        cell = (np.arange(count) + random.uniform(0.15, 0.85, count)) / count
+        places = np.r_[
+            np.add.outer(np.arange(cells), cell).ravel(), random.uniform(0, cells, extra)
+        ]
+        kinds = np.r_[np.tile(np.arange(count), cells), [-1] * extra].astype(int)
+        kept = np.r_[random.permutation(cells * count)[missing:], cells * count + np.arange(extra)]
+        kept = random.permutation(kept)
+        angles = 2 * np.pi * np.outer(places[kept], [1, 2]) + start
+        rate = 1 + np.cos(angles) @ depth
+        phase = (
+            (2 * np.pi * places[kept] + (np.sin(angles) - np.sin(start)) @ (depth / [1, 2]))
+            * tune
+            / cells
+        )
+        return (1 + error * random.standard_normal(len(kept))) / np.sqrt(rate), phase, kinds[kept]
+
+    (left, phi, bpm_kinds), (right, psi, corrector_kinds) = devices(bpms), devices(correctors)
+    wave = np.cos(np.abs(np.subtract.outer(phi, psi)) - np.pi * tune) / np.sin(np.pi * tune)
+    return np.outer(left, right) * wave, bpm_kinds, corrector_kinds

@@ -60,6 +60,4 @@ def load_ring(path: PathLike | None, **options: Any) -> dict[str, Response]:
         for response in responses
         if response.plane in (plane, None)
     }
-    for response in ring.values():
-        response.check_usable()
     return ring

@@ -123,6 +123,7 @@ def test_inspect_shows_sizes_symmetries_and_dead_devices(folder, cli):
     result = cli.json("inspect", "ring.mat", "--plane", "y")
     assert (both["plane"], both["planes"]["y"]) == ("x", result)
     assert result["sigma_max"] == pytest.approx(np.linalg.norm(matrix, 2))
+    assert all(entry["in_file_order"] for entry in result["symmetries"] if entry["error"] < 0.02)
     good = {entry["symmetry"] for entry in result["symmetries"] if entry["error"] < 0.02}
     assert good == {"cs", "bc:2", "bc:4", "bc-cs:2", "bc-cs:4"}
     matrix[3], matrix[:, 7] = 0, np.nan

@@ -230,9 +230,14 @@ def test_ctrl_c_writes_the_best_design_so_far(tmp_path, solver, devices, number)
     command = [sys.executable, "-m", "symfb", *words]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(command, cwd=tmp_path, text=True, **pipes) as process:
-        assert " s" in process.stderr.readline()
-        process.send_signal(number)
-        out, err = process.communicate()
+        try:
+            assert " s" in process.stderr.readline()
+            process.send_signal(number)
+            if " s, " in process.stderr.readline():  # It fell in the instant that SCS held it.
+                process.send_signal(number)
+            out, err = process.communicate(timeout=60)
+        finally:
+            process.kill()
     assert process.returncode == 0, err
     assert (
         json.loads(out)["stopped"]

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import tuning
 from ioc.status import State
 from ioc.supervisor import Limits, Supervisor, controller_with_bandwidth
 from rings import exact_design
@@ -206,6 +207,17 @@ def test_bad_frames_hold_the_loop_and_then_trip_it(cause):
         bench.close()
     bench.supervisor.reset()
     assert (bench.close().status.state, bench.status.fault) == (State.CLOSED, "")
+
+
+def test_a_bpm_that_the_design_sets_aside_may_read_anything():
+    bench = Bench()
+    design = tuning.tune(DESIGN.response, loop=LOOP, exclude_bpms=[2], regularisation=0.02)
+    bench.supervisor = Supervisor(design, LIMITS)
+    bench.supervisor.kicks_reported(np.zeros(6))
+    bench.run(100, BAD_FRAMES["BPM 2 reads nan"])
+    before = bench.status.orbit_rms
+    bench.close(0).run(200, BAD_FRAMES["BPM 2 reads nan"])
+    assert (bench.status.state, bench.status.orbit_rms < before / 10) == (State.CLOSED, True)
 
 
 def test_an_invalid_frame_is_not_answered():

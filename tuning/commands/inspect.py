@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from symfb.checks import PLANES
 from symfb.cli.output import add_json_flag, note, print_result, table
+from symfb.cli.reading import add_reading_arguments, reading_options
 from tuning.commands.devices import add_device_arguments, device_options
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plane", choices=PLANES, help="default: all that the file holds")
     add_json_flag(parser)
     add_device_arguments(parser)
+    add_reading_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -31,9 +33,9 @@ def run(arguments: argparse.Namespace) -> None:
     from tuning.selection import select
 
     if arguments.plane:
-        responses = [load_response(arguments.file, arguments.plane)]
+        responses = [load_response(arguments.file, arguments.plane, **reading_options(arguments))]
     else:
-        responses = load_planes(arguments.file)
+        responses = load_planes(arguments.file, **reading_options(arguments))
     selections = [select(response, **device_options(arguments)) for response in responses]
     for text in dict.fromkeys(text for response in responses for text in response.notes):
         note(text)

@@ -14,6 +14,7 @@ from dataclasses import asdict
 
 from symfb.checks import PLANES
 from symfb.cli.output import add_json_flag, note, print_result
+from symfb.cli.reading import add_reading_arguments, reading_options
 from symfb.files import check_output
 from symfb.loop import Loop
 from tuning import options
@@ -39,7 +40,7 @@ _WEIGHT_HELP = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="the response matrix: MML (.mat) or .npy, BPMs x correctors")
+    add("file", metavar="FILE", help="the response matrix, BPMs x correctors")
     add("--plane", choices=PLANES, help="needed where the file holds both")
     add("-o", "--output", metavar="DESIGN", required=True, help="the design file to write")
     add("--method", choices=options.METHODS, default="auto", help="default: auto")
@@ -56,6 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_json_flag(parser)
 
     add_device_arguments(parser)
+    add_reading_arguments(parser)
 
     add = parser.add_argument_group("the loop").add_argument
     for name, text in _LOOP_HELP.items():
@@ -87,7 +89,7 @@ def run(arguments: argparse.Namespace) -> None:
     from tuning.summary import summarise
     from tuning.tuner import tune
 
-    response = load_response(arguments.file, arguments.plane)
+    response = load_response(arguments.file, arguments.plane, **reading_options(arguments))
     started = time.perf_counter()
     with _stoppable(), redirect_stdout(sys.stderr):  # Solvers print, and JSON must stand alone.
         design = tune(

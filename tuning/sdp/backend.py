@@ -1,6 +1,7 @@
 """One convex problem through one of CVXPY's solvers, with progress, a time limit and Ctrl-C."""
 
 import math
+import signal
 import threading
 import time
 import warnings
@@ -47,7 +48,7 @@ class Backend:
             lambda: chain.solve_via_data(problem, data, False, False, options)
         )
         if self.solver == "scs" and raw["info"]["status_val"] == _SCS_INTERRUPTED:
-            raise KeyboardInterrupt  # SCS takes the signal for itself.
+            raise KeyboardInterrupt
         out_of_time = time.monotonic() - started >= seconds
         if out_of_time:
             self.tracker.expire()
@@ -91,7 +92,8 @@ class Backend:
                 outcome.set_exception(error)
 
         threading.Thread(target=run, name=self.solver, daemon=True).start()
-        while wait([outcome], timeout=0.05).not_done:
+        while wait([outcome], timeout=0.01).not_done:
+            _reclaim_ctrl_c()
             self.tracker.check()
         error = outcome.exception()
         if error and self.solver == "mosek" and "licens" in str(error).lower():
@@ -101,3 +103,10 @@ class Backend:
                 "The solvers native, scs and clarabel need none",
             ) from error
         return outcome.result()
+
+
+def _reclaim_ctrl_c() -> None:
+    """SCS takes the signal for itself, and forgets one that comes while it is setting up."""
+    handler = signal.getsignal(signal.SIGINT)
+    if callable(handler) and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, handler)

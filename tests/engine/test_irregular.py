@@ -1,0 +1,130 @@
+"""Gains with empty slots, a border, a low-rank rest and weights: their matrix, file and kernels."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import oracles
+from rings import loops
+from symfb import Controller, Design, Gain, InputError, Loop, ReadingError, Response, parse_symmetry
+from symfb.gain import Irregular
+from symfb.kernel import KERNELS
+from symfb.placement import EMPTY, Placement
+
+
+def irregular_design(seed, loop, cells=4, blocks=(5, 3), rank=2, border=2, empty=2, aside=1):
+    """A random gain, and a ring that it is stable on. Also its matrix, entry by entry."""
+    random = np.random.default_rng(seed)
+    name = f"bc-cs:{cells}" if seed % 2 else f"bc:{cells}"
+    symmetry = parse_symmetry(name, (cells * blocks[0], cells * blocks[1]))
+
+    def placement(count):
+        holes = random.permutation(count)[: min(empty, count - 1)]
+        regular = count - len(holes)
+        order = random.permutation if seed % 3 else np.arange
+        devices = order(regular + border + aside)
+        slots = np.full(count, EMPTY)
+        slots[np.setdiff1d(range(count), holes)] = devices[:regular]
+        weights = random.uniform(0.5, 2, len(devices)) if seed % 5 == 0 else None
+        return Placement(len(devices), slots, devices[regular : regular + border], weights)
+
+    bpms, correctors = map(placement, symmetry.shape)
+    m, n = len(bpms.regular), len(correctors.regular)
+    rest = Irregular(
+        *map(random.standard_normal, [(n + border, border), (border, m), (n, rank), (rank, m)])
+    )
+    gain = Gain(symmetry, random.standard_normal(symmetry.coefficients), (bpms, correctors), rest)
+
+    def pick(side, devices):
+        return np.equal.outer(range(side.devices), devices).astype(float)
+
+    expected = (
+        pick(correctors, correctors.slots)
+        @ symmetry.expand(gain.values).T
+        @ pick(bpms, bpms.slots).T
+        + pick(correctors, correctors.regular) @ rest.left @ rest.right @ pick(bpms, bpms.regular).T
+        + pick(correctors, correctors.border) @ rest.border_rows @ pick(bpms, bpms.regular).T
+        + pick(correctors, correctors.used) @ rest.border_columns @ pick(bpms, bpms.border).T
+    )
+    if bpms.weights is not None:
+        expected *= np.outer(correctors.weights, bpms.weights)
+    return Design(Response(np.linalg.pinv(expected, rcond=1e-6)), gain, loop), expected
+
+
+counts = st.integers(0, 3) | st.just(11)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@settings(max_examples=60)
+@given(
+    st.integers(0, 999),
+    loops,
+    st.integers(2, 9),
+    st.tuples(st.integers(1, 12), st.integers(1, 12)),
+    st.tuples(counts, counts, counts, counts),
+)
+def test_every_kernel_runs_the_whole_gain(kernel, seed, loop, cells, blocks, sizes):
+    design, expected = irregular_design(seed, loop, cells, blocks, *sizes)
+    assert_allclose(design.gain_matrix(), expected, atol=1e-12)
+    orbits = np.random.default_rng(0).standard_normal((15, design.response.bpms))
+    kicks = oracles.kicks(expected, loop, orbits)
+    # A limit just above the true kicks shows up anything that an empty slot integrates.
+    controller = Controller(design, kernel=kernel, kick_limit=1.001 * np.abs(kicks).max())
+    found = [controller.step(orbit).copy() for orbit in orbits]
+    assert_allclose(found, kicks, rtol=0, atol=1e-11 * np.abs(kicks).max())
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_devices_that_are_set_aside_are_not_read_and_keep_their_kicks(kernel):
+    design, _ = irregular_design(1, Loop(delay=2))
+    bpms, correctors = design.gain.bpms, design.gain.correctors
+    controller, reading = Controller(design, kernel=kernel), np.ones(bpms.devices)
+    controller.reset(np.full(correctors.devices, 0.25))
+    reading[bpms.set_aside] = np.nan
+    for form in (np.asarray, list):
+        kicks = controller.step(form(reading))
+    assert np.flatnonzero(kicks == 0.25).tolist() == correctors.set_aside.tolist()
+    reading[bpms.border[0]] = np.nan
+    with pytest.raises(ReadingError, match=f"entry {bpms.border[0]} is nan"):
+        controller.step(reading)
+
+
+def test_a_controller_takes_over_from_one_with_other_correctors_in_use():
+    first, second = (Controller(irregular_design(seed, Loop(delay=2))[0]) for seed in (1, 2))
+    for _ in range(5):
+        first.step(np.ones(first.design.response.bpms))
+    second.take_over(first)
+    assert_array_equal(second.kicks, first.kicks)
+    held = second.design.gain.correctors.set_aside
+    assert_array_equal(second.step(np.ones(second.design.response.bpms))[held], first.kicks[held])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_irregular_design_opens_whole(tmp_path, seed):
+    design, _ = irregular_design(seed, Loop())
+    design.save(tmp_path / "d.npz")
+    loaded = Design.load(tmp_path / "d.npz")
+    assert_array_equal(loaded.gain_matrix(), design.gain_matrix())
+    assert loaded.coefficients == design.coefficients
+
+
+def test_the_irregular_sample_of_format_1_opens():
+    design = Design.load(Path(__file__).parents[1] / "samples" / "design-v1-irregular.npz")
+    assert_allclose(
+        design.gain_matrix(), np.linalg.pinv(design.response.matrix, rcond=1e-6), atol=1e-9
+    )
+    assert (design.gain.rank, design.coefficients) == (2, 30 + 24 + 36 + 56 + 21 + 13)
+
+
+def test_parts_that_do_not_fit_each_other_are_refused():
+    gain = irregular_design(1, Loop())[0].gain
+    with pytest.raises(InputError, match="does not fit the devices"):
+        replace(gain, irregular=replace(gain.rest, left=gain.rest.left[1:]))
+    for slots in ([0, 0, 1], [0, 1, 3], [0, -2, 1], [EMPTY] * 3):
+        with pytest.raises(InputError, match="distinct devices"):
+            Placement(3, np.array(slots))
