@@ -23,7 +23,7 @@ class Judge:
         tracker: Tracker,
     ) -> None:
         self.response, self.loop, self.regularisation = response, loop, regularisation
-        self.max_loss_db, self._tracker = max_loss_db + _ROUNDING_DB, tracker
+        self.max_loss_db, self._tracker = max_loss_db, tracker
         self._suspects: list[float] = []  # frequencies at which gains have failed, latest first
 
     @cached_property
@@ -55,7 +55,7 @@ class Judge:
     def _is_within(self, gain: Floats, grid: list[float]) -> bool:
         sensitivity = self._sensitivity(gain)
         for hz in grid:
-            if self._baseline.loss_at(sensitivity, hz) > self.max_loss_db:
+            if self._baseline.loss_at(sensitivity, hz) > self.max_loss_db + _ROUNDING_DB:
                 self._suspects = [hz, *(other for other in self._suspects if other != hz)]
                 return False
         return True

@@ -40,12 +40,11 @@ def certify(
     options: Mapping[str, object],
     notes: Sequence[str] = (),
 ) -> Design:
-    """The best candidate that is stable. Work that was stopped early may keep any candidate."""
+    """The best candidate that is stable. A problem that proved infeasible gives none."""
     tracker = outcome.tracker
     candidates = tracker.candidates
     if not tracker.stopped:
-        candidates = [candidate for candidate in candidates if not candidate.infeasible]
-        if not candidates:
+        if not candidates or candidates[0].infeasible:
             raise NoDesignError(outcome.infeasible)
         candidates = candidates[:1] if outcome.only_the_best else candidates
     for candidate in candidates:
@@ -80,11 +79,11 @@ def certify(
 
 
 def _caveats(tracker: Tracker, candidate: Candidate, gap: float | None) -> list[str]:
+    unmet = ", which does not meet the method's constraints" if candidate.infeasible else ""
     if tracker.stopped:
-        unmet = ", which does not meet the method's constraints" if candidate.infeasible else ""
         return [f"stopped by the {tracker.stopped}: this is the best stable design so far{unmet}"]
     if candidate is not tracker.best:
-        return ["warning: the optimum is unstable, so this is the best stable iterate"]
+        return [f"warning: the optimum is unstable, so this is the best stable iterate{unmet}"]
     if gap is not None and gap > _LOOSE_GAP:
         return [f"warning: the solver ended with a duality gap of {gap:.2%}"]
     return []

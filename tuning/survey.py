@@ -53,9 +53,14 @@ def survey(matrix: Floats) -> list[Finding]:
         for arrangement in distinct([*in_order, *find_arrangements(matrix)])
     ]
     plausible = [found for found in findings if min(found.error, found.gain_error) < _FAR_OFF]
-    # A low error is easy to get by leaving devices out, so the cost counts too.
-    plausible.sort(key=lambda found: found.coefficients * (found.error + _NEGLIGIBLE), reverse=True)
+    plausible.sort(key=_demerit, reverse=True)
     return sorted({found.symmetry: found for found in plausible}.values(), key=lambda f: f.error)
+
+
+def _demerit(found: Finding) -> float:
+    """A low error is easy to get by leaving devices out, so the cost counts too."""
+    error = min(found.error, found.gain_error) + _NEGLIGIBLE
+    return found.coefficients * error * (1 if found.in_file_order else 1.5)
 
 
 def _finding(arrangement: Arrangement, gain: Floats, in_file_order: bool) -> Finding:

@@ -54,10 +54,9 @@ def load_ring(path: PathLike | None, **options: Any) -> dict[str, Response]:
             raise InputError(f"--{min(options).replace('_', '-')} needs a file: give --matrix")
         return {plane: embedded_response(plane) for plane in checks.PLANES}
     responses = load_planes(path, **options)
-    ring = {
+    return {
         plane: replace(response, plane=plane)
         for plane in checks.PLANES
         for response in responses
         if response.plane in (plane, None)
     }
-    return ring

@@ -31,16 +31,16 @@ def test_help_has_an_example_and_imports_nothing_heavy(words):
 
 
 def test_tune_writes_the_design_that_it_reports(folder, cli):
-    options = "--delay", 8, "--bandwidth-hz", 150, "--regularisation", 0.01
+    options = "--delay", 8, "--bandwidth-hz", 150, "--regularisation", 0.004
     result = cli.json("tune", "ring.mat", "--plane", "y", *options, "-o", "y")
     design, matrix = Design.load("y"), embedded_response("y").matrix
     assert_array_equal(design.response.matrix, matrix)
-    assert (design.loop, design.regularisation) == (Loop(delay=8, bandwidth_hz=150), 0.01)
+    assert (design.loop, design.regularisation) == (Loop(delay=8, bandwidth_hz=150), 0.004)
     assert design.options == {"method": "auto", "symmetry": "auto", "max_loss_db": 0.5}
     expected = {"method": "frobenius", "symmetry": "bc-cs:4", "stable": True, "coefficients": 968}
     assert result.items() >= expected.items()
     gain = design.gain_matrix()
-    assert result["loss_db"] == pytest.approx(oracles.loss_db(matrix, gain, design.loop, 0.01))
+    assert result["loss_db"] == pytest.approx(oracles.loss_db(matrix, gain, design.loop, 0.004))
     assert result["gain_norm"] == pytest.approx(np.linalg.norm(gain, 2))
     assert result.keys() >= {"rho", "phi_norm", "peak_db", "seconds"}
 

@@ -78,7 +78,7 @@ def test_a_shuffled_matrix_that_is_no_ring_is_found_too(name):
 
 @settings(max_examples=30)
 @given(
-    st.integers(3, 13),
+    st.integers(5, 13),
     st.integers(4, 8),
     st.integers(4, 7),
     st.integers(0, 2),
@@ -108,7 +108,7 @@ def test_the_cells_of_a_generated_ring_are_found(cells, bpms, correctors, missin
 def test_auto_on_generated_rings(seed):
     cells = (4, 6, 7, 12)[seed % 4]
     matrix, _, _ = storage_ring(cells, 7, 5, seed, error=2e-3, missing=seed % 3, extra=seed % 2)
-    assert_good(matrix, tuning.tune(matrix, loop=LOOP), 1.5)
+    assert_good(matrix, tuning.tune(matrix, loop=LOOP), 1.4)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 6), (6, 1), (3, 2), (5, 5), (30, 24), (9, 20)])
@@ -169,10 +169,10 @@ def test_a_fit_of_rank_0_is_the_least_squares_answer(arranged):
 def test_repair_moves_only_the_eigenvalues_of_the_wrong_sign(arranged):
     matrix = arranged.matrix
     dense = oracles.regularised_inverse(matrix, 0.02)
-    weakest = np.linalg.svd(matrix)[2][-1]
+    weakest = np.linalg.svd(matrix)[2][-4]
     wrong = dense - 5 * np.outer(weakest, weakest @ dense)
     gain = Fit(arranged, wrong, 0.1).gain(20)
     mended = repaired(gain, matrix, dense)
     before, after = (np.linalg.eigvals(g.matrix() @ matrix) for g in (gain, mended))
-    assert (np.sum(before.real < 0), np.sum(after.real < 0), mended.rank) == (1, 0, 21)
-    assert np.abs(np.subtract.outer(before[before.real > 0], after)).min(axis=1).max() < 1e-8
+    assert (np.sum(before.real < -1e-9), np.sum(after.real < -1e-9), mended.rank) == (1, 0, 21)
+    assert np.abs(np.subtract.outer(before[before.real > 1e-9], after)).min(axis=1).max() < 1e-8

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -53,7 +55,7 @@ def test_auto_falls_back_to_dense_and_says_why():
     response = embedded_response("y")
     design = tuning.tune(response, max_loss_db=0)
     assert (design.method, design.coefficients) == ("dense", 7744)
-    assert "dense is used: nothing cheaper on bc-cs:4" in design.notes[-1]
+    assert re.match("dense is used: nothing cheaper on .*bc-cs:4.* within 0 dB", design.notes[-1])
     expected = oracles.regularised_inverse(response.matrix, 0.005)
     assert_allclose(design.gain_matrix(), expected, atol=1e-10)
     assert tuning.tune(response, symmetry="bc:2").symmetry.name == "bc:2"

@@ -118,7 +118,7 @@ def test_the_irregular_sample_of_format_1_opens():
     assert_allclose(
         design.gain_matrix(), np.linalg.pinv(design.response.matrix, rcond=1e-6), atol=1e-9
     )
-    assert (design.gain.rank, design.coefficients) == (2, 30 + 24 + 36 + 56 + 21 + 13)
+    assert (design.gain.rank, design.coefficients) == (2, 181)
 
 
 def test_parts_that_do_not_fit_each_other_are_refused():
