@@ -76,7 +76,7 @@ class Design:
         return self.gain.matrix()
 
     def weighted_pair(self) -> tuple[Floats, Floats]:
-        """R and K as tuning sees them: the weights moved into R, and zeros for devices set aside."""
+        """R and K as tuning sees them: with the weights in R, and zeros for devices set aside."""
         factors = np.outer(self.gain.bpms.factors, self.gain.correctors.factors)
         return np.where(factors > 0, self.response.matrix, 0) * factors, self.gain.matrix(
             weighted=False

@@ -18,7 +18,7 @@ _WORTH_A_FIT = 0.2
 
 
 class Search:
-    """It adds to `notes` what was passed over, and why. `named` limits the search to one symmetry."""
+    """It adds to `notes` what was passed over, and why. `named` limits it to one symmetry."""
 
     def __init__(
         self,

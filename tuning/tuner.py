@@ -53,9 +53,11 @@ def tune(
 
     `auto` takes the cheapest structure that is stable and within `max_loss_db` of dense, or else
     dense. Dead devices are set aside by themselves, and others by index or name. Device weights
-    are a list for all, or a mapping for some. `weights` shape the objective of `lmi`, `bmi` and `stabilise`. `bmi` evaluates NP1 at
+    are a list for all, or a mapping for some.
+
+    `weights` shape the objective of `lmi`, `bmi` and `stabilise`. `bmi` evaluates NP1 at
     `frequency_hz`, and `stabilise` aims for ρ ≤ `max_rho`, with up to `restarts` further starts.
-    After `time_limit` seconds or Ctrl-C, a solver returns its best stable design so far.
+    After `time_limit` seconds or Ctrl-C, a search returns its best stable design so far.
     `progress` is given a line of text each second.
 
     Raises `InputError` for bad input, and `NoDesignError` if there is no stable result.

@@ -51,7 +51,8 @@ def _structure(design: Design) -> str:
     bpms, correctors = gain.bpms, gain.correctors
     return (
         f"{len(bpms.regular)} BPMs and {len(correctors.regular)} correctors in cells, "
-        f"{len(bpms.border)} and {len(correctors.border)} on the border, and a rest of rank {gain.rank}"
+        f"{len(bpms.border)} and {len(correctors.border)} on the border, "
+        f"and a rest of rank {gain.rank}"
     )
 
 

@@ -22,7 +22,7 @@ _FEWEST_DEVICES = 4
 
 @dataclass(frozen=True, eq=False)
 class Arrangement:
-    """`matrix` has zeros for the devices that are set aside. The others not in a slot are border."""
+    """`matrix` has zeros for the devices that are set aside. Others with no slot are border."""
 
     matrix: Floats
     symmetry: Symmetry

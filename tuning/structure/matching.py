@@ -22,6 +22,7 @@ _ROUNDS = 15
 _WORST_ERROR = 0.35
 _HOPELESS_ERROR = 0.6
 _CLEAN_ERROR = 0.1
+_CERTAIN_ERROR = 0.025
 _SLACK_DEVICES = 3  # how far a device may be from where a guess puts it
 _MOST_AXES = 48
 _ANCHORS = 2
@@ -59,12 +60,16 @@ class _Matcher:
         self._unlike = np.minimum(unlike / (np.median(unlike) or 1), 1)
 
     def rotations(self) -> Iterator[Match]:
-        last_step = np.inf
+        last_step, known = np.inf, 1
         for cells in range(2, min(self._views.plain.shape) + 1):
-            # Guesses less than a device apart end in the same match.
-            if last_step - self._devices / cells >= 1:
-                last_step = self._devices / cells
-                yield from self._from_places(1, 1 / cells)
+            # Guesses less than a device apart end in the same match, and the cell count is a
+            # multiple of any that is beyond doubt.
+            if cells % known or last_step - self._devices / cells < 1:
+                continue
+            last_step = self._devices / cells
+            for match in self._from_places(1, 1 / cells):
+                known = max(known, match.order if match.error < _CERTAIN_ERROR else 1)
+                yield match
 
     def mirrors(self, cells: int) -> Iterator[Match]:
         """A ring with a mirror has one in every cell."""
@@ -96,7 +101,7 @@ class _Matcher:
             match = self._refine(view, guess)
             if match and (match.order == 2 if sense == -1 else self._turns_once(match)):
                 yield replace(match, reverses=sense == -1)
-                if match.error < _CLEAN_ERROR / 4:
+                if match.error < _CERTAIN_ERROR:
                     return
 
     def _turns_once(self, match: Match) -> bool:

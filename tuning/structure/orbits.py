@@ -1,4 +1,4 @@
-"""From a match to cells: tables with a cell in each row, and devices that are images in a column."""
+"""From a match to cells: tables with a cell in each row, and a device's images in each column."""
 
 from collections import Counter
 
