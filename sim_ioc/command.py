@@ -8,6 +8,7 @@ import argparse
 
 from sim_ioc.settings import RingSettings
 from symfb import checks
+from symfb.cli.flags import add_number
 from symfb.cli.output import note
 from symfb.cli.reading import add_reading_arguments, reading_options
 from symfb.hosting import environment
@@ -37,14 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--lock-step", action="store_true", help="make a frame for each write to Kick-SP, only")
     add("--site-network", action="store_true", help="obey the EPICS variables, and so broadcast")
     for name, text in _SETTINGS.items():
-        default = getattr(RingSettings, name)
-        add(
-            f"--{name.replace('_', '-')}",
-            type=type(default),
-            default=default,
-            metavar="N",
-            help=f"{text} (default: %(default)g)",
-        )
+        add_number(add, name, getattr(RingSettings, name), text)
     add_process_arguments(parser)
     add_reading_arguments(parser)
 

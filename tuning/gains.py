@@ -1,6 +1,7 @@
 """The gains that have a closed form."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from symfb.arrays import Floats
 from symfb.gain import Gain
@@ -22,9 +23,14 @@ def inverted(sigma: Floats, shape: tuple[int, ...], regularisation: float) -> Fl
     return result
 
 
+def is_present(response: Floats) -> NDArray[np.bool_]:
+    """For each entry, whether both its devices are there. A missing one has only zeros."""
+    return np.outer(response.any(axis=1), response.any(axis=0))
+
+
 def nearest_symmetric(response: Floats, symmetry: Symmetry) -> Floats:
-    """P_S(R). A row or a column of zeros is a missing device, and its images stand in for it."""
-    present = np.outer(response.any(axis=1), response.any(axis=0))
+    """P_S(R). The images of a missing device stand in for it."""
+    present = is_present(response)
     if present.all():
         return symmetry.project(response)
     share = symmetry.compress(present.astype(np.float64))

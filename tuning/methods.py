@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from tuning.gains import dense_gain, nearest_symmetric
+from tuning.gains import dense_gain, is_present, nearest_symmetric
 from tuning.linalg import spectral_radius
 from tuning.native.restarts import restarts
 from tuning.options import Options
@@ -42,8 +42,7 @@ def _scaled_frobenius(problem: Problem, options: Options, tracker: Tracker) -> O
 def _nearest(order: float, problem: Problem, options: Options, tracker: Tracker) -> Outcome:
     """The dense gain of the matrix of S that is nearest to R in this norm."""
     projection = nearest_symmetric(problem.response, problem.symmetry)
-    present = np.outer(problem.response.any(axis=1), problem.response.any(axis=0))
-    rest = (problem.response - projection) * present
+    rest = (problem.response - projection) * is_present(problem.response)
     size = float(np.linalg.norm(rest, order))
     tracker.offer(np.zeros_like(rest), 1.0)
     if not problem.is_exact and size > 0:

@@ -15,7 +15,7 @@ from tuning.analysis.frequency import (
 )
 from tuning.analysis.gershgorin import dominance_ratio, gershgorin_bound
 from tuning.analysis.nyquist import nyquist
-from tuning.gains import dense_gain, nearest_symmetric
+from tuning.gains import dense_gain, is_present, nearest_symmetric
 from tuning.linalg import norm, spectral_radius
 from tuning.performance import baseline_of, frequencies, sensitivity_of
 from tuning.structure.arrangement import in_slots
@@ -73,8 +73,7 @@ def summarise(design: Design) -> Summary:
     delta = None if regularisation else approximation.approximation_error(response, gain)
     # The ring's own asymmetry is that of its slots, with each empty one filled from its images.
     slots = in_slots(response, bpms, correctors)
-    present = np.outer(slots.any(axis=1), slots.any(axis=0))
-    slots = np.where(present, slots, nearest_symmetric(slots, symmetry))
+    slots = np.where(is_present(slots), slots, nearest_symmetric(slots, symmetry))
     measures = approximation.error_measures(slots, slots - symmetry.project(slots))
     return Summary(
         method=design.method,

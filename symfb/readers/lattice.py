@@ -47,7 +47,7 @@ def responses(records: list[tree.Struct], options: Options) -> list[Response]:
             import at
         except ImportError as error:
             raise InputError(
-                "is a lattice, and computing its response needs pyAT: pip install 'symfb[at]'"
+                "is a lattice, and its response needs pyAT: pip install accelerator-toolbox"
             ) from error
         from symfb.readers import lattice_response
 

@@ -81,4 +81,4 @@ def test_an_unstable_or_foreign_lattice_is_refused(at, tmp_path):
 def test_without_the_extra_one_line_says_how_to_get_it(tmp_path, monkeypatch, cli):
     monkeypatch.setitem(sys.modules, "at", None)
     (tmp_path / "ring.json").write_text(json.dumps({"elements": [{"FamName": "D"}]}))
-    assert "pip install 'symfb[at]'" in cli.refusal("inspect", tmp_path / "ring.json")
+    assert "pip install accelerator-toolbox" in cli.refusal("inspect", tmp_path / "ring.json")

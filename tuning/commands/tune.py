@@ -8,11 +8,12 @@ import argparse
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict
 
 from symfb.checks import PLANES
+from symfb.cli.flags import add_number
 from symfb.cli.output import add_json_flag, note, print_result
 from symfb.cli.reading import add_reading_arguments, reading_options
 from symfb.files import check_output
@@ -53,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         f"(default: {options.REGULARISATION} for auto and dense, else 0)",
     )
     tolerance = "how much worse than dense an automatic choice may be"
-    _add_number(add, "max_loss_db", options.MAX_LOSS_DB, tolerance)
+    add_number(add, "max_loss_db", options.MAX_LOSS_DB, tolerance)
     add_json_flag(parser)
 
     add_device_arguments(parser)
@@ -61,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("the loop").add_argument
     for name, text in _LOOP_HELP.items():
-        _add_number(add, name, getattr(Loop, name), text)
+        add_number(add, name, getattr(Loop, name), text)
 
     add = parser.add_argument_group("methods that optimise").add_argument
     add("--solver", choices=options.SOLVERS, default="native", help="default: native")
@@ -74,9 +75,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"where bmi evaluates NP1; may be repeated (default: {options.FREQUENCY_HZ:g})",
     )
     for name, text in _WEIGHT_HELP.items():
-        _add_number(add, f"weight_{name}", getattr(Weights, name), text)
-    _add_number(add, "max_rho", options.MAX_RHO, "the spectral radius that stabilise aims for")
-    _add_number(add, "restarts", options.RESTARTS, "further starts that stabilise may try")
+        add_number(add, f"weight_{name}", getattr(Weights, name), text)
+    add_number(add, "max_rho", options.MAX_RHO, "the spectral radius that stabilise aims for")
+    add_number(add, "restarts", options.RESTARTS, "further starts that stabilise may try")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -122,17 +123,6 @@ def run(arguments: argparse.Namespace) -> None:
         arguments,
         {**asdict(summary), "seconds": seconds, **design.report, **settings, "notes": design.notes},
         describe(design, summary, arguments.output),
-    )
-
-
-def _add_number(add: Callable[..., object], name: str, default: float, text: str) -> None:
-    flag = f"--{name.replace('_', '-')}"
-    add(
-        flag,
-        type=type(default),
-        default=default,
-        metavar="N",
-        help=f"{text} (default: {default:g})",
     )
 
 
