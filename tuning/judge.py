@@ -3,26 +3,32 @@
 import math
 from functools import cached_property
 
+import numpy as np
+
 from symfb.arrays import Floats
 from symfb.loop import Loop
 from symfb.stability import is_stable, pole_radius
 from tuning.gains import dense_gain
 from tuning.performance import DenseBaseline, Sensitivity, frequencies
+from tuning.selection import Selection
 from tuning.tracker import Tracker
 
 _ROUNDING_DB = 1e-9
+_MOST_GAIN = 2.0  # times the dense gain
 
 
 class Judge:
     def __init__(
         self,
-        response: Floats,
+        selection: Selection,
         loop: Loop,
         regularisation: float,
         max_loss_db: float,
         tracker: Tracker,
     ) -> None:
-        self.response, self.loop, self.regularisation = response, loop, regularisation
+        self.response, self.loop, self.regularisation = selection.matrix, loop, regularisation
+        # Losses count against a dense gain that may use the nearly dead devices too.
+        self._whole = selection.with_weak
         self.max_loss_db, self._tracker = max_loss_db, tracker
         self._suspects: list[float] = []  # frequencies at which gains have failed, latest first
 
@@ -35,6 +41,9 @@ class Judge:
 
     def may_be_good(self, gain: Floats) -> bool:
         """The loss at only the frequencies that are most likely to decide."""
+        # Kicks that no BPM sees cost nothing in the loss, but are kicks all the same.
+        if np.linalg.norm(gain) > _MOST_GAIN * np.linalg.norm(self.dense):
+            return False
         likely = [*self._suspects, self._baseline.peak_hz, frequencies(self.loop)[0]]
         return self._is_within(gain, likely)
 
@@ -47,10 +56,10 @@ class Judge:
 
     @cached_property
     def _baseline(self) -> DenseBaseline:
-        return DenseBaseline(self.response, self.loop, self.regularisation)
+        return DenseBaseline(self._whole, self.loop, self.regularisation)
 
     def _sensitivity(self, gain: Floats) -> Sensitivity:
-        return Sensitivity(self.response, gain, self.loop, self._tracker.check)
+        return Sensitivity(self._whole, gain, self.loop, self._tracker.check)
 
     def _is_within(self, gain: Floats, grid: list[float]) -> bool:
         sensitivity = self._sensitivity(gain)

@@ -63,6 +63,11 @@ class Search:
                 ) <= least:
                     best, least = symmetry, loss
         self._note_stop()
+        if self._tracker.stopped and not best:
+            raise NoDesignError(
+                f"the {self._tracker.stopped} came before any stable design was found; "
+                "allow more time, or name the symmetry"
+            )
         if best:
             self.notes.append(f"no symmetry is within the tolerance; {best.name} loses least")
         elif self._in_order and may_be_unstable:

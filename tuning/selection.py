@@ -46,6 +46,7 @@ class Selection:
 
     response: Response
     matrix: Floats
+    with_weak: Floats  # the same, but with the nearly dead devices left in
     bpms: Side
     correctors: Side
 
@@ -128,6 +129,7 @@ def select(
         sides[axis].set_aside[device] = "not finite"
         views[axis][device] = (bad, bad.T)[axis][device] = 0
 
+    with_weak = matrix.copy()
     sizes = [np.abs(view).mean(axis=1) for view in views]
     for side, view, size in zip(sides, views, sizes, strict=True):
         typical = np.median(size[size > 0]) if size.any() else 0
@@ -137,7 +139,7 @@ def select(
     for side, view in zip(sides, views, strict=True):
         for device in np.flatnonzero(~view.any(axis=1)).tolist():
             side.set_aside.setdefault(device, "dead")
-    return Selection(response, matrix, *sides)
+    return Selection(response, matrix, with_weak, *sides)
 
 
 def _side(
@@ -176,17 +178,17 @@ def _side(
 
 
 def _find(setting: str, device: Device, count: int, names: tuple[str, ...]) -> list[int]:
-    """A name, which comes first, an index, or a range such as 3-7."""
+    """An index, a range such as 3-7, or a name. Plain numbers are never taken for names."""
     text = "".join(str(device).split())
     if not isinstance(device, str):
         return [checks.whole(setting, device, 0, count - 1)]
-    if named := [index for index, name in enumerate(names) if "".join(name.split()) == text]:
-        return named
     if match := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", text):
         first = checks.whole(setting, int(match[1]), 0, count - 1)
         return list(
             range(first, checks.whole(setting, int(match[2] or first), first, count - 1) + 1)
         )
+    if named := [index for index, name in enumerate(names) if "".join(name.split()) == text]:
+        return named
     near = get_close_matches(text, names, n=1)
     hint = f"did you mean {near[0]}?" if near else f"give an index from 0 to {count - 1}"
     raise SettingError(setting, f"names no device of this file: {device!r}; {hint}")

@@ -83,9 +83,9 @@ def tune(
         notes.append(f"{method} needs no solver, so {solver} is ignored")
 
     def search() -> Search:
-        # Against a dense gain that used the nearly dead devices too, the loss is a little higher.
+        # The loss that is reported leaves nearly dead devices out, and may be a little higher.
         tolerance = max_loss_db * (_SAFE_SHARE if selection.notes else 1)
-        judge = Judge(matrix, loop, regularisation, tolerance, tracker)
+        judge = Judge(selection, loop, regularisation, tolerance, tracker)
         return Search(selection, named, judge, tracker, notes)
 
     with threadpool_limits(1 if max(matrix.shape) < _FEW_DEVICES else None):

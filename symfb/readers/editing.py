@@ -10,6 +10,9 @@ from symfb.readers import names
 from symfb.readers.options import Options
 from symfb.response import Response
 
+_ODD_SIZE = 20
+_FEWEST_TO_COMPARE = 4
+
 
 def noted(response: Response, *notes: str) -> Response:
     return replace(response, notes=(*response.notes, *notes))
@@ -44,6 +47,7 @@ def from_table(table: Response, options: Options) -> Response:
     if options.label_columns is None:
         extra = [index for index, name in enumerate(columns) if names.is_bookkeeping(name)]
         table = without_columns(table, extra, "it holds positions or running numbers")
+    table = _without_remarks(table)
     upright = names.are_bpms(rows) or names.are_correctors(columns)
     sideways = names.are_correctors(rows) or names.are_bpms(columns)
     if options.transpose:
@@ -56,9 +60,37 @@ def from_table(table: Response, options: Options) -> Response:
 def without_rf(response: Response, options: Options) -> Response:
     if options.rf_column is None:
         columns = [i for i, name in enumerate(response.corrector_names) if names.is_rf(name)]
+        if not response.corrector_names:
+            _refuse_unnamed_rf(response)
     else:
         columns = {"first": [0], "last": [response.correctors - 1], "none": []}[options.rf_column]
     return without_columns(response, columns, "it is the response to the RF frequency")
+
+
+def _without_remarks(table: Response) -> Response:
+    rows, columns = (
+        [index for index, name in enumerate(labels) if names.is_remark(name)]
+        for labels in (table.bpm_names, table.corrector_names)
+    )
+    # Where most devices have such a name, it is just what they are called.
+    if 2 * len(columns) < table.correctors:
+        table = without_columns(table, columns, "it is no device")
+    if 0 < 2 * len(rows) < table.bpms:
+        note = f"Left out row {names.listing(_kept(table.bpm_names, rows))}: it is no device."
+        kept = sorted(set(range(table.bpms)).difference(rows))
+        table = noted(part(table, kept, range(table.correctors)), note)
+    return table
+
+
+def _refuse_unnamed_rf(response: Response) -> None:
+    """In other units than the kicks, it would set the largest singular value."""
+    sizes = np.abs(np.nan_to_num(response.matrix, posinf=0, neginf=0)).max(axis=0)
+    for end, size, others in (("first", sizes[0], sizes[1:]), ("last", sizes[-1], sizes[:-1])):
+        if len(others) >= _FEWEST_TO_COMPARE and size / _ODD_SIZE > others.max() > 0:
+            raise InputError(
+                f"its {end} column is far larger than the others, and looks like the RF's: "
+                f"give --rf-column {end}, or --rf-column none if it is a corrector"
+            )
 
 
 def _transposed(table: Response) -> Response:

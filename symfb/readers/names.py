@@ -21,6 +21,11 @@ _NOT_A_DEVICE = re.compile(
     r"element.?occurr?ence)\s*([(\[_].?m[)\]]?)?",
     re.IGNORECASE,
 )
+_REMARK = re.compile(
+    r"((grand )?totals?|sum|mean|average|rms|std|min|max|kick|delta|s|s.?pos|pos|position)"
+    r"\s*([(\[].*[)\]])?",
+    re.IGNORECASE,
+)
 _UNITS = re.compile(r"(?<![\w/])([mnuµμ]?m|microns?) ?/ ?([mkuµμ]?(?:rad|A|amp(?:ere)?s?))\b", re.I)
 
 
@@ -58,12 +63,19 @@ def are_correctors(names: Sequence[str]) -> bool:
 
 def is_rf(name: str) -> bool:
     """A corrector in the RF straight, such as `RF_HCM1`, is still a corrector."""
+    if name.lower() in ("dx", "dy"):
+        return True
     return not _RF_WORDS.isdisjoint(words(name)) and not _CORRECTOR.search(name)
 
 
 def is_bookkeeping(name: str) -> bool:
     """A column of positions or of running numbers."""
     return bool(_NOT_A_DEVICE.fullmatch(name))
+
+
+def is_remark(name: str) -> bool:
+    """A row or a column about the devices: their positions, their kicks or a summary."""
+    return bool(_REMARK.fullmatch(name))
 
 
 def units_in(text: str) -> tuple[str, str]:

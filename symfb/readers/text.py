@@ -1,46 +1,30 @@
 """A table of numbers in text, as programs, people and spreadsheets write it."""
 
 import re
+from dataclasses import replace
 
 from symfb.errors import InputError
-from symfb.readers import editing, names, text_table
+from symfb.readers import editing, text_table
 from symfb.readers.options import Options
 from symfb.readers.text_body import body
 from symfb.readers.text_numbers import refuse_cut
 from symfb.readers.text_rows import Line, Row, dialects, lines_of
+from symfb.readers.text_sections import in_context, sections
 from symfb.response import Response
 
 MOST_BYTES = 2**29
-
-_NUMBERS = re.compile(r"\d[.,]\d.*\d[.,]\d|\d[\s,;]+-?\d+[\s,;]+-?\d")
 
 
 def responses(text: str, options: Options) -> list[Response]:
     options.allow_only("text", "transpose", "decimal", "header_rows", "label_columns")
     lines = lines_of(text)
     open_end = None if text.endswith("\n") else text.count("\n") + 1
-    sections = _sections(lines) if options.header_rows is None else [lines]
-    return [editing.from_table(_table(one, options, open_end), options) for one in sections]
-
-
-def _sections(lines: list[Line]) -> list[list[Line]]:
-    """One matrix, or two under titles that name their planes."""
-    planes = [names.plane_in_title(line.text[:200]) for line in lines]
-    first = next((index for index, plane in enumerate(planes) if plane), len(lines))
-    for index in range(first + 1, len(lines)):
-        if planes[index] not in (None, planes[first]):
-            halves = [lines[:index], lines[index:]]
-            if all(
-                any(map(_has_numbers, half[start:]))
-                for half, start in zip(halves, (first + 1, 1), strict=True)
-            ):
-                return halves
-            break
-    return [lines]
-
-
-def _has_numbers(line: Line) -> bool:
-    return not line.is_comment and bool(_NUMBERS.search(line.text[:200]))
+    found = sections(lines) if options.header_rows is None else {None: lines}
+    tables = {plane: _table(one, options, open_end) for plane, one in found.items()}
+    return [
+        editing.from_table(replace(table, plane=plane or table.plane), options)
+        for plane, table in tables.items()
+    ]
 
 
 def _table(lines: list[Line], options: Options, open_end: int | None) -> Response:
@@ -58,7 +42,8 @@ def _table(lines: list[Line], options: Options, open_end: int | None) -> Respons
             refuse_cut([cell for cells in ends for cell in cells], dialect.mark, 7)
         if options.decimal is None and dialect.separator == ",":
             notes += _whole_numbers(rows)
-        return editing.noted(text_table.response(lines, rows, dialect, options), *notes)
+        table = in_context(text_table.response(lines, rows, dialect, options), lines, rows)
+        return editing.noted(table, *notes)
     raise errors[0]
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from symfb.errors import InputError
+from symfb.readers import names
 from symfb.readers.options import Options
 from symfb.readers.text_rows import Row
 
@@ -16,7 +17,6 @@ UNKNOWN = (
 )
 _NEARLY_A_NUMBER = re.compile(r"[(+-]?\d*[.,]\d")
 _ONLY_DIGITS = re.compile(r"\s*(-|[+-]?[\d.][-+\d\s.,;|eEdD]*)")
-_SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average|rms|std|min|max", re.IGNORECASE)
 
 
 def body(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
@@ -71,7 +71,7 @@ def body(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
         if _is_data(row, model) or _is_cut(row, rows[last]):
             raise _misfit(row, model, ": the file is damaged or truncated")
         notes.append(f"Ignored line {row.line.number}, below the matrix.")
-    while len(kept) > 1 and any(map(_SUMMARY.fullmatch, kept[-1].words.values())):
+    while len(kept) > 1 and any(map(names.is_remark, kept[-1].words.values())):
         notes.append(f"Ignored line {kept.pop().line.number}, a summary.")
     return kept, notes if len(notes) < 6 else [*notes[:4], f"Ignored {len(notes) - 4} more lines."]
 

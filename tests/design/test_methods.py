@@ -195,6 +195,8 @@ def test_a_time_limit_keeps_a_stable_design(method, solver):
 def test_a_time_limit_gives_nothing_unstable():
     with pytest.raises(NoDesignError, match="time limit came before any stable design"):
         tuning.tune(three_by_three(1), "stabilise", "bc:3", time_limit=1e-9)
+    with pytest.raises(NoDesignError, match="allow more time, or name the symmetry"):
+        tuning.tune(RING, "frobenius", time_limit=1e-9)
     design = tuning.tune(RING, time_limit=1e-9)
     assert (design.method, design.notes) == (
         "dense",

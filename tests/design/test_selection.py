@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import oracles
 import tuning
+from rings import noisy
 from symfb import Design, InputError, Loop, Response, embedded_response
 from tuning.selection import select
 
@@ -132,3 +133,17 @@ def test_the_command_line_names_devices_and_weights(tmp_path, cli):
 def test_a_wrong_device_or_weight_is_refused(tmp_path, cli, option, value, cause):
     tuning.tune(NAMED, "dense").save(source := tmp_path / "source.npz")
     assert cause in cli.refusal("tune", source, option, value, "-o", tmp_path / "d.npz")
+
+
+def test_plain_numbers_are_indices_even_where_names_are_numbers():
+    numbered = Response(RING, bpm_names=tuple(str(index + 1) for index in range(88)))
+    for devices in (["3", "4", "5"], ["3-5"]):
+        assert list(select(numbered, devices).bpms.set_aside) == [3, 4, 5]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_kicks_that_no_bpm_sees_stay_small_without_regularisation(seed):
+    matrix = noisy("bc:4", (8, 24), 0.01, seed)
+    matrix[seed % 8] = 0
+    gain = tuning.tune(matrix, loop=Loop(delay=8), regularisation=0).gain_matrix()
+    assert np.linalg.norm(gain) <= 2 * np.linalg.norm(np.linalg.pinv(matrix))

@@ -16,7 +16,8 @@ def cheaper_gains(
     arrangements: Iterable[Arrangement], judge: Judge, to_beat: int, tracker: Tracker
 ) -> Iterator[Gain]:
     """Good gains, each with fewer coefficients than the last and than `to_beat`."""
-    damping = judge.regularisation * norm(judge.response)
+    # Without regularisation, some damping must still hold down the kicks that no BPM sees.
+    damping = max(judge.regularisation * norm(judge.response), 0.1 / norm(judge.dense))
     # The likely winners go first, for then most of the others need no fit at all.
     for arrangement in sorted(arrangements, key=lambda a: a.coefficients() * (1 + 10 * a.error)):
         base = arrangement.coefficients()
