@@ -167,7 +167,9 @@ class Supervisor:
 
     def check_taken(self, kicks: Floats) -> None:
         if not self._correctors.matches(kicks):
-            raise InputError("the ring did not take the kicks")
+            raise InputError(
+                "the ring did not confirm the kicks; a stalled ring may yet apply them"
+            )
 
     def set_reference(self, values: ArrayLike) -> None:
         reference = finite_vector(values, len(self._reference), "the reference")

@@ -83,7 +83,7 @@ def test_a_manual_write_that_the_ring_refused_is_not_applied_on_closing():
     with pytest.raises(InputError, match="yet to confirm"):
         bench.close()
     bench.run(110)
-    with pytest.raises(InputError, match="did not take"):
+    with pytest.raises(InputError, match="did not confirm"):
         bench.supervisor.check_taken(kicks)
     assert not bench.status.kicks.any()
     assert np.abs(bench.close().sent).max() < 0.02

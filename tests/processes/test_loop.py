@@ -164,8 +164,8 @@ def test_a_frozen_ring_holds_the_loop_and_then_trips_it(iocs, client):
     assert "frames have stopped" in client.text(f"{X}Fault-Mon")
     assert (client.severity(f"{X}LoopState-Sts"), client.severity(f"{X}Orbit-Mon")) == (2, 3)
     assert client.text(f"{X}LoopState-Sts.SEVR") == "MAJOR"
-    client.put(f"{X}Kick-SP", np.zeros(88))
-    assert "the ring did not take the kicks" in client.text(f"{X}Message-Mon")
+    client.put(f"{X}Kick-SP", np.full(88, 0.001))
+    assert "the ring did not confirm the kicks" in client.text(f"{X}Message-Mon")
     ring.send_signal(signal.SIGCONT)
     client.put(f"{X}Reset-Cmd", 1)
     assert (client.text(f"{X}Fault-Mon"), client.severity(f"{X}LoopState-Sts")) == ("", 0)
