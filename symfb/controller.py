@@ -15,15 +15,25 @@ from symfb.kernel import Header, build_kernel
 _LARGEST_KICK = 1e150
 
 
+def _checked_limit(name: str, limit: float) -> float:
+    return limit if limit == math.inf else checks.positive(name, limit)
+
+
 class Controller:
     """Runs a design in compiled code. It is compiled and checked here, so no step is slow.
 
-    `kick_limit` bounds every kick's magnitude, by scaling the whole vector. `kernel` overrides
-    the choice of `dense`, `fused` or `fftw`. Use a controller from one thread at a time.
+    `kick_limit` bounds every kick's magnitude, by scaling the whole vector. `step_limit` then
+    bounds every kick's change in one step, by scaling the whole change. `kernel` overrides the
+    choice of `dense`, `fused` or `fftw`. Use a controller from one thread at a time.
     """
 
     def __init__(
-        self, design: Design, *, kick_limit: float = math.inf, kernel: str = "auto"
+        self,
+        design: Design,
+        *,
+        kick_limit: float = math.inf,
+        step_limit: float = math.inf,
+        kernel: str = "auto",
     ) -> None:
         self._design, loop = design, design.loop
         self._kernel = build_kernel(design.gain, loop.delay, kernel)
@@ -35,10 +45,10 @@ class Controller:
         header[Header.FILTER_GAIN] = (1 - loop.target_pole) / (1 - loop.actuator_pole)
         header[Header.RETAINED] = 1 - loop.leak
         header[Header.READING_LIMIT] = _LARGEST_KICK / max(1.0, np.abs(gain).sum(axis=1).max())
-        self.kick_limit = math.inf
+        self.kick_limit = self.step_limit = math.inf
         self._check_against(gain)
         self.reset()
-        self.kick_limit = kick_limit
+        self.kick_limit, self.step_limit = kick_limit, step_limit
 
     def step(self, orbit_error: ArrayLike) -> Floats:
         """The kicks for one frame: a read-only array, valid until the next step.
@@ -70,8 +80,20 @@ class Controller:
 
     @kick_limit.setter
     def kick_limit(self, limit: float) -> None:
-        checked = limit if limit == math.inf else checks.positive("kick_limit", limit)
-        self._kernel.header[Header.KICK_LIMIT] = checked
+        self._kernel.header[Header.KICK_LIMIT] = _checked_limit("kick_limit", limit)
+
+    @property
+    def step_limit(self) -> float:
+        return float(self._kernel.header[Header.STEP_LIMIT])
+
+    @step_limit.setter
+    def step_limit(self, limit: float) -> None:
+        self._kernel.header[Header.STEP_LIMIT] = _checked_limit("step_limit", limit)
+
+    @property
+    def limited(self) -> int:
+        """Which limit acted in the latest step: 0 none, 1 the kick's, 2 the step's, 3 both."""
+        return int(self._kernel.header.view(np.uint64)[Header.LIMITED])
 
     def reset(self, kicks: ArrayLike | None = None) -> None:
         """Start from rest with these kicks in place (zero by default), so with no bump."""
@@ -82,6 +104,7 @@ class Controller:
         if np.abs(values).max() > _LARGEST_KICK:
             raise InputError(f"kicks must be within ±{_LARGEST_KICK:g}")
         kernel.output[:], kernel.kick[kernel.slots] = values, values[kernel.correctors]
+        kernel.header[Header.LIMITED] = 0
         kernel.model[:] = kernel.delay_line[:] = kernel.kick
         kernel.error[:] = -kernel.header[Header.RETAINED] * kernel.kick
 

@@ -21,6 +21,8 @@ class Header(IntEnum):
     FLOAT_DTYPE = 9
     FORWARD_FFT = 10  # the addresses of two Python callables
     INVERSE_FFT = 11
+    LIMITED = 12
+    STEP_LIMIT = 13  # a float
 
 
 class Status(IntEnum):

@@ -266,10 +266,48 @@ def test_no_kick_is_ever_past_the_limit(limit, size):
     assert np.abs(run(Controller(DESIGN, kick_limit=limit), size * orbits(DESIGN))).max() <= limit
 
 
+@given(st.floats(1e-17, 1e3), st.floats(1e-3, 1e3), st.floats(1e-3, 1e100))
+def test_no_kick_ever_changes_by_more_than_the_step_limit(step_limit, kick_limit, size):
+    controller = Controller(DESIGN, kick_limit=kick_limit, step_limit=step_limit)
+    start = np.linspace(-kick_limit, kick_limit, 12)
+    controller.reset(start)
+    kicks = np.vstack([start, run(controller, size * orbits(DESIGN))])
+    assert np.abs(np.diff(kicks, axis=0)).max() <= step_limit
+    assert np.abs(kicks).max() <= kick_limit
+
+
+@pytest.mark.parametrize(
+    ("kick", "step", "limited", "share"),
+    [(2, 2, 0, 1), (0.5, 0.6, 1, 0.5), (2, 0.25, 2, 0.25), (0.5, 0.25, 3, 0.25)],
+)
+def test_the_limits_keep_the_direction_and_say_which_acted(kick, step, limited, share):
+    free = Controller(DESIGN).step(np.arange(20.0))
+    peak = np.abs(free).max()
+    controller = Controller(DESIGN, kick_limit=kick * peak, step_limit=step * peak)
+    assert_allclose(controller.step(np.arange(20.0)), share * free, atol=1e-14 * peak)
+    assert controller.limited == limited
+    controller.kick_limit = controller.step_limit = np.inf
+    controller.step(np.arange(20.0))
+    assert controller.limited == 0
+
+
+@every_kernel
+def test_a_long_ramp_at_the_step_limit_ends_without_a_swing(kernel):
+    design = invertible_design(delay=4)
+    wanted = -design.gain_matrix().sum(axis=1)
+    controller = Controller(design, step_limit=np.abs(wanted).max() / 500, kernel=kernel)
+    steps = disturbance_estimates(controller, repeat(0))
+    progress = np.array([next(steps)[0] for _ in range(800)]) / wanted
+    assert_allclose(progress[249], 0.5, atol=1e-9)
+    assert np.diff(progress, axis=0).min() > -1e-9
+    assert_allclose(progress[-1], 1, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["kick_limit", "step_limit"])
 @pytest.mark.parametrize("limit", [0, -1, np.nan, -np.inf, "1"])
-def test_an_impossible_limit_is_refused(limit):
-    with pytest.raises(InputError, match="kick_limit"):
-        Controller(DESIGN, kick_limit=limit)
+def test_an_impossible_limit_is_refused(name, limit):
+    with pytest.raises(InputError, match=name):
+        Controller(DESIGN, **{name: limit})
 
 
 def test_fftw_is_refused_without_cells():
