@@ -1,0 +1,76 @@
+"""From designs to the report's file."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass
+from string import ascii_uppercase
+
+from symfb.design import Design
+from symfb.errors import InputError
+from symfb.files import PathLike, check_output, writing
+from tuning.report import markup
+from tuning.report.charts import COLOURS, drawing
+from tuning.report.limits import MOST_DESIGNS, load_design
+from tuning.report.sections import sections
+from tuning.report.study import Study
+from tuning.report.verdict import Verdict, compare, judge
+
+Source = Design | PathLike
+
+
+@dataclass(frozen=True)
+class Report:
+    """What the page says: a study and a verdict for each design, and how they compare."""
+
+    studies: tuple[Study, ...]
+    verdicts: tuple[Verdict, ...]
+    comparison: tuple[str, ...]
+
+    def figures(self) -> dict[str, object]:
+        """What `symfb report --json` prints."""
+        designs = [
+            {
+                "name": study.name,
+                "letter": study.letter,
+                "grade": verdict.grade,
+                "verdict": verdict.headline,
+                "findings": [finding._asdict() for finding in verdict.findings],
+                "plane": study.design.response.plane,
+                **asdict(study.summary),
+                "delay_margin_seconds": study.delay_margin_seconds,
+            }
+            for study, verdict in zip(self.studies, self.verdicts, strict=True)
+        ]
+        return {"designs": designs, "comparison": self.comparison}
+
+
+def write_report(
+    designs: Source | Iterable[Source] | Mapping[str, Source],
+    path: PathLike,
+    *,
+    progress: Callable[[str], None] = lambda _: None,
+) -> Report:
+    """Write one HTML file for designs or their files. A mapping gives them names."""
+    if isinstance(designs, Design | str | os.PathLike):
+        designs = [designs]
+    named = list(designs.items() if isinstance(designs, Mapping) else map(_named, designs))
+    if not 1 <= len(named) <= MOST_DESIGNS:
+        raise InputError(f"a report takes 1 to {MOST_DESIGNS} designs, not {len(named)}")
+    check_output(path, *(source for _, source in named if not isinstance(source, Design)))
+    studies = tuple(
+        Study(name, load_design(source), letter, colour, progress)
+        for (name, source), letter, colour in zip(named, ascii_uppercase, COLOURS, strict=False)
+    )
+    verdicts = tuple(map(judge, studies))
+    report = Report(studies, verdicts, tuple(compare(studies, verdicts)))
+    with drawing():
+        page = markup.page(
+            "Orbit feedback design report", sections(studies, verdicts, report.comparison)
+        )
+    with writing(path) as file:
+        file.write(page)
+    return report
+
+
+def _named(source: Source) -> tuple[str, Source]:
+    return source.method if isinstance(source, Design) else os.fspath(source), source

@@ -1,0 +1,132 @@
+"""Everything that the report shows of one design, as numbers."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from symfb.arrays import Floats
+from symfb.design import Design
+from symfb.stability import loop_eigenvalues
+from tuning import linalg
+from tuning.analysis.approximation import error_matrix
+from tuning.gains import dense_gain, is_present, nearest_symmetric
+from tuning.performance import frequencies
+from tuning.report.delay_margin import delay_margin
+from tuning.structure.arrangement import in_slots
+from tuning.summary import Summary, summarise
+
+
+class Curves(NamedTuple):
+    """‖S‖₂ and ‖S R‖_F / ‖R‖_F in dB, and the robustness margin 1/‖M‖."""
+
+    worst_db: Floats
+    kicks_db: Floats
+    robustness: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """As in tuning, R and K hold the weights, and zeros for the devices that are set aside."""
+
+    name: str
+    design: Design
+    letter: str = "A"
+    colour: str = "black"
+    progress: Callable[[str], None] = field(default=lambda _: None, repr=False)
+
+    @cached_property
+    def pair(self) -> tuple[Floats, Floats]:
+        return self.design.weighted_pair()
+
+    @cached_property
+    def summary(self) -> Summary:
+        self.progress(f"{self.name}: working out its figures")
+        return summarise(self.design)
+
+    @property
+    def has_symmetry(self) -> bool:
+        symmetry = self.design.symmetry
+        return symmetry.coefficients < math.prod(symmetry.shape)
+
+    @cached_property
+    def dense(self) -> Floats:
+        return dense_gain(self.pair[0], self.design.regularisation)
+
+    @cached_property
+    def slots(self) -> Floats:
+        """R in the order of the slots, with each empty one filled from its images."""
+        slots = in_slots(self.pair[0], self.design.gain.bpms, self.design.gain.correctors)
+        return np.where(is_present(slots), slots, nearest_symmetric(slots, self.design.symmetry))
+
+    @cached_property
+    def asymmetry(self) -> Floats:
+        """R − P_S(R) in the file's order. It is NaN for devices that have no slot."""
+        bpms, correctors = self.design.gain.bpms, self.design.gain.correctors
+        rest = self.slots - self.design.symmetry.project(self.slots)
+        placed = np.full(self.pair[0].shape, np.nan)
+        placed[np.ix_(bpms.regular, correctors.regular)] = rest[
+            np.ix_(bpms.filled, correctors.filled)
+        ]
+        return placed
+
+    def device_asymmetry(self, axis: int) -> Floats:
+        """The rms of each row (`axis` 0) or column of the asymmetry, in percent of that of R."""
+        regular = np.where(np.isnan(self.asymmetry), 0, self.pair[0])
+        rest, whole = (
+            np.linalg.norm(matrix, axis=1 - axis)
+            for matrix in (np.nan_to_num(self.asymmetry), regular)
+        )
+        share: Floats = np.divide(100 * rest, whole, np.full(len(rest), np.nan), where=whole > 0)
+        return share
+
+    @cached_property
+    def phi_eigenvalues(self) -> NDArray[np.complex128]:
+        phi = error_matrix(*self.pair, self.design.regularisation)
+        return np.linalg.eigvals(phi).astype(np.complex128)
+
+    @cached_property
+    def loop_eigenvalues(self) -> NDArray[np.complex128]:
+        """Those of K R, for the devices in use."""
+        bpms, correctors = self.design.gain.bpms.used, self.design.gain.correctors.used
+        response, gain = self.pair
+        return loop_eigenvalues(response[np.ix_(bpms, correctors)], gain[np.ix_(correctors, bpms)])
+
+    @cached_property
+    def delay_margin_seconds(self) -> float:
+        return delay_margin(self.loop_eigenvalues, self.design.loop)
+
+    @cached_property
+    def hz(self) -> Floats:
+        """The frequencies of `loss_db`, with more round the peak and any that a slow loop needs."""
+        loop, grid = self.design.loop, frequencies(self.design.loop)
+        slowest = min(loop.bandwidth_hz, loop.sample_hz / (loop.delay + 1)) / 200
+        below = np.geomspace(slowest, grid[0], 30, endpoint=False) if slowest < grid[0] else []
+        between = np.sqrt(np.multiply(grid[1:], grid[:-1]))
+        return np.sort(np.concatenate([below, grid, between[between > 40 * slowest]]))
+
+    @cached_property
+    def curves(self) -> Curves:
+        self.progress(f"{self.name}: sweeping its frequency response")
+        return self._sweep(self.pair[1])
+
+    @cached_property
+    def dense_curves(self) -> Curves:
+        return self._sweep(self.dense)
+
+    def _sweep(self, gain: Floats) -> Curves:
+        # A BPM that is set aside would show as an orbit that is never corrected.
+        bpms, loop, rows = self.design.gain.bpms.used, self.design.loop, []
+        response, gain = self.pair[0][bpms], gain[:, bpms]
+        loop_gain = response @ gain
+        for hz in self.hz.tolist():
+            sensitivity = linalg.sensitivity(loop_gain, loop.open_loop(hz))
+            kicks = np.linalg.norm(sensitivity @ response) / np.linalg.norm(response)
+            effort = abs(loop.open_loop(hz) / loop.actuator(hz)) * linalg.norm(gain @ sensitivity)
+            rows.append((linalg.norm(sensitivity), kicks, 1 / effort if effort else math.nan))
+        worst, random_kicks, robustness = np.array(rows).T
+        return Curves(20 * np.log10(worst), 20 * np.log10(random_kicks), robustness)

@@ -1,0 +1,46 @@
+"""Numbers and settings as a reader wants them."""
+
+import math
+
+from symfb.design import Design
+
+_LONGEST_UNIT = 16
+
+
+def rounded(value: float) -> str:
+    """Three significant digits, and no exponent for everyday sizes."""
+    return f"{value:.0f}" if 999 < abs(value) < 1e6 else f"{value:z.3g}"
+
+
+def duration(seconds: float) -> str:
+    return f"{rounded(seconds * 1000)} ms" if seconds < 1 else f"{rounded(seconds)} s"
+
+
+def margin(value: float, unit: str) -> str:
+    return f"{value:.1f} {unit}" if math.isfinite(value) else "unlimited"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def with_unit(label: str, unit: str, per: str | None = None) -> str:
+    """Unknown units are left out, and so are those that would not fit along an axis."""
+    units = [unit] if per is None else [unit, per]
+    known = all(0 < len(text) <= _LONGEST_UNIT for text in units)
+    return f"{label}, {'/'.join(units)}" if known else label
+
+
+def ring_text(design: Design) -> str:
+    response = design.response
+    plane = f", plane {response.plane}" if response.plane else ""
+    size = f"{counted(response.bpms, 'BPM')}, {counted(response.correctors, 'corrector')}"
+    return f"{response.source or 'a matrix'}{plane}: {size}"
+
+
+def loop_text(design: Design) -> str:
+    loop = design.loop
+    return (
+        f"{loop.sample_hz:g} Hz, delay {loop.delay}, bandwidth {loop.bandwidth_hz:g} Hz, "
+        f"actuator {loop.actuator_hz:g} Hz, regularisation {design.regularisation:g}"
+    )

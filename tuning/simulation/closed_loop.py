@@ -1,0 +1,72 @@
+"""The ring and the compiled controller, frame by frame."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symfb.arrays import Floats, real_copy
+from symfb.controller import Controller
+from symfb.design import Design
+from symfb.errors import InputError
+
+
+class Record(NamedTuple):
+    """One row for each frame: the beam at the BPMs in use in µm, and the kicks in their unit."""
+
+    orbit: Floats
+    kicks: Floats
+
+
+class ClosedLoop:
+    """y = R g u + d with the true R, where the controller reads y plus the BPMs' noise.
+
+    `response` and `gain` are R and K for the devices in use, which `bpms` and `correctors` list.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.controller = design, Controller(design)
+        self.micrometre = design.response.millimetre / 1000
+        self.bpms = np.sort(design.gain.bpms.used)
+        self.correctors = np.sort(design.gain.correctors.used)
+        self.response = design.response.matrix[np.ix_(self.bpms, self.correctors)]
+        self.gain = design.gain_matrix()[np.ix_(self.correctors, self.bpms)]
+
+    def run(
+        self,
+        disturbance: ArrayLike,
+        noise: Floats | float = 0.0,
+        *,
+        kick_limit: float | None = None,
+        warm_up: bool = False,
+    ) -> Record:
+        """Play a disturbance from rest. `warm_up` plays it twice, and keeps the second time."""
+        design, controller = self.design, self.controller
+        orbit = real_copy(disturbance, "the disturbance")
+        if orbit.ndim != 2 or orbit.shape[1] != len(self.bpms):
+            raise InputError(
+                f"the disturbance must be frames x {len(self.bpms)} BPMs, not {orbit.shape}"
+            )
+        frames, delay, pole = len(orbit), design.loop.delay, design.loop.actuator_pole
+
+        # The controller takes every device, in the file's own units.
+        matrix = np.zeros(design.response.matrix.shape)
+        matrix[np.ix_(self.bpms, self.correctors)] = self.response
+        uncorrected = np.zeros((frames, len(matrix)))
+        uncorrected[:, self.bpms] = (orbit + noise) * self.micrometre
+        corrections = np.zeros_like(uncorrected)
+        kicks = np.zeros((delay + frames, matrix.shape[1]))
+        fields = np.zeros(matrix.shape[1])
+
+        controller.reset()
+        controller.kick_limit = math.inf if kick_limit is None else kick_limit
+        for _ in range(2 if warm_up else 1):
+            kicks[:delay] = kicks[frames:]  # Those still in flight.
+            rows = zip(uncorrected, corrections, kicks[delay:], kicks, strict=False)
+            for reading, correction, sent, arrived in rows:
+                np.dot(matrix, fields, out=correction)
+                sent[:] = controller.step(reading + correction)
+                fields = pole * fields + (1 - pole) * arrived
+        orbit += corrections[:, self.bpms] / self.micrometre
+        return Record(orbit, kicks[delay:, self.correctors])

@@ -1,0 +1,151 @@
+"""What a simulation found. Orbits are rms over the BPMs in use, in µm."""
+
+import math
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from symfb.arrays import Floats
+from symfb.design import Design
+from tuning.simulation.settings import Settings
+from tuning.simulation.spectra import Bands
+
+SETTLED = 0.1  # of a step
+
+
+@dataclass(frozen=True, eq=False)
+class Attenuation:
+    """Closed loop over open loop, so below 0 dB where the feedback helps."""
+
+    hz: Floats
+    measured_db: Floats
+    predicted_db: Floats
+
+    @property
+    def disagreement_db(self) -> float:
+        return float(np.abs(self.measured_db - self.predicted_db).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """For each frame from the step on, the orbit and the largest kick's magnitude."""
+
+    seconds: Floats
+    orbit_um: Floats
+    kick: Floats
+
+    @property
+    def settling_seconds(self) -> float:
+        """From here on, under a tenth of the step is left. Infinite if the record ends first."""
+        last = np.flatnonzero(self.orbit_um > SETTLED * self.orbit_um[0])[-1]
+        return float(self.seconds[last + 1]) if last + 1 < len(self.seconds) else math.inf
+
+    def figures(self) -> dict[str, float]:
+        return {
+            "settling_seconds": self.settling_seconds,
+            "peak_um": float(self.orbit_um.max()),
+            "final_um": float(self.orbit_um[-1]),
+            "kick_peak": float(self.kick.max()),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """The beam's mean square in each band, in µm²."""
+
+    bands: Bands
+    power: Floats
+
+    @property
+    def density(self) -> Floats:
+        """µm²/Hz"""
+        return self.power / self.bands.width_hz
+
+    @property
+    def integrated_um(self) -> Floats:
+        """The rms up to the top of each band."""
+        return np.sqrt(np.cumsum(self.power))
+
+    @property
+    def rms_um(self) -> float:
+        return float(self.integrated_um[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One controller's results. `limited_frames` counts those of the beam motion and the steps."""
+
+    kernel: str
+    coefficients: int
+    motion: Motion
+    predicted_motion: Motion
+    kick_rms: float
+    kick_peak: float
+    limited_frames: int
+    attenuation: Attenuation
+    steps: dict[str, Step]
+
+    def figures(self) -> dict[str, object]:
+        curves = {name: curve.tolist() for name, curve in asdict(self.attenuation).items()}
+        return {
+            "kernel": self.kernel,
+            "coefficients": self.coefficients,
+            "rms_closed_um": self.motion.rms_um,
+            "rms_predicted_um": self.predicted_motion.rms_um,
+            "kick_rms": self.kick_rms,
+            "kick_peak": self.kick_peak,
+            "limited_frames": self.limited_frames,
+            "steps": {name: step.figures() for name, step in self.steps.items()},
+            "attenuation": curves | {"disagreement_db": self.attenuation.disagreement_db},
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`loops` has the outcome of the `design`, and of its `dense` twin unless it is that itself."""
+
+    design: Design
+    settings: Settings
+    frames: int
+    recorded: bool
+    open_motion: Motion
+    loops: dict[str, Outcome]
+    notes: tuple[str, ...]
+
+    @property
+    def seconds(self) -> float:
+        return self.frames / self.design.loop.sample_hz
+
+    def figures(self) -> dict[str, object]:
+        """What `symfb simulate --json` prints."""
+        return {
+            "sample_hz": self.design.loop.sample_hz,
+            "frames": self.frames,
+            **asdict(self.settings),
+            "seconds": self.seconds,
+            "recorded": self.recorded,
+            "kick_unit": self.design.response.kick_unit,
+            "rms_open_um": self.open_motion.rms_um,
+            **{name: outcome.figures() for name, outcome in self.loops.items()},
+            "notes": self.notes,
+        }
+
+    def curves(self) -> dict[str, dict[str, Floats]]:
+        """Tables of columns. The first column of each is its frequency or time."""
+        bands, own = self.open_motion.bands, self.loops["design"]
+        motions = {"open": self.open_motion}
+        attenuation = {"hz": own.attenuation.hz}
+        steps = {kind: {"seconds": step.seconds} for kind, step in own.steps.items()}
+        for name, outcome in self.loops.items():
+            motions |= {name: outcome.motion, f"{name}_predicted": outcome.predicted_motion}
+            attenuation[name] = outcome.attenuation.measured_db
+            attenuation[f"{name}_predicted"] = outcome.attenuation.predicted_db
+            for kind, step in outcome.steps.items():
+                steps[kind] |= {name: step.orbit_um, f"{name}_kick": step.kick}
+        return {
+            "spectrum": {"hz": bands.hz} | {name: m.density for name, m in motions.items()},
+            "integrated": {"hz": bands.top_hz}
+            | {name: motion.integrated_um for name, motion in motions.items()},
+            "attenuation": attenuation,
+            **{f"step_{kind}": columns for kind, columns in steps.items()},
+        }

@@ -1,0 +1,103 @@
+"""A simulation's figures as rows of text, for the terminal and for the page.
+
+`um` is how to spell the micrometre, since a terminal may know only ASCII.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from symfb.cli.output import table
+from tuning.report.words import duration, loop_text, ring_text, rounded
+from tuning.simulation.results import Outcome, Simulation, Step
+
+STEPS = {
+    "random_kicks": "random kicks",
+    "one_corrector": "one corrector",
+    "weakest_mode": "the weakest mode",
+}
+
+Rows = list[list[str]]
+
+
+def describe(simulation: Simulation) -> str:
+    parts = [table(setup(simulation), "<<")]
+    for rows in (figures(simulation), attenuation(simulation)):
+        parts.append(table(rows, "<" + ">" * (len(rows[0]) - 1)))
+    return "\n\n".join([*parts, conclusion(simulation)])
+
+
+def setup(simulation: Simulation, um: str = "um") -> Rows:
+    design, settings = simulation.design, simulation.settings
+    made = (
+        f"{settings.ground_um:g} {um} of ground motion, {settings.vibration_um:g} {um} of vibration"
+    )
+    unit = "" if design.response.orbit_unit else "; the orbit's unit is taken as mm"
+    return [
+        ["Ring", ring_text(design) + unit],
+        ["Loop", loop_text(design)],
+        ["Design", f"{design.method}, symmetry {design.symmetry.name}"],
+        ["Record", f"{simulation.seconds:g} s, {simulation.frames} frames, seed {settings.seed}"],
+        [
+            "Disturbance",
+            f"{'the recording' if simulation.recorded else made}, "
+            f"{settings.noise_um:g} {um} of BPM noise",
+        ],
+    ]
+
+
+def figures(simulation: Simulation, um: str = "um") -> Rows:
+    def row(label: str, opened: str, cell: Callable[[Outcome], str]) -> list[str]:
+        return [label, opened, *map(cell, simulation.loops.values())]
+
+    opened, unit = rounded(simulation.open_motion.rms_um), simulation.design.response.kick_unit
+    unit, size = f", {unit}" if unit else "", simulation.settings.step_um
+    rows = [
+        ["", "open", *simulation.loops],
+        row(f"Beam motion, {um} rms", opened, lambda loop: rounded(loop.motion.rms_um)),
+        row(f"Predicted, {um} rms", "", lambda loop: rounded(loop.predicted_motion.rms_um)),
+        row(f"Kicks, rms{unit}", "", lambda loop: rounded(loop.kick_rms)),
+        row(f"Largest kick{unit}", "", lambda loop: rounded(loop.kick_peak)),
+        row("Coefficients", "", lambda loop: str(loop.coefficients)),
+    ]
+    for kind, words in STEPS.items():
+        cells = [_settling(loop.steps[kind]) for loop in simulation.loops.values()]
+        rows.append([f"{size:g} {um} step of {words}, down to 10%", "never", *cells])
+    return rows
+
+
+def attenuation(simulation: Simulation) -> Rows:
+    """The tones nearest to 1, 2 and 5 in each decade, and the peak."""
+    own = simulation.loops["design"].attenuation
+    decades = np.arange(np.floor(np.log10(own.hz[0])), np.log10(own.hz[-1]))
+    round_hz = np.outer(10**decades, [1, 2, 5]).ravel()
+    nearest = np.abs(np.log(own.hz / round_hz[:, None])).argmin(axis=1)
+    rows = [["Worst direction, dB"]]
+    for name in simulation.loops:
+        rows[0] += [name, "predicted"]
+    for tone in sorted({*nearest, own.measured_db.argmax()}):
+        rows.append([f"{rounded(own.hz[tone])} Hz"])
+        for loop in simulation.loops.values():
+            curves = loop.attenuation.measured_db, loop.attenuation.predicted_db
+            rows[-1] += [f"{curve[tone]:z.2f}" for curve in curves]
+    return rows
+
+
+def conclusion(simulation: Simulation, um: str = "um") -> str:
+    loops = simulation.loops
+    opened, closed = simulation.open_motion.rms_um, loops["design"].motion.rms_um
+    dense = f" (dense: {rounded(loops['dense'].motion.rms_um)} {um})" if "dense" in loops else ""
+    gap = max(loop.attenuation.disagreement_db for loop in loops.values())
+    return (
+        f"The feedback {'raises' if closed > opened else 'takes'} the beam motion from "
+        f"{rounded(opened)} to {rounded(closed)} {um} rms{dense}.\n"
+        f"Its measured attenuation is within {math.ceil(gap * 1000) / 1000:.3f} dB of the "
+        "predicted sensitivity."
+    )
+
+
+def _settling(step: Step) -> str:
+    if math.isfinite(step.settling_seconds):
+        return duration(step.settling_seconds)
+    return f"{step.orbit_um[-1] / step.orbit_um[0]:.0%} left"
