@@ -24,7 +24,7 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LOOK = {
     "axes.axisbelow": True,
     "axes.edgecolor": "#8b94a1",
-    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.limits": (-3, 4),
     "axes.grid": True,
     "axes.xmargin": 0.02,
     "font.sans-serif": ["DejaVu Sans"],
@@ -51,8 +51,9 @@ def drawing() -> Iterator[None]:
 
 def chart(x_label: str, y_label: str, *, log_x: bool = False, tall: bool = False) -> Axes:
     height = 4.0 if tall else 3.3
-    axes = Figure(figsize=(4.8, height)).add_axes((0.15, 0.5 / height, 0.82, 1 - 0.72 / height))
+    axes = Figure(figsize=(4.8, height)).add_axes((0.16, 0.5 / height, 0.81, 1 - 0.72 / height))
     axes.set(xlabel=one_line(x_label), ylabel=one_line(y_label))
+    axes.locator_params(nbins=7, steps=[1, 2, 5, 10])  # Short labels leave room for the name.
     if log_x:
         log_scale(axes, "x")
     return axes
@@ -76,8 +77,8 @@ def legend(axes: Axes) -> None:
 
 
 def svg(axes: Axes) -> Element:
-    figure, text = axes.get_figure(root=True), io.StringIO()
-    assert figure is not None
+    figure, text = axes.figure, io.StringIO()
+    assert isinstance(figure, Figure)
     if axes.get_yscale() == "log":  # Only whole decades have labels, so show at least two.
         low, high = axes.get_ylim()
         if high < 100 * low:

@@ -37,6 +37,7 @@ class Report:
                 "findings": [finding._asdict() for finding in verdict.findings],
                 "plane": study.design.response.plane,
                 **asdict(study.summary),
+                "least_robustness_margin": study.least_robustness,
                 "delay_margin_seconds": study.delay_margin_seconds,
             }
             for study, verdict in zip(self.studies, self.verdicts, strict=True)

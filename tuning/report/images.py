@@ -70,5 +70,5 @@ def _show(
     axes.set_position((0.12, 0.125, 0.68, 0.82))
     axes.grid(visible=False)
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
     axes.figure.colorbar(image, axes.inset_axes((1.03, 0, 0.04, 1)), label=one_line(label))

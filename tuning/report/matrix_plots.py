@@ -5,7 +5,6 @@ from itertools import product
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.ticker import MaxNLocator
 
 from symfb.arrays import Floats
 from symfb.symmetry import Symmetry
@@ -73,8 +72,9 @@ def singular_values(study: Study) -> Axes:
     sigma = _above_rounding(matrix)
     axes.plot(sigma, ".-", color=study.colour, label="R")
     if study.has_symmetry:
-        nearest = _above_rounding(study.design.symmetry.project(study.slots))
-        axes.plot(nearest, "--", color=DENSE, label="nearest symmetric matrix")
+        filled = np.ix_(study.design.gain.bpms.filled, study.design.gain.correctors.filled)
+        nearest = _above_rounding(study.design.symmetry.project(study.slots)[filled])
+        axes.plot(nearest, "--", color=DENSE, label="its symmetric part")
     if (cut := study.design.regularisation * sigma[0]) > 0:
         axes.axhline(cut, color=ALARM, linestyle=":", label="regularisation")
     log_scale(axes, "y")
@@ -101,7 +101,7 @@ def _above_rounding(matrix: Floats) -> Floats:
 
 
 def _count_along(axes: Axes) -> None:
-    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+    axes.locator_params("x", integer=True, min_n_ticks=1)
     legend(axes)
 
 

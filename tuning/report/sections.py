@@ -34,7 +34,8 @@ def sections(
                 "p",
                 "Stability is proven exactly, for the linear loop with the matrix, rate and delay "
                 "that each design holds. Dense is the regularised inverse of that matrix, with the "
-                "same settings and devices.",
+                "same settings and devices. Where devices have weights, the figures are those of "
+                "the weighted ring.",
             ),
         ],
         "Figures": [_table(studies, tables.FIGURES)],
@@ -60,8 +61,8 @@ def sections(
                 "p",
                 "Devices are in the file's order. The asymmetry is R less its average over the "
                 "symmetry: a stripe is one device that differs from its images, and a pattern all "
-                "over is an error of the optics. Grey devices are set aside, or in the asymmetry "
-                f"on the border.{thinning if is_thinned else ''}",
+                "over is an error of the optics. Grey marks devices that are set aside and, in the "
+                f"asymmetry, those on the border.{thinning if is_thinned else ''}",
             ),
             _plots(
                 studies,
@@ -106,9 +107,9 @@ def sections(
         "Eigenvalues and Nyquist": [
             tag(
                 "p",
-                "Φ is the error that the approximation makes in the loop's gain: R K less that of "
-                "dense, or K R for a tall matrix without regularisation. Without regularisation, "
-                "eigenvalues of Φ inside the unit circle suffice for stability. The exact test is "
+                "Φ is the error that the approximation makes in the loop's gain, against dense. "
+                "Without regularisation it is R K − I, or K R − I for a tall R, and eigenvalues "
+                "inside the unit circle suffice for stability. The exact test is "
                 "that every eigenvalue of K R lies in the white region. Each of those has a "
                 "Nyquist locus, which must not encircle −1. Up to "
                 f"{stability_plots.MOST_LOCI} are drawn, for positive frequencies, among them the "

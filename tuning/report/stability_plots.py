@@ -17,7 +17,7 @@ Points = NDArray[np.complex128]
 MOST_LOCI = 24
 _CIRCLE = np.exp(1j * np.linspace(0, 2 * np.pi, 181))
 _ROUNDING = 1e-9
-_WIDTH = 1.2  # of a tall chart, over its height
+_WIDTH = 1.185  # of a tall chart, over its height
 _FAR = 6.0  # Loci are cut off beyond this, well outside the view.
 
 
@@ -87,7 +87,6 @@ def chosen_loci(eigenvalues: Points, open_loop: Points) -> Points:
 def _plane(centre: float, reach: float) -> Axes:
     axes = chart("Real part", "Imaginary part", tall=True)
     axes.set(xlim=(centre - _WIDTH * reach, centre + _WIDTH * reach), ylim=(-reach, reach))
-    axes.locator_params(nbins=6)
     return axes
 
 

@@ -14,11 +14,15 @@ from symfb.design import Design
 from symfb.stability import loop_eigenvalues
 from tuning import linalg
 from tuning.analysis.approximation import error_matrix
+from tuning.analysis.frequency import robustness_margin
 from tuning.gains import dense_gain, is_present, nearest_symmetric
 from tuning.performance import frequencies
 from tuning.report.delay_margin import delay_margin
 from tuning.structure.arrangement import in_slots
 from tuning.summary import Summary, summarise
+
+_LOWEST = 1e-5  # of the bandwidth
+_BELOW = np.geomspace(1e-6, 0.3, 8)  # of the lowest frequency that is plotted
 
 
 class Curves(NamedTuple):
@@ -102,12 +106,21 @@ class Study:
 
     @cached_property
     def hz(self) -> Floats:
-        """The frequencies of `loss_db`, with more round the peak and any that a slow loop needs."""
+        """The frequencies of `loss_db`, with more round the peak and down to the slowest mode."""
         loop, grid = self.design.loop, frequencies(self.design.loop)
-        slowest = min(loop.bandwidth_hz, loop.sample_hz / (loop.delay + 1)) / 200
-        below = np.geomspace(slowest, grid[0], 30, endpoint=False) if slowest < grid[0] else []
+        corner = min(loop.bandwidth_hz, loop.sample_hz / (loop.delay + 1))
+        lowest = min(corner / 200, max(self.summary.worst_bandwidth_hz / 4, corner * _LOWEST))
+        decades = max(0.0, math.log10(grid[0] / lowest))
+        below = np.geomspace(lowest, grid[0], round(8 * decades), endpoint=False)
         between = np.sqrt(np.multiply(grid[1:], grid[:-1]))
-        return np.sort(np.concatenate([below, grid, between[between > 40 * slowest]]))
+        return np.sort(np.concatenate([below, grid, between[between > corner / 5]]))
+
+    @cached_property
+    def least_robustness(self) -> float:
+        """The least 1/‖M‖ down to 0 Hz, where an error can turn a weak mode's sign."""
+        slow = self.hz[0] * _BELOW
+        margins = robustness_margin(*self.pair, self.design.loop, slow), self.curves.robustness
+        return float(np.nanmin([self.summary.robustness_margin, *np.concatenate(margins)]))
 
     @cached_property
     def curves(self) -> Curves:

@@ -35,6 +35,8 @@ def _figure(name: str) -> Callable[[Study], str]:
 
 def _in_units(study: Study, value: float, *, inverse: bool = False) -> str:
     units = study.design.response.orbit_unit, study.design.response.kick_unit
+    if not math.isfinite(value):
+        return "unlimited"
     text = with_unit(rounded(value), *(units[::-1] if inverse else units))
     return text.replace(", ", " ", 1)
 
@@ -154,13 +156,13 @@ MARGINS = {
         Row("Delay margin", "on top of the design's delay", _delay_margin),
         Row(
             "Robustness margin",
-            "any error in the matrix with a smaller 2-norm is safe",
-            lambda s: _in_units(s, s.summary.robustness_margin),
+            "down to 0 Hz: any error in R of smaller 2-norm is safe",
+            lambda s: _in_units(s, s.least_robustness),
         ),
         Row(
             "The same, as a share of ‖R‖₂",
             "",
-            lambda s: f"{rounded(100 * s.summary.robustness_margin / norm(s.pair[0]))}%",
+            lambda s: f"{rounded(100 * s.least_robustness / norm(s.pair[0]))}%",
         ),
         Row(
             "‖K‖₂",

@@ -127,7 +127,7 @@ def _loss(study: Study) -> Finding:
         return Finding("good", f"{text}.")
     advice = "Try the method auto, a smaller symmetry or a lower --max-loss-db."
     if loss > _POOR_LOSS_DB:
-        return Finding("poor", f"{text}, which is over twice the power in the beam. {advice}")
+        return Finding("poor", f"{text}. {advice}")
     return Finding("caution", f"{text}, past the tolerance of {tolerance:g} dB. {advice}")
 
 

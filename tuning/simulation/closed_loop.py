@@ -56,8 +56,8 @@ class ClosedLoop:
         uncorrected = np.zeros((frames, len(matrix)))
         uncorrected[:, self.bpms] = (orbit + noise) * self.micrometre
         corrections = np.zeros_like(uncorrected)
-        kicks = np.zeros((delay + frames, matrix.shape[1]))
-        fields = np.zeros(matrix.shape[1])
+        fields = np.zeros(design.response.correctors)
+        kicks = np.zeros((delay + frames, len(fields)))
 
         controller.reset()
         controller.kick_limit = math.inf if kick_limit is None else kick_limit

@@ -25,21 +25,27 @@ def ground_motion(
     return _scaled(np.fft.irfft(kicks, frames, axis=0) @ response.T, settings.ground_um)
 
 
-def vibration(
-    response: Floats, frames: int, sample_hz: float, settings: Settings, random: np.random.Generator
-) -> Floats:
-    """Lines of equal size, each moved to the nearest frequency that repeats with the record."""
-    lowest, highest = sample_hz / frames, sample_hz * ((frames - 1) // 2) / frames
+def vibration_lines(frames: int, sample_hz: float, settings: Settings) -> tuple[float, ...]:
+    """Each moves to the nearest frequency that repeats with the record."""
+    lowest = sample_hz / frames
+    highest = (frames - 1) // 2 * lowest
     asked = settings.vibration_hz
     for hz in asked or ():
         if not lowest <= hz <= highest:
             raise SettingError(
                 "vibration_hz", f"must be from {lowest:g} to {highest:g} for this run, not {hz:g}"
             )
-    lines = [hz for hz in (VIBRATION_HZ if asked is None else asked) if lowest <= hz <= highest]
+    lines = VIBRATION_HZ if asked is None else asked
+    return tuple(round(hz / lowest) * lowest for hz in lines if lowest <= hz <= highest)
+
+
+def vibration(
+    response: Floats, frames: int, sample_hz: float, settings: Settings, random: np.random.Generator
+) -> Floats:
+    """Lines of equal size, each with the shape of its own random kicks."""
     orbit = np.zeros((frames, len(response)))
-    for hz in lines:
-        turns = round(hz / lowest) * np.arange(frames) / frames + random.uniform()
+    for hz in vibration_lines(frames, sample_hz, settings):
+        turns = hz / sample_hz * np.arange(frames) + random.uniform()
         shape = _scaled(response @ random.standard_normal(response.shape[1]), 1)
         orbit += np.outer(np.sin(2 * np.pi * turns), shape)
     return _scaled(orbit, settings.vibration_um)
@@ -78,14 +84,14 @@ def step_shapes(
     response = ring.response
     shapes = {
         "random_kicks": response @ random.standard_normal(response.shape[1]),
-        "one_corrector": response[:, _column(ring, settings.step_corrector)],
+        "one_corrector": response[:, step_column(ring, settings.step_corrector)],
         "weakest_mode": orth(response)[:, -1],
     }
     return {name: _scaled(shape, settings.step_um) for name, shape in shapes.items()}
 
 
-def _column(ring: ClosedLoop, corrector: int | str | None) -> int:
-    """A plain number is an index from 0, as in `symfb tune`."""
+def step_column(ring: ClosedLoop, corrector: int | str | None) -> int:
+    """By default the first in use. A plain number is an index from 0, as in `symfb tune`."""
     names, text = ring.design.response.corrector_names, str(corrector)
     for column in np.flatnonzero(ring.response.any(axis=0)):
         device = ring.correctors[column]

@@ -1,6 +1,7 @@
 """Put a design and its dense twin through the same experiments."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,8 +40,12 @@ def simulate(
     # A stream for each, so that changing one's size leaves the others as they were.
     ground, lines, hiss, kicks = np.random.default_rng(settings.seed).spawn(4)
     shapes = disturbances.step_shapes(ring, settings, kicks)
+    stepped = ring.correctors[disturbances.step_column(ring, settings.step_corrector)]
+    settings = replace(settings, step_corrector=int(stepped))
     if recording is None:
         frames = settings.frames(design.loop, max(design.response.matrix.shape))
+        lines_hz = disturbances.vibration_lines(frames, sample_hz, settings)
+        settings = replace(settings, vibration_hz=lines_hz)
         motion = disturbances.vibration(ring.response, frames, sample_hz, settings, lines)
         motion += disturbances.ground_motion(ring.response, frames, sample_hz, settings, ground)
     elif settings.seconds is None:
@@ -62,7 +67,7 @@ def simulate(
         notes += _warnings(name, loops[name])
     opened = Motion(bands, bands.power(spectra.transform(motion)))
     return Simulation(
-        design, settings, len(motion), recording is not None, opened, loops, tuple(notes)
+        design, settings, len(motion), recording is not None, opened, loops, (*notes,)
     )
 
 

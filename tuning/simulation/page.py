@@ -1,6 +1,7 @@
 """A simulation as one HTML page."""
 
 from collections.abc import Iterator
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -14,7 +15,17 @@ from tuning.report.words import with_unit
 from tuning.simulation import tables
 from tuning.simulation.results import SETTLED, Motion, Simulation
 
-_STYLES = {"open": (COLOURS[1], "-"), "design": (COLOURS[0], "-"), "dense": (DENSE, "--")}
+# The design's curves often lie right under those of dense, so they are wider.
+_LINES: dict[str, dict[str, Any]] = {
+    "open": {"color": COLOURS[1]},
+    "design": {"color": COLOURS[5], "linewidth": 2.4},
+    "dense": {"color": DENSE, "linewidth": 1, "linestyle": "--"},
+}
+_POINTS: dict[str, dict[str, Any]] = {
+    "design": {"color": COLOURS[0], "marker": "o", "markersize": 6, "fillstyle": "none"},
+    "dense": {"color": DENSE, "marker": "."},
+}
+_MOST_POINTS = 45
 _NOTHING = 1e-18  # of the largest power: only rounding is left in such a band
 
 
@@ -64,8 +75,11 @@ def _table(rows: tables.Rows) -> Element:
 
 
 def _line(axes: Axes, x: Floats, y: Floats, name: str) -> None:
-    colour, style = _STYLES[name]
-    axes.plot(x, y, color=colour, linestyle=style, label=name)
+    axes.plot(x, y, label=name, **_LINES[name])
+
+
+def _points(axes: Axes, x: Floats, y: Floats, name: str, *, label: str = "") -> None:
+    axes.plot(x, y, linestyle="none", label=label, **_POINTS[name])
 
 
 def _figure(axes: Axes, title: str) -> Element:
@@ -100,12 +114,16 @@ def _attenuation(simulation: Simulation) -> Iterator[Element]:
     error = chart(FREQUENCY, "Measured less predicted, dB", log_x=True)
     opened, hz = _present(simulation.open_motion), simulation.open_motion.bands.hz
     for name, loop in simulation.loops.items():
-        tones, colour = loop.attenuation, _STYLES[name][0]
+        tones = loop.attenuation
         _line(worst, tones.hz, tones.predicted_db, name)
-        worst.plot(tones.hz, tones.measured_db, "o", color=colour)
+        _points(worst, tones.hz, tones.measured_db, name)
         _line(beam, hz, 10 * np.log10(_present(loop.predicted_motion) / opened), name)
-        beam.plot(hz, 10 * np.log10(_present(loop.motion) / opened), ".", color=colour)
-        error.plot(tones.hz, tones.measured_db - tones.predicted_db, "o", color=colour, label=name)
+        measured = 10 * np.log10(_present(loop.motion) / opened)
+        # Every few bands will do, unless only vibration lines are there.
+        shown = np.flatnonzero(~np.isnan(measured))
+        shown = shown[:: 1 + len(shown) // _MOST_POINTS]
+        _points(beam, hz[shown], measured[shown], name)
+        _points(error, tones.hz, tones.measured_db - tones.predicted_db, name, label=name)
     reach = max(0.01, *np.abs(error.get_ylim()))
     error.set_ylim(-reach, reach)
     yield _figure(worst, "Worst direction")

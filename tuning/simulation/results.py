@@ -12,6 +12,8 @@ from tuning.simulation.spectra import Bands
 
 SETTLED = 0.1  # of a step
 
+_STEP_POINTS = 2000
+
 
 @dataclass(frozen=True, eq=False)
 class Attenuation:
@@ -102,7 +104,10 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`loops` has the outcome of the `design`, and of its `dense` twin unless it is that itself."""
+    """`loops` has the outcome of the `design`, and of its `dense` twin unless it is that itself.
+
+    `settings` name the vibration lines and the step's corrector as they were really used.
+    """
 
     design: Design
     settings: Settings
@@ -135,13 +140,15 @@ class Simulation:
         bands, own = self.open_motion.bands, self.loops["design"]
         motions = {"open": self.open_motion}
         attenuation = {"hz": own.attenuation.hz}
-        steps = {kind: {"seconds": step.seconds} for kind, step in own.steps.items()}
+        # Late in a step, little happens from one frame to the next.
+        kept = np.unique(np.geomspace(1, self.frames, _STEP_POINTS).round().astype(np.intp)) - 1
+        steps = {kind: {"seconds": step.seconds[kept]} for kind, step in own.steps.items()}
         for name, outcome in self.loops.items():
             motions |= {name: outcome.motion, f"{name}_predicted": outcome.predicted_motion}
             attenuation[name] = outcome.attenuation.measured_db
             attenuation[f"{name}_predicted"] = outcome.attenuation.predicted_db
             for kind, step in outcome.steps.items():
-                steps[kind] |= {name: step.orbit_um, f"{name}_kick": step.kick}
+                steps[kind] |= {name: step.orbit_um[kept], f"{name}_kick": step.kick[kept]}
         return {
             "spectrum": {"hz": bands.hz} | {name: m.density for name, m in motions.items()},
             "integrated": {"hz": bands.top_hz}

@@ -30,20 +30,22 @@ def describe(simulation: Simulation) -> str:
 
 def setup(simulation: Simulation, um: str = "um") -> Rows:
     design, settings = simulation.design, simulation.settings
-    made = (
-        f"{settings.ground_um:g} {um} of ground motion, {settings.vibration_um:g} {um} of vibration"
-    )
+    motion = "the recording"
+    if not simulation.recorded:
+        motion = f"{settings.ground_um:g} {um} of ground motion"
+        if settings.vibration_hz and settings.vibration_um:
+            lines = ", ".join(f"{hz:g}" for hz in settings.vibration_hz)
+            motion += f"; {settings.vibration_um:g} {um} of vibration at {lines} Hz"
+    index, names = int(settings.step_corrector or 0), design.response.corrector_names
+    corrector = f"{index}, {names[index]}" if names else str(index)
     unit = "" if design.response.orbit_unit else "; the orbit's unit is taken as mm"
     return [
         ["Ring", ring_text(design) + unit],
         ["Loop", loop_text(design)],
         ["Design", f"{design.method}, symmetry {design.symmetry.name}"],
         ["Record", f"{simulation.seconds:g} s, {simulation.frames} frames, seed {settings.seed}"],
-        [
-            "Disturbance",
-            f"{'the recording' if simulation.recorded else made}, "
-            f"{settings.noise_um:g} {um} of BPM noise",
-        ],
+        ["Disturbance", f"{motion}; {settings.noise_um:g} {um} of BPM noise"],
+        ["Steps", f"{settings.step_um:g} {um}; the one corrector is {corrector}"],
     ]
 
 
@@ -52,7 +54,7 @@ def figures(simulation: Simulation, um: str = "um") -> Rows:
         return [label, opened, *map(cell, simulation.loops.values())]
 
     opened, unit = rounded(simulation.open_motion.rms_um), simulation.design.response.kick_unit
-    unit, size = f", {unit}" if unit else "", simulation.settings.step_um
+    unit = f", {unit}" if unit else ""
     rows = [
         ["", "open", *simulation.loops],
         row(f"Beam motion, {um} rms", opened, lambda loop: rounded(loop.motion.rms_um)),
@@ -63,7 +65,7 @@ def figures(simulation: Simulation, um: str = "um") -> Rows:
     ]
     for kind, words in STEPS.items():
         cells = [_settling(loop.steps[kind]) for loop in simulation.loops.values()]
-        rows.append([f"{size:g} {um} step of {words}, down to 10%", "never", *cells])
+        rows.append([f"Step of {words}, down to 10%", "never", *cells])
     return rows
 
 
