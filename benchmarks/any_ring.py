@@ -1,4 +1,4 @@
-"""Time `symfb tune` with a delay of 8, as a process, on response files or on a large made-up ring.
+"""Time `symfb tune` with a delay of 8, on one thread, on response files or on a large made-up ring.
 
     python benchmarks/any_ring.py [FILE...]
 
@@ -17,35 +17,59 @@ from pathlib import Path
 import numpy as np
 
 
-def large_ring() -> np.ndarray:
-    random, cells, tune = np.random.default_rng(0), 40, 76.21
+def optics(
+    bpms: np.ndarray, correctors: np.ndarray, cells: int, tune: float, random: np.random.Generator
+) -> np.ndarray:
+    """The response between devices at these places, counted in cells."""
 
-    def devices(count: int) -> tuple[np.ndarray, np.ndarray]:
-        cell = (np.arange(count) + random.uniform(0.2, 0.8, count)) / count
-        places = random.permutation(np.add.outer(np.arange(cells), cell).ravel())
-        places[:3] = random.uniform(0, cells, 3)
-        angle = 2 * np.pi * random.permutation(places)
+    def devices(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        angle = 2 * np.pi * places
         calibration = 1 + 5e-4 * random.standard_normal(len(angle))
         rate, phase = 1 + 0.5 * np.cos(2 * angle), (angle + 0.25 * np.sin(2 * angle)) * tune / cells
         return calibration / np.sqrt(rate), phase
 
-    (left, phi), (right, psi) = devices(20), devices(13)
+    (left, phi), (right, psi) = devices(bpms), devices(correctors)
     return np.outer(left, right) * np.cos(np.abs(np.subtract.outer(phi, psi)) - np.pi * tune)
 
 
-def measure(file: Path, plane: str, folder: Path) -> None:
-    words = ["tune", file, "--plane", plane, "--delay", "8", "--json", "-o", folder / "design.npz"]
+def large_ring() -> np.ndarray:
+    random, cells = np.random.default_rng(0), 40
+
+    def scattered(count: int) -> np.ndarray:
+        cell = (np.arange(count) + random.uniform(0.2, 0.8, count)) / count
+        places = random.permutation(np.add.outer(np.arange(cells), cell).ravel())
+        places[:3] = random.uniform(0, cells, 3)
+        return random.permutation(places)
+
+    return optics(scattered(20), scattered(13), cells, 76.21, random)
+
+
+def run_tune(file: Path, folder: Path, *options: str) -> tuple[dict, float, float]:
+    """The whole command's JSON, its seconds, and its peak memory in MB."""
+    words = ["tune", file, *options, "--delay", "8", "--json", "-o", folder / "design.npz"]
     started = time.perf_counter()
     with subprocess.Popen(
-        [sys.executable, "-m", "symfb", *words], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        [sys.executable, "-m", "symfb", *words],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        text=True,
     ) as process:
-        result = json.load(process.stdout)
-        kilobytes = os.wait4(process.pid, 0)[2].ru_maxrss
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(output)
+    result = json.loads(output[output.index("{\n") :])
+    return result, time.perf_counter() - started, usage.ru_maxrss / 1024
+
+
+def measure(file: Path, plane: str, folder: Path) -> None:
+    result, seconds, megabytes = run_tune(file, folder, "--plane", plane)
     print(
         f"{file.stem:12}{plane}  {result['symmetry']:9} rank {result['rank']:<3}"
         f"{result['dense_coefficients'] / result['coefficients']:6.1f} times fewer, "
         f"{result['loss_db']:z.2f} dB; design {result['seconds']:.1f} s, "
-        f"in all {time.perf_counter() - started:.1f} s, {kilobytes / 1024:.0f} MB",
+        f"in all {seconds:.1f} s, {megabytes:.0f} MB",
         flush=True,
     )
 

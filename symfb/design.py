@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 
 import numpy as np
+from numpy.typing import NDArray
 
 from symfb import checks, stability
-from symfb.arrays import Floats
+from symfb.arrays import Floats, read_only
 from symfb.errors import InputError, UnstableDesignError
 from symfb.files import PathLike
 from symfb.gain import Gain
@@ -34,6 +35,7 @@ class Design:
     notes: tuple[str, ...] = ()
     report: Mapping[str, object] = field(default_factory=dict)
     pole_radius: float = field(init=False)
+    eigenvalues: NDArray[np.complex128] = field(init=False, repr=False)  # of K R
 
     def __post_init__(self) -> None:
         regularisation = checks.non_negative("regularisation", self.regularisation)
@@ -53,14 +55,16 @@ class Design:
         replace(self.response, matrix=response).check_usable()
         # Devices that are set aside neither read nor kick, so they are no part of the loop.
         bpms, correctors = self.gain.bpms.used, self.gain.correctors.used
-        radius = stability.pole_radius(
-            response[np.ix_(bpms, correctors)], gain[np.ix_(correctors, bpms)], self.loop
+        eigenvalues = stability.loop_eigenvalues(
+            response[np.ix_(bpms, correctors)], gain[np.ix_(correctors, bpms)]
         )
+        radius = stability.radius_of(eigenvalues, self.loop)
         if not stability.is_stable(radius):
             raise UnstableDesignError(
                 f"the closed loop is unstable: it has a pole of magnitude {radius:.6g}"
             )
         object.__setattr__(self, "pole_radius", radius)
+        object.__setattr__(self, "eigenvalues", read_only(eigenvalues))
 
     @property
     def symmetry(self) -> Symmetry:

@@ -30,7 +30,11 @@ def pole_radius(response: Floats, gain: Floats, loop: Loop) -> float:
 
     Each eigenvalue λ of K R contributes the roots of z^d (z-a) + (1-a)(λ-1+leak).
     """
-    eigenvalues = loop_eigenvalues(response, gain)
+    return radius_of(loop_eigenvalues(response, gain), loop)
+
+
+def radius_of(eigenvalues: NDArray[np.complex128], loop: Loop) -> float:
+    """The same, from the eigenvalues of K R."""
     if not np.isfinite(eigenvalues).all():
         return math.inf
     eigenvalues = eigenvalues[eigenvalues.imag >= 0]  # Conjugates give the same radius.

@@ -6,12 +6,20 @@ from numpy.typing import NDArray
 from symfb.arrays import Floats
 from symfb.gain import Gain
 from symfb.symmetry import Symmetry
+from tuning.large.sharing import shared
+
+
+@shared
+def singular_system(response: Floats) -> tuple[Floats, Floats, Floats]:
+    """U, σ and Vᵀ. U is square, so it also spans the orbits that no kick can make."""
+    return np.linalg.svd(response, full_matrices=len(response) > response.shape[1])
 
 
 def dense_gain(response: Floats, regularisation: float = 0.0) -> Floats:
     """V diag(σ/(σ²+c²)) Uᵀ with c = `regularisation` × σ_max. At 0 it is the pseudoinverse."""
-    left, sigma, right = np.linalg.svd(response, full_matrices=False)
-    gain: Floats = (right.T * inverted(sigma, response.shape, regularisation)) @ left.T
+    left, sigma, right = singular_system(response)
+    inverse = inverted(sigma, response.shape, regularisation)
+    gain: Floats = (right.T * inverse) @ left[:, : len(sigma)].T
     return gain
 
 
@@ -38,6 +46,11 @@ def nearest_symmetric(response: Floats, symmetry: Symmetry) -> Floats:
 
 
 def frobenius_gain(response: Floats, symmetry: Symmetry, regularisation: float = 0.0) -> Gain:
-    """The dense gain of the nearest symmetric matrix. It inherits the symmetry."""
-    nearest = nearest_symmetric(response, symmetry)
-    return Gain.from_matrix(dense_gain(nearest, regularisation), symmetry)
+    """The dense gain of the nearest symmetric matrix, which is inverted a block at a time."""
+    blocks = symmetry.to_blocks(nearest_symmetric(response, symmetry))
+    systems = [np.linalg.svd(block, full_matrices=False) for block in blocks]
+    sigma = np.concatenate([system.S for system in systems])
+    ends = np.cumsum([len(system.S) for system in systems])
+    inverses = np.split(inverted(sigma, response.shape, regularisation), ends[:-1])
+    transposed = [one.U * inverse @ one.Vh for one, inverse in zip(systems, inverses, strict=True)]
+    return Gain(symmetry, symmetry.compress(symmetry.from_blocks(transposed)))

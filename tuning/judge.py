@@ -7,8 +7,9 @@ import numpy as np
 
 from symfb.arrays import Floats
 from symfb.loop import Loop
-from symfb.stability import is_stable, pole_radius
+from symfb.stability import is_stable, pole_radius, radius_of
 from tuning.gains import dense_gain
+from tuning.large.reduced import is_large, reduced_loop
 from tuning.performance import DenseBaseline, Sensitivity, frequencies
 from tuning.selection import Selection
 from tuning.tracker import Tracker
@@ -37,7 +38,20 @@ class Judge:
         return dense_gain(self.response, self.regularisation)
 
     def is_stable(self, gain: Floats) -> bool:
-        return is_stable(pole_radius(self.response, gain, self.loop))
+        # As in `Design`, devices that are set aside are no part of the loop.
+        bpms, correctors = self.response.any(axis=1), self.response.any(axis=0)
+        if is_large(self.response) and self.loop.leak > 0:
+            # The loss will need the same decomposition, and a leak makes those devices harmless.
+            return is_stable(radius_of(reduced_loop(self._whole, gain).eigenvalues, self.loop))
+        pair = self.response[np.ix_(bpms, correctors)], gain[np.ix_(correctors, bpms)]
+        return is_stable(pole_radius(*pair, self.loop))
+
+    def least_loss_db(self, gain: Floats) -> float:
+        """A lower bound, at a small part of the cost."""
+        return self._baseline.least_loss_db(self._sensitivity(gain), self.max_loss_db)
+
+    def tolerates(self, loss_db: float) -> bool:
+        return loss_db <= self.max_loss_db + _ROUNDING_DB
 
     def may_be_good(self, gain: Floats) -> bool:
         """The loss at only the frequencies that are most likely to decide."""
@@ -62,9 +76,11 @@ class Judge:
         return Sensitivity(self._whole, gain, self.loop, self._tracker.check)
 
     def _is_within(self, gain: Floats, grid: list[float]) -> bool:
-        sensitivity = self._sensitivity(gain)
-        for hz in grid:
-            if self._baseline.loss_at(sensitivity, hz) > self.max_loss_db + _ROUNDING_DB:
+        grid = list(dict.fromkeys(grid))
+        for hz, loss in zip(
+            grid, self._baseline.losses(self._sensitivity(gain), grid), strict=True
+        ):
+            if not self.tolerates(loss):
                 self._suspects = [hz, *(other for other in self._suspects if other != hz)]
                 return False
         return True

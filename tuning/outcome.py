@@ -8,8 +8,7 @@ from symfb.design import Design
 from symfb.errors import NoDesignError, UnstableDesignError
 from symfb.gain import Gain
 from symfb.stability import is_stable, pole_radius
-from tuning.analysis.frequency import worst_bandwidth
-from tuning.gains import dense_gain
+from tuning.analysis.frequency import dense_worst_bandwidth, worst_bandwidth
 from tuning.problem import Problem
 from tuning.selection import Selection
 from tuning.tracker import Candidate, Tracker
@@ -93,7 +92,7 @@ def _slowness(problem: Problem, gain: Floats) -> list[str]:
     """Where ‖Φ_F‖ is far above 1, the paper's objectives favour a tiny gain."""
     response, loop = problem.response, problem.loop
     own = worst_bandwidth(response, gain, loop)
-    dense = worst_bandwidth(response, dense_gain(response, problem.regularisation), loop)
+    dense = dense_worst_bandwidth(response, loop, problem.regularisation)
     if own >= _SLOW * dense:
         return []
     return [

@@ -1,20 +1,23 @@
 """The search for the cheapest structure that is as good as dense."""
 
 import math
+from operator import attrgetter
 
 from symfb.errors import NoDesignError
 from symfb.gain import Gain
 from symfb.symmetry import Symmetry
 from tuning.gains import frobenius_gain
 from tuning.judge import Judge
+from tuning.large.reduced import is_large
 from tuning.selection import Selection
 from tuning.structure.arrangement import Arrangement, distinct, find_arrangements
 from tuning.structure.search import cheaper_gains
-from tuning.survey import candidate_symmetries
+from tuning.survey import candidate_symmetries, includes
 from tuning.tracker import Tracker
 
 _FAR_OFF = 0.5  # No Frobenius design is near dense with this much of the matrix asymmetric.
 _WORTH_A_FIT = 0.2
+_JUMP = 2.0  # Noise alone makes the errors of true symmetries differ by less.
 
 
 class Search:
@@ -31,7 +34,7 @@ class Search:
         self._selection, self._named, self._judge, self._tracker = selection, named, judge, tracker
         symmetries = [named] if named else candidate_symmetries(selection.matrix.shape)
         self._in_order = [Arrangement.of(selection.matrix, symmetry) for symmetry in symmetries]
-        self._too_lossy: list[Symmetry] = []
+        self._least_losses: dict[Symmetry, float] = {}  # of the Frobenius gains looked at
         self.notes = notes
 
     def cheapest_gain(self) -> tuple[str, Gain | None]:
@@ -56,12 +59,15 @@ class Search:
         with self._tracker.stoppable():
             if best := self._first_good_symmetry():
                 return best
-            for symmetry in reversed(self._too_lossy):
-                best = best or symmetry
-                if (
-                    loss := self._judge.loss_db(self._frobenius(symmetry).matrix(), least)
-                ) <= least:
-                    best, least = symmetry, loss
+            for symmetry, bound in sorted(self._least_losses.items(), key=lambda item: item[1]):
+                # A large ring's candidates take too long each to split hairs between them.
+                if bound >= least or (best and is_large(self._selection.matrix)):
+                    break
+                self._tracker.check()
+                if self._judge.is_stable(gain := self._frobenius(symmetry).matrix()):
+                    best = best or symmetry
+                    if (loss := self._judge.loss_db(gain, least)) < least:
+                        best, least = symmetry, loss
         self._note_stop()
         if self._tracker.stopped and not best:
             raise NoDesignError(
@@ -71,7 +77,7 @@ class Search:
         if best:
             self.notes.append(f"no symmetry is within the tolerance; {best.name} loses least")
         elif self._in_order and may_be_unstable:
-            best = min(self._in_order, key=lambda arrangement: arrangement.error).symmetry
+            best = min(self._in_order, key=attrgetter("error")).symmetry
             self.notes.append(f"no Frobenius design is stable; {best.name} is the nearest symmetry")
         else:
             raise NoDesignError(
@@ -81,17 +87,43 @@ class Search:
         return best
 
     def _first_good_symmetry(self) -> Symmetry | None:
+        if large := is_large(self._selection.matrix):
+            self._drop_hopeless()
         for arrangement in self._in_order:
-            self._tracker.stage = f"trying {arrangement.symmetry.name}"
-            self._tracker.check()
-            if arrangement.error > _FAR_OFF:
-                continue
-            gain = self._frobenius(arrangement.symmetry).matrix()
-            if self._judge.is_stable(gain):
-                if self._judge.is_good(gain):
+            if self._is_promising(arrangement):
+                gain = self._frobenius(arrangement.symmetry).matrix()
+                if not self._judge.is_stable(gain):
+                    self._least_losses[arrangement.symmetry] = math.inf
+                elif self._judge.is_good(gain):
                     return arrangement.symmetry
-                self._too_lossy.append(arrangement.symmetry)
+            elif large and not self._is_promising(min(self._in_order, key=attrgetter("error"))):
+                break  # Even the symmetry that the ring is nearest to loses too much.
         return None
+
+    def _is_promising(self, arrangement: Arrangement) -> bool:
+        """Whether a quick look leaves hope for its Frobenius gain."""
+        symmetry, judge = arrangement.symmetry, self._judge
+        self._tracker.stage = f"trying {symmetry.name}"
+        self._tracker.check()
+        if arrangement.error > _FAR_OFF:
+            return False
+        if symmetry not in self._least_losses:
+            self._least_losses[symmetry] = judge.least_loss_db(self._frobenius(symmetry).matrix())
+        return judge.tolerates(self._least_losses[symmetry])
+
+    def _drop_hopeless(self) -> None:
+        """What includes a symmetry that fails is no better, and is not worth seconds to try."""
+        kept, hopeless, least = [], list[Symmetry](), math.inf
+        for arrangement in sorted(
+            self._in_order, key=lambda one: (-one.coefficients(), one.symmetry.mirrored)
+        ):
+            if any(includes(arrangement.symmetry, other) for other in hopeless):
+                continue
+            kept.append(arrangement)
+            least = min(least, arrangement.error)
+            if arrangement.error > _JUMP * least and not self._is_promising(arrangement):
+                hopeless.append(arrangement.symmetry)
+        self._in_order = [one for one in self._in_order if one in kept]
 
     def _frobenius(self, symmetry: Symmetry) -> Gain:
         selection = self._selection

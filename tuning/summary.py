@@ -1,22 +1,28 @@
 """A design's figures, all in one place."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from symfb import stability
+from symfb.arrays import Floats
 from symfb.design import Design
 from tuning.analysis import approximation
 from tuning.analysis.frequency import (
+    dense_worst_bandwidth,
     performance_bound,
     performance_error,
     robustness_margin,
     worst_bandwidth,
 )
 from tuning.analysis.gershgorin import dominance_ratio, gershgorin_bound
-from tuning.analysis.nyquist import nyquist
-from tuning.gains import dense_gain, is_present, nearest_symmetric
+from tuning.analysis.nyquist import nyquist_of
+from tuning.gains import is_present, nearest_symmetric
+from tuning.large.reduced import is_large, reduced_loop
+from tuning.large.sharing import sharing
 from tuning.linalg import norm, spectral_radius
+from tuning.options import MOST_FOR_ALL_FIGURES
 from tuning.performance import baseline_of, frequencies, sensitivity_of
 from tuning.structure.arrangement import in_slots
 
@@ -26,7 +32,7 @@ _SPARSER = 3  # Curves that are broad and smooth take every third frequency.
 
 @dataclass(frozen=True)
 class Summary:
-    """docs/tuning.md defines each figure."""
+    """docs/tuning.md defines each figure. One that was left out is NaN."""
 
     method: str
     symmetry: str
@@ -59,25 +65,28 @@ class Summary:
     dominance_ratio: float
 
 
-def summarise(design: Design) -> Summary:
+def summarise(design: Design, *, all_figures: bool = False) -> Summary:
+    """A very large ring gets the paper's bounds and measures only with `all_figures`."""
+    with sharing():
+        summary, phi = _main_figures(design)
+        if all_figures or max(design.response.matrix.shape) <= MOST_FOR_ALL_FIGURES:
+            return _with_asymmetry(_with_bounds(summary, design, phi), design)
+        return summary
+
+
+def _main_figures(design: Design) -> tuple[Summary, Floats]:
     (response, gain), loop = design.weighted_pair(), design.loop
     bpms, correctors = design.gain.bpms, design.gain.correctors
-    symmetry, regularisation = design.symmetry, design.regularisation
+    regularisation, sensitivity = design.regularisation, sensitivity_of(design)
     phi = approximation.error_matrix(response, gain, regularisation)
-    sensitivity, margins = sensitivity_of(design), nyquist(response, gain, loop)
-    grid = [loop.bandwidth_hz * ratio for ratio in (0.01, 0.1, 0.5, 1)] + frequencies(loop)[
-        ::-_SPARSER
-    ]
-    errors = performance_error(response, gain, loop, grid, regularisation)
-    worst_hz = grid[errors.argmax()]
-    delta = None if regularisation else approximation.approximation_error(response, gain)
-    # The ring's own asymmetry is that of its slots, with each empty one filled from its images.
-    slots = in_slots(response, bpms, correctors)
-    slots = np.where(is_present(slots), slots, nearest_symmetric(slots, symmetry))
-    measures = approximation.error_measures(slots, slots - symmetry.project(slots))
-    return Summary(
+    if is_large(response):
+        rho = reduced_loop(response, gain).error_radius(regularisation)
+    else:
+        rho = spectral_radius(phi)
+    margins, phi_norm = nyquist_of(design.eigenvalues, loop), norm(phi)
+    summary = Summary(
         method=design.method,
-        symmetry=symmetry.name,
+        symmetry=design.symmetry.name,
         stable=stability.is_stable(design.pole_radius),
         pole_radius=design.pole_radius,
         gain_margin_db=margins.gain_margin_db,
@@ -85,14 +94,10 @@ def summarise(design: Design) -> Summary:
         loss_db=baseline_of(design).loss_db(sensitivity),
         peak_db=sensitivity.peak_db(),
         worst_bandwidth_hz=worst_bandwidth(response, gain, loop),
-        dense_worst_bandwidth_hz=worst_bandwidth(
-            response, dense_gain(response, regularisation), loop
-        ),
-        performance_error=float(errors.max()),
-        performance_bound=float(
-            performance_bound(response, gain, loop, worst_hz, regularisation)[0]
-        ),
-        robustness_margin=float(robustness_margin(response, gain, loop, grid).min()),
+        dense_worst_bandwidth_hz=dense_worst_bandwidth(response, loop, regularisation),
+        performance_error=math.nan,
+        performance_bound=math.nan,
+        robustness_margin=math.nan,
         coefficients=design.coefficients,
         dense_coefficients=response.size,
         rank=design.gain.rank,
@@ -100,11 +105,46 @@ def summarise(design: Design) -> Summary:
         border_correctors=correctors.border.tolist(),
         set_aside_bpms=bpms.set_aside.tolist(),
         set_aside_correctors=correctors.set_aside.tolist(),
-        rho=spectral_radius(phi),
-        phi_norm=norm(phi),
-        power_bounds={power: approximation.power_bound(phi, power) for power in _POWERS},
+        rho=rho,
+        phi_norm=phi_norm,
+        power_bounds=dict.fromkeys(_POWERS, math.nan) | {1: phi_norm},
         gain_norm=norm(gain),
+        delta_norm=None if regularisation else math.nan,
+        symmetry_distance=math.nan,
+        frobenius_error=dict.fromkeys(approximation.ErrorMeasures._fields, math.nan),
+        gershgorin_bound=math.nan,
+        dominance_ratio=math.nan,
+    )
+    return summary, phi
+
+
+def _with_bounds(summary: Summary, design: Design, phi: Floats) -> Summary:
+    (response, gain), loop = design.weighted_pair(), design.loop
+    regularisation = design.regularisation
+    grid = [loop.bandwidth_hz * ratio for ratio in (0.01, 0.1, 0.5, 1)]
+    grid += frequencies(loop)[::-_SPARSER]
+    errors = performance_error(response, gain, loop, grid, regularisation)
+    bound = performance_bound(response, gain, loop, grid[errors.argmax()], regularisation)
+    margins = robustness_margin(response, gain, loop, grid)
+    delta = None if regularisation else approximation.approximation_error(response, gain)
+    return replace(
+        summary,
+        performance_error=float(errors.max()),
+        performance_bound=float(bound[0]),
+        robustness_margin=float(margins.min()),
+        power_bounds={power: approximation.power_bound(phi, power) for power in _POWERS},
         delta_norm=None if delta is None else norm(delta),
+    )
+
+
+def _with_asymmetry(summary: Summary, design: Design) -> Summary:
+    """The ring's own asymmetry is that of its slots, with each empty one filled from its images."""
+    symmetry = design.symmetry
+    slots = in_slots(design.weighted_pair()[0], design.gain.bpms, design.gain.correctors)
+    slots = np.where(is_present(slots), slots, nearest_symmetric(slots, symmetry))
+    measures = approximation.error_measures(slots, slots - symmetry.project(slots))
+    return replace(
+        summary,
         symmetry_distance=approximation.symmetry_distance(slots, symmetry),
         frobenius_error=measures._asdict(),
         gershgorin_bound=gershgorin_bound(slots, symmetry),

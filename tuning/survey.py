@@ -41,6 +41,12 @@ def candidate_symmetries(shape: tuple[int, ...]) -> list[Symmetry]:
     return sorted(useful, key=lambda symmetry: symmetry.coefficients)
 
 
+def includes(symmetry: Symmetry, other: Symmetry) -> bool:
+    """For two of those candidates: whether each matrix with the first symmetry has the other."""
+    cells, other_cells = (one.bpms.families[0].cycle for one in (symmetry, other))
+    return cells % other_cells == 0 and symmetry.mirrored >= other.mirrored
+
+
 def survey(matrix: Floats) -> list[Finding]:
     """The best arrangement of each symmetry, by rising error. Zero rows and columns are missing."""
     if not matrix.any():

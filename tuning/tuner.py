@@ -17,6 +17,7 @@ from symfb.symmetry import Symmetry
 from tuning import options as defaults
 from tuning.gains import dense_gain, frobenius_gain
 from tuning.judge import Judge
+from tuning.large.sharing import sharing
 from tuning.methods import SEARCHES
 from tuning.options import METHODS, SOLVED_METHODS, Options, Weights
 from tuning.outcome import STABILITY_ADVICE, certify
@@ -88,7 +89,7 @@ def tune(
         judge = Judge(selection, loop, regularisation, tolerance, tracker)
         return Search(selection, named, judge, tracker, notes)
 
-    with threadpool_limits(1 if max(matrix.shape) < _FEW_DEVICES else None):
+    with sharing(), threadpool_limits(1 if max(matrix.shape) < _FEW_DEVICES else None):
         gain = None
         if method == "auto":
             method, gain = search().cheapest_gain()

@@ -152,19 +152,37 @@ class Action:
 
     def transform(self) -> Floats:
         """The paper's V ⊗ I, made real. Its columns run by mode, cosines before sines."""
-        transform, column = np.zeros((len(self), len(self))), 0
-        for mode, segments in self.segments.items():
-            for part in range(mode.parts):
-                for family, row in segments:
-                    columns = column + np.arange(family.orbits)
-                    transform[family.devices, columns] = family.basis[row + part][:, None]
-                    column += family.orbits
-        return transform
+        return self.from_modes(np.eye(len(self)))
+
+    def to_modes(self, matrix: Floats) -> Floats:
+        """`transform().T @ matrix`, an orbit at a time."""
+        modes = np.empty(matrix.shape)
+        for family, places in self._places.items():
+            modes[places] = np.tensordot(family.basis, matrix[family.devices], 1)
+        return modes
+
+    def from_modes(self, modes: Floats) -> Floats:
+        """`transform() @ modes`"""
+        matrix = np.empty(modes.shape)
+        for family, places in self._places.items():
+            matrix[family.devices] = np.tensordot(family.basis.T, modes[places], 1)
+        return matrix
 
     def columns(self, mode: Mode, part: int = 0) -> slice:
         """The columns of `transform()` that hold a mode's cosine (0) or sine (1) part."""
         start = self._first_columns.get(mode, 0) + part * self.width(mode)
         return slice(start, start + self.width(mode))
+
+    @cached_property
+    def _places(self) -> dict[Family, Indices]:
+        """The column of `transform()` for each row of a family's basis and each of its orbits."""
+        places, column = {family: np.empty_like(family.devices) for family in self.families}, 0
+        for mode, segments in self.segments.items():
+            for part in range(mode.parts):
+                for family, row in segments:
+                    places[family][row + part] = column + np.arange(family.orbits)
+                    column += family.orbits
+        return places
 
     @cached_property
     def _first_columns(self) -> dict[Mode, int]:

@@ -81,8 +81,8 @@ class Symmetry:
         entries = np.arange(self.shape[0] * self.shape[1]).reshape(self.shape)
         first, rows, columns = entries, self.bpms.rotation, self.correctors.rotation
         # Each round doubles the number of images seen, so a group of huge order costs little.
-        while (lower := first[np.ix_(rows, columns)] < first).any():
-            first = np.where(lower, first[np.ix_(rows, columns)], first)
+        while ((moved := first[rows].take(columns, axis=1)) < first).any():
+            first = np.minimum(first, moved)
             rows, columns = rows[rows], columns[columns]
         if self.bpms.mirror is not None and self.correctors.mirror is not None:
             first = np.minimum(first, first[np.ix_(self.bpms.mirror, self.correctors.mirror)])
@@ -108,7 +108,7 @@ class Symmetry:
         self._check(matrix)
         if self.coefficients == matrix.size:
             return np.array(matrix, np.float64)
-        return self.bpms.transform().T @ matrix @ self.correctors.transform()
+        return self.bpms.to_modes(self.correctors.to_modes(np.asarray(matrix).T).T)
 
     def to_blocks(self, matrix: Floats) -> list[NDArray[Any]]:
         """The diagonal blocks of the matrix's projection, in the order of `blocks`."""
@@ -137,7 +137,7 @@ class Symmetry:
             if mode.kind == "complex":
                 transformed[rows[0], columns[1]] = block.imag
                 transformed[rows[1], columns[0]] = -block.imag
-        return self.bpms.transform() @ transformed @ self.correctors.transform().T
+        return self.bpms.from_modes(self.correctors.from_modes(transformed.T).T)
 
     def _check(self, matrix: Floats) -> None:
         if np.shape(matrix) != self.shape:

@@ -1,21 +1,23 @@
 """The closed loop over frequency: sensitivity, performance error, robustness and bandwidth."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import orth
 from scipy.optimize import brentq
 
 from symfb.arrays import Floats
 from symfb.loop import Loop
-from tuning.gains import dense_gain
+from tuning.gains import dense_gain, inverted, singular_system
+from tuning.large.reduced import is_large, reduced_loop
 from tuning.linalg import Matrix, norm, sensitivity
 
 _SLOWEST = 1e-7  # of the target bandwidth
 _SCAN_FACTOR = 3.0
+_APPROACH = math.log(10)
 _3_DB = math.log(2) / 2
 
 
@@ -34,6 +36,8 @@ def performance_error(
     response: Floats, gain: Floats, loop: Loop, hz: ArrayLike, regularisation: float = 0.0
 ) -> Floats:
     """‖E‖ = ‖S_dense − S‖ at each frequency."""
+    if is_large(response):
+        return reduced_loop(response, gain).norms("error", _open_loops(loop, hz), regularisation)
     dense_loop = response @ dense_gain(response, regularisation)
     pairs = zip(_sweep(dense_loop, loop, hz), _sweep(response @ gain, loop, hz), strict=True)
     return np.array([norm(dense - own) for (_, dense), (_, own) in pairs])
@@ -67,32 +71,53 @@ def performance_bound(
 
 def robustness_margin(response: Floats, gain: Floats, loop: Loop, hz: ArrayLike) -> Floats:
     """1/‖M‖: the loop bears any stable additive error in R g that is smaller at every frequency."""
-    sizes = [
-        abs(loop.open_loop(frequency) / loop.actuator(frequency)) * norm(gain @ s)
-        for frequency, s in _sweep(response @ gain, loop, hz)
-    ]
+    if is_large(response):
+        efforts = reduced_loop(response, gain).norms("effort", _open_loops(loop, hz))
+    else:
+        efforts = np.array([norm(gain @ s) for _, s in _sweep(response @ gain, loop, hz)])
+    filters = [abs(loop.open_loop(one) / loop.actuator(one)) for one in np.atleast_1d(hz).tolist()]
     with np.errstate(divide="ignore"):
-        margins: Floats = 1 / np.array(sizes)
+        margins: Floats = 1 / (filters * efforts)
     return margins
 
 
 def worst_bandwidth(response: Floats, gain: Floats, loop: Loop) -> float:
     """The frequency up to which every orbit that kicks can make is reduced by 3 dB or more."""
-    reachable = orth(response)
+    if is_large(response):
+        reduced = reduced_loop(response, gain)
+        return _bandwidth(lambda open_loop: reduced.norms("reachable", [open_loop])[0], loop, 1e-4)
+    left, sigma, _ = singular_system(response)
+    reachable = left[:, : np.count_nonzero(inverted(sigma, response.shape, 0))]
     loop_gain = reachable.T @ response @ gain @ reachable
+    return _bandwidth(lambda open_loop: norm(sensitivity(loop_gain, open_loop)), loop)
 
+
+def dense_worst_bandwidth(response: Floats, loop: Loop, regularisation: float) -> float:
+    """The same for the dense gain, whose loop R's singular vectors decouple."""
+    sigma = singular_system(response)[1]
+    modes = sigma * inverted(sigma, response.shape, regularisation)
+    return _bandwidth(lambda open_loop: 1 / np.abs(1 + open_loop * modes[modes > 0]).min(), loop)
+
+
+def _bandwidth(worst: Callable[[complex], float], loop: Loop, tolerance: float = 1e-6) -> float:
+    @cache
     def excess(log_hz: float) -> float:
-        return math.log(norm(sensitivity(loop_gain, loop.open_loop(math.exp(log_hz))))) + _3_DB
+        return math.log(worst(loop.open_loop(math.exp(log_hz)))) + _3_DB
 
     low, top = math.log(_SLOWEST * loop.bandwidth_hz), math.log(loop.sample_hz / 2)
     if excess(low) > 0:
         return 0.0
     while low < top:
-        high = min(low + math.log(_SCAN_FACTOR), top)
+        # Far below −3 dB, the sensitivity rises no faster than the frequency.
+        high = min(low + max(math.log(_SCAN_FACTOR), -excess(low) - _APPROACH), top)
         if excess(high) > 0:
-            return math.exp(brentq(excess, low, high, xtol=1e-6))
+            return math.exp(brentq(excess, low, high, xtol=tolerance))
         low = high
     return loop.sample_hz / 2
+
+
+def _open_loops(loop: Loop, hz: ArrayLike) -> list[complex]:
+    return [loop.open_loop(frequency) for frequency in np.atleast_1d(hz).tolist()]
 
 
 def _sweep(loop_gain: Floats, loop: Loop, hz: ArrayLike) -> Iterator[tuple[float, Matrix]]:

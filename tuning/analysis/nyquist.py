@@ -37,7 +37,11 @@ class Nyquist(NamedTuple):
 
 
 def nyquist(response: Floats, gain: Floats, loop: Loop) -> Nyquist:
-    eigenvalues = loop_eigenvalues(response, gain)
+    return nyquist_of(loop_eigenvalues(response, gain), loop)
+
+
+def nyquist_of(eigenvalues: NDArray[np.complex128], loop: Loop) -> Nyquist:
+    """The same, from the eigenvalues of K R."""
     if count := _encirclements(eigenvalues, loop):
         return Nyquist(count, 0.0, 0.0)
     # Eigenvalues come in conjugate pairs, so turning one way covers both.

@@ -1,8 +1,18 @@
 """A design's figures as text."""
 
+import math
+
 from symfb.cli.output import table
 from symfb.design import Design
 from tuning.summary import Summary
+
+_ON_REQUEST = (
+    "Robustness margin",
+    "Performance error",
+    "Bounds by powers",
+    "Ring's asymmetry",
+    "Frobenius bounds",
+)
 
 
 def describe(design: Design, figures: Summary, output: str) -> str:
@@ -39,6 +49,14 @@ def describe(design: Design, figures: Summary, output: str) -> str:
             f"{error['two_norm']:.2%}, mean {error['mean']:.2%}, max {error['max_norm']:.2%}",
             "Frobenius bounds": f"Gershgorin {figures.gershgorin_bound:.4g}, dominance "
             f"{figures.dominance_ratio:.4g} (below 1 suffices for stability)",
+        }
+    if math.isnan(figures.robustness_margin):
+        for name in _ON_REQUEST:
+            rows.pop(name, None)
+        rows |= {
+            "Error matrix": f"spectral radius {figures.rho:.4f}, norm {figures.phi_norm:.4f}",
+            "Norm of the gain": f"{figures.gain_norm:.5g}",
+            "Other figures": "left out at this size: --all-figures works them out",
         }
     rows["Wrote"] = output
     return table([row for row in rows.items() if row[1]], "<<")

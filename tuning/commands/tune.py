@@ -56,6 +56,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     tolerance = "how much worse than dense an automatic choice may be"
     add_number(add, "max_loss_db", options.MAX_LOSS_DB, tolerance)
     add_json_flag(parser)
+    add(
+        "--all-figures",
+        action="store_true",
+        help=f"work out the paper's bounds also past {options.MOST_FOR_ALL_FIGURES} devices a side",
+    )
 
     add_device_arguments(parser)
     add_reading_arguments(parser)
@@ -85,6 +90,13 @@ def run(arguments: argparse.Namespace) -> None:
     weights = Weights(**{name: getattr(arguments, f"weight_{name}") for name in _WEIGHT_HELP})
     check_output(arguments.output, arguments.file, arguments.symmetry.removeprefix("perm:"))
 
+    from tuning.large.sharing import sharing
+
+    with sharing():
+        _design_and_describe(arguments, loop, weights)
+
+
+def _design_and_describe(arguments: argparse.Namespace, loop: Loop, weights: Weights) -> None:
     from symfb.readers import load_response
     from tuning.commands.describe import describe
     from tuning.summary import summarise
@@ -115,7 +127,7 @@ def run(arguments: argparse.Namespace) -> None:
         note(text)
     if response.bpms > _MANY_BPMS:
         note(f"wrote {arguments.output}; working out its figures, which Ctrl-C skips")
-    summary = summarise(design)
+    summary = summarise(design, all_figures=arguments.all_figures)
     if summary.loss_db > arguments.max_loss_db + 1e-9:
         note(f"warning: this design is {summary.loss_db:.2f} dB worse than the dense one")
     settings = {"plane": response.plane, "regularisation": design.regularisation, **asdict(loop)}

@@ -6,6 +6,7 @@ truncated SVD for the low-rank rest.
 """
 
 import numpy as np
+from scipy.linalg import eigh
 
 from symfb.arrays import Floats
 from symfb.gain import Gain, Irregular
@@ -70,8 +71,11 @@ class Fit:
         weighted = self._root @ rest
         if not rank:
             return weighted[:0], float(np.linalg.norm(weighted))
-        _, sigma, right = np.linalg.svd(weighted, full_matrices=False)
-        return right[:rank], float(np.linalg.norm(sigma[rank:]))
+        # Only the strongest few are wanted, which takes a fraction of an SVD's time.
+        count = len(weighted)
+        kicks = eigh(weighted @ weighted.T, subset_by_index=(count - rank, count - 1))[1]
+        right = np.linalg.qr(weighted.T @ kicks[:, ::-1])[0].T
+        return right, float(np.linalg.norm(weighted - weighted @ right.T @ right))
 
     def _improve(self, symmetric: Floats, right: Floats) -> Floats:
         """The low-rank part will cancel any error for the orbits in `right`, so those are free."""

@@ -27,6 +27,7 @@ _SLACK_DEVICES = 3  # how far a device may be from where a guess puts it
 _MOST_AXES = 48
 _ANCHORS = 2
 _TWINS = 16
+_FEW_DEVICES = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,8 @@ def find_matches(views: Views, check: Callable[[], None]) -> list[Match]:
     rotations = list(matcher.rotations())
     cells = max((match.order for match in rotations if match.error < _CLEAN_ERROR), default=1)
     matches = rotations + list(matcher.mirrors(cells))
-    if cells == 1:
+    # A few devices show the ring's order poorly, so the guesses may have found only some cells.
+    if cells == 1 or len(views.plain) <= _FEW_DEVICES:
         matches += matcher.from_anchors()
     return sorted(matches, key=lambda match: match.error)
 

@@ -45,7 +45,8 @@ def retabulate(
 def _links(matrix: Floats, table: Indices, tolerance: float) -> list[Link]:
     """Rows that are each other's nearest once one is turned, from most to least alike."""
     present = table != EMPTY
-    rows = matrix[:, table] * present
+    # Single precision halves the work, and its error is far below any tolerance.
+    rows = (matrix[:, table] * present).astype(np.float32)
     devices, found = np.arange(len(matrix)), []
     for shift in range(1, min(len(table) // 2, _FARTHEST) + 1):
         both = present & np.roll(present, -shift, axis=0)
@@ -66,8 +67,10 @@ def _join(links: list[Link], cells: int) -> Indices:
         (orbit, cell), (other, other_cell) = (
             home.setdefault(d, ({0: d}, 0)) for d in (device, image)
         )
+        if orbit is other:
+            continue
         moved = {(at - other_cell + cell + shift) % cells: member for at, member in other.items()}
-        if orbit is not other and not orbit.keys() & moved.keys():
+        if not orbit.keys() & moved.keys():
             orbit |= moved
             home |= {member: (orbit, at) for at, member in moved.items()}
     orbits = {min(orbit.values()): orbit for orbit, _ in home.values() if len(orbit) > 1}

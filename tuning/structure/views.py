@@ -65,6 +65,7 @@ class Views:
 
 def distances(these: Floats, those: Floats) -> Floats:
     """Between each pair of rows: ‖a − b‖ / √(‖a‖² + ‖b‖²)."""
-    total = np.add.outer(np.sum(these**2, axis=1), np.sum(those**2, axis=1)) + 1e-300
+    total = np.add.outer(np.sum(these**2, axis=1), np.sum(those**2, axis=1))
+    total += np.finfo(total.dtype).tiny
     between: Floats = np.sqrt(np.maximum(1 - 2 * these @ those.T / total, 0))
     return between

@@ -1,0 +1,139 @@
+"""Past some size the figures come from eigenvectors and Lanczos. Dense algebra checks them."""
+
+import numpy as np
+import pytest
+from scipy.linalg import orth
+
+import oracles
+import tuning
+from rings import noisy
+from symfb import Design, Gain, Loop, Response
+from tuning.large import lanczos, reduced
+from tuning.large.resolvent import Modal
+from tuning.large.sharing import shared, sharing
+
+LOOP = Loop(delay=8)
+HZ = [0.3, 20, 150, 400, 1100, 4000]
+
+
+@pytest.fixture(autouse=True)
+def _all_rings_are_large(monkeypatch):
+    monkeypatch.setattr(reduced, "_MOST_SMALL", 0)
+
+
+def ring(shape, error=0.01):
+    return noisy("bc:4", shape, error, seed=1) + 6 * np.kron(
+        np.eye(4), np.eye(*np.divide(shape, 4).astype(int))
+    )
+
+
+def defective():
+    """K R is one Jordan block, so it has no basis of eigenvectors."""
+    gain = Gain.from_matrix(np.eye(12) + 0.2 * np.eye(12, k=1))
+    return Design(Response(np.eye(12)), gain, LOOP)
+
+
+DESIGNS = {
+    "square": lambda: tuning.tune(ring((40, 40)), "frobenius", "bc:4", LOOP),
+    "exact": lambda: tuning.tune(ring((40, 40), 0), "frobenius", "bc:4", LOOP),
+    "tall": lambda: tuning.tune(ring((48, 28), 0.1), "frobenius", "bc:4", LOOP),
+    "wide": lambda: tuning.tune(ring((28, 48), 0.1), "frobenius", "bc:4", LOOP, regularisation=0.1),
+    "dense": lambda: tuning.tune(1e-9 * ring((48, 28)), "dense", loop=LOOP, regularisation=0.2),
+    "set aside": lambda: tuning.tune(
+        ring((40, 32)), "frobenius", "bc:4", LOOP, exclude_bpms=[30], exclude_correctors=[5]
+    ),
+    "defective": defective,
+}
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_figures_agree_with_dense_algebra(name):
+    design = DESIGNS[name]()
+    (response, gain), summary = design.weighted_pair(), tuning.summarise(design)
+    dense = oracles.regularised_inverse(response, design.regularisation)
+
+    def sensitivities(grid, gain=gain):
+        return np.array([oracles.sensitivity(response, gain, LOOP, hz) for hz in grid])
+
+    def norms(matrices):
+        return np.linalg.norm(matrices, 2, axis=(1, 2))
+
+    loss = oracles.loss_db(response, gain, LOOP, design.regularisation)
+    assert summary.loss_db == pytest.approx(loss, abs=1e-4)
+    peak = norms(sensitivities(np.geomspace(100, 800, 150))).max()
+    assert summary.peak_db == pytest.approx(20 * np.log10(peak), abs=0.005)
+    rho = np.abs(np.linalg.eigvals(response @ (gain - dense))).max()
+    assert summary.rho == pytest.approx(rho, abs=1e-9)
+    reachable = orth(response)
+    edge = reachable.T @ sensitivities([summary.worst_bandwidth_hz]) @ reachable
+    assert norms(edge) == pytest.approx(np.sqrt(0.5), rel=1e-3)
+
+    own = sensitivities(HZ)
+    errors = tuning.performance_error(response, gain, LOOP, HZ, design.regularisation)
+    assert errors == pytest.approx(norms(sensitivities(HZ, dense) - own), rel=1e-4, abs=1e-9)
+    filters = np.abs([LOOP.open_loop(hz) / LOOP.actuator(hz) for hz in HZ])
+    margins = tuning.robustness_margin(response, gain, LOOP, HZ)
+    assert margins * filters * norms(gain @ own) == pytest.approx(1, rel=1e-4)
+
+
+def test_only_ill_conditioned_eigenvectors_are_refused():
+    assert Modal(np.random.default_rng(0).standard_normal((30, 30))).is_sound
+    assert not Modal(np.diag(np.linspace(1, 1.1, 30)) + np.eye(30, k=1)).is_sound
+
+
+def test_lanczos_finds_the_top_of_a_crowded_spectrum():
+    squares = np.outer(np.linspace(0.5, 1, 3000), [1, 4, 3.99, 0])
+
+    def gram(columns, active):
+        return squares[:, active] * columns
+
+    assert lanczos.norms(gram, 3000, 4, only_top=False) ** 2 == pytest.approx(squares[-1], rel=1e-4)
+    assert lanczos.norms(gram, 3000, 4, only_top=True).max() == pytest.approx(2, rel=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "error"), [("bc:4", 0.002), ("bc-cs:8", 0.002), ("cs", 0.002), ("bc:16", 0.05)]
+)
+def test_the_short_search_chooses_as_the_full_one_does(name, error, monkeypatch):
+    matrix = noisy(name, (32, 32), error, seed=2) + 12 * np.eye(32)
+    short = tuning.tune(matrix, "frobenius", loop=LOOP, max_loss_db=0.02)
+    monkeypatch.undo()
+    full = tuning.tune(matrix, "frobenius", loop=LOOP, max_loss_db=0.02)
+    assert (short.symmetry.name, short.notes) == (full.symmetry.name, full.notes)
+
+
+def test_the_whole_command_decomposes_a_ring_only_a_few_times(cli, tmp_path, monkeypatch):
+    calls = []
+
+    def counting(function):
+        def counted(matrix, *more, **options):
+            calls.extend([function.__name__] * (np.shape(matrix) == (40, 40)))
+            return function(matrix, *more, **options)
+
+        return counted
+
+    for name in ("svd", "eig", "eigvals", "inv"):
+        monkeypatch.setattr(np.linalg, name, counting(getattr(np.linalg, name)))
+    monkeypatch.setattr("tuning.summary.MOST_FOR_ALL_FIGURES", 39)
+    np.save(tmp_path / "ring.npy", noisy("bc:4", (40, 40), 1e-4, seed=1))
+    words = "tune", tmp_path / "ring.npy", "--method", "frobenius", "-o", tmp_path / "design.npz"
+    brief = cli.json(*words)
+    assert sorted(calls) == ["eig", "eigvals", "inv", "svd"]
+
+    whole = cli.json(*words, "--all-figures")
+    for key in ("loss_db", "rho", "phi_norm", "gain_norm", "peak_db"):
+        assert brief[key] == whole[key] > 0
+    assert brief["gershgorin_bound"] is None
+    assert whole["gershgorin_bound"] >= whole["rho"]
+    text = cli(*words)[1]
+    assert "--all-figures" in text
+    assert "nan " not in text
+
+
+def test_a_shared_result_is_not_reused_for_a_changed_array():
+    doubled, array = shared(lambda array: 2 * array), np.ones(3)
+    with sharing():
+        assert doubled(array) is doubled(array.copy())
+        array[0] = 5
+        assert doubled(array)[0] == 10
+    assert doubled(array) is not doubled(array)
