@@ -8,6 +8,7 @@ from string import ascii_uppercase
 from symfb.design import Design
 from symfb.errors import InputError
 from symfb.files import PathLike, check_output, writing
+from tuning.large.sharing import sharing
 from tuning.report import markup
 from tuning.report.charts import COLOURS, drawing
 from tuning.report.limits import MOST_DESIGNS, load_design
@@ -62,7 +63,8 @@ def write_report(
         Study(name, load_design(source), letter, colour, progress)
         for (name, source), letter, colour in zip(named, ascii_uppercase, COLOURS, strict=False)
     )
-    verdicts = tuple(map(judge, studies))
+    with sharing():
+        verdicts = tuple(map(judge, studies))
     report = Report(studies, verdicts, tuple(compare(studies, verdicts)))
     with drawing():
         page = markup.page(

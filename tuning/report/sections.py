@@ -17,6 +17,10 @@ Plots = Mapping[str, Callable[[Study], Axes | str]]
 
 _MARKS = {"good": "", "caution": "Care: ", "poor": "Poor: "}
 _MOST_COLUMNS = 4
+_TOGETHER: dict[frequency_plots.Curve, str] = {
+    "correctable_db": "worst correctable orbit",
+    "kicks_db": "random kicks",
+}
 
 
 def sections(
@@ -45,7 +49,9 @@ def sections(
                 "The sensitivity S takes a disturbance to the orbit, and below 0 dB the feedback "
                 "helps. Random kicks, as from moving magnets, make the typical beam motion. The "
                 "worst direction is ‖S‖₂. With more BPMs than correctors it includes orbits that "
-                "no kick can correct, and so stays at 0 dB or above.",
+                "no kick can correct, and so stays at 0 dB or above; the worst correctable orbit "
+                "is then drawn too. The loss against dense compares the worst direction by its "
+                "peak alone, so the difference at one frequency can be larger.",
             ),
             *_together(studies),
             _plots(
@@ -61,8 +67,10 @@ def sections(
                 "p",
                 "Devices are in the file's order. The asymmetry is R less its average over the "
                 "symmetry: a stripe is one device that differs from its images, and a pattern all "
-                "over is an error of the optics. Grey marks devices that are set aside and, in the "
-                f"asymmetry, those on the border.{thinning if is_thinned else ''}",
+                "over is an error of the optics. One odd cell can shift the phase all round the "
+                "ring and still cost little, since K links mainly near devices. Grey marks devices "
+                "that are set aside and, in the asymmetry, those on the border."
+                f"{thinning if is_thinned else ''}",
             ),
             _plots(
                 studies,
@@ -124,14 +132,18 @@ def sections(
                 },
             ),
         ],
-        "Margins": [
+        "Margins": _beside(
+            studies,
             _table(studies, tables.MARGINS),
             _plots(studies, {"Robustness over frequency": frequency_plots.robustness}),
-        ],
+        ),
         "Cost": [
             tag("p", "These are counts. symfb bench times the step on your own processor."),
-            _table(studies, tables.COST),
-            markup.grid([markup.figure(svg(cost.bars(studies)), "Stored coefficients")]),
+            *_beside(
+                studies,
+                _table(studies, tables.COST),
+                markup.grid([markup.figure(svg(cost.bars(studies)), "Stored coefficients")]),
+            ),
         ],
         "Devices and notes": [_table(studies, tables.DEVICES)],
     }
@@ -139,6 +151,11 @@ def sections(
 
 def _columns(designs: int) -> int:
     return designs if designs <= _MOST_COLUMNS else (designs + 1) // 2
+
+
+def _beside(studies: Sequence[Study], table: Element, plots: Element) -> list[Element]:
+    """One design's table leaves room for its plot."""
+    return [markup.grid([table, *plots], 2)] if len(studies) == 1 else [table, plots]
 
 
 def _badge(study: Study) -> Element:
@@ -188,9 +205,8 @@ def _plots(studies: Sequence[Study], plots: Plots) -> Element:
 
 def _together(studies: Sequence[Study]) -> Iterator[Element]:
     if len(studies) > 1:
-        worst, kicks = (frequency_plots.together(studies, c) for c in ("worst_db", "kicks_db"))
         figures = [
-            markup.figure(svg(worst), "All designs: worst direction"),
-            markup.figure(svg(kicks), "All designs: random kicks"),
+            markup.figure(svg(frequency_plots.together(studies, curve)), f"All designs: {words}")
+            for curve, words in _TOGETHER.items()
         ]
         yield markup.grid(figures, _columns(len(studies)))

@@ -37,7 +37,7 @@ def phi_eigenvalues(study: Study) -> Axes | str:
 
 
 def stable_region(study: Study) -> Axes:
-    eigenvalues, edge = study.loop_eigenvalues, stability_boundary(study.design.loop)
+    eigenvalues, edge = study.design.eigenvalues, stability_boundary(study.design.loop)
     right = max(1.0, eigenvalues.real.max())
     right = edge.real.max() if edge.real.max() < 3.5 * right else 1.5 * right
     left = min(0.0, eigenvalues.real.min())
@@ -62,7 +62,7 @@ def stability_boundary(loop: Loop) -> Points:
 def nyquist(study: Study) -> Axes:
     axes, open_loop = _plane(-0.55, 1.5), open_loop_curve(study.design.loop)[1]
     _draw(axes, _CIRCLE, ":", color=DENSE, linewidth=0.8)
-    for eigenvalue in chosen_loci(study.loop_eigenvalues, open_loop):
+    for eigenvalue in chosen_loci(study.design.eigenvalues, open_loop):
         locus = eigenvalue * open_loop
         locus[np.abs(locus) > _FAR] = np.nan
         _draw(axes, locus, "-", color=study.colour, linewidth=0.8, alpha=0.6)

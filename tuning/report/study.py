@@ -4,33 +4,23 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from symfb.arrays import Floats
 from symfb.design import Design
-from symfb.stability import loop_eigenvalues
-from tuning import linalg
 from tuning.analysis.approximation import error_matrix
 from tuning.analysis.frequency import robustness_margin
-from tuning.gains import dense_gain, is_present, nearest_symmetric
+from tuning.gains import is_present, nearest_symmetric
 from tuning.performance import frequencies
+from tuning.report.curves import Curves, dense_sweep, sweep
 from tuning.report.delay_margin import delay_margin
 from tuning.structure.arrangement import in_slots
 from tuning.summary import Summary, summarise
 
 _LOWEST = 1e-5  # of the bandwidth
 _BELOW = np.geomspace(1e-6, 0.3, 8)  # of the lowest frequency that is plotted
-
-
-class Curves(NamedTuple):
-    """‖S‖₂ and ‖S R‖_F / ‖R‖_F in dB, and the robustness margin 1/‖M‖."""
-
-    worst_db: Floats
-    kicks_db: Floats
-    robustness: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,16 +40,12 @@ class Study:
     @cached_property
     def summary(self) -> Summary:
         self.progress(f"{self.name}: working out its figures")
-        return summarise(self.design)
+        return summarise(self.design, all_figures=True)
 
     @property
     def has_symmetry(self) -> bool:
         symmetry = self.design.symmetry
         return symmetry.coefficients < math.prod(symmetry.shape)
-
-    @cached_property
-    def dense(self) -> Floats:
-        return dense_gain(self.pair[0], self.design.regularisation)
 
     @cached_property
     def slots(self) -> Floats:
@@ -94,15 +80,8 @@ class Study:
         return np.linalg.eigvals(phi).astype(np.complex128)
 
     @cached_property
-    def loop_eigenvalues(self) -> NDArray[np.complex128]:
-        """Those of K R, for the devices in use."""
-        bpms, correctors = self.design.gain.bpms.used, self.design.gain.correctors.used
-        response, gain = self.pair
-        return loop_eigenvalues(response[np.ix_(bpms, correctors)], gain[np.ix_(correctors, bpms)])
-
-    @cached_property
     def delay_margin_seconds(self) -> float:
-        return delay_margin(self.loop_eigenvalues, self.design.loop)
+        return delay_margin(self.design.eigenvalues, self.design.loop)
 
     @cached_property
     def hz(self) -> Floats:
@@ -125,21 +104,19 @@ class Study:
     @cached_property
     def curves(self) -> Curves:
         self.progress(f"{self.name}: sweeping its frequency response")
-        return self._sweep(self.pair[1])
+        return sweep(*self._read_pair, self.design.loop, self.hz)
 
     @cached_property
     def dense_curves(self) -> Curves:
-        return self._sweep(self.dense)
+        design = self.design
+        return dense_sweep(self._read_pair[0], design.regularisation, design.loop, self.hz)
 
-    def _sweep(self, gain: Floats) -> Curves:
-        # A BPM that is set aside would show as an orbit that is never corrected.
-        bpms, loop, rows = self.design.gain.bpms.used, self.design.loop, []
-        response, gain = self.pair[0][bpms], gain[:, bpms]
-        loop_gain = response @ gain
-        for hz in self.hz.tolist():
-            sensitivity = linalg.sensitivity(loop_gain, loop.open_loop(hz))
-            kicks = np.linalg.norm(sensitivity @ response) / np.linalg.norm(response)
-            effort = abs(loop.open_loop(hz) / loop.actuator(hz)) * linalg.norm(gain @ sensitivity)
-            rows.append((linalg.norm(sensitivity), kicks, 1 / effort if effort else math.nan))
-        worst, random_kicks, robustness = np.array(rows).T
-        return Curves(20 * np.log10(worst), 20 * np.log10(random_kicks), robustness)
+    @property
+    def has_uncorrectable_orbits(self) -> bool:
+        return not np.array_equal(self.dense_curves.worst_db, self.dense_curves.correctable_db)
+
+    @property
+    def _read_pair(self) -> tuple[Floats, Floats]:
+        """A BPM that is set aside would show as an orbit that is never corrected."""
+        bpms = np.sort(self.design.gain.bpms.used)
+        return self.pair[0][bpms], self.pair[1][:, bpms]

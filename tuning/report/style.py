@@ -19,7 +19,7 @@ small { display: block }
 .lead { font-size: 17px }
 .grid { display: grid; gap: 16px 20px; margin: 14px 0;
   grid-template-columns: repeat(var(--columns), minmax(0, 1fr)) }
-figure { margin: 0; max-width: 560px; break-inside: avoid }
+figure { margin: 0; max-width: 500px; break-inside: avoid }
 figcaption { font-size: 14px; font-weight: 600 }
 svg { display: block; width: 100%; height: auto; stroke-linejoin: round; stroke-linecap: butt }
 .absent { margin: 8px 0; padding: 12px; background: #f4f6f8; color: #586373; font-size: 14px }
@@ -31,9 +31,9 @@ svg { display: block; width: 100%; height: auto; stroke-linejoin: round; stroke-
 .grade { color: var(--grade); font-weight: 700 }
 .scroll { overflow-x: auto; margin: 12px 0 }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: 4px 28px 4px 8px; border-bottom: 1px solid #e6e9ee; min-width: 8em;
+th, td { padding: 4px 28px 4px 8px; border-bottom: 1px solid #e6e9ee; min-width: 7em;
   text-align: left; vertical-align: top; font-weight: normal }
-th:first-child { min-width: 13em; max-width: 34em }
+th:first-child { min-width: 12em; max-width: 34em }
 thead th, th[colspan] { font-weight: 700; background: #f4f6f8 }
 @media screen and (max-width: 800px) { .grid { grid-template-columns: minmax(0, 1fr) } }
 @media print { nav { display: none } body { padding: 0; font-size: 12px } }

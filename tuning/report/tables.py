@@ -97,7 +97,7 @@ def _device_rows(axis: int) -> list[Row]:
         Row("On the border", "with dense gains", lambda s: _devices(s, axis, side(s).border)),
         Row("Empty slots", "missing from the regular cells", empty),
         Row("Weighted", "", weighted),
-        Row("Least like their images", "worth checking on the machine", oddest),
+        Row("Least like their images", "check those that stand out in the plot", oddest),
     ]
 
 
@@ -166,7 +166,7 @@ MARGINS = {
         ),
         Row(
             "‖K‖₂",
-            "the most kick that an orbit or noise can ask for",
+            "the largest gain, which BPM noise meets too",
             lambda s: _in_units(s, s.summary.gain_norm, inverse=True),
         ),
         Row(

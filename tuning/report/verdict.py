@@ -9,6 +9,7 @@ import numpy as np
 from tuning.options import MAX_LOSS_DB
 from tuning.report.study import Study
 from tuning.report.words import counted, duration, margin, rounded
+from tuning.summary import Summary
 
 Grade = Literal["good", "caution", "poor"]
 HEADLINES: dict[Grade, str] = {
@@ -81,7 +82,7 @@ def _choice(group: Sequence[tuple[Study, Verdict]]) -> str:
     grade = min((verdict.grade for _, verdict in group), key=list(HEADLINES).index)
     best = min(
         (study for study, verdict in group if verdict.grade == grade),
-        key=lambda study: (study.summary.coefficients, study.summary.loss_db),
+        key=lambda study: _price(study.summary),
     )
     fastest = max((study for study, _ in group), key=lambda s: s.summary.worst_bandwidth_hz)
     *others, last = (study.letter for study, _ in group)
@@ -94,9 +95,16 @@ def _choice(group: Sequence[tuple[Study, Verdict]]) -> str:
     if most > 1.1 * own:
         text += (
             f" {fastest.letter} is faster in the slowest direction: {rounded(most)} Hz against "
-            f"{rounded(own)} Hz."
+            f"{rounded(own)} Hz"
         )
+        effort = fastest.summary.gain_norm / best.summary.gain_norm
+        text += f", but has {effort:.1f} times the gain for noise." if effort > 1.1 else "."
     return text
+
+
+def _price(figures: Summary) -> tuple[float, ...]:
+    """A difference in loss that the page does not show must not decide."""
+    return figures.coefficients, round(figures.loss_db, 2), figures.gain_norm
 
 
 def _at_least(value: float, limits: tuple[float, float]) -> Grade:
@@ -125,7 +133,7 @@ def _loss(study: Study) -> Finding:
     text = f"It stores {stored}, {cost}, and is {worse}"
     if loss <= min(tolerance + _UNSEEN_DB, _POOR_LOSS_DB):
         return Finding("good", f"{text}.")
-    advice = "Try the method auto, a smaller symmetry or a lower --max-loss-db."
+    advice = "Try a lower --max-loss-db." if loss <= tolerance else "Try --method auto."
     if loss > _POOR_LOSS_DB:
         return Finding("poor", f"{text}. {advice}")
     return Finding("caution", f"{text}, past the tolerance of {tolerance:g} dB. {advice}")

@@ -2,12 +2,12 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import orth
 from scipy.signal.windows import tukey
 
 from symfb.arrays import Floats, real_copy, rms
 from symfb.design import Design
 from symfb.errors import InputError, SettingError
+from tuning.report.curves import correctable_orbits
 from tuning.simulation.closed_loop import ClosedLoop
 from tuning.simulation.settings import FEWEST_FRAMES, MOST_VALUES, VIBRATION_HZ, Settings
 
@@ -85,7 +85,7 @@ def step_shapes(
     shapes = {
         "random_kicks": response @ random.standard_normal(response.shape[1]),
         "one_corrector": response[:, step_column(ring, settings.step_corrector)],
-        "weakest_mode": orth(response)[:, -1],
+        "weakest_mode": correctable_orbits(response)[:, -1],
     }
     return {name: _scaled(shape, settings.step_um) for name, shape in shapes.items()}
 

@@ -14,7 +14,7 @@ from tuning.simulation import disturbances, spectra
 from tuning.simulation.closed_loop import ClosedLoop
 from tuning.simulation.results import Motion, Outcome, Simulation, Step
 from tuning.simulation.settings import Settings
-from tuning.simulation.tones import worst_direction
+from tuning.simulation.tones import attenuations
 from tuning.simulation.twin import dense_twin
 
 _AGREED_DB = 0.1
@@ -95,7 +95,7 @@ def _outcome(
         kick_rms=kick_rms,
         kick_peak=float(largest[0].max()),
         limited_frames=int(np.sum(largest >= _AT_THE_LIMIT * limit)) if limit else 0,
-        attenuation=worst_direction(ring, len(motion)),
+        attenuation=attenuations(ring, len(motion), shapes["random_kicks"]),
         steps=steps,
     )
 
@@ -106,7 +106,7 @@ def _warnings(name: str, outcome: Outcome) -> Iterator[str]:
             f"the {name} loop was at its kick limit in {outcome.limited_frames} frames, which the "
             "predictions and the sines leave out"
         )
-    if (gap := outcome.attenuation.disagreement_db) > _AGREED_DB:
+    if (gap := outcome.disagreement_db) > _AGREED_DB:
         yield (
             f"warning: the {name} loop is up to {gap:.2f} dB from its prediction, as when it "
             "rings for longer than the record: simulate more seconds"

@@ -25,6 +25,7 @@ _POINTS: dict[str, dict[str, Any]] = {
     "design": {"color": COLOURS[0], "marker": "o", "markersize": 6, "fillstyle": "none"},
     "dense": {"color": DENSE, "marker": "."},
 }
+_ATTENUATION = "Closed over open loop, dB"
 _MOST_POINTS = 45
 _NOTHING = 1e-18  # of the largest power: only rounding is left in such a band
 
@@ -50,11 +51,15 @@ def simulation_page(simulation: Simulation, name: str) -> bytes:
                 tag(
                     "p",
                     "Points are measured on the running controller, and lines are predicted from "
-                    "the sensitivity. Below 0 dB the feedback helps. For the worst direction, each "
-                    "sine has the shape that the loop rejects least.",
+                    "the sensitivity. Below 0 dB the feedback helps. Sines shake the beam in the "
+                    "shape of one draw of random kicks, and then in the shape that the loop "
+                    "rejects least. With more BPMs than correctors, some orbits cannot be "
+                    "corrected, so the worst direction stays at 0 dB or above.",
                 ),
                 markup.grid(_attenuation(simulation)),
-                _table(tables.attenuation(simulation)),
+                markup.grid(
+                    (_table(tables.attenuation(simulation, kind)) for kind in tables.TONES), 2
+                ),
             ],
             "Steps": [
                 tag(
@@ -78,8 +83,8 @@ def _line(axes: Axes, x: Floats, y: Floats, name: str) -> None:
     axes.plot(x, y, label=name, **_LINES[name])
 
 
-def _points(axes: Axes, x: Floats, y: Floats, name: str, *, label: str = "") -> None:
-    axes.plot(x, y, linestyle="none", label=label, **_POINTS[name])
+def _points(axes: Axes, x: Floats, y: Floats, name: str) -> None:
+    axes.plot(x, y, linestyle="none", **_POINTS[name])
 
 
 def _figure(axes: Axes, title: str) -> Element:
@@ -110,24 +115,23 @@ def _motion(simulation: Simulation) -> Iterator[Element]:
 
 
 def _attenuation(simulation: Simulation) -> Iterator[Element]:
-    worst, beam = (chart(FREQUENCY, "Closed over open loop, dB", log_x=True) for _ in range(2))
-    error = chart(FREQUENCY, "Measured less predicted, dB", log_x=True)
+    for kind, words in tables.TONES.items():
+        sines = chart(FREQUENCY, _ATTENUATION, log_x=True)
+        for name, loop in simulation.loops.items():
+            tones = loop.attenuation[kind]
+            _line(sines, tones.hz, tones.predicted_db, name)
+            _points(sines, tones.hz, tones.measured_db, name)
+        yield _figure(sines, words)
+
+    beam = chart(FREQUENCY, _ATTENUATION, log_x=True)
     opened, hz = _present(simulation.open_motion), simulation.open_motion.bands.hz
     for name, loop in simulation.loops.items():
-        tones = loop.attenuation
-        _line(worst, tones.hz, tones.predicted_db, name)
-        _points(worst, tones.hz, tones.measured_db, name)
         _line(beam, hz, 10 * np.log10(_present(loop.predicted_motion) / opened), name)
         measured = 10 * np.log10(_present(loop.motion) / opened)
         # Every few bands will do, unless only vibration lines are there.
         shown = np.flatnonzero(~np.isnan(measured))
         shown = shown[:: 1 + len(shown) // _MOST_POINTS]
         _points(beam, hz[shown], measured[shown], name)
-        _points(error, tones.hz, tones.measured_db - tones.predicted_db, name, label=name)
-    reach = max(0.01, *np.abs(error.get_ylim()))
-    error.set_ylim(-reach, reach)
-    yield _figure(worst, "Worst direction")
-    yield _figure(error, "Agreement in the worst direction")
     yield _figure(beam, "This run's beam motion")
 
 
@@ -144,6 +148,7 @@ def _steps(simulation: Simulation) -> Iterator[Element]:
             _line(kicks, step.seconds[1:], step.kick[1:], name)
         orbit.axhline(SETTLED * size, color=DENSE, linestyle=":", linewidth=0.8)
         orbit.set_ylim(bottom=0)
+        kicks.set_ylim(bottom=0)
         yield _figure(orbit, f"Step of {words}")
         efforts.append(_figure(kicks, f"Kicks against {words}"))
     yield from efforts

@@ -27,6 +27,9 @@ class Attenuation:
     def disagreement_db(self) -> float:
         return float(np.abs(self.measured_db - self.predicted_db).max())
 
+    def figures(self) -> dict[str, list[float]]:
+        return {name: curve.tolist() for name, curve in asdict(self).items()}
+
 
 @dataclass(frozen=True, eq=False)
 class Step:
@@ -84,11 +87,14 @@ class Outcome:
     kick_rms: float
     kick_peak: float
     limited_frames: int
-    attenuation: Attenuation
+    attenuation: dict[str, Attenuation]
     steps: dict[str, Step]
 
+    @property
+    def disagreement_db(self) -> float:
+        return max(tones.disagreement_db for tones in self.attenuation.values())
+
     def figures(self) -> dict[str, object]:
-        curves = {name: curve.tolist() for name, curve in asdict(self.attenuation).items()}
         return {
             "kernel": self.kernel,
             "coefficients": self.coefficients,
@@ -98,7 +104,8 @@ class Outcome:
             "kick_peak": self.kick_peak,
             "limited_frames": self.limited_frames,
             "steps": {name: step.figures() for name, step in self.steps.items()},
-            "attenuation": curves | {"disagreement_db": self.attenuation.disagreement_db},
+            "attenuation": {name: tones.figures() for name, tones in self.attenuation.items()},
+            "disagreement_db": self.disagreement_db,
         }
 
 
@@ -139,20 +146,20 @@ class Simulation:
         """Tables of columns. The first column of each is its frequency or time."""
         bands, own = self.open_motion.bands, self.loops["design"]
         motions = {"open": self.open_motion}
-        attenuation = {"hz": own.attenuation.hz}
+        sines = {kind: {"hz": tones.hz} for kind, tones in own.attenuation.items()}
         # Late in a step, little happens from one frame to the next.
         kept = np.unique(np.geomspace(1, self.frames, _STEP_POINTS).round().astype(np.intp)) - 1
         steps = {kind: {"seconds": step.seconds[kept]} for kind, step in own.steps.items()}
         for name, outcome in self.loops.items():
             motions |= {name: outcome.motion, f"{name}_predicted": outcome.predicted_motion}
-            attenuation[name] = outcome.attenuation.measured_db
-            attenuation[f"{name}_predicted"] = outcome.attenuation.predicted_db
+            for kind, tones in outcome.attenuation.items():
+                sines[kind] |= {name: tones.measured_db, f"{name}_predicted": tones.predicted_db}
             for kind, step in outcome.steps.items():
                 steps[kind] |= {name: step.orbit_um[kept], f"{name}_kick": step.kick[kept]}
         return {
             "spectrum": {"hz": bands.hz} | {name: m.density for name, m in motions.items()},
             "integrated": {"hz": bands.top_hz}
             | {name: motion.integrated_um for name, motion in motions.items()},
-            "attenuation": attenuation,
+            **{f"attenuation_{kind}": columns for kind, columns in sines.items()},
             **{f"step_{kind}": columns for kind, columns in steps.items()},
         }

@@ -17,13 +17,14 @@ STEPS = {
     "one_corrector": "one corrector",
     "weakest_mode": "the weakest mode",
 }
+TONES = {"random_kicks": "Random kicks", "worst_direction": "Worst direction"}
 
 Rows = list[list[str]]
 
 
 def describe(simulation: Simulation) -> str:
     parts = [table(setup(simulation), "<<")]
-    for rows in (figures(simulation), attenuation(simulation)):
+    for rows in (figures(simulation), *(attenuation(simulation, kind) for kind in TONES)):
         parts.append(table(rows, "<" + ">" * (len(rows[0]) - 1)))
     return "\n\n".join([*parts, conclusion(simulation)])
 
@@ -69,19 +70,19 @@ def figures(simulation: Simulation, um: str = "um") -> Rows:
     return rows
 
 
-def attenuation(simulation: Simulation) -> Rows:
+def attenuation(simulation: Simulation, kind: str) -> Rows:
     """The tones nearest to 1, 2 and 5 in each decade, and the peak."""
-    own = simulation.loops["design"].attenuation
+    own = simulation.loops["design"].attenuation[kind]
     decades = np.arange(np.floor(np.log10(own.hz[0])), np.log10(own.hz[-1]))
     round_hz = np.outer(10**decades, [1, 2, 5]).ravel()
     nearest = np.abs(np.log(own.hz / round_hz[:, None])).argmin(axis=1)
-    rows = [["Worst direction, dB"]]
+    rows = [[f"{TONES[kind]}, dB"]]
     for name in simulation.loops:
         rows[0] += [name, "predicted"]
     for tone in sorted({*nearest, own.measured_db.argmax()}):
         rows.append([f"{rounded(own.hz[tone])} Hz"])
         for loop in simulation.loops.values():
-            curves = loop.attenuation.measured_db, loop.attenuation.predicted_db
+            curves = loop.attenuation[kind].measured_db, loop.attenuation[kind].predicted_db
             rows[-1] += [f"{curve[tone]:z.2f}" for curve in curves]
     return rows
 
@@ -90,7 +91,7 @@ def conclusion(simulation: Simulation, um: str = "um") -> str:
     loops = simulation.loops
     opened, closed = simulation.open_motion.rms_um, loops["design"].motion.rms_um
     dense = f" (dense: {rounded(loops['dense'].motion.rms_um)} {um})" if "dense" in loops else ""
-    gap = max(loop.attenuation.disagreement_db for loop in loops.values())
+    gap = max(loop.disagreement_db for loop in loops.values())
     return (
         f"The feedback {'raises' if closed > opened else 'takes'} the beam motion from "
         f"{rounded(opened)} to {rounded(closed)} {um} rms{dense}.\n"

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.signal.windows import hann
 
+from symfb.arrays import Floats
 from tuning import linalg
 from tuning.simulation.closed_loop import ClosedLoop
 from tuning.simulation.results import Attenuation
@@ -14,29 +15,38 @@ _LOWEST_BIN = 4
 _APART = 2  # The window spreads a tone over one bin to each side.
 
 
-def worst_direction(ring: ClosedLoop, frames: int) -> Attenuation:
-    """Each tone has the shape that S rejects least, so its gain should be ‖S‖₂.
-
-    The loop is linear, so all tones play at once. The window keeps out slow modes' settling.
-    """
-    loop, size = ring.design.loop, len(ring.bpms)
+def attenuations(ring: ClosedLoop, frames: int, orbit: Floats) -> dict[str, Attenuation]:
+    """For tones shaped like the `orbit` of random kicks, and for those that S rejects least."""
+    loop, loop_gain = ring.design.loop, ring.response @ ring.gain
     bins = _bins(frames, loop.sample_hz)
     hz = np.array(bins) * loop.sample_hz / frames
-    loop_gain, squares = ring.response @ ring.gain, []
-    spectrum = np.zeros((frames // 2 + 1, size), complex)
-    for index, frequency in zip(bins, hz.tolist(), strict=True):
-        gram = linalg.gram(linalg.sensitivity(loop_gain, loop.open_loop(frequency)))
+    shapes = np.zeros((2, len(bins), len(orbit)), complex)
+    shapes[0], gains = orbit / np.linalg.norm(orbit), np.zeros((2, len(bins)))
+    for tone, frequency in enumerate(hz.tolist()):
+        sensitivity = linalg.sensitivity(loop_gain, loop.open_loop(frequency))
         # The faster drivers can fail where many directions are equally bad.
-        values, vectors = eigh(gram, driver="evd")
-        spectrum[index] = vectors[:, -1]
-        squares.append(values[-1])
+        shapes[1, tone] = eigh(linalg.gram(sensitivity), driver="evd")[1][:, -1]
+        gains[:, tone] = np.linalg.norm(shapes[:, tone] @ sensitivity.T, axis=1)
+    return {
+        kind: Attenuation(hz, _measured_db(ring, frames, bins, tones), 20 * np.log10(gain))
+        for kind, tones, gain in zip(
+            ("random_kicks", "worst_direction"), shapes, gains, strict=True
+        )
+    }
+
+
+def _measured_db(ring: ClosedLoop, frames: int, bins: list[int], shapes: linalg.Matrix) -> Floats:
+    """The loop is linear, so all tones play at once. The window keeps out slow modes' settling."""
+    spectrum = np.zeros((frames // 2 + 1, shapes.shape[1]), complex)
+    spectrum[bins] = shapes
     shaking = np.fft.irfft(spectrum, frames, axis=0)
     window = hann(frames, sym=False)[:, None]
     closed, opened = (
         np.linalg.norm(transform(window * record)[bins], axis=1)
         for record in (ring.run(shaking, warm_up=True).orbit, shaking)
     )
-    return Attenuation(hz, 20 * np.log10(closed / opened), 10 * np.log10(squares))
+    measured: Floats = 20 * np.log10(closed / opened)
+    return measured
 
 
 def _bins(frames: int, sample_hz: float) -> list[int]:
