@@ -1,7 +1,7 @@
 """Run the feedback IOC.
 
-It obeys the site's EPICS variables. The loops start open, and no magnet moves until a client
-closes one or writes Kick-SP.
+It obeys the site's EPICS variables. The loops start open, with the settings that they last had,
+and no magnet moves until a client asks for it.
 """
 
 import argparse
@@ -13,11 +13,15 @@ from symfb.hosting.process import add_process_arguments, set_up_process
 EXAMPLE = "symfb ioc feedback.toml"
 
 _PORT = 5064
-_SWITCH_SECONDS = 0.0005
+_SWITCH_SECONDS = 0.0002
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", metavar="CONFIG.toml", help="the planes, designs and ring's PVs")
+    add = parser.add_argument
+    add("config", metavar="CONFIG.toml", help="the planes, designs and ring's PVs")
+    add("--read-only", action="store_true", help="compute and show, but never write to the ring")
+    add("--fresh", action="store_true", help="set the saved settings aside, and start without them")
+    add("--temporary", action="store_true", help="use a state folder that is removed at the end")
     add_process_arguments(parser)
 
 
@@ -27,13 +31,22 @@ def run(arguments: argparse.Namespace) -> None:
     environment.prepare_server()
 
     import asyncio
+    import tempfile
+    from contextlib import ExitStack
+    from dataclasses import replace
+    from pathlib import Path
 
     from ioc.config import load_config
 
     config = load_config(arguments.config)
+    config = replace(config, read_only=config.read_only or arguments.read_only)
 
-    from ioc.server import run_ioc
+    from ioc.server.run import run_ioc
 
     # By default a loop's thread could wait 5 ms for the thread that serves clients.
     sys.setswitchinterval(_SWITCH_SECONDS)
-    asyncio.run(run_ioc(config, port))
+    with ExitStack() as stack:
+        if arguments.temporary:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="symfb-state-"))
+            config = replace(config, state=Path(folder))
+        asyncio.run(run_ioc(config, port, fresh=arguments.fresh))

@@ -5,21 +5,18 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
 from dataclasses import dataclass
 from queue import Empty, SimpleQueue
 
-from ioc.link import Link, Update
-from ioc.status import Status
-from ioc.supervisor import Supervisor
-from symfb.arrays import Floats
+from ioc.link.wiring import Link, Update
+from ioc.supervisor import Status, Supervisor, Write
 from symfb.errors import InputError
 
 log = logging.getLogger(__name__)
 
-Action = Callable[[Supervisor, float], Floats | None]
+Action = Callable[[Supervisor, float], Write | None]
 
-_TICK_SECONDS = 0.05
+_TICK_SECONDS = 0.02
 
 
 @dataclass(frozen=True)
@@ -33,18 +30,18 @@ class Runner:
         self._supervisor, self._link = supervisor, link
         self._events: SimpleQueue[Update | _Request | None] = SimpleQueue()
         self._thread = threading.Thread(target=self._run, name=name, daemon=True)
+        self.deliver: Callable[[Update], None] = self._events.put
 
     def start(self) -> None:
-        self._link.start(self._events.put)
+        self._link.start(self.deliver)
         self._thread.start()
 
     def stop(self) -> None:
         self._events.put(None)
         self._thread.join(timeout=2)
-        self._link.stop()
 
     def request(self, action: Action = lambda supervisor, now: None) -> Future[Status]:
-        """Run `action` between two frames and send the kicks that it returns, if any."""
+        """Run `action` between two frames and send the write that it returns, if any."""
         outcome: Future[Status] = Future()
         self._events.put(_Request(action, outcome))
         return outcome
@@ -52,61 +49,69 @@ class Runner:
     def _run(self) -> None:
         self._link.attach_thread()
         while True:
-            events = self._waiting_events()
             # Answering an old frame is worse than missing it, so only the newest is answered.
-            frames = [event for event in events if _is_frame(event)]
+            events, newest = self._waiting_events(), None
+            for event in events:
+                if isinstance(event, Update) and _is_frame(event):
+                    newest = event
             for event in events:
                 if event is None:
                     return
                 if isinstance(event, _Request):
                     self._answer(event)
-                elif not _is_frame(event) or event is frames[-1]:
+                elif event is newest or not _is_frame(event):
                     self._take(event)
-            self._supervisor.tick(time.monotonic())
+            self._take(None)
 
     def _waiting_events(self) -> list[Update | _Request | None]:
-        events = []
-        with suppress(Empty):
-            events.append(self._events.get(timeout=_TICK_SECONDS))
-            while not self._events.empty():
-                events.append(self._events.get_nowait())
+        try:
+            events = [self._events.get(timeout=_TICK_SECONDS)]
+        except Empty:
+            return []
+        while not self._events.empty():
+            events.append(self._events.get_nowait())
         return events
 
-    def _take(self, update: Update) -> None:
-        supervisor = self._supervisor
+    def _take(self, update: Update | None) -> None:
+        """No update is the passing of time."""
+        supervisor, now = self._supervisor, time.monotonic()
         try:
-            if update.values is None:
-                frames = update.source == "frames"
-                lost = supervisor.frames_lost if frames else supervisor.correctors_lost
-                lost(f"{update.pv} is not connected")
+            if update is None:
+                self._send(supervisor.tick(now))
+            elif update.values is None:
+                supervisor.lost(update.source, f"{update.pv} is not connected", now)
+            elif update.source == "frames":
+                self._send(supervisor.frame(update.values, now, valid=update.valid))
             elif update.source == "kicks":
-                supervisor.kicks_reported(update.values, valid=update.valid)
+                supervisor.kicks_reported(update.values, now)
+            elif update.source == "readbacks":
+                supervisor.readbacks_reported(update.values, now)
             else:
-                self._send(supervisor.frame(update.values, time.monotonic(), valid=update.valid))
-        except InputError:
-            pass  # The send failed, and has tripped the loop with the reason.
+                supervisor.current_reported(float(update.values[0]), now)
+        except InputError as error:
+            supervisor.send_failed(str(error), now)
         except Exception as error:
             log.exception("the loop failed")
-            supervisor.trip(f"internal error: {error!r}")
+            supervisor.send_failed(f"internal error: {error!r}", now)
 
     def _answer(self, request: _Request) -> None:
         if not request.outcome.set_running_or_notify_cancel():
             return
+        supervisor, now = self._supervisor, time.monotonic()
         try:
-            self._send(request.action(self._supervisor, time.monotonic()))
-            request.outcome.set_result(self._supervisor.status(time.monotonic()))
+            write = request.action(supervisor, now)
+            try:
+                self._send(write)
+            except InputError as error:
+                supervisor.send_failed(str(error), now)
+            request.outcome.set_result(supervisor.status(now))
         except Exception as error:
             request.outcome.set_exception(error)
 
-    def _send(self, kicks: Floats | None) -> None:
-        if kicks is None:
-            return
-        try:
-            self._link.send(kicks)
-        except InputError as error:
-            self._supervisor.send_failed(str(error))
-            raise
+    def _send(self, write: Write | None) -> None:
+        if write is not None:
+            self._link.send(write)
 
 
-def _is_frame(event: object) -> bool:
-    return isinstance(event, Update) and event.source == "frames" and event.values is not None
+def _is_frame(update: Update) -> bool:
+    return update.source == "frames" and update.values is not None

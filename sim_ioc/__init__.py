@@ -2,10 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+from sim_ioc.faults import Faults
 from sim_ioc.settings import RingSettings
 from symfb.lazy import lazy_exports
 
-__all__ = ["Ring", "RingSettings"]
+__all__ = ["Faults", "Ring", "RingSettings"]
 
 if TYPE_CHECKING:
     from sim_ioc.model import Ring

@@ -1,7 +1,7 @@
 """Serve a simulated ring over Channel Access.
 
-Each plane has two waveforms: Frame-Mon, a counter and then the BPMs, and Kick-SP. The ring stays
-on loopback unless --site-network is given.
+Each plane has the waveforms Frame-Mon, a counter and then the BPMs, and Kick-SP, and PVs that make
+faults. The ring stays on loopback unless --site-network is given.
 """
 
 import argparse

@@ -19,9 +19,9 @@ class Disturbance:
 
     def __init__(self, response: Response, settings: RingSettings) -> None:
         plane = PLANES.index(response.plane or PLANES[0])
-        static, self._drift_random, lines, self._noise_random = np.random.default_rng(
+        static, self._drift_random, lines, self._noise_random, step = np.random.default_rng(
             [settings.seed, plane]
-        ).spawn(4)
+        ).spawn(5)
         self._matrix, self._settings = response.matrix, settings
         millimetre = response.millimetre
 
@@ -30,6 +30,7 @@ class Disturbance:
             return orbit * (size_mm * millimetre / rms(orbit))
 
         self._static = pattern(static, settings.static_mm)
+        self.step = pattern(step, 1.0)
 
         count = len(settings.vibration_hz)
         amplitude = settings.vibration_mm * math.sqrt(2 / max(count, 1))
@@ -44,7 +45,11 @@ class Disturbance:
         spread = settings.drift_mm * millimetre / rms(response.matrix)
         self._drift_step = spread * math.sqrt((1 - self._memory**2) / response.correctors)
         self._drift = np.zeros(response.correctors)
-        self._noise = settings.noise_mm * millimetre
+        self._noise, self._millimetre = settings.noise_mm * millimetre, millimetre
+
+    def without_beam(self) -> Floats:
+        """A BPM divides by its sum signal, so with no beam it reads noise of any size."""
+        return self._millimetre * self._noise_random.standard_normal(len(self._static))
 
     def following(self, frame: int) -> Floats:
         """The disturbance in the next frame, whose number this is."""

@@ -3,73 +3,150 @@
 import asyncio
 import logging
 import time
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from caproto import AccessRights, ChannelDouble
 from caproto.asyncio.server import Context
 
+from sim_ioc.channels import Signal, one_number
+from sim_ioc.faults import Faults
 from sim_ioc.model import Ring
+from symfb import checks
 from symfb.arrays import Floats
 from symfb.errors import InputError
 from symfb.hosting.serving import serve
 
 log = logging.getLogger(__name__)
 
+_FAULTS = {
+    "DeadBpm-SP": "dead_bpm",
+    "StuckBpm-SP": "stuck_bpm",
+    "NanBpm-SP": "nan_bpm",
+    "StuckCorr-SP": "stuck_corrector",
+    "ReversedCorr-SP": "reversed_corrector",
+    "ExtraDelay-SP": "extra_delay",
+    "OrbitStep-SP": "orbit_step_mm",
+    "OpticsDrift-SP": "optics_drift_percent",
+}
+_FULL_CURRENT_MA = 250.0
+_READBACK_SECONDS = 0.1
 
-class _Frames(ChannelDouble):  # type: ignore[misc]
-    """The frame's counter, and then the BPMs."""
 
-    def __init__(self, ring: Ring) -> None:
-        self.ring = ring
-        super().__init__(value=self._frame(), precision=6)
-
-    def check_access(self, hostname: str, username: str) -> Any:
-        return AccessRights.READ
+class _Plane:
+    def __init__(self, ring: Ring, lock_step: bool) -> None:
+        self.ring, self._lock_step, self._to_drop = ring, lock_step, 0
+        response = ring.response
+        self._frames = Signal(self._frame(), response.orbit_unit)
+        self._kicks = Signal(ring.setpoints, response.kick_unit, self._set_kicks)
+        self.signals = {
+            "Frame-Mon": self._frames,
+            "Kick-SP": self._kicks,
+            "Kick-RB": Signal(ring.readbacks, response.kick_unit),
+            "DropFrames-SP": Signal(0, act=self._drop),
+            **{
+                name: Signal(getattr(ring.faults, field), act=partial(self._set_fault, name))
+                for name, field in _FAULTS.items()
+            },
+        }
 
     async def advance(self) -> None:
         self.ring.advance()
-        await self.write(self._frame(), verify_value=False)
+        if self._to_drop:
+            self._to_drop -= 1
+        else:
+            await self._frames.show(self._frame())
+
+    async def show_slow_signals(self) -> None:
+        await self.signals["Kick-RB"].show(self.ring.readbacks)
+        if self.signals["DropFrames-SP"].value != self._to_drop:
+            await self.signals["DropFrames-SP"].show(self._to_drop)
+
+    async def mend(self) -> None:
+        self.ring.faults, self._to_drop = Faults(), 0
+        for name, field in _FAULTS.items():
+            await self.signals[name].show(getattr(self.ring.faults, field))
 
     def _frame(self) -> Floats:
         return np.concatenate([[self.ring.counter], self.ring.orbit])
 
+    async def _set_kicks(self, kicks: Floats) -> None:
+        self.ring.set_kicks(kicks)
+        await self._kicks.show(self.ring.setpoints)
+        while self._lock_step:  # A dropped frame gets no answer, so the next follows by itself.
+            dropping = self._to_drop
+            await self.advance()
+            if not dropping:
+                break
 
-class _Kicks(ChannelDouble):  # type: ignore[misc]
-    """The correctors' setpoints. In lock step, each write makes the next frame."""
+    async def _set_fault(self, name: str, values: Any) -> None:
+        ring, number = self.ring, one_number(values)
+        ring.faults = ring.faults.changed(_FAULTS[name], number, ring.response)
+        await self.signals[name].show(number)
 
-    def __init__(self, frames: _Frames, lock_step: bool) -> None:
-        self._frames, self._lock_step = frames, lock_step
-        super().__init__(value=frames.ring.setpoints, precision=6)
+    async def _drop(self, values: Any) -> None:
+        self._to_drop = checks.whole("the frames to drop", one_number(values), 0, 10**5)
+        await self.signals["DropFrames-SP"].show(self._to_drop)
 
-    async def write(self, value: Any, **_: Any) -> None:
-        try:
-            self._frames.ring.set_kicks(value)
-        except InputError as error:
-            log.warning("refused a write: %s", error)
-            raise
-        await super().write(self._frames.ring.setpoints, verify_value=False)
-        if self._lock_step:
-            await self._frames.advance()
+
+class _Beam:
+    """What the planes have in common."""
+
+    def __init__(self, planes: list[_Plane]) -> None:
+        self._planes = planes
+        self.signals = {
+            "Current-Mon": Signal(_FULL_CURRENT_MA, "mA"),
+            "Current-SP": Signal(_FULL_CURRENT_MA, "mA", lambda ma: self._fill(one_number(ma))),
+            "BeamLoss-Cmd": Signal(0, act=partial(_on_one, lambda: self._fill(0))),
+            "ClearFaults-Cmd": Signal(0, act=partial(_on_one, self._mend)),
+        }
+
+    async def _fill(self, current: float) -> None:
+        current = checks.non_negative("the current", current)
+        for plane in self._planes:
+            plane.ring.faults = replace(plane.ring.faults, beam_lost=not current)
+        for name in ("Current-Mon", "Current-SP"):
+            await self.signals[name].show(current)
+
+    async def _mend(self) -> None:
+        for plane in self._planes:
+            await plane.mend()
+        await self._fill(_FULL_CURRENT_MA)
 
 
 async def run_rings(rings: dict[str, Ring], prefix: str, port: int, *, lock_step: bool) -> None:
-    """Serve each plane's `Frame-Mon` and `Kick-SP` until a signal comes."""
-    planes = {f"{prefix}{plane.upper()}:": _Frames(ring) for plane, ring in rings.items()}
-    database = {}
-    for name, frames in planes.items():
-        database[f"{name}Frame-Mon"] = frames
-        database[f"{name}Kick-SP"] = _Kicks(frames, lock_step)
+    """Serve until a signal comes."""
+    planes = {f"{prefix}{name.upper()}:": _Plane(ring, lock_step) for name, ring in rings.items()}
+    every_plane = list(planes.values())
+    database = {prefix + name: signal for name, signal in _Beam(every_plane).signals.items()}
+    for start, plane in planes.items():
+        database |= {start + name: signal for name, signal in plane.signals.items()}
 
     async def work() -> None:
         log.info("PVs: %s", " ".join(database))
-        if not lock_step:
-            await _keep_time(list(planes.values()))
+        jobs = [_show_slow_signals(every_plane)] + ([] if lock_step else [_keep_time(every_plane)])
+        await asyncio.gather(*jobs)
 
     await serve(Context(database), port, work)
 
 
-async def _keep_time(planes: list[_Frames]) -> None:
+async def _on_one(act: Callable[[], Awaitable[None]], values: Any) -> None:
+    if (number := one_number(values)) not in (0, 1):
+        raise InputError(f"a command acts on 1, not {number:g}")
+    if number:
+        await act()
+
+
+async def _show_slow_signals(planes: list[_Plane]) -> None:
+    while True:
+        for plane in planes:
+            await plane.show_slow_signals()
+        await asyncio.sleep(_READBACK_SECONDS)
+
+
+async def _keep_time(planes: list[_Plane]) -> None:
     period = 1 / planes[0].ring.settings.sample_hz
     due = time.monotonic()
     while True:
@@ -79,5 +156,5 @@ async def _keep_time(planes: list[_Frames]) -> None:
             # Time slips after a stall. A burst to catch up would be a delay that the ring lacks.
             due = now + period
         await asyncio.sleep(due - now)
-        for frames in planes:
-            await frames.advance()
+        for plane in planes:
+            await plane.advance()

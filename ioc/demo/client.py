@@ -5,7 +5,7 @@ from typing import Any
 
 from epics import PV, ca
 
-from ioc.status import State
+from ioc.supervisor.status import State
 
 _SHOWN = ("LoopState-Sts", "OrbitRms-Mon", "Rate-Mon", "Missed-Mon", "Kernel-Mon")
 

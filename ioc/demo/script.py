@@ -31,6 +31,7 @@ def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> N
         ring_options.append(f"--matrix={arguments.matrix}")
     for name, value in reading.items():
         ring_options.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}"))
+    ioc_options = ["--temporary"] if arguments.keep is None else []
     watch = Watch(screen)
 
     with ExitStack() as stack:
@@ -42,7 +43,7 @@ def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> N
         environment.overwrite_epics_settings(settings | stack.enter_context(private_repeater()))
         for child in (
             ("the simulated ring", ring_port, "sim", *ring_options),
-            ("the feedback IOC", port, "ioc", str(config.absolute())),
+            ("the feedback IOC", port, "ioc", str(config.absolute()), *ioc_options),
         ):
             # One after the other, because a client that finds nothing searches ever less often.
             watch.wait_until_serving(stack.enter_context(children.running(*child)))

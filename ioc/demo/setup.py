@@ -33,6 +33,7 @@ def design_planes(ring: dict[str, Response]) -> dict[str, Design]:
 
 def write_config(designs: dict[str, Design], folder: Path) -> Path:
     text = f"version = {VERSION}\n\n[link]\nsample_hz = {LOOP.sample_hz}\ndelay = {LOOP.delay}\n"
+    text += '\n[beam]\ncurrent_pv = "RING:Current-Mon"\nmin_current = 10.0\n'
     for plane, design in designs.items():
         design.save(folder / f"{plane}.npz")
         text += f"""
@@ -41,9 +42,12 @@ prefix = "{prefix(plane)}"
 design = "{plane}.npz"
 frame_pv = "RING:{plane.upper()}:Frame-Mon"
 kick_pv = "RING:{plane.upper()}:Kick-SP"
-max_kick = {_max_kick(design):.6e}
+readback_pv = "RING:{plane.upper()}:Kick-RB"
+max_kick = {(max_kick := _max_kick(design)):.6g}
+max_step = {max_kick / 20:.6g}
+follow_tolerance = {max_kick / 2000:.6g}
 # Wide, for experiments. On a real ring, leave this out or make it small.
-max_reference = {1e3 * design.response.millimetre:.6e}
+max_reference = {1e3 * design.response.millimetre:.6g}
 """
     path = folder / "feedback.toml"
     with writing(path) as file:

@@ -13,7 +13,10 @@ from symfb.errors import InputError, NoDesignError, RunError, SettingError
 
 _INTERRUPTED = 130
 _BROKEN_PIPE = 141
-_ORDER = ("demo", "example", "inspect", "tune", "export", "sim", "ioc", "bench")
+_ORDER = (
+    *("demo", "example", "inspect", "tune", "report", "simulate", "export"),
+    *("config", "ioc", "panels", "sim", "bench"),
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -52,8 +55,8 @@ def _parser(wanted: str | None) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"symfb {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     points = entry_points(group="symfb.commands")
-    others = sorted(points.names.difference(_ORDER))
-    for name in [wanted] if wanted and wanted in points.names else [*_ORDER, *others]:
+    names = [name for name in _ORDER if name in points.names] + sorted(points.names - {*_ORDER})
+    for name in [wanted] if wanted and wanted in names else names:
         module = points[name].load()
         command = commands.add_parser(
             name,

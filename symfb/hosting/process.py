@@ -5,8 +5,11 @@ import logging
 import os
 import signal
 import threading
+import time
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+_GRACE_SECONDS = 5.0
 
 # caproto logs a traceback for each refused write, and for each beacon that nobody listens to.
 _NOISE = ("Invalid write request", "Failed to send beacon", "High load")
@@ -31,12 +34,20 @@ def set_up_process(arguments: argparse.Namespace) -> None:
     )
     logging.getLogger("caproto").setLevel(logging.WARNING)
     if arguments.exit_on_eof:
-        threading.Thread(target=_exit_on_eof, name="lifeline", daemon=True).start()
+        exit_on_eof(_GRACE_SECONDS)
 
 
-def _exit_on_eof() -> None:
-    try:
-        while os.read(0, 4096):
-            pass
-    finally:
-        os._exit(0)
+def exit_on_eof(grace_seconds: float) -> None:
+    """When standard input closes, stop as if by SIGTERM, and after the grace by force."""
+
+    def watch() -> None:
+        try:
+            while os.read(0, 4096):
+                pass
+            if grace_seconds:
+                os.kill(os.getpid(), signal.SIGTERM)
+                time.sleep(grace_seconds)
+        finally:
+            os._exit(0)
+
+    threading.Thread(target=watch, name="lifeline", daemon=True).start()

@@ -1,0 +1,62 @@
+"""The keys that name the ring's PVs and their units."""
+
+import numpy as np
+
+from ioc.config import tables
+from ioc.config.tables import Table
+from ioc.config.units import conversion
+from ioc.link.wiring import Signals, Wiring
+from symfb import checks
+from symfb.arrays import Floats
+from symfb.errors import InputError, SettingError
+from symfb.response import Response
+
+_BPMS = ("frame_pv", "orbit_pv", "bpm_pvs")
+_CORRECTORS = ("kick_pv", "corrector_pvs")
+_READBACKS = ("readback_pv", "readback_pvs")
+KEYS = (*_BPMS, *_CORRECTORS, *_READBACKS, "orbit_unit", "orbit_scale", "kick_unit", "kick_scale")
+
+
+def read_wiring(table: Table, response: Response) -> Wiring:
+    orbits = _units(table, "orbit", response.orbit_unit, response.bpms)
+    kicks = _units(table, "kick", response.kick_unit, response.correctors)
+    bpms, correctors = _signals(table, _BPMS, *orbits), _signals(table, _CORRECTORS, *kicks)
+    if bpms is None or correctors is None:
+        raise InputError(f"{' or '.join(_CORRECTORS if bpms else _BPMS)} is missing")
+    return Wiring(bpms, "frame_pv" in table, correctors, _signals(table, _READBACKS, *kicks))
+
+
+def _signals(table: Table, keys: tuple[str, ...], scale: Floats, unit: str) -> Signals | None:
+    key = tables.one_key(table, *keys)
+    if key is None:
+        return None
+    separate = key.endswith("s")
+    names = table[key] if separate else [table[key]]
+    if separate and (not isinstance(names, list) or len(names) != len(scale)):
+        found = len(names) if isinstance(names, list) else repr(names)
+        raise SettingError(key, f"must list {len(scale)} PVs, in the matrix's order, not {found}")
+    checked = tuple(checks.pv_name(key, name, field=True) for name in names)
+    return Signals(checked, separate, scale, unit)
+
+
+def _units(table: Table, kind: str, matrix_unit: str, count: int) -> tuple[Floats, str]:
+    """What one unit of each PV is in the matrix's unit, and the unit that the PVs should have."""
+    unit_key, scale_key = f"{kind}_unit", f"{kind}_scale"
+    unit = tables.text(table, unit_key, "a unit") if unit_key in table else ""
+    if scale_key in table:
+        given = table[scale_key]
+        factors = given if isinstance(given, list) else [given] * count
+        if len(factors) != count:
+            raise SettingError(scale_key, f"must be one number or {count}, not {len(factors)}")
+        for factor in factors:
+            if not 1e-30 < abs(checks.finite(scale_key, factor)) < 1e30:
+                raise SettingError(scale_key, f"cannot be {factor:g}")
+        return np.array(factors, np.float64), unit
+    factor = conversion(unit, matrix_unit) if unit else 1.0
+    if factor is None:
+        theirs = repr(matrix_unit) if matrix_unit else "which is not known"
+        raise SettingError(
+            unit_key,
+            f"{unit!r} cannot be converted to the matrix's unit, {theirs}: add {scale_key}",
+        )
+    return np.full(count, factor), unit or matrix_unit

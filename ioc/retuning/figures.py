@@ -1,0 +1,26 @@
+"""The figures by which an operator compares two designs."""
+
+from typing import NamedTuple
+
+from symfb.design import Design
+
+
+class Figures(NamedTuple):
+    loss_db: float
+    peak_db: float
+    gain_margin_db: float
+    worst_bandwidth_hz: float
+
+
+def figures_of(design: Design) -> Figures:
+    """This is slow, so it is for the tuning process."""
+    import tuning
+    from tuning.performance import sensitivity_of
+
+    pair = design.weighted_pair()
+    return Figures(
+        tuning.loss_db(design),
+        sensitivity_of(design).peak_db(),
+        tuning.nyquist(*pair, design.loop).gain_margin_db,
+        tuning.worst_bandwidth(*pair, design.loop),
+    )

@@ -1,0 +1,236 @@
+"""Which design is in force, which is wanted, and which waits as a candidate."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Coroutine
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ioc.retuning.figures import Figures
+from ioc.retuning.process import tuning_job
+from ioc.retuning.recipe import Recipe
+from ioc.runner import Action
+from ioc.supervisor import Limits, Progress
+from symfb.arrays import Floats
+from symfb.controller import Controller
+from symfb.design import Design
+from symfb.errors import InputError, NoDesignError, RunError, UnstableDesignError
+from tuning.options import METHODS
+
+log = logging.getLogger(__name__)
+
+_LIVE_SECONDS = 10.0
+_TUNE_SECONDS = 600.0
+_GATHERING_SECONDS = 0.05  # Several clicks in a row make one change.
+_EXPECTED = (InputError, NoDesignError, RunError, OSError)
+
+
+@dataclass(eq=False)
+class Entry:
+    """A design with its compiled controller. The figures come later."""
+
+    controller: Controller
+    figures: Figures | None = None
+
+    @property
+    def design(self) -> Design:
+        return self.controller.design
+
+
+class Retuner:
+    """It lives in the server's thread. `ask` runs an action in the loop's.
+
+    `on_swap` is awaited after each swap, and `on_failure` when a live change has been given up.
+    """
+
+    def __init__(
+        self,
+        controller: Controller,
+        limits: Limits,
+        scratch: Path,
+        ask: Callable[[Action], Awaitable[object]],
+        on_swap: Callable[[], Awaitable[None]],
+        on_failure: Callable[[str], None],
+    ) -> None:
+        self._limits, self._scratch, self._ask = limits, scratch, ask
+        self._on_swap, self._on_failure = on_swap, on_failure
+        self.in_force = Entry(controller)
+        self.wanted = Recipe.of(controller.design)
+        self.candidate: Entry | None = None
+        self.previous: Entry | None = None
+        self.state, self.message, self.method = Progress.IDLE, "", _method_of(controller.design)
+        self._made_for: tuple[Recipe, Floats, Floats | None] | None = None
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+        # Held over each check and its swap, and never while a process is awaited.
+        self._deciding = asyncio.Lock()
+
+    @property
+    def changing(self) -> bool:
+        return self._running("change")
+
+    def why_stale(self, measured: Floats | None) -> str:
+        if not self.candidate or not self._made_for:
+            return ""
+        recipe, base, matrix = self._made_for
+        if recipe != self.wanted or self.changing:
+            return "the settings have changed since it was made"
+        if matrix is not measured or not _same(base, self.in_force.design.response.matrix):
+            return "the response matrix has changed since it was made"
+        return ""
+
+    def start(self) -> None:
+        self._launch("figures", self._find_figures(self.in_force))
+
+    async def stop(self) -> None:
+        for task in self._tasks.values():
+            task.cancel()
+        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+
+    async def change(self, name: str, value: Any) -> None:
+        """Ask for one field of the `Recipe`. `value` may be a function of the one now wanted."""
+        async with self._deciding:
+            value = value(getattr(self.wanted, name)) if callable(value) else value
+            wanted = self.wanted.changed(name, value, self.in_force.design, self._limits)
+            masks = np.array(wanted.bpms), np.array(wanted.correctors)
+            await self._ask(lambda s, now: s.check_devices(*masks, now))
+            if wanted != self.wanted:
+                self.wanted = wanted
+                self._launch("change", self._change(wanted))
+
+    def tune(self, measured: Floats | None) -> None:
+        if self._running("tune"):
+            raise InputError("a tuning is running: wait, or write 1 to Cancel-Cmd")
+        self.candidate, self.state, self.message = None, Progress.RUNNING, f"tuning: {self.method}"
+        self._launch("tune", self._tune(self.method, measured))
+
+    async def apply(self, measured: Floats | None) -> None:
+        async with self._deciding:
+            if not self.candidate:
+                raise InputError("there is no candidate: write 1 to Tune-Cmd, and wait for Ready")
+            if stale := self.why_stale(measured):
+                raise InputError(f"the candidate is stale: {stale}; tune again")
+            await self._swap(self.candidate)
+            self.candidate, self.state, self.message = None, Progress.IDLE, "applied"
+
+    async def undo(self) -> None:
+        async with self._deciding:
+            if not self.previous:
+                raise InputError("there is no earlier design")
+            if self.changing:
+                raise InputError("a change is under way: wait, or write 1 to Cancel-Cmd")
+            await self._swap(self.previous)
+
+    async def cancel(self) -> None:
+        """Drop the tuning, its candidate, and any change that is not in force yet."""
+        async with self._deciding:
+            for name in ("tune", "change"):
+                if task := self._tasks.get(name):
+                    task.cancel()
+            self.wanted = Recipe.of(self.in_force.design)
+            self.candidate, self.state, self.message = None, Progress.IDLE, "cancelled"
+
+    async def _change(self, wanted: Recipe) -> None:
+        await asyncio.sleep(_GATHERING_SECONDS)
+        base = self.in_force.design
+        try:
+            if wanted == Recipe.of(base):
+                return
+            controller = await asyncio.to_thread(_with_the_same_gain, base, wanted)
+            if controller is None:
+                request = _request(wanted, [_method_of(base), "auto"], _LIVE_SECONDS)
+                async with tuning_job(self._scratch, base, request) as job:
+                    controller = await job.controller()
+            async with self._deciding:
+                await self._swap(Entry(controller))
+        except Exception as error:
+            self.wanted = Recipe.of(self.in_force.design)
+            self._on_failure(_explain(error))
+        else:
+            if idle := _left_out(wanted, self.wanted):
+                self._on_failure(f"{idle} no response in the matrix, and cannot be used")
+
+    async def _tune(self, method: str, measured: Floats | None) -> None:
+        def progress(text: str) -> None:
+            self.message = f"tuning: {method}, {text}"
+
+        while self.changing:
+            await asyncio.wait([self._tasks["change"]])
+        base, recipe = self.in_force.design, self.wanted
+        request = _request(recipe, [method], _TUNE_SECONDS)
+        try:
+            async with tuning_job(self._scratch, base, request, measured, progress) as job:
+                entry = Entry(await job.controller(), await job.figures())
+        except Exception as error:
+            self.state, self.message = Progress.FAILED, _explain(error)
+            return
+        self.candidate, self._made_for = entry, (recipe, base.response.matrix, measured)
+        warnings = [note for note in entry.design.notes if note.startswith(("warning", "stopped"))]
+        if idle := _left_out(recipe, Recipe.of(entry.design)):
+            warnings.insert(0, f"{idle} no response, and would be disabled")
+        self.state, self.message = Progress.READY, "; ".join(["shown stable", *warnings])
+
+    async def _swap(self, entry: Entry) -> None:
+        await self._ask(lambda s, now: s.swap(entry.controller, now))
+        self.previous, self.in_force = self.in_force, entry
+        self.wanted = Recipe.of(entry.design)
+        if entry.figures is None:
+            self.start()
+        await self._on_swap()
+
+    async def _find_figures(self, entry: Entry) -> None:
+        try:
+            async with tuning_job(self._scratch, entry.design, {}) as job:
+                entry.figures = await job.figures()
+        except Exception as error:
+            log.warning("no figures for the design in force: %s", _explain(error))
+
+    def _launch(self, name: str, work: Coroutine[None, None, None]) -> None:
+        if task := self._tasks.get(name):
+            task.cancel()
+        self._tasks[name] = asyncio.create_task(work)
+
+    def _running(self, name: str) -> bool:
+        task = self._tasks.get(name)
+        return task is not None and not task.done() and not task.cancelling()
+
+
+def _with_the_same_gain(base: Design, wanted: Recipe) -> Controller | None:
+    """The gain does not depend on the bandwidth, so that needs only the stability test."""
+    if replace(wanted, bandwidth_hz=base.loop.bandwidth_hz) != Recipe.of(base):
+        return None
+    try:
+        return Controller(replace(base, loop=replace(base.loop, bandwidth_hz=wanted.bandwidth_hz)))
+    except UnstableDesignError:
+        return None
+
+
+def _request(recipe: Recipe, methods: list[str], seconds: float) -> dict[str, Any]:
+    return {"methods": list(dict.fromkeys(methods)), "time_limit": seconds, **asdict(recipe)}
+
+
+def _method_of(design: Design) -> str:
+    asked = design.options.get("method", design.method)
+    return str(asked) if asked in METHODS else "auto"
+
+
+def _left_out(asked: Recipe, got: Recipe) -> str:
+    for kind, one, other in (
+        ("BPM", asked.bpms, got.bpms),
+        ("corrector", asked.correctors, got.correctors),
+    ):
+        if lost := np.flatnonzero(np.greater(one, other)).tolist():
+            return f"{kind} {lost[0]} " + (f"and {len(lost) - 1} more have" if lost[1:] else "has")
+    return ""
+
+
+def _same(one: Floats, other: Floats) -> bool:
+    return one is other or np.array_equal(one, other, equal_nan=True)
+
+
+def _explain(error: Exception) -> str:
+    if not isinstance(error, _EXPECTED):
+        log.error("retuning failed", exc_info=error)
+    return str(error) or repr(error)

@@ -1,0 +1,167 @@
+"""One plane, in the server's thread: its loop, its retuner and its files, kept in step."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from ioc.config import Config
+from ioc.delay import DelayWatch
+from ioc.link.wiring import Link
+from ioc.pvs import View
+from ioc.retuning.retuner import Retuner
+from ioc.runner import Action, Runner
+from ioc.storage.archive import Archive
+from ioc.storage.folder import SCRATCH
+from ioc.storage.saved import Store
+from ioc.supervisor import Progress, State, Status, Supervisor
+from ioc.supervisor.status import Fault
+from symfb.controller import Controller
+from symfb.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_DISPLAY_SECONDS = 0.1
+_POLL_SECONDS = 0.005
+_WARM_UP_SECONDS = 2.0
+_RESTORE_SECONDS = 4.0
+_SAVE_AGAIN_SECONDS = 5.0
+
+
+class Plane:
+    """`show` is awaited with each new view."""
+
+    def __init__(
+        self,
+        config: Config,
+        name: str,
+        link: Link,
+        show: Callable[[View], Awaitable[None]],
+        *,
+        fresh: bool = False,
+    ) -> None:
+        own, self._show, self._read_only = config.planes[name], show, config.read_only
+        self.prefix, self._message, self._delay = own.prefix, "", DelayWatch()
+        store = Store(config.state, name, own)
+        saved = store.load(fresh=fresh)
+        if store.notes:
+            self.warn("; ".join(store.notes))
+        controller = Controller(saved.design)
+        supervisor = Supervisor(controller, own.limits, config.mode(name), saved.settings)
+        self.status = supervisor.status(time.monotonic())
+        self.runner = Runner(own.prefix, supervisor, link)
+        self.archive = Archive(config.state, name, store, saved, self.warn)
+        self.retuner = Retuner(
+            controller,
+            own.limits,
+            config.state / SCRATCH,
+            self.ask,
+            self.save,
+            lambda reason: self.warn(f"the change is taken back: {reason}"),
+        )
+        self.retuner.method = saved.method or self.retuner.method
+        self._faults: asyncio.Queue[Fault] = asyncio.Queue()
+        self._storing = asyncio.Lock()
+
+    async def ask(self, action: Action = lambda supervisor, now: None) -> Status:
+        """Have the loop's thread run an action, after those that were asked for before it."""
+        status = await asyncio.wrap_future(self.runner.request(action))
+        before, self.status = self.status, status
+        if status.fault is not before.fault:
+            self.archive.note_fault(status.fault)
+            if status.fault:
+                self._faults.put_nowait(status.fault)
+        if status.state is not before.state:
+            alarming = status.state in (State.HELD, State.TRIPPED)
+            cause = status.obstacle if alarming else ""
+            if status.state is State.TRIPPED and status.fault:
+                cause = status.fault.text
+            level = logging.WARNING if alarming else logging.INFO
+            log.log(level, "%sLoopState-Sts %s %s", self.prefix, status.state, cause)
+        return status
+
+    async def show(self) -> None:
+        await self._show(View(self.status, self.retuner, self.archive, self._delay, self._message))
+
+    def warn(self, text: str) -> None:
+        log.warning("%s %s", self.prefix, text)
+        self._message = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}"
+
+    async def save(self) -> None:
+        await self.archive.save(lambda: (self.status, self.retuner.method))
+
+    async def settled(self) -> Status:
+        """Wait for kicks that are on their way, but not for a measurement."""
+        while (status := await self.ask()).moving and not _measuring(status):
+            await asyncio.sleep(_POLL_SECONDS)
+        return status
+
+    async def store_measurement(self) -> None:
+        async with self._storing:
+            status = self.status
+            if self.archive.still_to_store(status.measuring):
+                await self.archive.after_measuring(status.measuring, status.design)
+                await self.save()
+
+    async def warm_up(self) -> None:
+        """Give the link a moment, so that a client may close the loop as soon as it connects."""
+        deadline = time.monotonic() + _WARM_UP_SECONDS
+        while (reason := (await self.ask()).obstacle) and time.monotonic() < deadline:
+            await asyncio.sleep(4 * _POLL_SECONDS)
+        if reason:
+            log.warning("%s cannot close yet: %s", self.prefix, reason)
+        await self.show()
+
+    async def work(self) -> None:
+        """Each job has its own task, so that a slow disk does not stop the display."""
+        self.retuner.start()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(_every(_DISPLAY_SECONDS, self._display))
+            tasks.create_task(_every(_DISPLAY_SECONDS, self._check_delay))
+            tasks.create_task(_every(_DISPLAY_SECONDS, self.store_measurement))
+            tasks.create_task(_every(_SAVE_AGAIN_SECONDS, self._save_again))
+            while True:
+                await self.archive.write_post_mortem(await self._faults.get())
+
+    async def stop(self) -> None:
+        """The correctors stay, but a measurement first takes its kick back."""
+        deadline = time.monotonic() + _RESTORE_SECONDS
+        status = await self.ask(Supervisor.open)
+        while _measuring(status) and time.monotonic() < deadline:
+            await asyncio.sleep(_POLL_SECONDS)
+            status = await self.ask()
+        await self.retuner.stop()
+        await self.store_measurement()
+        while not self._faults.empty():
+            await self.archive.write_post_mortem(self._faults.get_nowait())
+        await self.save()
+
+    async def _display(self) -> None:
+        if self._read_only:
+            with suppress(InputError):
+                await self.ask(Supervisor.preview)
+        await self.ask()
+        await self.show()
+
+    async def _check_delay(self) -> None:
+        if not self._delay.has_news(self.status):
+            return
+        if problem := await asyncio.to_thread(self._delay.take, self.status):
+            self.warn(problem)
+            if self.status.state.running:
+                await self.ask(lambda supervisor, now: supervisor.trip(problem, now))
+
+    async def _save_again(self) -> None:
+        if self.archive.save_problem:
+            await self.save()
+
+
+def _measuring(status: Status) -> bool:
+    return status.measuring.state is Progress.RUNNING
+
+
+async def _every(seconds: float, job: Callable[[], Awaitable[None]]) -> None:
+    while True:
+        await job()
+        await asyncio.sleep(seconds)

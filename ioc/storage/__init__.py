@@ -1,0 +1,1 @@
+"""What the IOC keeps in its state folder. docs/files.md describes the formats."""

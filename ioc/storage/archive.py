@@ -1,0 +1,133 @@
+"""One plane's files while the IOC runs. All writing is done in threads, so no loop waits for it."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from ioc.storage import records
+from ioc.storage.saved import Saved, Store
+from ioc.supervisor import Progress, Status
+from ioc.supervisor.status import Fault, Measuring
+from symfb.arrays import Floats
+from symfb.design import Design
+from symfb.errors import InputError
+
+
+class Archive:
+    """`warn` gets what an operator should know. A file that cannot be written stops nothing."""
+
+    def __init__(
+        self, folder: Path, plane: str, store: Store, saved: Saved, warn: Callable[[str], None]
+    ) -> None:
+        self._folder, self._plane, self._store, self._warn = folder, plane, store, warn
+        self._journal = folder / f"{plane}-kicks-before-measuring.txt"
+        self._saving = asyncio.Lock()
+        self._fault: Fault | None = None
+        self._stored: Measuring | None = None
+        self._change: tuple[Design, float] | None = None
+        self.save_problem = self.post_mortem = self.fault_time = self.measured_file = ""
+        self.measured: Floats | None = None
+        self.tune_measured = False
+        if saved.measured:
+            self._read_measured(folder / saved.measured, saved.design)
+        if self._journal.exists():
+            self._set_journal_aside("a measurement was cut off")
+
+    @property
+    def matrix_to_tune(self) -> Floats | None:
+        return self.measured if self.tune_measured else None
+
+    def still_to_store(self, measuring: Measuring) -> bool:
+        ended = measuring.state in (Progress.READY, Progress.FAILED)
+        return ended and measuring is not self._stored
+
+    def measured_change(self, design: Design) -> float:
+        if self.measured is None:
+            return math.nan
+        if not self._change or self._change[0] is not design:
+            used = np.ix_(design.gain.bpms.used, design.gain.correctors.used)
+            old = design.response.matrix[used]
+            share = np.linalg.norm(self.measured[used] - old) / np.linalg.norm(old)
+            self._change = design, 100 * float(share)
+        return self._change[1]
+
+    async def save(self, latest: Callable[[], tuple[Status, str]]) -> None:
+        """`latest` gives the status and the method once it is this save's turn."""
+        async with self._saving:
+            status, method = latest()
+            saved = Saved(status.design, status.settings, method, Path(self.measured_file).name)
+            try:
+                await asyncio.to_thread(self._store.save, saved)
+                self.save_problem = ""
+            except (InputError, OSError) as error:
+                if not self.save_problem:
+                    self._warn(f"the settings are in force, but not saved: {error}")
+                self.save_problem = f"NOT SAVED: {error}"
+
+    def note_fault(self, fault: Fault | None) -> None:
+        if not fault:
+            self.fault_time = ""
+        elif fault is not self._fault or not self.fault_time:
+            self.fault_time = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(_unix_time(fault)))
+        self._fault = fault
+
+    async def write_post_mortem(self, fault: Fault) -> None:
+        arguments = self._folder, self._plane, fault, _unix_time(fault)
+        try:
+            self.post_mortem = str(await asyncio.to_thread(records.write_post_mortem, *arguments))
+        except (InputError, OSError) as error:
+            self.post_mortem = f"not written: {error}"
+            self._warn(f"the post-mortem was {self.post_mortem}")
+
+    async def before_measuring(self, kicks: Floats) -> None:
+        """If the IOC is killed with a corrector kicked, this file says where it belongs."""
+        await asyncio.to_thread(records.write_kicks, self._journal, kicks)
+
+    async def no_longer_measuring(self) -> None:
+        await asyncio.to_thread(self._journal.unlink, missing_ok=True)
+
+    async def after_measuring(self, measuring: Measuring, design: Design) -> None:
+        try:
+            if not measuring.restored:
+                await asyncio.to_thread(self._set_journal_aside, "not all correctors were restored")
+                return
+            await self.no_longer_measuring()
+            if measuring.matrix is not None:
+                await self._store_measured(measuring.matrix, design)
+        except (InputError, OSError) as error:
+            self._warn(f"the measurement could not be stored: {error}")
+        finally:
+            self._stored = measuring
+
+    async def _store_measured(self, matrix: Floats, design: Design) -> None:
+        """What could not be measured keeps its old response, so that it can be enabled again."""
+        self.measured = np.where(np.isnan(matrix), design.response.matrix, matrix)
+        self._change, self.measured_file = None, ""
+        arguments = self._folder, self._plane, self.measured, design.response
+        self.measured_file = str(await asyncio.to_thread(records.write_measured, *arguments))
+
+    def _read_measured(self, path: Path, design: Design) -> None:
+        from symfb.readers import load_response
+
+        try:
+            matrix = load_response(path, self._plane).matrix
+            if matrix.shape != design.response.matrix.shape:
+                raise InputError(f"{path} is for other devices")
+        except InputError as error:
+            self._warn(f"the measured response is left out: {error}")
+        else:
+            self.measured, self.measured_file = matrix, str(path)
+
+    def _set_journal_aside(self, why: str) -> None:
+        path = records.keep_dated(self._journal)
+        self._warn(
+            f"{why}, so a corrector may still be kicked; the kicks from before are in {path}"
+        )
+
+
+def _unix_time(fault: Fault) -> float:
+    return time.time() - (time.monotonic() - fault.time)

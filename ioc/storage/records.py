@@ -1,0 +1,85 @@
+"""Post-mortems, measured responses, and the kicks from before a measurement."""
+
+import json
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ioc.storage.folder import new_path
+from ioc.supervisor.devices import in_use
+from ioc.supervisor.status import Fault
+from symfb import __version__
+from symfb.arrays import Floats
+from symfb.files import writing
+from symfb.response import Response
+
+POST_MORTEM_FORMAT = "symfb post-mortem"
+POST_MORTEM_VERSION = 1
+
+
+def write_post_mortem(folder: Path, plane: str, fault: Fault, unix_time: float) -> Path:
+    recording, records = fault.recording, fault.recording.records
+    design, response = recording.design, recording.design.response
+    header = {
+        "format": POST_MORTEM_FORMAT,
+        "version": POST_MORTEM_VERSION,
+        "written_by": f"symfb {__version__}",
+        "plane": plane,
+        "fault": fault.text,
+        "tripped": fault.tripped,
+        "time": datetime.fromtimestamp(unix_time).astimezone().isoformat(timespec="milliseconds"),
+        "sample_hz": design.loop.sample_hz,
+        "orbit_unit": response.orbit_unit,
+        "kick_unit": response.kick_unit,
+    }
+    stem = f"{plane}-{'trip' if fault.tripped else 'hold'}"
+    path = new_path(folder, stem, ".npz", unix_time)
+    with writing(path) as file:
+        np.savez(
+            file,
+            header=np.array(json.dumps(header)),
+            counter=np.array([record.counter for record in records], np.int64),
+            seconds=np.array([record.time - fault.time for record in records]),
+            state=np.array([record.state.value for record in records], str),
+            orbit=_rows([record.orbit for record in records], response.bpms),
+            kicks=_rows([record.kicks for record in records], response.correctors),
+            reference=recording.reference,
+            bpms_in_use=in_use(design.gain.bpms),
+            correctors_in_use=in_use(design.gain.correctors),
+        )
+    return path
+
+
+def write_measured(folder: Path, plane: str, matrix: Floats, like: Response) -> Path:
+    """In a form that `symfb tune` reads, with the names and units of the response in force."""
+    labels: dict[str, Any] = {"plane": plane}
+    if like.orbit_unit and like.kick_unit:
+        labels["units"] = f"{like.orbit_unit}/{like.kick_unit}"
+    labels |= {
+        key: names for key in ("bpm_names", "corrector_names") if (names := getattr(like, key))
+    }
+    path = new_path(folder, f"{plane}-response", ".npz")
+    with writing(path) as file:
+        np.savez(file, response=matrix, **labels)
+    return path
+
+
+def write_kicks(path: Path, kicks: Floats) -> None:
+    """One line, as `caput -a` takes it."""
+    with writing(path) as file:
+        file.write(" ".join(map(repr, [len(kicks), *kicks.tolist()])).encode() + b"\n")
+
+
+def keep_dated(path: Path) -> Path:
+    """Rename a file after the time when it was written, so that the next does not replace it."""
+    return path.rename(new_path(path.parent, path.stem, path.suffix, path.stat().st_mtime))
+
+
+def _rows(rows: list[Floats], length: int) -> Floats:
+    """Row by row, because one long copy would keep the interpreter from the other plane's loop."""
+    table = np.empty((len(rows), length))
+    for index, row in enumerate(rows):
+        table[index] = row
+    return table

@@ -1,0 +1,19 @@
+"""Sets of devices, and their names in messages."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from symfb.placement import Placement
+
+Mask = NDArray[np.bool_]
+
+
+def in_use(placement: Placement) -> Mask:
+    return placement.factors > 0
+
+
+def naming(kind: str, names: tuple[str, ...], devices: Mask) -> str:
+    """The first of them, by its index from 0 and its name, and how many more there are."""
+    first, others = int(devices.argmax()), int(devices.sum()) - 1
+    text = f"{kind} {first}" + (f" {names[first]}" if names else "")
+    return text + (f" (and {others} more)" if others else "")

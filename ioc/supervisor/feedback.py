@@ -1,0 +1,105 @@
+"""One run of the closed loop: its ramps, and the signs that it is doing harm."""
+
+import math
+
+import numpy as np
+
+from ioc.supervisor.growth import Growth
+from ioc.supervisor.limits import Limits
+from ioc.supervisor.status import Settings
+from symfb.arrays import Floats, rms
+from symfb.controller import Controller
+
+_LIMIT_RAMP_SECONDS = 0.5
+
+
+class Feedback:
+    """It starts from the kicks in place. Ramps count steps, so they pause while the loop holds."""
+
+    def __init__(
+        self,
+        controller: Controller,
+        settings: Settings,
+        limits: Limits,
+        kicks: Floats,
+        orbit: Floats,
+        counter: int,
+    ) -> None:
+        self.controller, self._limits, self._counter = controller, limits, counter
+        self._sample_hz = controller.design.loop.sample_hz
+        self.reference = self._target = settings.reference
+        self._ramp_steps = self._saturated_steps = 0
+        self.harm = ""
+        controller.reset(kicks)
+        self._growth = Growth(controller.design.loop, limits, self._rms(orbit - self.reference))
+        self.follow(settings)
+
+    @property
+    def saturated(self) -> bool:
+        return self._saturated_steps > 0
+
+    def follow(self, settings: Settings) -> None:
+        """A new reference comes in as a ramp, and so does a limit that is below the kicks."""
+        if settings.reference is not self._target:
+            self._target = settings.reference
+            self._ramp_steps = max(1, round(self._limits.ramp_seconds * self._sample_hz))
+            self._growth.allow(self._growth.usual + self._rms(self._target - self.reference))
+        controller, self._kick_limit = self.controller, settings.kick_limit
+        peak = float(np.abs(controller.kicks[controller.design.gain.correctors.used]).max())
+        controller.kick_limit = max(settings.kick_limit, peak)
+        controller.step_limit = settings.step_limit
+        self._limit_ramp = (peak - settings.kick_limit) / (_LIMIT_RAMP_SECONDS * self._sample_hz)
+        self._lowering = peak > settings.kick_limit
+
+    def swap(self, new: Controller, settings: Settings, kicks: Floats, orbit: Floats) -> None:
+        """`kicks` are those in place, for a disabled corrector may have been moved meanwhile."""
+        old, self.controller = self.controller, new
+        used = [controller.design.gain.correctors.factors > 0 for controller in (old, new)]
+        if np.array_equal(used[0], used[1]):
+            new.take_over(old)
+        else:
+            new.reset(np.where(used[0], old.kicks, kicks))
+        level = self._rms(orbit - self.reference)
+        usual = max(self._growth.usual, level if math.isfinite(level) else 0)
+        self._growth = Growth(new.design.loop, self._limits, usual)
+        self.follow(settings)
+
+    def step(self, orbit: Floats, counter: int) -> Floats:
+        """The kicks for a frame that has been checked. They must not be sent if there is `harm`."""
+        controller = self.controller
+        if counter > self._counter + 1:
+            controller.skip(counter - self._counter - 1)
+        self._counter = counter
+        if self._ramp_steps:
+            self._ramp_steps -= 1
+            left = self._ramp_steps / (self._ramp_steps + 1)
+            self.reference = self._target + left * (self.reference - self._target)
+        error = orbit - self.reference
+        level = self._rms(error)
+        if self._lowering:
+            self._lower_limit(level)
+        kicks = controller.step(error).copy()
+        self.harm = self._saturation() or self._growth.problem(level)
+        return kicks
+
+    def _lower_limit(self, level: float) -> None:
+        controller = self.controller
+        controller.kick_limit = max(self._kick_limit, controller.kick_limit - self._limit_ramp)
+        used = controller.design.gain.correctors.used
+        self._lowering = bool(
+            controller.kick_limit > self._kick_limit
+            or np.abs(controller.kicks[used]).max() > self._kick_limit
+        )
+        self._growth.allow(level)
+
+    def _saturation(self) -> str:
+        """Steps at a limit count up and others down, so a flicker does not hide it."""
+        limited, seconds = self.controller.limited, self._limits.saturation_seconds
+        self._saturated_steps = max(0, self._saturated_steps + (1 if limited else -1))
+        if self._saturated_steps <= seconds * self._sample_hz:
+            return ""
+        which = "step" if limited & 2 else "kick"
+        return f"the kicks have been saturated at the {which} limit for {seconds:g} s"
+
+    def _rms(self, error: Floats) -> float:
+        return rms(error[self.controller.design.gain.bpms.used])

@@ -1,0 +1,40 @@
+"""What can be made to go wrong in one plane of the simulated ring."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from symfb import checks
+from symfb.errors import InputError
+
+if TYPE_CHECKING:
+    from symfb.response import Response
+
+NONE = -1
+
+_MOST_EXTRA_DELAY = 1000
+_LARGEST = 1000.0
+
+
+@dataclass(frozen=True)
+class Faults:
+    """A device is given by its index from 0. docs/simulation.md describes each fault."""
+
+    dead_bpm: int = NONE
+    stuck_bpm: int = NONE
+    nan_bpm: int = NONE
+    stuck_corrector: int = NONE
+    reversed_corrector: int = NONE
+    extra_delay: int = 0
+    orbit_step_mm: float = 0.0
+    optics_drift_percent: float = 0.0
+    beam_lost: bool = False
+
+    def changed(self, name: str, value: float, response: "Response") -> "Faults":
+        if name in ("orbit_step_mm", "optics_drift_percent"):
+            if abs(checks.finite(name, value)) > _LARGEST:
+                raise InputError(f"{name} must be within {_LARGEST:g} of 0, not {value:g}")
+        else:
+            count = response.bpms if name.endswith("bpm") else response.correctors
+            span = (0, _MOST_EXTRA_DELAY) if name == "extra_delay" else (NONE, count - 1)
+            value = checks.whole(name, value, *span)
+        return replace(self, **{name: value})  # type: ignore[arg-type]
