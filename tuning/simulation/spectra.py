@@ -21,9 +21,10 @@ class Bands:
         count = round(_BANDS_A_DECADE * np.log10(end))
         self._edges = np.unique(np.geomspace(1, end, count).round().astype(np.intp))
         bin_hz = sample_hz / frames
-        self.width_hz: Floats = np.diff(self._edges).astype(np.float64) * bin_hz
-        self.top_hz: Floats = (self._edges[1:] - 1) * bin_hz
-        self.hz: Floats = (self._edges[:-1] * bin_hz + self.top_hz) / 2
+        edges = self._edges.astype(np.float64)
+        self.width_hz: Floats = np.diff(edges) * bin_hz
+        self.top_hz: Floats = (edges[1:] - 1) * bin_hz
+        self.hz: Floats = (edges[:-1] * bin_hz + self.top_hz) / 2
 
     def power(self, spectrum: Spectrum) -> Floats:
         """The mean square in each band, averaged over the BPMs."""
