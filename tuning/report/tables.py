@@ -41,6 +41,11 @@ def _in_units(study: Study, value: float, *, inverse: bool = False) -> str:
     return text.replace(", ", " ", 1)
 
 
+def _robustness_share(study: Study) -> str:
+    share = study.least_robustness / norm(study.pair[0])
+    return f"{rounded(100 * share)}%" if math.isfinite(share) else "unlimited"
+
+
 def _delay_margin(study: Study) -> str:
     seconds = study.delay_margin_seconds
     if not math.isfinite(seconds):
@@ -159,11 +164,7 @@ MARGINS = {
             "down to 0 Hz: any error in R of smaller 2-norm is safe",
             lambda s: _in_units(s, s.least_robustness),
         ),
-        Row(
-            "The same, as a share of ‖R‖₂",
-            "",
-            lambda s: f"{rounded(100 * s.least_robustness / norm(s.pair[0]))}%",
-        ),
+        Row("The same, as a share of ‖R‖₂", "", _robustness_share),
         Row(
             "‖K‖₂",
             "the largest gain, which BPM noise meets too",
