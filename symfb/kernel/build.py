@@ -4,86 +4,74 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from symfb.arrays import Floats, Indices
+from symfb import checks
+from symfb.arrays import Indices
 from symfb.gain import Gain
 from symfb.kernel import python_abi
-from symfb.kernel.choice import choose_kernel
-from symfb.kernel.copies import plan_copies
-from symfb.kernel.fftw import fftw_layout
-from symfb.kernel.fused import fused_layout
-from symfb.kernel.irregular import Places, complete_runs
+from symfb.kernel.choice import KERNELS
 from symfb.kernel.jit import compile_program
-from symfb.kernel.processor import Processor, this_processor
-from symfb.kernel.program import Header, Program
-from symfb.kernel.workspace import Workspace
+from symfb.kernel.plan import plan_step
+from symfb.kernel.precision import Precision
+from symfb.kernel.processor import this_processor
+from symfb.kernel.program import HEADER_BYTES, Word
+from symfb.kernel.workspace import Reals
+
+_CACHE_LINE = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """A compiled step, and views of its workspace. The state of `correctors` is at `slots`."""
+    """A compiled step, and views of its memory. The state of `correctors` is at `slots`."""
 
     name: str
     run: Callable[[object], int]
-    header: Floats
-    output: Floats
+    settings: Reals
+    words: NDArray[np.uint64]
+    output: Reals
     correctors: Indices
     slots: Indices
-    kick: Floats
-    error: Floats
-    model: Floats
-    delay_line: Floats
+    kick: Reals
+    coasting: Reals
+    model: Reals
+    delay_line: Reals
 
 
-def build_kernel(
-    gain: Gain, delay: int, name: str = "auto", processor: Processor | None = None
-) -> Kernel:
-    """The filter's words in the header are left for the caller to fill."""
-    processor = processor or this_processor()
-    name, symmetry = choose_kernel(gain, processor, name)
-    if name == "dense":
-        gain = gain.as_dense()
+def build_kernel(gain: Gain, delay: int, name: str, precision: Precision) -> Kernel:
+    """The memory is one array: header, constants, variables. The caller fills `settings`."""
+    checks.one_of("kernel", name, ("auto", *KERNELS))
+    processor = this_processor().working_in(precision)
+    plan = plan_step(gain, KERNELS if name == "auto" else (name,), processor, precision)
+    program, length = plan.program, plan.program.corrections.length
 
-    workspace = Workspace()
-    borders = processor.padded(len(gain.bpms.border)), processor.padded(len(gain.correctors.border))
-    lay_out = fftw_layout if name == "fftw" else fused_layout
-    layout = lay_out(gain.symmetric_part(), symmetry, borders, workspace, processor)
-    bpms = Places.of(gain.bpms, layout.readings, layout.bpm_slots, borders[0])
-    correctors = Places.of(gain.correctors, layout.corrections, layout.corrector_slots, borders[1])
-    length = correctors.span.length
-    program = Program(
-        bpms=gain.bpms.devices,
-        reads=plan_copies(bpms.devices, bpms.slots, workspace, processor.lanes),
-        readings=bpms.span,
-        gain=complete_runs(gain, layout, bpms, correctors, workspace, processor),
-        corrections=correctors.span,
-        writes=plan_copies(correctors.devices, correctors.slots, workspace, processor.lanes),
-        output=workspace.reserve(gain.correctors.devices),
-        kick=workspace.reserve(length),
-        error=workspace.reserve(length),
-        model=workspace.reserve(length),
-        coasting=workspace.reserve(length),
-        delay_line=workspace.reserve((delay + 1) * length),
-    )
-
-    memory = workspace.allocate()
-    calls = {word: make(memory) for word, make in layout.calls.items()}
-    addressed = {Header.ARRAY_TYPE: np.ndarray, Header.FLOAT_DTYPE: memory.dtype, **calls}
-    integers = memory.view(np.uint64)
-    integers[Header.DELAY] = delay
+    header = HEADER_BYTES // precision.dtype.itemsize
+    memory = aligned_zeros(header + program.constants + plan.variables(delay), precision)
+    settings, constants, variables = np.split(memory, [header, header + program.constants])
+    constants[:] = plan.constants
+    calls = {word: make(variables) for word, make in plan.layout.calls.items()}
+    addressed = {Word.ARRAY_TYPE: np.ndarray, Word.DTYPE: memory.dtype, **calls}
+    words = settings.view(np.uint64)
+    words[Word.DELAY] = delay
     for word, value in addressed.items():
-        integers[word] = id(value)
+        words[word] = id(value)
 
     address, engine = compile_program(program, processor)
     return Kernel(
-        name,
+        plan.name,
         python_abi.built_in(address, memory, engine, addressed),
-        header=memory[: len(Header)],
-        output=memory[program.output :][: gain.correctors.devices],
-        correctors=correctors.devices,
-        slots=correctors.slots,
-        kick=memory[program.kick :][:length],
-        error=memory[program.error :][:length],
-        model=memory[program.model :][:length],
-        delay_line=memory[program.delay_line :][: (delay + 1) * length].reshape(-1, length),
+        settings,
+        words,
+        output=variables[program.output :][: gain.correctors.devices],
+        correctors=plan.correctors,
+        slots=plan.slots,
+        kick=variables[program.kick :][:length],
+        coasting=variables[program.coasting :][:length],
+        model=variables[program.model :][:length],
+        delay_line=variables[program.delay_line :][: delay * length].reshape(delay, length),
     )
+
+
+def aligned_zeros(count: int, precision: Precision) -> Reals:
+    spare = np.zeros(count + _CACHE_LINE, precision.dtype)
+    return spare[-spare.ctypes.data % _CACHE_LINE // spare.itemsize :][:count]

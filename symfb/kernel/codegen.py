@@ -1,52 +1,79 @@
-"""A `Program` as one LLVM function: `PyObject *step(PyObject *workspace, PyObject *reading)`."""
+"""A `Program` as one LLVM function: `PyObject *step(PyObject *memory, PyObject *reading)`."""
 
 import ctypes
 from collections.abc import Callable
-from functools import partial
 
 from llvmlite import ir
 
 from symfb.kernel import python_abi as abi
-from symfb.kernel.copies import emit_copy, emit_indexed_copy
-from symfb.kernel.emitter import DOUBLE, WORD, Emitter, Value
+from symfb.kernel.emitter import WORD, Emitter, Value
+from symfb.kernel.gathers import emit_gather, emit_table
 from symfb.kernel.imc import emit_filter
-from symfb.kernel.products import emit_product, emit_scale, emit_spectral_product
+from symfb.kernel.precision import SINGLE
+from symfb.kernel.products import (
+    emit_dots,
+    emit_product,
+    emit_scale,
+    emit_spectral_product,
+    emit_transform,
+)
 from symfb.kernel.program import (
+    HEADER_BYTES,
     Call,
-    Copy,
-    Header,
-    IndexedCopy,
+    Dots,
+    Gather,
     Product,
     Program,
     Run,
     Scale,
+    Setting,
     SpectralProduct,
     Status,
+    Table,
+    Transform,
+    WithConstants,
+    Word,
 )
 
 FUNCTION = "step"
 
-_POINTER = DOUBLE.as_pointer()
+_POINTER = WORD.as_pointer()
 _C_LONG = ir.IntType(8 * ctypes.sizeof(ctypes.c_long))
+_EMITTERS: dict[type, Callable[..., None]] = {
+    Dots: emit_dots,
+    Gather: emit_gather,
+    Product: emit_product,
+    Scale: emit_scale,
+    SpectralProduct: emit_spectral_product,
+    Table: emit_table,
+    Transform: emit_transform,
+}
 
 
-def generate(program: Program, lanes: int) -> str:
+def generate(program: Program) -> str:
     module = ir.Module("symfb")
     function = ir.Function(module, ir.FunctionType(_POINTER, [_POINTER, _POINTER]), FUNCTION)
-    code = Emitter(function, lanes)
-    workspace, argument = function.args
-    memory = code.load(workspace, abi.DATA, _POINTER)
+    real = ir.FloatType() if program.precision is SINGLE else ir.DoubleType()
+    code = Emitter(function, real, program.lanes)
+    memory, argument = function.args
+    header = code.word(memory, abi.DATA, real.as_pointer())
+    constants = code.at(header, HEADER_BYTES // program.precision.dtype.itemsize)
+    variables = code.at(constants, program.constants)
 
-    _check_form(code, memory, argument, program.bpms)
-    reading = code.load(argument, abi.DATA, _POINTER)
-    readings = code.at(memory, program.readings.start)
-    _copies(code, program.reads, memory, reading, readings, to_slots=True)
-    _check_values(code, memory, readings, program.readings.length)
+    _check_form(code, header, argument, program)
+    reading = code.word(argument, abi.DATA, real.as_pointer())
+    for run in program.reads:
+        _emit_run(code, run, reading, variables)
+    _check_values(code, header, code.at(variables, program.readings.start), program.readings.length)
     for run in program.gain:
-        _gain_run(code, run, memory)
-    emit_filter(code, program, memory)
-    output, kicks = code.at(memory, program.output), code.at(memory, program.kick)
-    _copies(code, program.writes, memory, output, kicks, to_slots=False)
+        if isinstance(run.operation, Call):
+            _emit_call(code, code.word(header, run.operation.address, _POINTER))
+        else:
+            first = constants if isinstance(run.operation, WithConstants) else variables
+            _emit_run(code, run, first, variables)
+    emit_filter(code, program, header, variables)
+    for run in program.writes:
+        _emit_run(code, run, variables, variables)
     _return(code, Status.DONE)
     return str(module)
 
@@ -60,23 +87,23 @@ def _refuse_if(code: Emitter, condition: Value, status: Status) -> None:
         _return(code, status)
 
 
-def _check_form(code: Emitter, memory: Value, array: Value, length: int) -> None:
+def _check_form(code: Emitter, header: Value, array: Value, program: Program) -> None:
     """In this order, each field is read only once it is known to exist."""
 
     def require(pointer: Value, word: int, expected: Value) -> None:
-        found = code.load(pointer, word, expected.type)
+        found = code.word(pointer, word, expected.type)
         _refuse_if(code, code.builder.icmp_unsigned("!=", found, expected), Status.WRONG_FORM)
 
-    require(array, abi.TYPE, code.load(memory, Header.ARRAY_TYPE, WORD))
-    require(array, abi.DTYPE, code.load(memory, Header.FLOAT_DTYPE, WORD))
+    require(array, abi.TYPE, code.word(header, Word.ARRAY_TYPE))
+    require(array, abi.DTYPE, code.word(header, Word.DTYPE))
     require(array, abi.DIMENSIONS, ir.IntType(32)(1))
-    require(code.load(array, abi.SHAPE, _POINTER), 0, WORD(length))
-    require(code.load(array, abi.STRIDES, _POINTER), 0, WORD(8))
+    require(code.word(array, abi.SHAPE, _POINTER), 0, WORD(program.bpms))
+    require(code.word(array, abi.STRIDES, _POINTER), 0, WORD(program.precision.dtype.itemsize))
 
 
-def _check_values(code: Emitter, memory: Value, readings: Value, length: int) -> None:
+def _check_values(code: Emitter, header: Value, readings: Value, length: int) -> None:
     """One comparison catches NaN, infinity, and numbers so large that a kick would overflow."""
-    limit = code.broadcast(memory, Header.READING_LIMIT)
+    limit = code.broadcast(header, Setting.READING_LIMIT)
 
     def check(index: Value, bad: Value) -> list[Value]:
         size = code.magnitude(code.load(code.at(readings, index, code.lanes)))
@@ -87,47 +114,22 @@ def _check_values(code: Emitter, memory: Value, readings: Value, length: int) ->
     _refuse_if(code, code.any_lane(bad), Status.WRONG_VALUE)
 
 
-def _repeat(code: Emitter, run: Run, bases: list[Value], emit: Callable[..., None]) -> None:
+def _emit_run(code: Emitter, run: Run, first: Value, variables: Value) -> None:
+    """The first offset counts from `first`."""
+    bases = [first] + [variables] * (len(run.offsets) - 1)
     steps = run.steps or (0,) * len(run.offsets)
 
     def once(index: Value) -> None:
         places = zip(bases, run.offsets, steps, strict=True)
-        emit(*(code.at(code.at(base, offset), index, step) for base, offset, step in places))
+        pointers = (code.at(code.at(base, offset), index, step) for base, offset, step in places)
+        _EMITTERS[type(run.operation)](code, run.operation, *pointers)
 
     code.loop(run.count, once)
 
 
-def _copies(
-    code: Emitter,
-    runs: tuple[Run, ...],
-    memory: Value,
-    devices: Value,
-    slots: Value,
-    *,
-    to_slots: bool,
-) -> None:
-    for run in runs:
-        match run.operation:
-            case Copy() as copy:
-                emit = partial(emit_copy, code, copy, to_slots=to_slots)
-                _repeat(code, run, [devices, slots], emit)
-            case IndexedCopy() as indexed:
-                table = code.at(memory, run.offsets[0])
-                emit_indexed_copy(code, indexed, table, devices, slots, to_slots=to_slots)
-
-
-def _gain_run(code: Emitter, run: Run, memory: Value) -> None:
-    match run.operation:
-        case Product() as product:
-            _repeat(code, run, [memory] * 3, partial(emit_product, code, product))
-        case SpectralProduct() as spectral:
-            _repeat(code, run, [memory] * 3, partial(emit_spectral_product, code, spectral))
-        case Scale() as scale:
-            _repeat(code, run, [memory] * 2, partial(emit_scale, code, scale))
-        case Call(address):
-            function = code.load(memory, address, _POINTER)
-            result = code.call("PyObject_CallNoArgs", _POINTER, function)
-            raised = code.builder.icmp_unsigned("==", result, _POINTER(None))
-            with code.builder.if_then(raised, likely=False):
-                code.builder.ret(result)
-            code.call("Py_DecRef", ir.VoidType(), result)
+def _emit_call(code: Emitter, function: Value) -> None:
+    result = code.call("PyObject_CallNoArgs", _POINTER, function)
+    raised = code.builder.icmp_unsigned("==", result, _POINTER(None))
+    with code.builder.if_then(raised, likely=False):
+        code.builder.ret(result)
+    code.call("Py_DecRef", ir.VoidType(), result)

@@ -7,22 +7,24 @@ from llvmlite import ir
 
 Value = Any
 
-DOUBLE = ir.DoubleType()
 WORD = ir.IntType(64)
-_LANE = ir.IntType(32)
+LANE = ir.IntType(32)
 
 
 class Emitter:
-    """Builds one function's body. Pointers are to float64, and offsets count such numbers."""
+    """Builds one function's body. Pointers are to reals, and offsets count such numbers."""
 
-    def __init__(self, function: Value, lanes: int) -> None:
+    def __init__(self, function: Value, real: Value, lanes: int) -> None:
         self.builder = ir.IRBuilder(function.append_basic_block("entry"))
-        self.lanes = lanes
-        self.vector = ir.VectorType(DOUBLE, lanes)
-        self.zero = self.constant([0.0] * lanes)
+        self.real, self.lanes = real, lanes
+        self.vector = ir.VectorType(real, lanes)
+        self.zero = self.splat(0.0)
 
     def constant(self, values: Sequence[float]) -> Value:
         return ir.Constant(self.vector, list(values))
+
+    def splat(self, value: float) -> Value:
+        return self.constant([value] * self.lanes)
 
     def at(self, pointer: Value, offset: int | Value, times: int = 1) -> Value:
         if isinstance(offset, int):
@@ -39,14 +41,28 @@ class Emitter:
         address = self.builder.bitcast(self.at(pointer, offset), value.type.as_pointer())
         self.builder.store(value, address, align=1)
 
-    def broadcast(self, pointer: Value, offset: int = 0) -> Value:
-        return self.shuffle(self.load(pointer, offset, ir.VectorType(DOUBLE, 1)), [0] * self.lanes)
+    def word(self, pointer: Value, index: int, kind: Value = WORD) -> Value:
+        """A field, by its offset in 64-bit words."""
+        return self.load(self.builder.bitcast(pointer, WORD.as_pointer()), index, kind)
 
-    def shuffle(self, vector: Value, lanes: Sequence[int]) -> Value:
-        """Pick lanes. The lane just past the vector's end is zero."""
-        zeros = ir.Constant(vector.type, None)
-        picks = ir.Constant(ir.VectorType(_LANE, len(lanes)), list(lanes))
-        return self.builder.shuffle_vector(vector, zeros, picks)
+    def set_word(self, pointer: Value, index: int, value: Value) -> None:
+        self.store(value, self.builder.bitcast(pointer, WORD.as_pointer()), index)
+
+    def broadcast(self, pointer: Value, offset: int = 0) -> Value:
+        number = self.load(pointer, offset, ir.VectorType(self.real, 1))
+        return self.shuffle(number, [0] * self.lanes)
+
+    def shuffle(self, vector: Value, lanes: Sequence[int], other: Value = None) -> Value:
+        """Pick lanes. Those of `other` are counted after the vector's own."""
+        picks = ir.Constant(ir.VectorType(LANE, len(lanes)), list(lanes))
+        return self.builder.shuffle_vector(vector, other or vector, picks)
+
+    def across_lanes(self, vector: Value, combine: Callable[[Value, Value], Value]) -> Value:
+        """All lanes combined, in every lane."""
+        for bit in reversed(range(self.lanes.bit_length() - 1)):
+            partners = [lane ^ (1 << bit) for lane in range(self.lanes)]
+            vector = combine(vector, self.shuffle(vector, partners))
+        return vector
 
     def multiply_add(self, left: Value, right: Value, addend: Value) -> Value:
         return self._intrinsic("fmuladd", left, right, addend)
@@ -93,4 +109,6 @@ class Emitter:
         return results
 
     def _intrinsic(self, name: str, *arguments: Value) -> Value:
-        return self.call(f"llvm.{name}.v{self.lanes}f64", self.vector, *arguments)
+        return self.call(
+            f"llvm.{name}.v{self.lanes}{self.real.intrinsic_name}", self.vector, *arguments
+        )

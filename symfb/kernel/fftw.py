@@ -7,8 +7,8 @@ import numpy as np
 
 from symfb.arrays import Floats, Indices
 from symfb.kernel.processor import Processor
-from symfb.kernel.program import Call, Header, Run, Span, SpectralProduct, merged
-from symfb.kernel.workspace import Layout, Workspace
+from symfb.kernel.program import Call, Run, Span, SpectralProduct, Word, merged
+from symfb.kernel.workspace import Layout, Reals, Workspace
 from symfb.symmetry import Symmetry
 
 _PLANNING_SECONDS = 0.5
@@ -47,10 +47,10 @@ def fftw_layout(
         rows = min(most_rows, outputs - first)
         for lane in range(0, stride, processor.lanes):
             panel = spectrum[:, first : first + rows, lane // 2 : (lane + processor.lanes) // 2]
-            offsets = spectra_in + lane, workspace.store(panel), spectra_out + first * stride + lane
+            offsets = workspace.store(panel), spectra_in + lane, spectra_out + first * stride + lane
             products.append(Run(SpectralProduct(rows, inputs, stride), offsets))
 
-    runs = Run(Call(Header.FORWARD_FFT)), *merged(products), Run(Call(Header.INVERSE_FFT))
+    runs = Run(Call(Word.FORWARD_FFT)), *merged(products), Run(Call(Word.INVERSE_FFT))
     return Layout(
         readings,
         np.argsort(bpms, axis=None),
@@ -58,21 +58,21 @@ def fftw_layout(
         corrections,
         np.argsort(correctors, axis=None),
         {
-            Header.FORWARD_FFT: partial(_plan, readings, bpms, spectra_in, stride, True),
-            Header.INVERSE_FFT: partial(_plan, corrections, correctors, spectra_out, stride, False),
+            Word.FORWARD_FFT: partial(_plan, readings, bpms, spectra_in, stride, True),
+            Word.INVERSE_FFT: partial(_plan, corrections, correctors, spectra_out, stride, False),
         },
     )
 
 
 def _plan(
-    devices: Span, table: Indices, spectra: int, stride: int, forward: bool, memory: Floats
+    devices: Span, table: Indices, spectra: int, stride: int, forward: bool, memory: Reals
 ) -> Callable[[], None]:
     import pyfftw
 
     cells, block = table.shape
     real = memory[devices.start :][: table.size].reshape(cells, block)
-    waves = memory[spectra:][: block * stride].view(complex).reshape(block, -1)
-    waves = waves[:, : cells // 2 + 1].T
+    waves = memory[spectra:][: block * stride].view(np.result_type(memory, np.complex64))
+    waves = waves.reshape(block, -1)[:, : cells // 2 + 1].T
     plan = pyfftw.FFTW(
         *((real, waves) if forward else (waves, real)),
         axes=(0,),

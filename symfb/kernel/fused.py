@@ -1,4 +1,4 @@
-"""The layout for few cells: the transforms and the blocks are all small matrix products."""
+"""The layout for few cells: transforms and block products in one piece of code."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from symfb.arrays import Floats
+from symfb.kernel.fourier import family_network
 from symfb.kernel.processor import Processor
-from symfb.kernel.program import Product, Run, Span, merged
+from symfb.kernel.program import Product, Run, Span, Transform, merged
 from symfb.kernel.workspace import Layout, Workspace
 from symfb.symmetry import Action, Family, Mode, Symmetry
 
@@ -33,7 +34,7 @@ def fused_layout(
         for key, panel in _panels(block.mode, matrix, bpms, correctors, processor):
             alike[key].append(panel)
     blocks = merged(
-        Run(key[-1], (scalars, workspace.store(coefficients), target))
+        Run(key[-1], (workspace.store(coefficients), scalars, target))
         for key in sorted(alike, key=lambda key: key[0])  # Sums start before they are added to.
         for scalars, coefficients, target in alike[key]
     )
@@ -71,22 +72,32 @@ class _Side:
             first += family.orbits
 
     def transform(self, *, forward: bool) -> tuple[Run, ...]:
-        runs, lanes = [], self._processor.lanes
+        runs: list[Run] = []
         for family in self.action.families:
             if family.size == 1:
                 continue
-            size, stride = family.size, self.stride[family]
-            basis = self._workspace.store(family.basis if forward else family.basis.T)
             source, target = self._devices[family], self._modes[family]
             if not forward:
                 source, target = target, source
-            for column, vectors in pieces(stride // lanes, self._processor.registers // 8 + 1):
-                most_rows = (self._processor.registers - 2) // vectors - 1
-                for row, rows in pieces(size, most_rows):
-                    start = column * lanes
-                    offsets = basis + row * size, source + start, target + row * stride + start
-                    runs.append(Run(Product(rows, vectors, size, size, stride, stride), offsets))
+            if network := family_network(family):
+                vectors = self._processor.vectors(family.orbits)
+                transform = Transform(network if forward else network.transposed(), vectors)
+                runs.append(Run(transform, (source, target)))
+            else:
+                basis = family.basis if forward else family.basis.T
+                runs += self._multiply(basis, self.stride[family], source, target)
         return merged(runs)
+
+    def _multiply(self, basis: Floats, stride: int, source: int, target: int) -> Iterator[Run]:
+        size, lanes, registers = len(basis), self._processor.lanes, self._processor.registers
+        stored = self._workspace.store(basis)
+        for column, vectors in pieces(stride // lanes, registers // 8 + 1):
+            for row, rows in pieces(size, (registers - 2) // vectors - 1):
+                start = column * lanes
+                yield Run(
+                    Product(rows, vectors, size, size, stride, stride, constant_scalars=True),
+                    (stored + row * size, source + start, target + row * stride + start),
+                )
 
 
 _Panel = tuple[int, NDArray[Any], int]
@@ -97,8 +108,7 @@ def _panels(
 ) -> Iterator[tuple[tuple[int, int, int, Product], _Panel]]:
     """Cut a block into panels whose sums fit the registers, each stored in reading order."""
     lanes, is_complex = processor.lanes, mode.kind == "complex"
-    sums_per_vector = 4 if is_complex else mode.parts
-    most_vectors = processor.registers * 3 // 4 // sums_per_vector
+    most_vectors = processor.registers * 3 // 4 // mode.parts
     pairs = product(enumerate(bpms.segments(mode)), enumerate(correctors.segments(mode)))
     for (term, (inputs, scalars, rows)), (piece, (outputs, target, columns)) in pairs:
         stride = correctors.stride[outputs]

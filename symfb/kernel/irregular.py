@@ -8,7 +8,7 @@ from symfb.arrays import Floats, Indices
 from symfb.gain import Gain
 from symfb.kernel.fused import pieces
 from symfb.kernel.processor import Processor
-from symfb.kernel.program import Product, Run, Scale, Span, merged
+from symfb.kernel.program import Dots, Product, Run, Scale, Span, merged
 from symfb.kernel.workspace import Layout, Workspace
 from symfb.placement import Placement
 
@@ -48,34 +48,41 @@ def complete_runs(
     rest, rank = gain.rest, gain.rank
     regular_bpms = bpms.slots[: len(gain.bpms.regular)]
     readings, corrections = bpms.span.start, correctors.span.start
+    lanes, most_sums = processor.lanes, processor.registers * 3 // 4
 
-    def product(
-        matrix: Floats, rows: Indices, source: int, target: int, add: bool
-    ) -> tuple[Run, ...]:
-        """target[rows] = matrix @ source, or += if `add`."""
+    def add_columns(matrix: Floats, source: int) -> tuple[Run, ...]:
+        """corrections += matrix @ source, for the first correctors in use."""
         if not matrix.size:
             return ()
+        rows = correctors.slots[: len(matrix)]
         padded = np.zeros((matrix.shape[1], processor.padded(int(rows.max()) + 1)))
         padded[:, rows] = matrix.T
-        runs, lanes = [], processor.lanes
-        for first, vectors in pieces(padded.shape[1] // lanes, processor.registers * 3 // 4):
+        runs = []
+        for first, vectors in pieces(padded.shape[1] // lanes, most_sums):
             panel = workspace.store(padded[:, first * lanes : (first + vectors) * lanes])
-            operation = Product(1, vectors, len(padded), 0, vectors * lanes, 0, accumulate=add)
-            runs.append(Run(operation, (source, panel, target + first * lanes)))
+            operation = Product(1, vectors, len(padded), 0, vectors * lanes, 0, accumulate=True)
+            runs.append(Run(operation, (panel, source, corrections + first * lanes)))
         return merged(runs)
 
-    def from_slots(matrix: Floats, target: int) -> tuple[Run, ...]:
+    def dots(matrix: Floats, target: int) -> tuple[Run, ...]:
+        """target = matrix @ the regular readings"""
+        if not matrix.size:
+            return ()
         spread = np.zeros((len(matrix), bpms.symmetric_length))
         spread[:, regular_bpms] = matrix
-        return product(spread, np.arange(len(matrix)), readings, target, add=False)
+        runs = []
+        for first, rows in pieces(len(matrix), most_sums):
+            panel = spread[first : first + rows].reshape(rows, -1, lanes).swapaxes(0, 1)
+            offsets = workspace.store(panel), readings, target + first
+            runs.append(Run(Dots(rows, len(panel)), offsets))
+        return merged(runs)
 
     strengths = workspace.reserve(processor.padded(rank))
     border = corrections + correctors.symmetric_length
     runs = [bpms.scale(gain.bpms, workspace)] if gain.bpms.weights is not None else []
-    runs += layout.runs + from_slots(rest.right, strengths) + from_slots(rest.border_rows, border)
-    runs += product(rest.left, correctors.slots[: len(rest.left)], strengths, corrections, add=True)
-    border_readings = readings + bpms.symmetric_length
-    runs += product(rest.border_columns, correctors.slots, border_readings, corrections, add=True)
+    runs += dots(rest.right, strengths) + dots(rest.border_rows, border) + layout.runs
+    runs += add_columns(rest.left, strengths)
+    runs += add_columns(rest.border_columns, readings + bpms.symmetric_length)
     # An empty slot must stay at zero, or it would integrate and reach the kick limit.
     if gain.correctors.weights is not None or len(gain.correctors.filled) < gain.symmetry.shape[1]:
         runs.append(correctors.scale(gain.correctors, workspace))

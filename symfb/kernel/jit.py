@@ -25,7 +25,7 @@ def compile_program(program: Program, processor: Processor) -> tuple[int, object
         machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
             cpu=processor.name, features=processor.features, opt=3, jit=True
         )
-        module = binding.parse_assembly(generate(program, processor.lanes))
+        module = binding.parse_assembly(generate(program))
         module.verify()
         engine = binding.create_mcjit_compiler(module, machine)
         engine.finalize_object()

@@ -1,22 +1,31 @@
 """The processor that a step is compiled for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 from llvmlite import binding
 
+from symfb.kernel.precision import Precision
+
 
 @dataclass(frozen=True)
 class Processor:
-    """LLVM's name and features for it, float64 lanes per vector, and vector registers."""
+    """LLVM's name and features for it, numbers per vector, and vector registers."""
 
     name: str
     features: str
     lanes: int
     registers: int
 
+    def vectors(self, length: int) -> int:
+        return -(-length // self.lanes)
+
     def padded(self, length: int) -> int:
-        return -(-length // self.lanes) * self.lanes
+        return self.vectors(length) * self.lanes
+
+    def working_in(self, precision: Precision) -> "Processor":
+        """From the lanes for float64, which `this_processor` gives, to those for any precision."""
+        return replace(self, lanes=self.lanes * 8 // precision.dtype.itemsize)
 
 
 @cache

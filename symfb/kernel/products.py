@@ -1,9 +1,9 @@
-"""Code for the matrix products. Every sum stays in a register until it is complete."""
+"""Code for the products and transforms. Every sum stays in a register until it is complete."""
 
-from functools import reduce
+from functools import cache, reduce
 
 from symfb.kernel.emitter import Emitter, Value
-from symfb.kernel.program import Product, Scale, SpectralProduct
+from symfb.kernel.program import Dots, Product, Scale, SpectralProduct, Transform
 
 # Two multiply-add units with a latency of four cycles are busy only with this many sums.
 _SUMS_IN_FLIGHT = 8
@@ -11,21 +11,30 @@ _UNROLLED_ROUNDS = 4
 
 
 def emit_product(
-    code: Emitter, product: Product, scalars: Value, matrix: Value, target: Value
+    code: Emitter, product: Product, constants: Value, source: Value, target: Value
 ) -> None:
-    columns = product.vectors * (2 if product.complex else 1)
-    size = product.rows * columns
+    scalars, matrix = (constants, source) if product.constant_scalars else (source, constants)
+    size = product.rows * product.vectors
     # A small tile keeps several partial sums, each over its own share of the depth.
     partials = max(1, min(-(-_SUMS_IN_FLIGHT // size), product.depth // 4))
 
     def add_term(sums: list[Value], left: Value, right: Value, term: int) -> None:
-        first = term % partials * size
-        start = term * product.matrix_stride
-        vectors = [code.load(right, start + column * code.lanes) for column in range(columns)]
-        for row in range(product.rows):
-            scalar = code.broadcast(left, row * product.scalar_stride + term)
-            for index, vector in enumerate(vectors, start=first + row * columns):
-                sums[index] = code.multiply_add(scalar, vector, sums[index])
+        # Each is loaded when first needed, to leave the registers to the sums.
+        scalar = cache(lambda row: code.broadcast(left, row * product.scalar_stride + term))
+        vector = cache(lambda at: code.load(right, term * product.matrix_stride + at * code.lanes))
+
+        def add(row: int, column: int, factor: Value, value: Value) -> None:
+            index = term % partials * size + row * product.vectors + column
+            sums[index] = code.multiply_add(factor, value, sums[index])
+
+        places = [divmod(index, product.vectors) for index in range(size)]
+        if product.rows <= product.vectors:
+            places.sort(key=lambda place: place[1])
+        for row, column in places:
+            add(row, column, scalar(row), vector(column))
+        for row, column in places if product.complex else ():
+            other = scalar(0) if row else code.builder.fneg(scalar(1))
+            add(row, column, other, vector(product.vectors + column))
 
     def add_round(index: Value, *carried: Value) -> list[Value]:
         sums = list(carried)
@@ -42,14 +51,6 @@ def emit_product(
         add_term(sums, scalars, matrix, term)
     totals = [reduce(code.builder.fadd, sums[index::size]) for index in range(size)]
 
-    if product.complex:
-        real_real, real_imaginary, imaginary_real, imaginary_imaginary = (
-            totals[start : start + product.vectors] for start in range(0, size, product.vectors)
-        )
-        totals = [
-            *map(code.builder.fsub, real_real, imaginary_imaginary),
-            *map(code.builder.fadd, real_imaginary, imaginary_real),
-        ]
     for index, total in enumerate(totals):
         row, column = divmod(index, product.vectors)
         offset = row * product.target_stride + column * code.lanes
@@ -58,8 +59,43 @@ def emit_product(
         code.store(total, target, offset)
 
 
+def emit_dots(code: Emitter, dots: Dots, coefficients: Value, source: Value, target: Value) -> None:
+    def add_term(index: Value, *sums: Value) -> list[Value]:
+        values = code.load(code.at(source, index, code.lanes))
+        panel = code.at(coefficients, index, dots.rows * code.lanes)
+        return [
+            code.multiply_add(code.load(panel, row * code.lanes), values, total)
+            for row, total in enumerate(sums)
+        ]
+
+    for row, total in enumerate(code.loop(dots.vectors, add_term, *[code.zero] * dots.rows)):
+        code.store(code.shuffle(code.across_lanes(total, code.builder.fadd), [0]), target, row)
+
+
+def emit_transform(code: Emitter, transform: Transform, source: Value, target: Value) -> None:
+    builder, stride = code.builder, transform.vectors * code.lanes
+
+    def add(left: Value, right: Value, factor: float) -> Value:
+        if abs(factor) == 1:
+            return (builder.fadd if factor > 0 else builder.fsub)(left, right)
+        # LLVM folds the sign into the instruction, so that two sums share one constant.
+        right = right if factor > 0 else builder.fneg(right)
+        return code.multiply_add(code.splat(abs(factor)), right, left)
+
+    def column(index: Value) -> None:
+        inputs, outputs = (code.at(pointer, index, code.lanes) for pointer in (source, target))
+
+        def store(row: int, value: Value, scale: float) -> None:
+            scaled = value if scale == 1 else builder.fmul(value, code.splat(scale))
+            code.store(scaled, outputs, row * stride)
+
+        transform.network.run(lambda row: code.load(inputs, row * stride), add, store)
+
+    code.loop(transform.vectors, column)
+
+
 def emit_spectral_product(
-    code: Emitter, product: SpectralProduct, spectra: Value, coefficients: Value, target: Value
+    code: Emitter, product: SpectralProduct, coefficients: Value, spectra: Value, target: Value
 ) -> None:
     """Lanes alternate between real and imaginary parts, as FFTW stores them."""
     lanes, rows = range(code.lanes), product.rows

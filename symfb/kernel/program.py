@@ -1,59 +1,85 @@
-"""What a step does, as plain values. Offsets count float64 numbers from the workspace's start."""
+"""What a step does, as plain values that LLVM's IR and C are both written from.
+
+Offsets count numbers from the start of the constants, or from that of the variables.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
+from symfb.kernel.network import Network
+from symfb.kernel.precision import Precision
 
-class Header(IntEnum):
-    """The workspace's first words: what may change without compiling again."""
+HEADER_BYTES = 128
 
-    TARGET_POLE = 0
-    ACTUATOR_POLE = 1
-    FILTER_GAIN = 2
-    RETAINED = 3  # 1 - leak
-    KICK_LIMIT = 4
-    READING_LIMIT = 5
-    # The rest are integers.
-    NEWEST = 6  # the next row of the delay line to be written
-    DELAY = 7
-    ARRAY_TYPE = 8  # the addresses of np.ndarray and of its float64 dtype
-    FLOAT_DTYPE = 9
-    FORWARD_FFT = 10  # the addresses of two Python callables
-    INVERSE_FFT = 11
-    LIMITED = 12
-    STEP_LIMIT = 13  # a float
+
+class Setting(IntEnum):
+    """The numbers that open a compiled step's memory: they change without compiling again."""
+
+    TARGET_RATE = 0  # 1 - a
+    ACTUATOR_RATE = 1  # 1 - p
+    ACTUATOR_POLE = 2
+    FILTER_GAIN = 3
+    LEAK = 4
+    KICK_LIMIT = 5
+    STEP_LIMIT = 6
+    READING_LIMIT = 7
+
+
+class Word(IntEnum):
+    """The 64-bit integers that follow them."""
+
+    OLDEST = 8  # the row of the delay line that is next to be replaced
+    DELAY = 9
+    LIMITED = 10
+    ARRAY_TYPE = 11  # the addresses of np.ndarray and of the readings' dtype
+    DTYPE = 12
+    FORWARD_FFT = 13  # the addresses of two Python callables
+    INVERSE_FFT = 14
 
 
 class Status(IntEnum):
     """What a step returns. The state has changed only if it is DONE."""
 
     DONE = 0
-    WRONG_FORM = 1  # not a contiguous float64 vector of the right length
+    WRONG_FORM = 1  # not a contiguous vector of the right type and length
     WRONG_VALUE = 2
 
 
 @dataclass(frozen=True)
-class Copy:
-    """Adjacent devices to or from a row of slots. Offsets: device, slot."""
+class Gather:
+    """One vector whose lanes are picked from the source, or are zero. Offsets: source, target.
 
-    length: int
-    backwards: bool = False
+    Whole vectors may be read if they start no later than `last_window`.
+    """
+
+    picks: tuple[int | None, ...]
+    last_window: int | None
 
 
 @dataclass(frozen=True)
-class IndexedCopy:
-    """Devices in any order to or from their slots. Offset: a table of such pairs."""
+class Table:
+    """Numbers copied one by one. Offsets: source, target."""
 
-    devices: int
+    sources: tuple[int, ...]
+    targets: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Transform:
+    """A network applied to each column of a matrix. Offsets: source, target."""
+
+    network: Network
+    vectors: int
 
 
 @dataclass(frozen=True)
 class Product:
     """target[rows × vectors] = scalars[rows × depth] · matrix[depth × vectors], in registers.
 
-    Offsets: scalars, matrix, target. If `complex`, the two rows are a real and an imaginary part,
-    and each row of the matrix holds its real vectors and then its imaginary ones.
+    Offsets: matrix, scalars, target; or with `constant_scalars`, the scalars first. If `complex`,
+    the two rows are a real and an imaginary part, and each row of the matrix holds its real vectors
+    and then its imaginary ones.
     """
 
     rows: int
@@ -64,13 +90,22 @@ class Product:
     target_stride: int
     complex: bool = False
     accumulate: bool = False
+    constant_scalars: bool = False
+
+
+@dataclass(frozen=True)
+class Dots:
+    """A few long inner products. Offsets: coefficients [vectors × rows], source, target."""
+
+    rows: int
+    vectors: int
 
 
 @dataclass(frozen=True)
 class SpectralProduct:
     """Complex block products, with a different frequency in each pair of lanes.
 
-    Offsets: the input spectra, the coefficients [depth × rows], the output spectra.
+    Offsets: the coefficients [depth × rows], the input spectra, the output spectra.
     """
 
     rows: int
@@ -89,10 +124,12 @@ class Scale:
 class Call:
     """Call the Python function whose address is in the header."""
 
-    address: Header
+    address: Word
 
 
-Operation = Copy | IndexedCopy | Product | SpectralProduct | Scale | Call
+# The first offset of these is into the constants. All others are into the variables.
+WithConstants = Product | Dots | SpectralProduct | Scale
+Operation = WithConstants | Gather | Table | Transform | Call
 
 
 @dataclass(frozen=True)
@@ -133,16 +170,18 @@ class Program:
     BPMs and correctors have *slots*: their places in the padded order that the gain works in.
     """
 
+    precision: Precision
+    lanes: int
+    constants: int  # how many
     bpms: int
-    reads: tuple[Run, ...]
+    reads: tuple[Run, ...]  # their source is the caller's array
     readings: Span
     gain: tuple[Run, ...]
     corrections: Span  # K y
-    writes: tuple[Run, ...]  # slots here count from `kick`
+    writes: tuple[Run, ...]
     output: int  # the kicks, in the correctors' own order
     # The filter's state, each as long as `corrections`.
     kick: int
-    error: int
+    coasting: int  # the kick that a zero reading would have given
     model: int
-    coasting: int  # scratch: the kick that a zero error would give
-    delay_line: int  # delay + 1 rows, last so that the delay changes no other offset
+    delay_line: int  # last, so that the delay changes no other offset

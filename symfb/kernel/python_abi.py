@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from symfb.arrays import Floats
+from symfb.kernel.workspace import Reals
 
 FUNCTIONS = ("PyLong_FromLong", "PyObject_CallNoArgs", "Py_DecRef")
 
@@ -50,7 +50,7 @@ def function_address(name: str) -> int:
     return ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0
 
 
-def built_in(address: int, memory: Floats, *owners: object) -> Callable[[object], int]:
+def built_in(address: int, memory: Reals, *owners: object) -> Callable[[object], int]:
     """Wrap `PyObject *step(memory, argument)`. The result keeps `memory` and `owners` alive."""
     definition = _MethodDefinition(b"step", address, _ONE_ARGUMENT, None)
     prototype = ctypes.PYFUNCTYPE(

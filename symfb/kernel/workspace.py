@@ -1,4 +1,4 @@
-"""The one aligned array that holds a step's coefficients, scratch space and state."""
+"""Room for a step's constants and variables, each starting on a whole vector."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,38 +8,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from symfb.arrays import Floats, Indices
-from symfb.kernel.program import Header, Run, Span
+from symfb.kernel.program import Run, Span, Word
 
-_CACHE_LINE = 8  # in float64 numbers
+Reals = NDArray[Any]  # float64 or float32
 
 
 class Workspace:
-    """Hands out offsets first, and makes the array once all are known."""
+    """Hands out offsets, and counts the numbers in each of the two regions."""
 
-    def __init__(self) -> None:
-        self._size = 0
-        self._constants: list[tuple[int, NDArray[Any]]] = []
-        self.reserve(len(Header))
+    def __init__(self, lanes: int) -> None:
+        self.lanes, self.constants, self.variables = lanes, 0, 0
+        self._stored: list[Floats] = []
 
     def reserve(self, length: int) -> int:
-        start = self._size
-        self._size += -(-length // _CACHE_LINE) * _CACHE_LINE
+        start = self.variables
+        self.variables += length + -length % self.lanes
         return start
 
     def store(self, values: NDArray[Any]) -> int:
-        """Reserve room for float64, complex128 or int64 constants."""
-        words = np.ascontiguousarray(values).reshape(-1).view(np.uint64)
-        start = self.reserve(len(words))
-        self._constants.append((start, words))
+        """Complex constants are stored as pairs."""
+        numbers = np.ascontiguousarray(values).reshape(-1).view(np.float64)
+        start, padding = self.constants, -len(numbers) % self.lanes
+        self._stored += [numbers, np.zeros(padding)]
+        self.constants += len(numbers) + padding
         return start
 
-    def allocate(self) -> Floats:
-        spare = np.zeros(self._size + _CACHE_LINE)
-        skip = -(spare.ctypes.data // spare.itemsize) % _CACHE_LINE
-        memory = spare[skip : skip + self._size]
-        for start, words in self._constants:
-            memory[start : start + len(words)].view(np.uint64)[:] = words
-        return memory
+    def stored(self) -> Floats:
+        return np.concatenate([np.zeros(0), *self._stored])
 
 
 @dataclass(frozen=True)
@@ -47,7 +42,7 @@ class Layout:
     """How one kind of kernel gets from the readings to K y.
 
     `bpm_slots` and `corrector_slots` give each device's place within `readings` and
-    `corrections`. `calls` makes the Python functions that the runs call, given the memory.
+    `corrections`. `calls` makes the Python functions that the runs call, given the variables.
     """
 
     readings: Span
@@ -55,4 +50,4 @@ class Layout:
     runs: tuple[Run, ...]
     corrections: Span
     corrector_slots: Indices
-    calls: dict[Header, Callable[[Floats], Callable[[], None]]] = field(default_factory=dict)
+    calls: dict[Word, Callable[[Reals], Callable[[], None]]] = field(default_factory=dict)

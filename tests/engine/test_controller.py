@@ -17,7 +17,7 @@ import oracles
 from rings import cases, exact_design, loops
 from sim_ioc import Ring, RingSettings
 from symfb import Controller, InputError, Loop, ReadingError, parse_symmetry
-from symfb.kernel import KERNELS, build, jit
+from symfb.kernel import KERNELS, build, jit, plan
 from symfb.kernel.processor import Processor, this_processor
 from symfb.symmetry import permutation
 
@@ -59,7 +59,8 @@ def test_fftw_step_matches_the_dense_filter(cells, bpms, correctors, mirror, loo
         ("bc-cs:4", (256, 260), "fused"),
         ("bc-cs:3", (201, 99), "fused"),
         ("bc:40", (560, 560), "fused"),
-        ("bc:256", (512, 256), "fftw"),
+        ("bc:256", (512, 256), "fused"),
+        ("bc:251", (1004, 753), "fftw"),
         ("cs", (301, 420), "fused"),
         ("none", (173, 420), "dense"),
     ],
@@ -169,8 +170,8 @@ def test_a_controller_outlives_the_cache_of_compiled_code(kernel):
 
 
 def test_a_kernel_that_computes_wrongly_never_runs(monkeypatch):
-    honest = build.fused_layout
-    monkeypatch.setattr(build, "fused_layout", lambda gain, *rest: honest(1.001 * gain, *rest))
+    honest = plan.fused_layout
+    monkeypatch.setattr(plan, "fused_layout", lambda gain, *rest: honest(1.001 * gain, *rest))
     with pytest.raises(RuntimeError, match="disagrees with its gain"):
         Controller(DESIGN, kernel="fused")
 
@@ -202,13 +203,13 @@ def test_another_controller_takes_over_exactly(frames):
         second.take_over(Controller(replace(DESIGN, loop=Loop(delay=7))))
 
 
-def disturbance_estimates(controller, plan):
+def disturbance_estimates(controller, skips):
     """With K R = I, K y - g u is K d exactly as long as the model follows the real actuators."""
     design = controller.design
     a, p = oracles.poles(design.loop)
     response, disturbance = design.response.matrix, np.ones(design.response.bpms)
     history, field = [np.zeros(len(controller.kicks))] * (design.loop.delay + 1), 0
-    for frames_skipped in plan:
+    for frames_skipped in skips:
         for _ in range(frames_skipped + 1):
             field = p * field + (1 - p) * history[-design.loop.delay - 1]
             history.append(history[-1])
@@ -224,9 +225,9 @@ def invertible_design(delay):
 
 
 @given(st.integers(0, 5), st.lists(st.integers(0, 9), min_size=2, max_size=12))
-def test_the_model_keeps_time_through_missed_frames(delay, plan):
+def test_the_model_keeps_time_through_missed_frames(delay, skips):
     design = invertible_design(delay)
-    _, *estimates = (e for _, e in disturbance_estimates(Controller(design), plan))
+    _, *estimates = (e for _, e in disturbance_estimates(Controller(design), skips))
     assert_allclose(estimates - design.gain_matrix().sum(axis=1), 0, atol=1e-9)
 
 

@@ -1,0 +1,127 @@
+"""The three files of an export: where they go, and what fills their templates."""
+
+import os
+import re
+from contextlib import ExitStack
+from pathlib import Path
+from string import Template
+
+from symfb import __version__, checks
+from symfb.c_export import templates
+from symfb.c_export.literals import number, numbers, strings, text
+from symfb.c_export.operations import Functions
+from symfb.c_export.vectors import checking_program
+from symfb.design import Design
+from symfb.errors import InputError, SettingError
+from symfb.files import PathLike, writing
+from symfb.kernel.plan import Plan, filter_settings, plan_step
+from symfb.kernel.precision import DOUBLE, SINGLE
+from symfb.kernel.processor import Processor
+
+_C_TYPES = {"double": DOUBLE, "float": SINGLE}
+_LANES = (1, 2, 4, 8, 16)
+
+_DEFAULT_STEM = "feedback"
+_VECTOR_BYTES = 32
+_REGISTERS = 16
+
+
+def c_paths(output: PathLike) -> tuple[Path, Path, Path]:
+    """The source, the header and the test program. `output` is the source, or a folder."""
+    source = Path(output)
+    if source.is_dir():
+        source /= f"{_DEFAULT_STEM}.c"
+    elif not source.suffix and os.path.basename(output):  # noqa: PTH119 - Path drops a final /
+        source = source.with_suffix(".c")
+    if source.suffix != ".c":
+        raise InputError(f"{output}: name a .c file, or a folder that exists")
+    if re.search(r"""["'\\?]""", source.name) or not source.name.isprintable():
+        raise InputError(f"{output}: C cannot include a header of this name")
+    return source, source.with_suffix(".h"), source.with_name(f"{source.stem}_test.c")
+
+
+def export_c(
+    design: Design,
+    output: PathLike,
+    *,
+    precision: str = "double",
+    name: str | None = None,
+    lanes: int | None = None,
+) -> tuple[Path, Path, Path]:
+    """Write the files of `c_paths`. `name` starts every public name, and is the file's by default.
+
+    Blocks are padded to `lanes` numbers, so that the C compiler can use vectors of that length.
+    """
+    paths, c_type = c_paths(output), checks.one_of("precision", precision, tuple(_C_TYPES))
+    real = _C_TYPES[c_type]
+    name = _identifier(paths[0].stem) if name is None else name
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
+        raise SettingError("name", f"must be a C name of up to 40 letters, not {name!r}")
+    lanes = _VECTOR_BYTES // real.dtype.itemsize if lanes is None else lanes
+    if lanes not in _LANES:
+        raise SettingError("lanes", f"must be one of {', '.join(map(str, _LANES))}, not {lanes}")
+
+    plan = plan_step(design.gain, ("dense", "fused"), Processor("", "", lanes, _REGISTERS), real)
+    fields = {"name": name, "NAME": name.upper(), "type": c_type, "header": paths[1].name}
+    fields |= _description(design) | _arithmetic(design, plan)
+    contents = [Template(each).substitute(fields) for each in (templates.SOURCE, templates.HEADER)]
+    contents.append(checking_program(design, real, fields))
+    with ExitStack() as stack:  # No file is replaced before all are written.
+        for path, content in zip(paths, contents, strict=True):
+            file = stack.enter_context(writing(path))
+            file.write(content.encode())
+            file.flush()
+    return paths
+
+
+def _identifier(stem: str) -> str:
+    words = "_".join(re.findall(r"[A-Za-z0-9]+", stem))
+    return (words if words[:1].isalpha() else f"{_DEFAULT_STEM}_{words}")[:40].rstrip("_")
+
+
+def _description(design: Design) -> dict[str, str]:
+    """Users' text goes only into string literals, never into comments or names."""
+    response = design.response
+    return {
+        "version": __version__,
+        "bpms": str(response.bpms),
+        "correctors": str(response.correctors),
+        "delay": str(design.loop.delay),
+        "sample_hz": repr(design.loop.sample_hz),
+        "source": text(response.source),
+        "orbit_unit": text(response.orbit_unit),
+        "kick_unit": text(response.kick_unit),
+        "bpm_names": strings(response.bpm_names),
+        "corrector_names": strings(response.corrector_names),
+    }
+
+
+def _arithmetic(design: Design, plan: Plan) -> dict[str, str]:
+    program, real = plan.program, plan.program.precision
+    settings = filter_settings(design.loop, design.gain_matrix(), real)
+    values = {setting.name.lower(): value for setting, value in settings.items()}
+    values |= {"largest_kick": real.largest_kick, "epsilon": real.epsilon, "largest": real.largest}
+    places = {
+        "variables": plan.variables(design.loop.delay),
+        "readings": program.readings.start,
+        "reading_slots": program.readings.length,
+        "corrections": program.corrections.start,
+        "slots": program.corrections.length,
+        "kick": program.kick,
+        "coasting": program.coasting,
+        "model": program.model,
+        "delay_line": program.delay_line,
+        "output": program.output,
+    }
+    slots = dict(zip(plan.correctors.tolist(), plan.slots.tolist(), strict=True))
+    functions = Functions(program.lanes, real)
+    return {
+        **{key: number(value, real) for key, value in values.items()},
+        **{key: str(place) for key, place in places.items()},
+        "coefficients": numbers(plan.constants, real),
+        "corrector_slots": numbers([slots.get(i, -1) for i in range(design.response.correctors)]),
+        "reads": functions.calls(program.reads, source="orbit_error"),
+        "gain": functions.calls(program.gain),
+        "writes": functions.calls(program.writes),
+        "functions": functions.definitions(),
+    }

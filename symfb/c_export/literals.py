@@ -1,0 +1,46 @@
+"""Numbers and text as C writes them."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symfb.kernel.precision import SINGLE, Precision
+
+_LINE = 100
+
+
+def number(value: float, precision: Precision) -> str:
+    """The shortest digits that read back exactly. A subnormal number would draw a warning."""
+    rounded = precision.dtype.type(value)
+    if abs(rounded) < np.finfo(precision.dtype).tiny:
+        return "0"
+    return f"{rounded!s}f" if precision is SINGLE else str(rounded)
+
+
+def numbers(values: ArrayLike, precision: Precision | None = None) -> str:
+    """An initialiser, of whole numbers if there is no precision."""
+    listed = np.ravel(values).tolist()
+    return _braced(number(value, precision) if precision else str(value) for value in listed)
+
+
+def text(value: str) -> str:
+    """UTF-8 in octal escapes. Question marks could form trigraphs, so they are escaped too."""
+    letters = (
+        chr(byte) if 32 <= byte < 127 and chr(byte) not in '"\\?' else f"\\{byte:03o}"
+        for byte in value.encode(errors="replace")
+    )
+    return f'"{"".join(letters)}"'
+
+
+def strings(values: Sequence[str]) -> str:
+    return _braced(map(text, values))
+
+
+def _braced(items: Iterable[str]) -> str:
+    lines: list[str] = []
+    for item in items:
+        if not lines or len(lines[-1]) + len(item) + 2 > _LINE:
+            lines.append("   ")
+        lines[-1] += f" {item},"
+    return "\n".join(["{", *lines, "}"]) if lines else "{0}"

@@ -1,0 +1,141 @@
+"""A `Program`'s operations as C functions, in shapes that compilers turn into vector code."""
+
+from collections.abc import Iterable, Iterator
+from itertools import count
+
+from symfb.c_export.literals import number, numbers
+from symfb.kernel.precision import Precision
+from symfb.kernel.program import (
+    Dots,
+    Gather,
+    Operation,
+    Product,
+    Run,
+    Scale,
+    Table,
+    Transform,
+    WithConstants,
+)
+
+_COPY = "const real *in, real *out"
+_MAP = "const real *restrict in, real *restrict out"
+_PRODUCT = f"const real *restrict fixed, {_MAP}"
+
+
+class Functions:
+    """Writes calls, and keeps one function for each distinct operation."""
+
+    def __init__(self, lanes: int, precision: Precision) -> None:
+        self._lanes, self._precision = lanes, precision
+        self._names: dict[Operation, str] = {}
+
+    def calls(self, runs: Iterable[Run], source: str = "work") -> str:
+        """`source` is what a copy reads from."""
+        lines = []
+        for run in runs:
+            operation = run.operation
+            fresh = f"{type(operation).__name__.lower()}{len(self._names)}"
+            name = self._names.setdefault(operation, fresh)
+            first = "coefficients" if isinstance(operation, WithConstants) else source
+            arguments = [
+                f"{'work' if index else first} + {offset}"
+                for index, offset in enumerate(run.offsets)
+            ]
+            for index, step in enumerate(run.steps):
+                arguments[index] += f" {'-' if step < 0 else '+'} i * {abs(step)}" if step else ""
+            loop = f"for (long i = 0; i < {run.count}; ++i) " if run.count > 1 else ""
+            lines.append(f"{loop}{name}({', '.join(arguments)});")
+        return "\n".join(_indented(lines))
+
+    def definitions(self) -> str:
+        functions = []
+        for operation, name in self._names.items():
+            parameters, body = self._function(operation)
+            functions.append("\n".join([f"static void {name}({parameters})", *_block("", body)]))
+        return "\n\n".join(functions)
+
+    def _function(self, operation: Operation) -> tuple[str, Iterable[str]]:
+        match operation:
+            case Gather():
+                return _COPY, _gather(operation)
+            case Table():
+                return _COPY, _table(operation)
+            case Transform():
+                return _MAP, self._transform(operation)
+            case Product():
+                return _PRODUCT, self._product(operation)
+            case Dots():
+                return _PRODUCT, self._dots(operation)
+            case Scale(length):
+                return _MAP, _for("j", length, ["out[j] *= in[j];"])
+        raise TypeError(f"{operation} has no C form")
+
+    def _transform(self, transform: Transform) -> Iterator[str]:
+        stride, lines, names = transform.vectors * self._lanes, [], count()
+
+        def define(expression: str) -> str:
+            name = f"t{next(names)}"
+            lines.append(f"const real {name} = {expression};")
+            return name
+
+        def times(factor: float, value: str) -> str:
+            return value if factor == 1 else f"{number(factor, self._precision)} * {value}"
+
+        transform.network.run(
+            lambda row: define(f"in[j + {row * stride}]"),
+            lambda a, b, factor: define(f"{a} {'-+'[factor > 0]} {times(abs(factor), b)}"),
+            lambda row, a, scale: lines.append(f"out[j + {row * stride}] = {times(scale, a)};"),
+        )
+        return _for("j", stride, lines)
+
+    def _product(self, product: Product) -> Iterator[str]:
+        scalars, matrix = ("fixed", "in") if product.constant_scalars else ("in", "fixed")
+        width, rows = product.vectors * self._lanes, range(product.rows)
+        start = [f"const real *row = {matrix} + k * {product.matrix_stride};"]
+        start += [f"const real a{i} = {scalars}[k + {i * product.scalar_stride}];" for i in rows]
+        sums = [f"sum{i}[j] += a{i} * row[j];" for i in rows]
+        if product.complex:
+            sums += [f"sum0[j] -= a1 * row[j + {width}];", f"sum1[j] += a0 * row[j + {width}];"]
+        yield from (f"real sum{i}[{width}] = {{0}};" for i in rows)
+        yield from _for("k", product.depth, [*start, *_for("j", width, sums)])
+        assign = "+=" if product.accumulate else "="
+        for i in rows:
+            yield from _for(
+                "j", width, [f"out[j + {i * product.target_stride}] {assign} sum{i}[j];"]
+            )
+
+    def _dots(self, dots: Dots) -> Iterator[str]:
+        lanes, rows = self._lanes, range(dots.rows)
+        start = f"const real *row = fixed + k * {dots.rows * lanes}, *part = in + k * {lanes};"
+        sums = [f"sum{i}[j] += row[j + {i * lanes}] * part[j];" for i in rows]
+        yield from (f"real sum{i}[{lanes}] = {{0}};" for i in rows)
+        yield from _for("k", dots.vectors, [start, *_for("j", lanes, sums)])
+        for i in rows:
+            yield f"out[{i}] = {' + '.join(f'sum{i}[{lane}]' for lane in range(lanes))};"
+
+
+def _gather(gather: Gather) -> Iterator[str]:
+    """All is read before anything is written, since `in` and `out` may overlap."""
+    for lane, pick in enumerate(gather.picks):
+        yield f"const real t{lane} = {0 if pick is None else f'in[{pick}]'};"
+    yield from (f"out[{lane}] = t{lane};" for lane in range(len(gather.picks)))
+
+
+def _table(table: Table) -> Iterator[str]:
+    for name, places in (("from", table.sources), ("to", table.targets)):
+        yield from f"static const long {name}[] = {numbers(places)};".splitlines()
+    yield from _for("j", len(table.sources), ["out[to[j]] = in[from[j]];"])
+
+
+def _for(index: str, stop: int, body: Iterable[str]) -> Iterator[str]:
+    return _block(f"for (long {index} = 0; {index} < {stop}; ++{index}) ", body)
+
+
+def _block(head: str, body: Iterable[str]) -> Iterator[str]:
+    yield f"{head}{{"
+    yield from _indented(body)
+    yield "}"
+
+
+def _indented(lines: Iterable[str]) -> Iterator[str]:
+    return (f"    {line}" for line in lines)

@@ -1,0 +1,113 @@
+"""Test vectors from the Python controller, and the C program that checks a build against them."""
+
+import math
+from string import Template
+
+import numpy as np
+
+from symfb.c_export.literals import number, numbers
+from symfb.controller import Controller
+from symfb.design import Design
+from symfb.kernel.precision import Precision
+
+_PROGRAM = """\
+/* Checks a build against symfb's own controller, in double precision. Exits 0 if they agree. */
+#include <math.h>
+#include <stdio.h>
+
+#include "$header"
+
+typedef ${name}_real real;
+
+/* Set the limits, skip some frames, and step several times with one reading. */
+typedef struct {
+    real kick_limit, step_limit;
+    int skips, steps, limited;
+    real orbit_error[${NAME}_BPMS], kicks[${NAME}_CORRECTORS];
+} stage;
+
+static const real start[${NAME}_CORRECTORS] = $start;
+
+static const stage stages[] = {
+$stages
+};
+
+static real magnitude(real a) { return a < 0 ? -a : a; }
+
+static int fail(int index, const char *what)
+{
+    printf("FAILED at stage %d: %s\\n", index, what);
+    return 1;
+}
+
+int main(void)
+{
+    static ${name}_state state;
+    static real kicks[${NAME}_CORRECTORS], bad[${NAME}_BPMS];
+    real worst = 0, peak = 0;
+    for (long i = 0; i < ${NAME}_BPMS; ++i) bad[i] = (real)NAN;
+    ${name}_init(&state);
+    if (${name}_reset(&state, start)) return fail(0, "the first kicks were refused");
+    for (int index = 0; index < $count; ++index) {
+        const stage *now = &stages[index];
+        if (${name}_set_limits(&state, now->kick_limit, now->step_limit)) {
+            return fail(index, "the limits were refused");
+        }
+        if (!${name}_step(&state, bad, kicks)) return fail(index, "a NaN was accepted");
+        for (int i = 0; i < now->skips; ++i) ${name}_skip(&state);
+        for (int i = 0; i < now->steps; ++i) {
+            if (${name}_step(&state, now->orbit_error, kicks)) return fail(index, "a refusal");
+        }
+        for (long i = 0; i < ${NAME}_CORRECTORS; ++i) {
+            if (magnitude(now->kicks[i]) > peak) peak = magnitude(now->kicks[i]);
+        }
+        for (long i = 0; i < ${NAME}_CORRECTORS; ++i) {
+            const real error = magnitude(kicks[i] - now->kicks[i]) / peak;
+            if (!(error <= $tolerance)) return fail(index, "the kicks differ");
+            if (error > worst) worst = error;
+        }
+        if (state.limited != now->limited) return fail(index, "another limit acted");
+    }
+    printf("passed: the largest error is %.1e of the largest kick\\n", (double)worst);
+    return 0;
+}
+"""
+
+
+def checking_program(design: Design, precision: Precision, fields: dict[str, str]) -> str:
+    """The stages go twice round the delay line, and meet each limit and both."""
+    controller, gain = Controller(design), design.gain_matrix()
+    random, lap = np.random.default_rng(0), design.loop.delay + 2
+    # Kicks are then of order 1, whatever the units.
+    size = 1 / (float(np.linalg.norm(gain, axis=1).max()) or 1)
+    start = random.uniform(-1, 1, len(gain)).astype(precision.dtype)
+    controller.reset(start)
+    stages, free = [], math.inf
+    # Each limit is a share of the largest kick so far.
+    for skips, steps, shares in [
+        (0, 1, (free, free)),
+        (0, lap, (free, free)),
+        (2, 1, (free, free)),
+        (0, 1, (0.5, free)),
+        (0, 1, (free, 0.01)),
+        (1, 1, (0.5, 0.01)),
+        (0, lap, (free, free)),
+    ]:
+        peak = float(np.abs(controller.kicks[design.gain.correctors.used]).max())
+        limits = [precision.rounded_down(min(share * peak, precision.largest)) for share in shares]
+        controller.kick_limit, controller.step_limit = limits
+        reading = np.asarray(random.normal(0, size, gain.shape[1]), precision.dtype)
+        controller.skip(skips)
+        for _ in range(steps):
+            controller.step(reading)
+        members = [number(limit, precision) for limit in limits]
+        members += map(str, (skips, steps, controller.limited))
+        members += [numbers(values, precision) for values in (reading, controller.kicks)]
+        stages.append(f"{{{', '.join(members)}}},")
+    return Template(_PROGRAM).substitute(
+        fields,
+        start=numbers(start, precision),
+        stages="\n".join(stages),
+        count=len(stages),
+        tolerance=number(precision.tolerance, precision),
+    )

@@ -1,0 +1,89 @@
+"""From a gain to a `Program` and its constants. Nothing is compiled here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from symfb.arrays import Floats, Indices
+from symfb.gain import Gain
+from symfb.kernel.choice import choose_kernel
+from symfb.kernel.copies import plan_copies
+from symfb.kernel.fftw import fftw_layout
+from symfb.kernel.fused import fused_layout
+from symfb.kernel.irregular import Places, complete_runs
+from symfb.kernel.precision import Precision
+from symfb.kernel.processor import Processor
+from symfb.kernel.program import Program, Setting
+from symfb.kernel.workspace import Layout, Workspace
+from symfb.loop import Loop
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The state of `correctors`, which are those in use, is at `slots`."""
+
+    name: str
+    program: Program
+    constants: Floats
+    layout: Layout
+    correctors: Indices
+    slots: Indices
+
+    def variables(self, delay: int) -> int:
+        # With no delay, one row still holds the kicks that the step limit starts from.
+        return self.program.delay_line + max(delay, 1) * self.program.corrections.length
+
+
+def plan_step(
+    gain: Gain, kernels: tuple[str, ...], processor: Processor, precision: Precision
+) -> Plan:
+    """The cheapest of `kernels`. The processor's lanes count numbers of this precision."""
+    name, symmetry = choose_kernel(gain, processor, kernels)
+    if name == "dense":
+        gain = gain.as_dense()
+
+    lanes, workspace = processor.lanes, Workspace(processor.lanes)
+    borders = processor.padded(len(gain.bpms.border)), processor.padded(len(gain.correctors.border))
+    lay_out = fftw_layout if name == "fftw" else fused_layout
+    layout = lay_out(gain.symmetric_part(), symmetry, borders, workspace, processor)
+    bpms = Places.of(gain.bpms, layout.readings, layout.bpm_slots, borders[0])
+    correctors = Places.of(gain.correctors, layout.corrections, layout.corrector_slots, borders[1])
+    runs = complete_runs(gain, layout, bpms, correctors, workspace, processor)
+
+    output = workspace.reserve(gain.correctors.devices)
+    kick, coasting, model = (workspace.reserve(correctors.span.length) for _ in range(3))
+    outputs = output + np.arange(gain.correctors.devices)
+    sources = outputs.copy()  # A corrector that is set aside keeps its kick.
+    sources[correctors.devices] = kick + correctors.slots
+    program = Program(
+        precision,
+        lanes,
+        workspace.constants,
+        bpms=gain.bpms.devices,
+        reads=plan_copies(bpms.devices, bpms.span.start + bpms.slots, gain.bpms.devices, lanes),
+        readings=bpms.span,
+        gain=runs,
+        corrections=correctors.span,
+        writes=plan_copies(sources, outputs, workspace.variables, lanes),
+        output=output,
+        kick=kick,
+        coasting=coasting,
+        model=model,
+        delay_line=workspace.variables,
+    )
+    constants = workspace.stored()
+    precision.check_holds(constants)
+    return Plan(name, program, constants, layout, correctors.devices, correctors.slots)
+
+
+def filter_settings(loop: Loop, gain: Floats, precision: Precision) -> dict[Setting, float]:
+    """All settings but the two limits that a user chooses."""
+    precision.check_holds(gain)
+    return {
+        Setting.TARGET_RATE: 1 - loop.target_pole,
+        Setting.ACTUATOR_RATE: 1 - loop.actuator_pole,
+        Setting.ACTUATOR_POLE: loop.actuator_pole,
+        Setting.FILTER_GAIN: (1 - loop.target_pole) / (1 - loop.actuator_pole),
+        Setting.LEAK: loop.leak,
+        Setting.READING_LIMIT: precision.reading_limit(gain),
+    }
