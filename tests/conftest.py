@@ -1,7 +1,8 @@
-"""Keeps every test on loopback, and makes property tests repeatable."""
+"""Keeps every test on loopback and out of the user's cache, and makes property tests repeatable."""
 
 import json
 import os
+import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -27,6 +28,8 @@ def pytest_configure(config):
     stack = ExitStack()
     config.add_cleanup(stack.close)
     loopback.enter(stack.enter_context(private_repeater()))
+    cache = stack.enter_context(tempfile.TemporaryDirectory(prefix="symfb-cache-"))
+    stack.enter_context(pytest.MonkeyPatch.context()).setenv("SYMFB_CACHE_DIR", cache)
 
 
 @pytest.fixture(scope="session")

@@ -1,17 +1,20 @@
 """The layout for many cells: pyFFTW transforms, and block products across frequencies."""
 
+import threading
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from symfb.arrays import Floats, Indices
-from symfb.kernel.processor import Processor
+from symfb.kernel import cache
+from symfb.kernel.processor import Processor, this_processor
 from symfb.kernel.program import Call, Run, Span, SpectralProduct, Word, merged
 from symfb.kernel.workspace import Layout, Reals, Workspace
 from symfb.symmetry import Symmetry
 
 _PLANNING_SECONDS = 0.5
+_PLANNING = threading.Lock()
 
 
 def fftw_layout(
@@ -73,14 +76,21 @@ def _plan(
     real = memory[devices.start :][: table.size].reshape(cells, block)
     waves = memory[spectra:][: block * stride].view(np.result_type(memory, np.complex64))
     waves = waves.reshape(block, -1)[:, : cells // 2 + 1].T
-    plan = pyfftw.FFTW(
-        *((real, waves) if forward else (waves, real)),
-        axes=(0,),
-        direction="FFTW_FORWARD" if forward else "FFTW_BACKWARD",
-        # The readings are needed again, for the low-rank part.
-        flags=("FFTW_MEASURE",) if forward else ("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
-        planning_timelimit=_PLANNING_SECONDS,
-    )
+    problem = memory.dtype.name, table.shape, stride, forward, _PLANNING_SECONDS
+    key = repr((pyfftw.__version__, pyfftw.fftw_version, this_processor(), problem))
+    with _PLANNING:
+        if wisdom := cache.fetch(key):
+            pyfftw.import_wisdom(wisdom.split(b"\0"))
+        plan = pyfftw.FFTW(
+            *((real, waves) if forward else (waves, real)),
+            axes=(0,),
+            direction="FFTW_FORWARD" if forward else "FFTW_BACKWARD",
+            # The empty slots among the readings are never written again.
+            flags=("FFTW_MEASURE",) if forward else ("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
+            planning_timelimit=_PLANNING_SECONDS,
+        )
+        if not wisdom:
+            cache.keep(key, b"\0".join(pyfftw.export_wisdom()))
     real[:], waves[:] = 0, 0  # Planning may write here, and empty slots must read zero.
     execute: Callable[[], None] = plan.execute
     return execute

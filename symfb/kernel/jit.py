@@ -1,11 +1,13 @@
-"""Machine code for a `Program`, compiled once per process."""
+"""Machine code for a `Program`, compiled once for each processor and version of LLVM."""
 
 import threading
 from functools import lru_cache
 
+import llvmlite
 from llvmlite import binding
 
-from symfb.kernel import python_abi
+from symfb import __version__
+from symfb.kernel import cache, python_abi
 from symfb.kernel.codegen import FUNCTION, generate
 from symfb.kernel.processor import Processor
 from symfb.kernel.program import Program
@@ -17,16 +19,25 @@ _COMPILING = threading.Lock()
 def compile_program(program: Program, processor: Processor) -> tuple[int, object]:
     """The function's address, and the object that must outlive every call to it."""
     python_abi.check_layout()
+    source, triple = generate(program), binding.get_process_triple()
+    # With the source itself in the key, no change to the generator can meet a stale entry.
+    key = repr((__version__, llvmlite.__version__, binding.llvm_version_info, triple, processor))
+    key += source
     with _COMPILING:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         for name in python_abi.FUNCTIONS:
             binding.add_symbol(name, python_abi.function_address(name))
-        machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
+        machine = binding.Target.from_triple(triple).create_target_machine(
             cpu=processor.name, features=processor.features, opt=3, jit=True
         )
-        module = binding.parse_assembly(generate(program))
-        module.verify()
-        engine = binding.create_mcjit_compiler(module, machine)
+        if (machine_code := cache.fetch(key)) is None:
+            module = binding.parse_assembly(source)
+            module.triple, module.data_layout = triple, str(machine.target_data)
+            module.verify()
+            machine_code = machine.emit_object(module)
+            cache.keep(key, machine_code)
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+        engine.add_object_file(binding.ObjectFileRef.from_data(machine_code))
         engine.finalize_object()
         return engine.get_function_address(FUNCTION), engine

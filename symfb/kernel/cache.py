@@ -1,0 +1,54 @@
+"""Compiled code and FFTW's wisdom on disk. A cache that fails costs time, and nothing else."""
+
+import hashlib
+import os
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+from symfb.errors import InputError
+from symfb.files import writing
+
+_MOST_ENTRIES = 256
+_DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+def fetch(key: str) -> bytes | None:
+    """What was kept under exactly this key, if it is whole."""
+    with suppress(OSError):
+        path = _path(key)
+        entry = path.read_bytes() if path.is_file() else b""
+        if entry[:_DIGEST_BYTES] == _digest(key, entry[_DIGEST_BYTES:]):
+            with suppress(OSError):
+                os.utime(path)
+            return entry[_DIGEST_BYTES:]
+    return None
+
+
+def keep(key: str, content: bytes) -> None:
+    """The entries that were used longest ago make room."""
+    with suppress(OSError, InputError):
+        path = _path(key)
+        with writing(path) as file:
+            file.write(_digest(key, content) + content)
+        entries = sorted(path.parent.glob("*.kernel"), key=lambda entry: entry.stat().st_mtime)
+        for entry in entries[:-_MOST_ENTRIES]:
+            entry.unlink()
+
+
+def _digest(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + b"\0" + content).digest()
+
+
+def _path(key: str) -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    root = os.environ.get("SYMFB_CACHE_DIR") or (Path(home).is_absolute() and Path(home, "symfb"))
+    if not root or root == "off":
+        raise FileNotFoundError("there is no cache")
+    folder = Path(root, "kernels")
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    # Entries are run as machine code, so nobody else may be able to put one there.
+    status = folder.stat()
+    if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        raise PermissionError(f"others can write to {folder}")
+    return folder / f"{hashlib.sha256(key.encode()).hexdigest()}.kernel"
