@@ -1,4 +1,4 @@
-"""The demo's two IOC processes, which end with it however it ends."""
+"""The demo's processes, which end with it however it ends."""
 
 import os
 import subprocess
@@ -25,11 +25,11 @@ class Child:
 
 
 @contextmanager
-def running(name: str, port: int, *arguments: str) -> Iterator[Child]:
+def running(name: str, port: int, module: str, *arguments: str) -> Iterator[Child]:
     """A child watches its standard input, which closes even if the demo is killed outright."""
     with subprocess.Popen(
         # -P: a folder here that is called ioc or tuning must not hide the package.
-        [sys.executable, "-P", "-m", "symfb", *arguments, "--quiet", "--exit-on-eof"],
+        [sys.executable, "-P", "-m", module, *arguments, "--quiet", "--exit-on-eof"],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         env=os.environ | {"EPICS_CA_SERVER_PORT": str(port)},

@@ -23,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--port", type=int, default=5064, metavar="P", help="the feedback's; the ring takes P+2")
     add("--seconds", type=float, metavar="S", help="stop this long after closing the loops")
     add("--keep", metavar="FOLDER", help="write the designs and the configuration to a new folder")
+    add("--panel", action="store_true", help="open the operator's screen in PyDM")
     add_json_flag(parser)
     add_reading_arguments(parser)
 

@@ -64,6 +64,7 @@ Try these in another terminal{"; Ctrl-C here ends the demo" if forever else ""}:
   caput {x}Bandwidth-SP 5
   caput {x}LoopState-Sel Open
   camonitor {x}OrbitRms-Mon
+  caput RING:Y:DeadBpm-SP 7; caget -S {prefix("y")}Status-Mon
 Without EPICS base, caproto-get, caproto-put and caproto-monitor do the same.
 """
         )

@@ -8,9 +8,12 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+from ioc.config import load_config
 from ioc.demo import children, setup
 from ioc.demo.screen import Screen, conclusion
 from ioc.demo.watch import Watch
+from ioc.panels import viewer
+from ioc.panels.files import write_panels
 from symfb.cli.output import print_result
 from symfb.cli.reading import reading_options
 from symfb.errors import InputError
@@ -23,6 +26,8 @@ from symfb.readers import load_ring
 def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> None:
     port, screen = arguments.port, Screen(sys.stderr if arguments.json else sys.stdout)
     reading = reading_options(arguments)
+    if arguments.panel:
+        viewer.check_can_show()
     designs = setup.design_planes(load_ring(arguments.matrix, **reading))
     require_free(port, ring_port - port)  # Again, for a large ring takes a while to design.
     settings = environment.loopback_settings(port, (port, ring_port))
@@ -42,12 +47,17 @@ def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> N
         screen.introduce(designs)
         environment.overwrite_epics_settings(settings | stack.enter_context(private_repeater()))
         for child in (
-            ("the simulated ring", ring_port, "sim", *ring_options),
-            ("the feedback IOC", port, "ioc", str(config.absolute()), *ioc_options),
+            ("the simulated ring", ring_port, "symfb", "sim", *ring_options),
+            ("the feedback IOC", port, "symfb", "ioc", str(config.absolute()), *ioc_options),
         ):
             # One after the other, because a client that finds nothing searches ever less often.
             watch.wait_until_serving(stack.enter_context(children.running(*child)))
-        shutil.rmtree(scratch)  # It has been read, so not even a kill need leave it behind.
+        if arguments.panel:
+            screens = write_panels(load_config(config), config.parent, config.stem)
+            panel = "the panel", port, viewer.MODULE, str(screens["pydm"].absolute())
+            watch.end_with(stack.enter_context(children.running(*panel)))
+        else:
+            shutil.rmtree(scratch)  # It has been read, so not even a kill need leave it behind.
         stack.callback(watch.disconnect)
         watch.connect(list(designs))
         watch.close_loops()

@@ -32,6 +32,7 @@ class Watch:
         self._open: dict[str, list[float]] = defaultdict(list)
         self._closed: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_CLOSED_SAMPLES))
         self._stopping = False
+        self._panel: Child | None = None
 
     def stop(self, *_: object) -> None:
         """A signal handler. It only sets a flag, so that it cannot cut the clean-up short."""
@@ -40,6 +41,10 @@ class Watch:
     def wait_until_serving(self, child: Child) -> None:
         self._children.append(child)
         self._wait_for(lambda: is_listening(child.port), f"{child.name} did not start")
+
+    def end_with(self, panel: Child) -> None:
+        """Closing the window ends the demo."""
+        self._panel = panel
 
     def connect(self, planes: list[str]) -> None:
         from ioc.demo.client import PlaneView  # Only now is the environment safe for pyepics.
@@ -107,7 +112,8 @@ class Watch:
 
     def _pause(self, seconds: float) -> None:
         time.sleep(seconds)
-        for child in self._children:
+        self._stopping |= bool(self._panel and self._panel.process.poll() == 0)
+        for child in filter(None, [*self._children, self._panel]):
             # A service manager signals the whole tree at once, and that is no failure.
             if not self._stopping:
                 child.check_alive()

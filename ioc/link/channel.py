@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from epics import ca, dbr
 
+from ioc.link.wiring import INVALID
 from symfb.arrays import Floats
 from symfb.errors import InputError
 
 # At exit pyepics would wait half a minute to say goodbye to a ring that has frozen.
 ca.AUTO_CLEANUP = False
-
-INVALID = 3  # EPICS's highest alarm severity
 
 _RENEW_SECONDS = 2.0
 

@@ -7,6 +7,8 @@ from typing import Literal, NamedTuple, Protocol
 from ioc.supervisor import Write
 from symfb.arrays import Floats
 
+INVALID = 3  # EPICS's highest alarm severity
+
 Source = Literal["frames", "kicks", "readbacks", "beam"]
 
 

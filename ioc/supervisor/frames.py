@@ -6,7 +6,7 @@ from collections import deque
 _WINDOW_SECONDS = 1.0
 _SHORTEST_WINDOW_SECONDS = 0.25
 _WRAPS = (2**16, 2**24, 2**31, 2**32)
-_RATE_TOLERANCE = 1.1
+RATE_TOLERANCE = 1.1
 _RATE_REFUSAL = 1.5
 _MOST_MISSED = 0.5
 
@@ -50,7 +50,7 @@ class FrameClock:
         return (len(self._arrivals) - 1) / span
 
     def as_designed(self, now: float) -> bool:
-        return self._near_design(self.handled_hz(now), _RATE_TOLERANCE)
+        return self._near_design(self.handled_hz(now), RATE_TOLERANCE)
 
     @property
     def rate_known(self) -> bool:

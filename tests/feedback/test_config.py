@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from ioc.config import load_config
+from ioc.config.units import conversion
 from ioc.pvs import PVS
-from ioc.supervisor import Limits
 from symfb import InputError
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -25,8 +25,10 @@ def test_the_sample_of_format_1_opens_however_it_was_saved(path, encoding, newli
     config = load_config(path)
     assert (list(config.planes), config.lock_step) == (["y"], False)
     plane = config.planes["y"]
-    assert (plane.prefix, plane.kick_pv) == ("FOFB:Y:", "RING:Y:Kick-SP")
-    assert (plane.limits, plane.design.loop.delay) == (Limits(2.5, 1.0, 400, 2.5e-7), 3)
+    assert (plane.prefix, plane.wiring.names) == ("FOFB:Y:", ("RING:Y:Frame-Mon", "RING:Y:Kick-SP"))
+    limits = plane.limits
+    assert (limits.kick, limits.reference, limits.bandwidth_hz) == (2.5, 1.0, 400)
+    assert (config.state, plane.design.loop.delay) == (path.with_name("c-state"), 3)
 
 
 @pytest.mark.parametrize(
@@ -49,6 +51,12 @@ def test_the_sample_of_format_1_opens_however_it_was_saved(path, encoding, newli
         ("FOFB:Y:", "FOFB Y", "prefix must be"),
         ("Kick-SP", "Frame-Mon", "same PV"),
         ("= 400", "= 100", "below the design's 200 Hz"),
+        ("kick_pv =", "corrector_pvs =", r"corrector_pvs must list \d+ PVs"),
+        ("max_kick", 'orbit_pv = "A"\nmax_kick', "frame_pv and orbit_pv exclude each other"),
+        ("max_kick", 'kick_unit = "furlong"\nmax_kick', "cannot be converted.*add kick_scale"),
+        ("max_kick", "kick_scale = 0\nmax_kick", "kick_scale cannot be 0"),
+        ("max_kick", "growth_factor = 1\nmax_kick", "growth_factor must be above 1"),
+        ("[y]", "[beam]\nmin_current = 1\n[y]", "current_pv is missing"),
         ("version = 1", "version = 2", "has version 2"),
         (TEXT[TEXT.index("[y]") :], "", "neither"),
     ],
@@ -63,8 +71,16 @@ def test_optional_keys_have_safe_defaults_and_a_pv_may_name_a_field(path):
     path.write_text(TEXT.partition("max_reference")[0].replace("Kick-SP", "Kick-SP.VAL"))
     plane = load_config(path).planes["y"]
     assert (plane.limits.reference, plane.limits.bandwidth_hz) == (10, 2500)
-    assert plane.kick_pv == "RING:Y:Kick-SP.VAL"
+    assert plane.wiring.correctors.names == ("RING:Y:Kick-SP.VAL",)
 
 
 def test_descriptions_fit_their_field():
-    assert max(len(pv.description) for pv in PVS) <= 39
+    assert max(len(pv.description) for pv in PVS.values()) <= 39
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "factor"),
+    [("nm", "mm", 1e-6), ("µrad", "mrad", 1e-3), ("Amps", "mA", 1e3), ("A", "mrad", None)],
+)
+def test_units_convert_only_within_their_kind(source, target, factor):
+    assert conversion(source, target) == factor

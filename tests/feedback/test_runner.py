@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 
-from ioc.link import Update
+from ioc.link.wiring import Update
 from ioc.runner import Runner
-from ioc.status import State
-from ioc.supervisor import Limits, Supervisor
+from ioc.supervisor import Limits, Mode, State, Supervisor
 from rings import exact_design
-from symfb import InputError, parse_symmetry
+from symfb import Controller, InputError, parse_symmetry
 
 
 class FakeLink:
@@ -29,14 +28,12 @@ class FakeLink:
             raise self.error
         self.sent.append(kicks)
 
-    def stop(self):
-        pass
-
 
 @pytest.fixture
 def closed():
     design, link = exact_design(parse_symmetry("bc:2", (4, 4))), FakeLink()
-    runner = Runner("test", Supervisor(design, Limits(9, 9, 999), lock_step=True), link)
+    supervisor = Supervisor(Controller(design), Limits(9, 9, 9, 9, 999), Mode(lock_step=True))
+    runner = Runner("test", supervisor, link)
     runner.start()
     runner.request(Supervisor.close).result()
     yield runner, link
@@ -61,7 +58,7 @@ def test_a_failed_send_trips_the_loop(closed, error):
     link.frame(1)
     status = runner.request().result()
     assert status.state is State.TRIPPED
-    assert error.args[0] in status.fault
+    assert error.args[0] in status.fault.text
 
 
 @pytest.mark.parametrize("source", ["frames", "kicks"])
@@ -69,4 +66,4 @@ def test_a_lost_pv_trips_the_loop(closed, source):
     runner, link = closed
     link.deliver(Update(source, "THE:PV", None))
     link.frame(1)
-    assert (runner.request().result().fault, len(link.sent)) == ("THE:PV is not connected", 1)
+    assert (runner.request().result().fault.text, len(link.sent)) == ("THE:PV is not connected", 1)

@@ -2,57 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from wired import DESIGN, LOOP, Bench
 
 import tuning
-from ioc.status import State
-from ioc.supervisor import Limits, Supervisor, controller_with_bandwidth
-from rings import exact_design
-from sim_ioc import Ring, RingSettings
-from symfb import Controller, Gain, InputError, Loop, parse_symmetry
-
-LOOP = Loop(sample_hz=200, actuator_hz=50, bandwidth_hz=10, delay=1)
-DESIGN = exact_design(parse_symmetry("bc:3", (9, 6)), LOOP)
-LIMITS = Limits(kick=5, reference=10, bandwidth_hz=90)
-
-
-class Bench:
-    """A supervisor wired straight to a ring, on a made-up clock."""
-
-    refusing = False
-
-    def __init__(self, period=1 / 200, frames=100):
-        self.ring, self.period = Ring(DESIGN.response, RingSettings()), period
-        self.supervisor, self.now, self.sent = Supervisor(DESIGN, LIMITS), 0.0, []
-        self.supervisor.kicks_reported(self.ring.setpoints)
-        self.run(frames)
-
-    def run(self, frames, change=lambda frame: frame, **options):
-        for _ in range(frames):
-            self.now += self.period
-            self.ring.advance()
-            frame = change(np.r_[self.ring.counter, self.ring.orbit])
-            if frame is not None:
-                self.send(self.supervisor.frame(frame, self.now, **options))
-            self.supervisor.tick(self.now)
-
-    def send(self, kicks):
-        if kicks is not None:
-            self.sent.append(kicks)
-            if not self.refusing:
-                self.ring.set_kicks(kicks)
-                self.supervisor.kicks_reported(kicks)
-
-    def close(self, frames=100):
-        self.send(self.supervisor.close(self.now))
-        self.run(frames)
-        return self
-
-    @property
-    def status(self):
-        return self.supervisor.status(self.now)
+from ioc.supervisor import State
+from sim_ioc import Ring
+from symfb import Controller, InputError
 
 
 def test_closing_corrects_and_opening_holds():
@@ -60,7 +16,7 @@ def test_closing_corrects_and_opening_holds():
     before = bench.status.orbit_rms
     assert bench.sent == []
     assert bench.close().status.orbit_rms < before / 20
-    bench.supervisor.open()
+    bench.do("open")
     bench.run(200)
     assert (len(bench.sent), bench.status.state) == (100, State.OPEN)
     assert_array_equal(bench.status.kicks, bench.sent[-1])
@@ -68,25 +24,25 @@ def test_closing_corrects_and_opening_holds():
 
 def test_closing_starts_from_what_another_program_set():
     bench, theirs = Bench().close(), np.linspace(-2, 2, 6)
-    bench.supervisor.open()
-    bench.ring.set_kicks(theirs)
-    bench.supervisor.kicks_reported(theirs)
+    bench.do("open")
+    bench.set_ring(theirs)
     bench.run(50)
-    bench.supervisor.set_reference(bench.status.orbit)
+    bench.do("set", "reference", bench.status.orbit)
     assert_allclose(bench.close().sent[100:], np.tile(theirs, (100, 1)), atol=0.02)
 
 
 def test_a_manual_write_that_the_ring_refused_is_not_applied_on_closing():
     bench = Bench()
-    bench.supervisor.set_reference(bench.status.orbit)
-    kicks = bench.supervisor.set_kicks(np.ones(6), bench.now)
-    with pytest.raises(InputError, match="yet to confirm"):
+    bench.do("set", "reference", bench.status.orbit)
+    bench.refusing = True
+    bench.do("set_kicks", np.ones(6)).run(1)
+    with pytest.raises(InputError, match="still moving"):
         bench.close()
-    bench.run(110)
-    with pytest.raises(InputError, match="did not confirm"):
-        bench.supervisor.check_taken(kicks)
+    bench.run_until(lambda status: not status.moving)
+    assert "does not confirm" in bench.status.move_failure
     assert not bench.status.kicks.any()
-    assert np.abs(bench.close().sent).max() < 0.02
+    bench.refusing = False
+    assert np.abs(bench.close().sent[1:]).max() < 0.02
 
 
 def test_a_ring_that_refuses_kicks_never_gets_a_wound_up_one():
@@ -97,51 +53,43 @@ def test_a_ring_that_refuses_kicks_never_gets_a_wound_up_one():
     bench.refusing = False
     bench.run(300)
     assert (bench.status.state, bench.ring.setpoints.any()) == (State.TRIPPED, False)
-    assert "does not take the kicks" in bench.status.fault
-    bench.supervisor.reset()
+    assert "does not confirm the kicks" in bench.status.fault.text
+    bench.do("reset")
     assert bench.close().status.state is State.CLOSED
 
 
 def test_echoes_may_be_late_sparse_and_rounded():
-    bench = Bench()
-    bench.supervisor = Supervisor(DESIGN, replace(LIMITS, kick_tolerance=5e-7))
-    bench.supervisor.kicks_reported(np.zeros(6))
-    bench.run(100)
+    bench = Bench(kick_tolerance=5e-7)
     bench.refusing = True
     bench.close(3)
     for _ in range(50):
         bench.ring.set_kicks(bench.sent[-1])
-        bench.supervisor.kicks_reported(bench.sent[-3].astype(np.float32).astype(float))
+        bench.do("kicks_reported", bench.sent[-3].astype(np.float32).astype(float))
         bench.run(4)
     assert (bench.status.state, len(bench.sent)) == (State.CLOSED, 203)
 
 
 def test_correctors_that_take_whole_counts_do_not_trip_the_loop():
-    bench, count = Bench(), 1e-4
-    bench.supervisor = Supervisor(DESIGN, replace(LIMITS, kick_tolerance=count))
-    bench.supervisor.kicks_reported(np.zeros(6))
-    bench.run(100)
+    bench, count = Bench(kick_tolerance=1e-4), 1e-4
     bench.refusing = True
     bench.close(3)
     for _ in range(1000):
         bench.ring.set_kicks(np.trunc(bench.sent[-1] / count) * count)
-        bench.supervisor.kicks_reported(np.trunc(bench.sent[-3] / count) * count)
+        bench.do("kicks_reported", np.trunc(bench.sent[-3] / count) * count)
         bench.run(1)
     assert (bench.status.state, len(bench.sent)) == (State.CLOSED, 1003)
 
 
-@pytest.mark.parametrize(
-    ("shift", "valid", "cause"), [(0.5, True, "not send"), (0, False, "invalid")]
-)
-def test_correctors_that_are_not_where_the_loop_left_them_trip_it(shift, valid, cause):
+@pytest.mark.parametrize(("shift", "cause"), [(0.5, "not send"), (np.nan, "cannot be read")])
+def test_correctors_that_are_not_where_the_loop_left_them_trip_it(shift, cause):
     bench = Bench().close()
     bench.run(3, valid=False)
-    bench.supervisor.kicks_reported(bench.sent[-1] + shift, valid=valid)
+    bench.do("kicks_reported", bench.sent[-1] + shift)
     bench.run(3)
     assert (bench.status.state, len(bench.sent)) == (State.TRIPPED, 100)
-    assert cause in bench.status.fault
-    bench.supervisor.reset()
-    assert ("cannot be read" in bench.status.why_not_close) is not valid
+    assert cause in bench.status.fault.text
+    bench.do("reset")
+    assert ("cannot be read" in bench.status.obstacle) == np.isnan(shift)
 
 
 def test_a_ring_that_changes_its_rate_trips_the_loop():
@@ -150,7 +98,7 @@ def test_a_ring_that_changes_its_rate_trips_the_loop():
     bench.run(100)
     assert bench.status.state is State.CLOSED
     bench.run(150)
-    assert "frames come at 50 Hz" in bench.status.fault
+    assert "frames come at 50 Hz" in bench.status.fault.text
 
 
 @pytest.mark.parametrize(
@@ -175,16 +123,16 @@ def test_a_link_unlike_the_design_is_not_closed(prepare, cause):
 )
 def test_correctors_in_an_unknown_or_forbidden_place_are_not_closed(reported, cause):
     bench = Bench()
-    bench.supervisor.kicks_reported(reported)
+    bench.do("kicks_reported", reported)
     with pytest.raises(InputError, match=cause):
         bench.close()
 
 
 BAD_FRAMES = {
-    "BPM 2 reads nan": lambda frame: np.where(np.arange(10) == 3, np.nan, frame),
-    "has 9 values": lambda frame: frame[:-1],
+    "BPM 2 is invalid": lambda frame: np.where(np.arange(10) == 3, np.nan, frame),
+    "has 8 BPMs": lambda frame: frame[:-1],
     "counter is": lambda frame: frame + 0.5,
-    "too large": lambda frame: np.r_[frame[0], np.full(9, 1e300)],
+    "past the orbit limit": lambda frame: np.r_[frame[0], np.full(9, 1e300)],
     "have stopped": lambda frame: None,
 }
 
@@ -195,28 +143,26 @@ def test_bad_frames_hold_the_loop_and_then_trip_it(cause):
     bench.run(60, BAD_FRAMES[cause])
     assert (bench.status.state, len(bench.sent)) == (State.HELD, 100)
     assert not bench.status.orbit_valid
-    bench.run(1)
-    assert bench.status.state is State.CLOSED
+    bench.run_until(lambda status: status.state is State.CLOSED, most=30)
     assert_allclose(bench.sent[-1], bench.sent[-2], atol=0.01)
+    assert (cause in bench.status.fault.text, bench.status.fault.tripped) == (True, False)
 
     bench.run(450, BAD_FRAMES[cause])
     bench.run(100)
     assert (bench.status.state, len(bench.sent)) == (State.TRIPPED, 101)
-    assert cause in bench.status.fault
+    assert cause in bench.status.fault.text
     with pytest.raises(InputError, match="Reset-Cmd"):
         bench.close()
-    bench.supervisor.reset()
-    assert (bench.close().status.state, bench.status.fault) == (State.CLOSED, "")
+    bench.do("reset")
+    assert (bench.close().status.state, bench.status.fault) == (State.CLOSED, None)
 
 
 def test_a_bpm_that_the_design_sets_aside_may_read_anything():
-    bench = Bench()
     design = tuning.tune(DESIGN.response, loop=LOOP, exclude_bpms=[2], regularisation=0.02)
-    bench.supervisor = Supervisor(design, LIMITS)
-    bench.supervisor.kicks_reported(np.zeros(6))
-    bench.run(100, BAD_FRAMES["BPM 2 reads nan"])
+    bench = Bench(design=design, frames=0)
+    bench.run(100, BAD_FRAMES["BPM 2 is invalid"])
     before = bench.status.orbit_rms
-    bench.close(0).run(200, BAD_FRAMES["BPM 2 reads nan"])
+    bench.close(0).run(200, BAD_FRAMES["BPM 2 is invalid"])
     assert (bench.status.state, bench.status.orbit_rms < before / 10) == (State.CLOSED, True)
 
 
@@ -231,67 +177,113 @@ def test_a_restarted_ring_trips_the_loop():
     bench.ring = Ring(DESIGN.response)
     bench.run(5)
     assert (bench.status.state, len(bench.sent)) == (State.TRIPPED, 100)
-    assert "counter went back" in bench.status.fault
+    assert "counter went back" in bench.status.fault.text
 
 
 def test_missed_and_repeated_frames_are_counted_once():
     bench = Bench().close()
-    bench.run(400, lambda frame: frame if frame[0] % 4 == 0 else None)
-    assert (bench.status.missed, bench.status.rate_hz) == (300, pytest.approx(50))
+    bench.run(400, lambda frame: None if frame[0] % 4 == 1 else frame)
+    assert (bench.status.missed, bench.status.rate_hz) == (100, pytest.approx(150, abs=1))
     assert bench.supervisor.frame(np.r_[bench.ring.counter, bench.ring.orbit], bench.now) is None
-    assert (bench.status.state, bench.status.missed) == (State.CLOSED, 300)
+    assert (bench.status.state, bench.status.missed) == (State.CLOSED, 100)
+
+
+def test_a_loop_that_misses_most_frames_is_held():
+    bench = Bench().close().run(300, lambda frame: None if frame[0] % 4 else frame)
+    assert (bench.status.state, "frames are missing" in bench.status.obstacle) == (State.HELD, True)
+
+
+@pytest.mark.parametrize("modulus", [2**16, 2**32])
+def test_a_counter_may_wrap(modulus):
+    def wrapping(frame):
+        return np.r_[(frame[0] - 150) % modulus, frame[1:]]
+
+    bench = Bench(frames=0).run(100, wrapping).close(0).run(100, wrapping)
+    assert (bench.status.state, bench.status.missed, len(bench.sent)) == (State.CLOSED, 0, 100)
+
+
+@pytest.mark.parametrize(
+    ("faults", "cause"),
+    [
+        ({"dead_bpm": 4}, "BPM 4 is dead"),
+        ({"stuck_bpm": 0}, "BPM 0 is stuck"),
+        ({"nan_bpm": 8}, "BPM 8 is invalid"),
+        ({"stuck_corrector": 2, "orbit_step_mm": 0.3}, "corrector 2 does not follow"),
+        ({"reversed_corrector": 1}, "the orbit is growing"),
+        ({"extra_delay": 30}, "the orbit is growing"),
+        ({"orbit_step_mm": 3}, "saturated at the kick limit"),
+    ],
+)
+def test_each_fault_of_the_ring_trips_the_loop_in_words(faults, cause):
+    limits = {"kick": 1, "growth_floor": 40} if "saturated" in cause else {"orbit": 1e3}
+    bench = Bench(**limits).close(400).fault(**faults)
+    bench.run_until(lambda status: status.state is State.TRIPPED)
+    fault, sent = bench.status.fault, len(bench.sent)
+    assert cause in fault.text
+    assert_array_equal(fault.recording.records[-1].kicks, bench.ring.setpoints)
+    bench.do("lost", "frames", "a later fault").run(100)
+    assert (bench.status.fault, len(bench.sent)) == (fault, sent)
+
+
+@pytest.mark.parametrize("faults", [{"orbit_step_mm": 1}, {"optics_drift_percent": 2}])
+def test_what_the_loop_can_correct_is_no_fault(faults):
+    bench = Bench().close(400).fault(**faults).run(1000)
+    assert (bench.status.state, bench.status.fault) == (State.CLOSED, None)
+    assert bench.status.orbit_rms < 0.02
+
+
+def test_a_low_current_trips_at_once_and_an_unknown_one_holds():
+    bench = Bench().close().do("current_reported", np.nan).run(5)
+    assert (bench.status.state, len(bench.sent)) == (State.HELD, 100)
+    bench.do("current_reported", 9.0)
+    assert bench.status.state is State.TRIPPED
+    with pytest.raises(InputError, match="current is 9, below the minimum of 10"):
+        bench.do("reset").close()
 
 
 def test_a_lower_limit_is_ramped_in():
     bench = Bench().close()
     peak = np.abs(bench.sent[-1]).max()
-    bench.supervisor.set_kick_limit(peak / 4)
-    bench.run(110)
-    assert bench.status.kick_limit_in_force == peak / 4
+    bench.do("set", "kick_limit", peak / 4).run(110)
+    assert bench.status.kick_limit == pytest.approx(peak / 4)
     assert np.abs(bench.sent[-1]).max() == pytest.approx(peak / 4)
     assert np.abs(np.diff(bench.sent[99:], axis=0)).max() < peak / 20
 
 
-def test_a_new_bandwidth_makes_no_bump():
-    bench = Bench().close()
-    bench.supervisor.set_kick_limit(3)
-    bench.supervisor.swap(controller_with_bandwidth(DESIGN, 20, LIMITS))
-    bench.run(20)
-    assert (bench.status.bandwidth_hz, bench.status.kick_limit_in_force) == (20, 3)
-    assert np.abs(np.diff(bench.sent[99:], axis=0)).max() < 0.05 * np.abs(bench.sent[99]).max()
+def test_a_limited_step_keeps_its_direction_and_winds_nothing_up():
+    free = Bench().close(400)
+    step = np.abs(free.sent[0]).max() / 20
+    bench = Bench(step=step).close(400)
+    assert_allclose(bench.sent[0], free.sent[0] / 20, rtol=1e-6)
+    assert np.abs(np.diff(bench.sent, axis=0)).max() <= step
+    assert_allclose(bench.sent[-1], free.sent[-1], atol=1e-3)
+    assert np.abs(bench.sent).max() < 1.05 * np.abs(free.sent[-1]).max()
 
 
-def test_a_bandwidth_that_would_be_unstable_is_refused():
-    eager = replace(DESIGN, gain=Gain(DESIGN.symmetry, 2.5 * DESIGN.gain.values))
-    assert isinstance(controller_with_bandwidth(eager, 15, LIMITS), Controller)
-    with pytest.raises(InputError, match="at 80 Hz the closed loop is unstable"):
-        controller_with_bandwidth(eager, 80, LIMITS)
-    with pytest.raises(InputError, match="at most 90"):
-        controller_with_bandwidth(DESIGN, 95, LIMITS)
+def test_a_new_reference_is_a_straight_ramp():
+    bench, target = Bench().close(), DESIGN.response.matrix @ np.full(6, 0.1)
+    bench.do("set", "reference", target).run(50)
+    assert_allclose(bench.status.reference, target / 4)
+    bench.run(200)
+    assert_array_equal(bench.status.reference, target)
+    assert_allclose(bench.status.orbit, target, atol=0.01)
+    assert bench.status.fault is None
 
 
-numbers = st.floats() | st.floats(-6, 6)
-ACTIONS = st.one_of(
-    st.just(lambda bench: bench.close(3)),
-    st.just(lambda bench: bench.supervisor.open()),
-    st.just(lambda bench: bench.supervisor.reset()),
-    st.just(lambda bench: bench.supervisor.correctors_lost("lost")),
-    st.integers(1, 120).map(lambda n: lambda bench: bench.run(n)),
-    numbers.map(lambda v: lambda bench: bench.run(2, lambda f: np.r_[f[:-1], v])),
-    numbers.map(lambda v: lambda bench: bench.supervisor.set_kick_limit(v)),
-    numbers.map(lambda v: lambda bench: bench.supervisor.set_reference(np.full(9, v))),
-    numbers.map(lambda v: lambda b: b.send(b.supervisor.set_kicks(np.full(6, v), b.now))),
-)
+@pytest.mark.parametrize("left_out", [{}, {"exclude_bpms": [3]}, {"exclude_correctors": [2]}])
+def test_a_new_design_makes_no_bump_and_a_disabled_corrector_stays(left_out):
+    bench = Bench().close(300)
+    design = tuning.tune(DESIGN.response, loop=replace(LOOP, bandwidth_hz=20), **left_out)
+    bench.do("set", "kick_limit", 3).do("swap", Controller(design)).run(50)
+    assert (bench.status.design, bench.status.kick_limit) == (design, 3)
+    assert np.abs(np.diff(bench.sent[299:], axis=0)).max() < 0.05 * np.abs(bench.sent[299]).max()
+    moved = np.ptp(bench.sent[299:], axis=0) > 0
+    assert np.flatnonzero(~moved).tolist() == left_out.get("exclude_correctors", [])
 
 
-@given(st.lists(ACTIONS, max_size=25))
-def test_no_sequence_of_events_sends_an_unchecked_kick(actions):
-    bench = Bench().close(5)
-    for action in actions:
-        before, sent = bench.status, len(bench.sent)
-        try:
-            action(bench)
-        except InputError:
-            assert (bench.status.state, len(bench.sent)) == (before.state, sent)
-        for kicks in bench.sent[sent:]:
-            assert np.abs(kicks).max() <= before.kick_limit_in_force <= LIMITS.kick
+def test_a_faulty_bpm_cannot_be_enabled_in_a_running_loop():
+    without = tuning.tune(DESIGN.response, loop=LOOP, exclude_bpms=[3])
+    bench = Bench(design=without).fault(dead_bpm=3).close()
+    with pytest.raises(InputError, match="BPM 3 is dead"):
+        bench.do("swap", Controller(DESIGN))
+    assert (bench.status.design, bench.status.state) == (without, State.CLOSED)

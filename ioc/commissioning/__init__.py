@@ -1,0 +1,1 @@
+"""`symfb config`: a starting configuration, and its check against the live PVs."""

@@ -1,0 +1,200 @@
+"""Whether the live PVs are as a configuration says. No I/O."""
+
+import statistics
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ioc.commissioning.seen import Seen
+from ioc.config import Config, PlaneConfig
+from ioc.config.units import conversion
+from ioc.link.wiring import INVALID, Signals
+from ioc.supervisor.devices import Mask, in_use, naming
+from ioc.supervisor.frames import RATE_TOLERANCE
+from symfb.arrays import Floats
+from symfb.cli.output import one_line
+
+Level = Literal["ok", "warning", "PROBLEM"]
+
+_NAMED = 3
+
+
+class Finding(NamedTuple):
+    level: Level
+    text: str
+
+
+def findings(config: Config, seen: dict[str, Seen]) -> list[Finding]:
+    found = [
+        Finding(level, f"[{name}] {text}")
+        for name, plane in config.planes.items()
+        for level, text in _Check(plane, seen, config).findings()
+    ]
+    found.append(_beam(config, seen))
+    if config.read_only:
+        found.append(Finding("warning", "read_only is true, so the loops cannot be closed"))
+    return [Finding(level, one_line(text)) for level, text in found]
+
+
+def _beam(config: Config, seen: dict[str, Seen]) -> Finding:
+    name, least = config.current_pv, next(iter(config.planes.values())).limits.min_current
+    if name is None or least is None:
+        return Finding("warning", "there is no [beam], so a beam loss would go unnoticed")
+    pv = seen.get(name)
+    if not pv or len(pv.last) != 1 or pv.severity == INVALID or not np.isfinite(pv.last[0]):
+        return Finding(
+            "PROBLEM", f"[beam] {name} " + ("is no valid number" if pv else "is not found")
+        )
+    text = f"[beam] {name} reads {pv.last[0]:.4g} {pv.unit}".rstrip()
+    return (
+        Finding("ok", text)
+        if pv.last[0] >= least
+        else Finding("warning", f"{text}, below min_current")
+    )
+
+
+class _Check:
+    def __init__(self, plane: PlaneConfig, seen: dict[str, Seen], config: Config) -> None:
+        self._plane, self._seen, self._config = plane, seen, config
+        self._bpms, self._correctors = map(
+            in_use, (plane.design.gain.bpms, plane.design.gain.correctors)
+        )
+
+    def findings(self) -> Iterator[Finding]:
+        wiring = self._plane.wiring
+        parts = [
+            ("BPM", wiring.bpms, self._bpms, int(wiring.counted), self._orbit),
+            ("corrector", wiring.correctors, self._correctors, 0, self._kicks),
+        ]
+        if wiring.readbacks:
+            parts.append(("readback", wiring.readbacks, self._correctors, 0, self._readbacks))
+        else:
+            yield Finding(
+                "warning", "there are no readbacks, so a stuck corrector would go unnoticed"
+            )
+        for kind, signals, used, skipped, further in parts:
+            found = list(self._readable(kind, signals, used, skipped))
+            yield from found
+            if all(finding.level != "PROBLEM" for finding in found):
+                yield from further(signals)
+
+    def _readable(self, kind: str, signals: Signals, used: Mask, skipped: int) -> Iterator[Finding]:
+        count = 1 if signals.separate else len(signals.scale) + skipped
+        needed = set(self._in_use(signals, used))
+        troubles: dict[tuple[Level, str], list[str]] = {}
+        for name in signals.names:
+            pv = self._seen.get(name)
+            if not pv:
+                trouble = "is not found"
+            elif len(pv.last) != count:
+                trouble = f"has {len(pv.last)} numbers, not {count}"
+            elif pv.severity == INVALID:
+                trouble = "is in INVALID alarm"
+            elif pv.unit and conversion(pv.unit, signals.unit) not in (1, None):
+                trouble = f"is in {pv.unit}, but is taken to be in {signals.unit}"
+            else:
+                if pv.unit and signals.unit and conversion(pv.unit, signals.unit) is None:
+                    doubt = f"is in {pv.unit}: check that this means {signals.unit}"
+                    troubles.setdefault(("warning", doubt), []).append(name)
+                continue
+            troubles.setdefault(("PROBLEM" if name in needed else "warning", trouble), []).append(
+                name
+            )
+        for (level, trouble), names in troubles.items():
+            yield Finding(level, f"{_some(names)} {trouble}")
+        if not troubles:
+            where = "their own PVs" if signals.separate else signals.names[0]
+            yield Finding("ok", f"{len(signals.scale)} {kind}s are read from {where}")
+
+    def _orbit(self, signals: Signals) -> Iterator[Finding]:
+        plane, counted = self._plane, self._plane.wiring.counted
+        orbit, names = self._values(signals), plane.design.response.bpm_names
+        if (wrong := self._bpms & ~(np.abs(orbit) <= plane.limits.orbit)).any():
+            text = f"{naming('BPM', names, wrong)} reads {orbit[wrong.argmax()]:.4g}"
+            yield Finding("PROBLEM", f"{text}, and max_orbit is {plane.limits.orbit:g}")
+        if self._config.lock_step:
+            return
+        pvs = [self._seen[name] for name in self._in_use(signals, self._bpms)]
+        rate, wanted = (
+            statistics.median(pv.rate(counted=counted) for pv in pvs),
+            plane.design.loop.sample_hz,
+        )
+        if not wanted / RATE_TOLERANCE <= rate <= wanted * RATE_TOLERANCE:
+            yield Finding("PROBLEM", f"frames come at {rate:.4g} Hz, but sample_hz is {wanted:g}")
+            return
+        yield Finding("ok", f"frames come at {rate:.4g} Hz")
+        still = self._bpms.copy()
+        changed = np.concatenate([pv.changed[int(counted) :] for pv in pvs])
+        still[self._bpms if signals.separate else slice(None)] &= ~changed
+        if still.any() and plane.limits.stuck_frames:
+            yield Finding(
+                "PROBLEM", f"{naming('BPM', names, still)} never changes, so counts as stuck"
+            )
+
+    def _kicks(self, signals: Signals) -> Iterator[Finding]:
+        limits, names = self._plane.limits, self._plane.design.response.corrector_names
+        written = self._correctors if signals.separate else np.ones_like(self._correctors)
+        kicks = self._values(signals)
+        if (past := written & ~(np.abs(kicks) <= limits.kick + limits.kick_tolerance)).any():
+            text = f"{naming('corrector', names, past)} stands at {kicks[past.argmax()]:.4g}"
+            yield Finding("PROBLEM", f"{text}, and max_kick is {limits.kick:g}")
+        troubles: dict[Finding, list[str]] = {}
+        for name in self._in_use(signals, self._correctors):
+            pv = self._seen[name]
+            scale = np.abs(
+                signals.scale[signals.names.index(name)] if signals.separate else signals.scale
+            )
+            for trouble, there in (
+                (
+                    Finding(
+                        "warning" if self._config.read_only else "PROBLEM", "has no write access"
+                    ),
+                    not pv.writable,
+                ),
+                (
+                    Finding("PROBLEM", "takes whole numbers: make kick_tolerance one count"),
+                    pv.whole and limits.kick_tolerance < scale.max(),
+                ),
+                (
+                    Finding("PROBLEM", "has drive limits that would cut a kick of max_kick"),
+                    pv.low < pv.high
+                    and min(-pv.low, pv.high) * scale.min() < limits.kick * (1 - 1e-6),
+                ),
+                (Finding("warning", "is being written by another program"), pv.changed.any()),
+            ):
+                if there:
+                    troubles.setdefault(trouble, []).append(name)
+        for (level, text), culprits in troubles.items():
+            yield Finding(level, f"{_some(culprits)} {text}")
+
+    def _readbacks(self, signals: Signals) -> Iterator[Finding]:
+        plane = self._plane
+        apart = np.abs(self._values(signals) - self._values(plane.wiring.correctors))
+        if (astray := self._correctors & (apart > plane.limits.follow_tolerance)).any():
+            who = naming("corrector", plane.design.response.corrector_names, astray)
+            yield Finding(
+                "PROBLEM",
+                f"{who} reads {apart[astray.argmax()]:.4g} from its setpoint, "
+                f"and follow_tolerance is {plane.limits.follow_tolerance:g}",
+            )
+
+    def _values(self, signals: Signals) -> Floats:
+        """In the matrix's unit, with NaN for what cannot be read."""
+        count = 1 if signals.separate else len(signals.scale)
+        parts = [
+            self._seen[name].last[-count:] if name in self._seen else () for name in signals.names
+        ]
+        values = np.concatenate([p if len(p) == count else np.full(count, np.nan) for p in parts])
+        return np.asarray(values * signals.scale)
+
+    @staticmethod
+    def _in_use(signals: Signals, used: Mask) -> list[str]:
+        return [
+            name for index, name in enumerate(signals.names) if used[index] or not signals.separate
+        ]
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMED} more" if names[_NAMED:] else ""
+    return ", ".join(names[:_NAMED]) + more + (": each" if names[1:] else "")

@@ -1,0 +1,1 @@
+"""Operator screens: one layout, written for PyDM and for Phoebus."""

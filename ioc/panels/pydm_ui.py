@@ -1,0 +1,164 @@
+"""A screen as a Qt Designer file for PyDM."""
+
+import itertools
+import json
+from xml.etree.ElementTree import Element, SubElement
+
+from ioc.panels import widgets as w
+from ioc.panels.xml_text import add, document
+
+_CUSTOM = {
+    "PyDMLabel": ("QLabel", "label"),
+    "PyDMLineEdit": ("QLineEdit", "line_edit"),
+    "PyDMEnumComboBox": ("QComboBox", "enum_combo_box"),
+    "PyDMPushButton": ("QPushButton", "pushbutton"),
+    "PyDMByteIndicator": ("QWidget", "byte"),
+    "PyDMWaveformPlot": ("QGraphicsView", "waveformplot"),
+    "PyDMTimePlot": ("QGraphicsView", "timeplot"),
+}
+_ALARMS = {
+    1: "background: #ffe14d; color: black",
+    2: "background: #d62020; color: white",
+    3: "background: #c928c9; color: white",
+    4: "background: white; color: #808080; border: 1px dashed #808080",
+}
+_QT_OWN = ("geometry", "text", "toolTip", "styleSheet", "wordWrap", "focusPolicy")
+_RIMS = {1: "#e6c000", 2: "#d62020", 3: "#c928c9", 4: "white"}
+
+
+class _Enum(str):
+    pass
+
+
+def _hex(colour: w.Colour) -> str:
+    return "#{:02x}{:02x}{:02x}".format(*colour)
+
+
+_STYLE = "\n".join(
+    [
+        f"QWidget {{ font-size: {w.FONT_PIXELS}px; color: {_hex(w.INK)}; }}",
+        f"#Form, QStackedWidget > QWidget {{ background: {_hex(w.BACKGROUND)}; }}",
+        f"PyDMLabel {{ background: {_hex(w.FIELD)}; border: 1px solid #d3d8de; padding: 0 3px; }}",
+        *(f'PyDMLabel[alarmSeverity="{n}"] {{ {style}; }}' for n, style in _ALARMS.items()),
+        *(
+            f'PyDMByteIndicator[alarmSeverity="{n}"] {{ background: {rim}; border: none; }}'
+            for n, rim in _RIMS.items()
+        ),
+        "PyDMPushButton:disabled, PyDMLineEdit:disabled { color: #a0a0a0; }",
+        f"QTabBar::tab {{ height: {w.TAB_HEIGHT - 4}px; }}",
+    ]
+)
+
+
+def pydm_ui(screen: w.Screen) -> bytes:
+    root = Element("ui", version="4.0")
+    add(root, "class", "Form")
+    form = SubElement(root, "widget", {"class": "QWidget", "name": "Form"})
+    _set(form, geometry=w.Box(0, 0, screen.width, screen.height), windowTitle=screen.title)
+    _set(form, styleSheet=_STYLE)
+    size = SubElement(SubElement(form, "property", name="minimumSize"), "size")
+    add(size, "width", screen.width)
+    add(size, "height", screen.height)
+    _fill(form, screen.widgets, itertools.count())
+    customs = SubElement(root, "customwidgets")
+    for name, (base, module) in _CUSTOM.items():
+        custom = SubElement(customs, "customwidget")
+        for tag, text in (("class", name), ("extends", base), ("header", f"pydm.widgets.{module}")):
+            add(custom, tag, text)
+    return document(root)
+
+
+def _fill(parent: Element, widgets: list[w.Widget], numbers: "itertools.count[int]") -> None:
+    for widget in widgets:
+        kind, properties = _described(widget)
+        element = SubElement(parent, "widget", {"class": kind, "name": f"w{next(numbers)}"})
+        _set(element, geometry=widget.box, **properties)
+        for title, content in widget.pages.items() if isinstance(widget, w.Tabs) else ():
+            page = SubElement(element, "widget", {"class": "QWidget", "name": f"w{next(numbers)}"})
+            add(SubElement(page, "attribute", name="title"), "string", title)
+            _fill(page, content, numbers)
+
+
+def _described(widget: w.Widget) -> tuple[str, dict[str, object]]:
+    match widget:
+        case w.Label(text=text, pixels=pixels, bold=bold):
+            plain = {"textFormat": _Enum("Qt::PlainText"), "text": w.inert(text)}
+            return "QLabel", plain | _font(pixels, bold)
+        case w.Reading(pixels=pixels):
+            return "PyDMLabel", _reading(widget) | _font(pixels, pixels > w.FONT_PIXELS)
+        case w.Entry():
+            return "PyDMLineEdit", _connected(widget) | {"showUnits": True}
+        case w.Choice():
+            return "PyDMEnumComboBox", _connected(widget)
+        case w.Button(text=text, value=value, question=question):
+            asking = {"showConfirmDialog": True, "confirmMessage": question} if question else {}
+            own = {"text": text, "pressValue": str(value), "focusPolicy": _Enum("Qt::NoFocus")}
+            return "PyDMPushButton", _connected(widget) | own | asking
+        case w.Lamp(pv=pv):
+            look = {"showLabels": False, "circles": True, "onColor": w.GREEN, "offColor": w.GREY}
+            return "PyDMByteIndicator", {"channel": f"ca://{pv}", **look}
+        case w.Plot():
+            return "PyDMTimePlot" if widget.seconds else "PyDMWaveformPlot", _plot(widget)
+        case w.Tabs():
+            return "QTabWidget", {}
+
+
+def _connected(widget: w.Reading | w.Entry | w.Choice | w.Button) -> dict[str, object]:
+    return {"channel": f"ca://{widget.pv}", "toolTip": widget.hint, "alarmSensitiveBorder": False}
+
+
+def _reading(widget: w.Reading) -> dict[str, object]:
+    properties = _connected(widget) | {"alarmSensitiveContent": True, "text": ""}
+    if widget.words:
+        return properties | {"displayFormat": _Enum("PyDMLabel::String"), "wordWrap": True}
+    if widget.optional:
+        channels = [{"channel": f"ca://{widget.pv}", "trigger": True}]
+        rule = {"name": "known", "property": "Visible", "expression": "ch[0] == ch[0]"}
+        properties["rules"] = json.dumps([rule | {"channels": channels}])
+    return properties | {"showUnits": True}
+
+
+def _plot(plot: w.Plot) -> dict[str, object]:
+    curves = []
+    for curve in plot.curves:
+        channel = f"ca://{curve.pv}"
+        source = {"channel": channel} if plot.seconds else {"y_channel": channel, "x_channel": None}
+        look = {"color": _hex(curve.colour), "lineWidth": 1, "lineStyle": 1, "yAxisName": "y"}
+        points = {"symbol": "o" if curve.points else None, "symbolSize": 3}
+        curves.append(json.dumps({"name": "", **source, **look, **points}))
+    axis = {"name": "y", "orientation": "left", "autoRange": True, "logMode": bool(plot.seconds)}
+    history = {"timeSpan": float(plot.seconds), "bufferSize": 12 * plot.seconds}
+    return {
+        "backgroundColor": w.FIELD,
+        "yAxes": [json.dumps(axis | {"minRange": -1.0, "maxRange": 1.0, "label": ""})],
+        "axisColor": (110, 117, 125),
+        "maxRedrawRate": 5,
+        "curves": curves,
+        **(history if plot.seconds else {}),
+    }
+
+
+def _font(pixels: int, bold: bool) -> dict[str, object]:
+    style = f"font-size: {pixels}px;" + (" font-weight: bold;" if bold else "")
+    return {"styleSheet": style} if bold or pixels != w.FONT_PIXELS else {}
+
+
+def _set(element: Element, **properties: object) -> None:
+    for name, value in properties.items():
+        holder = SubElement(element, "property", name=name)
+        if element.get("class") in _CUSTOM and name not in _QT_OWN:
+            holder.set("stdset", "0")
+        if isinstance(value, w.Box):
+            _add_parts(SubElement(holder, "rect"), w.Box._fields, value)
+        elif isinstance(value, tuple):
+            _add_parts(SubElement(holder, "color"), ("red", "green", "blue"), value)
+        elif isinstance(value, list):
+            _add_parts(SubElement(holder, "stringlist"), ("string",) * len(value), tuple(value))
+        else:
+            tags = {_Enum: "enum", str: "string", bool: "bool", int: "number", float: "double"}
+            add(holder, tags[type(value)], value)
+
+
+def _add_parts(element: Element, tags: tuple[str, ...], values: tuple[object, ...]) -> None:
+    for tag, value in zip(tags, values, strict=True):
+        add(element, tag, value)

@@ -1,0 +1,115 @@
+"""What a screen is made of, whichever program shows it. Boxes are in pixels, within the page."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from symfb.cli.output import one_line
+
+Colour = tuple[int, int, int]
+
+BACKGROUND: Colour = (236, 239, 242)
+FIELD: Colour = (250, 251, 252)
+INK: Colour = (28, 33, 40)
+BLUE: Colour = (31, 102, 179)
+RED: Colour = (200, 35, 35)
+GREEN: Colour = (30, 160, 70)
+GREY: Colour = (165, 171, 178)
+ORANGE: Colour = (217, 120, 20)
+
+FONT_PIXELS = 13
+TAB_HEIGHT = 28
+
+
+class Box(NamedTuple):
+    x: int
+    y: int
+    width: int
+    height: int
+
+
+@dataclass(frozen=True)
+class Label:
+    box: Box
+    text: str
+    pixels: int = FONT_PIXELS
+    bold: bool = False
+
+
+@dataclass(frozen=True)
+class Reading:
+    """It takes the alarm's colour. With `optional`, it is hidden while the PV is NaN."""
+
+    box: Box
+    pv: str
+    hint: str
+    words: bool = False
+    optional: bool = False
+    pixels: int = FONT_PIXELS
+
+
+@dataclass(frozen=True)
+class Entry:
+    box: Box
+    pv: str
+    hint: str
+
+
+@dataclass(frozen=True)
+class Choice:
+    box: Box
+    pv: str
+    hint: str
+
+
+@dataclass(frozen=True)
+class Button:
+    """With a `question`, it asks before it writes."""
+
+    box: Box
+    pv: str
+    hint: str
+    text: str
+    value: int = 1
+    question: str = ""
+
+
+@dataclass(frozen=True)
+class Lamp:
+    box: Box
+    pv: str
+
+
+class Curve(NamedTuple):
+    pv: str
+    colour: Colour
+    points: bool = True
+
+
+@dataclass(frozen=True)
+class Plot:
+    """Waveforms against the device's index, or with `seconds`, a scalar's recent history."""
+
+    box: Box
+    curves: tuple[Curve, ...]
+    seconds: int = 0
+
+
+@dataclass(frozen=True)
+class Tabs:
+    box: Box
+    pages: dict[str, list["Widget"]]
+
+
+Widget = Label | Reading | Entry | Choice | Button | Lamp | Plot | Tabs
+
+
+class Screen(NamedTuple):
+    title: str
+    width: int
+    height: int
+    widgets: list[Widget]
+
+
+def inert(text: str) -> str:
+    """Both programs would expand a macro in a device's name. An invisible mark prevents it."""
+    return one_line(text).replace("$", "$\N{WORD JOINER}")

@@ -1,0 +1,87 @@
+"""A supervisor wired straight to a simulated ring, on a made-up clock."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ioc.supervisor import Limits, Mode, Supervisor
+from rings import exact_design
+from sim_ioc import Ring, RingSettings
+from symfb import Controller, Loop, parse_symmetry
+
+LOOP = Loop(sample_hz=200, actuator_hz=50, bandwidth_hz=10, delay=1)
+DESIGN = exact_design(parse_symmetry("bc:3", (9, 6)), LOOP)
+LIMITS = Limits(
+    kick=5,
+    step=10,
+    orbit=50,
+    reference=10,
+    bandwidth_hz=90,
+    follow_tolerance=0.01,
+    growth_floor=0.05,
+    min_current=10,
+)
+
+
+class Bench:
+    """While `refusing`, the ring neither takes nor echoes a write."""
+
+    refusing = False
+
+    def __init__(self, period=1 / 200, frames=100, design=DESIGN, mode=None, ring=None, **limits):
+        self.mode, self.limits = mode or Mode(readbacks=True), replace(LIMITS, **limits)
+        self.ring, self.period = ring or Ring(design.response, RingSettings()), period
+        self.supervisor = Supervisor(Controller(design), self.limits, self.mode)
+        self.now, self.sent = 0.0, []
+        self.do("kicks_reported", self.ring.setpoints)
+        self.do("readbacks_reported", self.ring.readbacks)
+        self.do("current_reported", 100.0)
+        self.run(frames)
+
+    def do(self, method, *arguments, **options):
+        self.send(getattr(self.supervisor, method)(*arguments, self.now, **options))
+        return self
+
+    def run(self, frames, change=lambda frame: frame, **options):
+        for _ in range(frames):
+            self.now += self.period
+            self.ring.advance()
+            frame = change(np.r_[self.ring.counter, self.ring.orbit])
+            if frame is not None:
+                self.do("frame", frame, **options)
+            if self.ring.counter % 20 == 0:
+                self.do("readbacks_reported", self.ring.readbacks)
+            self.do("tick")
+        return self
+
+    def run_until(self, condition, most=5000):
+        for _ in range(most):
+            if condition(self.status):
+                return self
+            self.run(1)
+        raise AssertionError(f"the condition never came true: {self.status.obstacle}")
+
+    def send(self, write):
+        if write is None:
+            return
+        kicks = write.kicks
+        if self.mode.separate_correctors:
+            kicks = np.where(write.which, kicks, self.ring.setpoints)
+        self.sent.append(kicks)
+        if not self.refusing:
+            self.set_ring(kicks)
+
+    def set_ring(self, kicks):
+        self.ring.set_kicks(kicks)
+        return self.do("kicks_reported", self.ring.setpoints)
+
+    def fault(self, **faults):
+        self.ring.faults = replace(self.ring.faults, **faults)
+        return self
+
+    def close(self, frames=100):
+        return self.do("close").run(frames)
+
+    @property
+    def status(self):
+        return self.supervisor.status(self.now)
