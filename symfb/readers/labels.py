@@ -23,7 +23,11 @@ def response(node: tree.Node, plane: str | None, transpose: bool) -> Response:
     lists = [text for text in texts if "unit" not in text.key.lower()]
     bpms = [text for text in lists if _ROWS.search(text.key)]
     correctors = [text for text in lists if _COLUMNS.search(text.key) and text not in bpms]
-    notes = []
+    notes = [
+        f"Ignored {key}, which is not plain text: save names as an array of strings."
+        for key, value in node.siblings.items()
+        if isinstance(value, tree.Deferred) and len(value.shape) == 1 and "name" in key.lower()
+    ]
 
     def misfits(rows: int, columns: int) -> int:
         sides = (bpms, rows), (correctors, columns)

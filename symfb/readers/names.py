@@ -26,6 +26,11 @@ _REMARK = re.compile(
     r"\s*([(\[].*[)\]])?",
     re.IGNORECASE,
 )
+_OPTICS = re.compile(
+    r"(beta?|alf|alpha|mu|phi|psi|phase)[ _]?[xyzhv]?\s*([(\[].*[)\]])?|"
+    r"status|enabled?|valid|weight|gain|offset",
+    re.IGNORECASE,
+)
 _UNITS = re.compile(r"(?<![\w/])([mnuµμ]?m|microns?) ?/ ?([mkuµμ]?(?:rad|A|amp(?:ere)?s?))\b", re.I)
 
 
@@ -74,8 +79,8 @@ def is_bookkeeping(name: str) -> bool:
 
 
 def is_remark(name: str) -> bool:
-    """A row or a column about the devices: their positions, their kicks or a summary."""
-    return bool(_REMARK.fullmatch(name))
+    """A row or a column about the devices: their places, optics, state or kicks, or a summary."""
+    return bool(_REMARK.fullmatch(name) or _OPTICS.fullmatch(name))
 
 
 def units_in(text: str) -> tuple[str, str]:

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from symfb.errors import InputError
-from symfb.readers import editing, text_table
+from symfb.readers import editing, text_layouts, text_literals, text_table
 from symfb.readers.options import Options
 from symfb.readers.text_body import body
 from symfb.readers.text_numbers import refuse_cut
@@ -17,6 +17,7 @@ MOST_BYTES = 2**29
 
 def responses(text: str, options: Options) -> list[Response]:
     options.allow_only("text", "transpose", "decimal", "header_rows", "label_columns")
+    text = text_literals.as_table(text)
     lines = lines_of(text)
     open_end = None if text.endswith("\n") else text.count("\n") + 1
     found = sections(lines) if options.header_rows is None else {None: lines}
@@ -43,7 +44,9 @@ def _table(lines: list[Line], options: Options, open_end: int | None) -> Respons
         if options.decimal is None and dialect.separator == ",":
             notes += _whole_numbers(rows)
         table = in_context(text_table.response(lines, rows, dialect, options), lines, rows)
-        return editing.noted(table, *notes)
+        if options.split is None:
+            text_layouts.refuse_flat(table)
+        return editing.noted(table, *notes, *text_layouts.wrapping_notes(rows))
     raise errors[0]
 
 

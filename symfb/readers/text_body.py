@@ -16,6 +16,7 @@ UNKNOWN = (
     "numbers, or a pyAT lattice saved as .mat or .json"
 )
 _NEARLY_A_NUMBER = re.compile(r"[(+-]?\d*[.,]\d")
+_ODD_SIGN = re.compile(r"\(\d+[.,]\d+\)|\d+[.,]\d+-")  # As spreadsheets can show them.
 _ONLY_DIGITS = re.compile(r"\s*(-|[+-]?[\d.][-+\d\s.,;|eEdD]*)")
 
 
@@ -27,6 +28,8 @@ def body(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
     rows = _padded([row for row in rows if row.numbers or row.words])
     for row in rows:
         weights[row.layout] += row.numbers
+        if not named:
+            _refuse_odd_signs(row)
     if not weights or not max(weights.values()):
         raise InputError(UNKNOWN)
     layout = weights.most_common(1)[0][0]
@@ -76,6 +79,15 @@ def body(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
     return kept, notes if len(notes) < 6 else [*notes[:4], f"Ignored {len(notes) - 4} more lines."]
 
 
+def _refuse_odd_signs(row: Row) -> None:
+    words = [word for index, word in row.words.items() if index]
+    if words and all(map(_ODD_SIGN.fullmatch, words)) and row.numbers + len(words) > 2:
+        raise InputError(
+            f"line {row.line.number} has {words[0][:30]!r}: write a negative number with a minus "
+            "sign in front"
+        )
+
+
 def _padded(rows: list[Row]) -> list[Row]:
     """Some lines may end in a separator, and others not."""
     filled = (set(range(len(row.values))) - row.blanks if row.blanks else None for row in rows)
@@ -105,6 +117,9 @@ def _is_named_like(row: Row, other: Row) -> bool:
 
 
 def _is_data(row: Row, model: Row) -> bool:
+    # However many words stand before them, so many fractions are no title.
+    if np.count_nonzero(np.modf(np.nan_to_num(row.values))[0]) >= max(3, model.numbers - 1):
+        return True
     return (
         row.numbers > 0
         and (not row.words or 2 * row.numbers > max(model.numbers, 2))

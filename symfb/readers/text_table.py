@@ -4,7 +4,7 @@ import numpy as np
 
 from symfb.arrays import Floats, check_matrix_shape
 from symfb.errors import InputError
-from symfb.readers import names, text_labels
+from symfb.readers import names, text_labels, text_layouts
 from symfb.readers.options import Options
 from symfb.readers.text_rows import Dialect, Line, Row
 from symfb.response import Response
@@ -14,9 +14,9 @@ def response(lines: list[Line], rows: list[Row], dialect: Dialect, options: Opti
     width, labels = len(rows[0].values), list(rows[0].words)
     blank = frozenset.intersection(*(row.blanks for row in rows))
     filled = [index for index in range(width) if index not in blank and index not in labels]
-    if len(filled) == 1 and len(labels) > 1:
-        raise InputError("lists one value on each line: save it as a table of BPMs x correctors")
     values, notes = np.array([row.values for row in rows]), []
+    if options.label_columns is None:
+        text_layouts.refuse_pairs(rows, values[:, filled])
     above = [line for line in lines if line.number < rows[0].line.number]
     header = text_labels.header(above, dialect, width, filled)
     undecided = options.header_rows is None and not header and len(rows) > 1

@@ -54,8 +54,8 @@ def _by_option(nodes: list[tree.Node], variable: str) -> list[tree.Node]:
 def _by_content(nodes: list[tree.Node]) -> list[tree.Node]:
     found = _candidates(nodes)
     if not found:
-        held = names.listing(node.path for node in nodes if "/" not in node.path) or "nothing"
-        raise InputError(f"holds no matrix of BPMs x correctors, but {held}")
+        held = names.listing(node.path + _size(node) for node in nodes if "/" not in node.path)
+        raise InputError(f"holds no matrix of BPMs x correctors, but {held or 'nothing'}")
     if len(found) == 1:
         return found
     if usual := [node for node in found if node.path == mml.VARIABLE and mml.recognises(node)]:
@@ -109,4 +109,5 @@ def _is_called_response(name: str) -> bool:
 
 
 def _size(node: tree.Node) -> str:
-    return " ({} x {})".format(*node.value.shape) if tree.is_numbers(node.value) else ""
+    shape = node.value.shape if tree.is_numbers(node.value) else ()
+    return f" ({' x '.join(map(str, shape))})" if shape else ""
