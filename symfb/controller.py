@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from symfb import checks
-from symfb.arrays import Floats, finite_vector, read_only, real_copy
+from symfb.arrays import Floats, finite_vector
 from symfb.design import Design
-from symfb.errors import InputError, ReadingError
+from symfb.errors import InputError
 from symfb.kernel import Setting, Word, build_kernel
 from symfb.kernel.plan import filter_settings
 from symfb.kernel.precision import named_precision
@@ -37,8 +37,10 @@ class Controller:
         gain = design.gain_matrix()
         settings = filter_settings(design.loop, gain, self._precision)
         self._kernel = build_kernel(design.gain, design.loop.delay, kernel, self._precision)
-        self._run = self._kernel.run
-        self._kicks = read_only(self._kernel.output.view())
+        self._kicks = self._kernel.kicks
+        if type(self).step is Controller.step:
+            # A Python frame would add a fifth to a small ring's step.
+            self.step = self._kernel.step  # type: ignore[method-assign, assignment]
         for setting, value in settings.items():
             self._kernel.settings[setting] = value
         self.kick_limit = self.step_limit = math.inf
@@ -53,9 +55,7 @@ class Controller:
         A wrong length or a value that is not finite raises `ReadingError` and changes nothing.
         BPMs that the design sets aside are not read, and such correctors keep their kicks.
         """
-        if self._run(orbit_error):
-            self._convert_and_step(orbit_error)
-        return self._kicks
+        return self._kernel.step(orbit_error)
 
     @property
     def design(self) -> Design:
@@ -64,6 +64,10 @@ class Controller:
     @property
     def kernel(self) -> str:
         return self._kernel.name
+
+    @property
+    def precision(self) -> str:
+        return self._precision.name
 
     @property
     def kicks(self) -> Reals:
@@ -152,24 +156,9 @@ class Controller:
         self._kernel.words[Word.OLDEST] = 0
         self._kernel.delay_line[:] = kicks
 
-    def _convert_and_step(self, orbit_error: ArrayLike) -> None:
-        bpms = self._design.gain.bpms
-        try:
-            reading = real_copy(orbit_error, "a reading")
-            if reading.shape == (bpms.devices,):
-                reading[bpms.set_aside] = 0
-            finite_vector(reading, bpms.devices, "a reading")
-        except InputError as error:
-            raise ReadingError(str(error)) from None
-        with np.errstate(over="ignore"):  # The step refuses what became infinite.
-            rounded = reading.astype(self._precision.dtype, copy=False)
-        if self._run(rounded):
-            worst = np.abs(reading).argmax()
-            raise ReadingError(f"entry {worst} of a reading is too large: {reading[worst]:g}")
-
     def _check_against(self, gain: Floats) -> None:
         """The code is made for this very processor, so try it once before it moves a magnet."""
         reading = np.random.default_rng(0).uniform(-1, 1, gain.shape[1])
-        mismatch = np.abs(self.step(reading) / self._filter_gain + gain @ reading).max()
+        mismatch = np.abs(self._kernel.step(reading) / self._filter_gain + gain @ reading).max()
         if not mismatch <= self._precision.tolerance * np.linalg.norm(gain):
             raise RuntimeError(f"the {self.kernel} kernel disagrees with its gain by {mismatch:g}")

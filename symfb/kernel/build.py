@@ -1,13 +1,13 @@
 """From a gain to a step that is ready to run."""
 
-from collections.abc import Callable
+import weakref
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from symfb import checks
-from symfb.arrays import Indices
+from symfb.arrays import Indices, read_only
 from symfb.gain import Gain
 from symfb.kernel import python_abi
 from symfb.kernel.choice import KERNELS
@@ -16,6 +16,7 @@ from symfb.kernel.plan import plan_step
 from symfb.kernel.precision import Precision
 from symfb.kernel.processor import this_processor
 from symfb.kernel.program import HEADER_BYTES, Word
+from symfb.kernel.slow_path import SlowPath
 from symfb.kernel.workspace import Reals
 
 _CACHE_LINE = 64
@@ -26,7 +27,8 @@ class Kernel:
     """A compiled step, and views of its memory. The state of `correctors` is at `slots`."""
 
     name: str
-    run: Callable[[object], int]
+    step: python_abi.Step
+    kicks: Reals  # `output`, read-only
     settings: Reals
     words: NDArray[np.uint64]
     output: Reals
@@ -50,19 +52,25 @@ def build_kernel(gain: Gain, delay: int, name: str, precision: Precision) -> Ker
     settings, constants, variables = np.split(memory, [header, header + program.constants])
     constants[:] = plan.constants
     calls = {word: make(variables) for word, make in plan.layout.calls.items()}
+    output = variables[program.output :][: gain.correctors.devices]
+    kicks, slow_path = read_only(output.view()), SlowPath(gain.bpms, settings)
     addressed = {Word.ARRAY_TYPE: np.ndarray, Word.DTYPE: memory.dtype, **calls}
+    addressed |= {Word.KICKS: kicks, Word.SLOW_PATH: slow_path}
     words = settings.view(np.uint64)
     words[Word.DELAY] = delay
     for word, value in addressed.items():
         words[word] = id(value)
 
     address, engine = compile_program(program, processor)
+    step = python_abi.built_in(address, memory, engine, addressed)
+    slow_path.step = weakref.proxy(step)  # A cycle would keep a large gain until a collection.
     return Kernel(
         plan.name,
-        python_abi.built_in(address, memory, engine, addressed),
+        step,
+        kicks,
         settings,
         words,
-        output=variables[program.output :][: gain.correctors.devices],
+        output,
         correctors=plan.correctors,
         slots=plan.slots,
         kick=variables[program.kick :][:length],

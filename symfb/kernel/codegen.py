@@ -1,6 +1,8 @@
-"""A `Program` as one LLVM function: `PyObject *step(PyObject *memory, PyObject *reading)`."""
+"""A `Program` as one LLVM function, which Python calls as a built-in: `step(reading)`.
 
-import ctypes
+It returns the kicks. A call that it cannot take goes to the slow path, with the state untouched.
+"""
+
 from collections.abc import Callable
 
 from llvmlite import ir
@@ -28,7 +30,6 @@ from symfb.kernel.program import (
     Scale,
     Setting,
     SpectralProduct,
-    Status,
     Table,
     Transform,
     WithConstants,
@@ -38,7 +39,6 @@ from symfb.kernel.program import (
 FUNCTION = "step"
 
 _POINTER = WORD.as_pointer()
-_C_LONG = ir.IntType(8 * ctypes.sizeof(ctypes.c_long))
 _EMITTERS: dict[type, Callable[..., None]] = {
     Dots: emit_dots,
     Gather: emit_gather,
@@ -52,14 +52,18 @@ _EMITTERS: dict[type, Callable[..., None]] = {
 
 def generate(program: Program) -> str:
     module = ir.Module("symfb")
-    function = ir.Function(module, ir.FunctionType(_POINTER, [_POINTER, _POINTER]), FUNCTION)
+    signature = ir.FunctionType(_POINTER, [_POINTER, _POINTER, WORD, _POINTER])
+    function = ir.Function(module, signature, FUNCTION)
     real = ir.FloatType() if program.precision is SINGLE else ir.DoubleType()
     code = Emitter(function, real, program.lanes)
-    memory, argument = function.args
+    memory, arguments, count, keywords = function.args
     header = code.word(memory, abi.DATA, real.as_pointer())
     constants = code.at(header, HEADER_BYTES // program.precision.dtype.itemsize)
     variables = code.at(constants, program.constants)
 
+    _refuse_if(code, header, code.builder.icmp_unsigned("!=", count, WORD(1)))
+    _refuse_if(code, header, code.builder.icmp_unsigned("!=", keywords, _POINTER(None)))
+    argument = code.word(arguments, 0, _POINTER)
     _check_form(code, header, argument, program)
     reading = code.word(argument, abi.DATA, real.as_pointer())
     for run in program.reads:
@@ -74,17 +78,17 @@ def generate(program: Program) -> str:
     emit_filter(code, program, header, variables)
     for run in program.writes:
         _emit_run(code, run, variables, variables)
-    _return(code, Status.DONE)
+    kicks = code.word(header, Word.KICKS, _POINTER)
+    code.call("Py_IncRef", ir.VoidType(), kicks)
+    code.builder.ret(kicks)
     return str(module)
 
 
-def _return(code: Emitter, status: Status) -> None:
-    code.builder.ret(code.call("PyLong_FromLong", _POINTER, _C_LONG(status.value)))
-
-
-def _refuse_if(code: Emitter, condition: Value, status: Status) -> None:
+def _refuse_if(code: Emitter, header: Value, condition: Value) -> None:
     with code.builder.if_then(condition, likely=False):
-        _return(code, status)
+        slow_path = code.word(header, Word.SLOW_PATH, _POINTER)
+        arguments = code.builder.function.args[1:]
+        code.builder.ret(code.call("PyObject_Vectorcall", _POINTER, slow_path, *arguments))
 
 
 def _check_form(code: Emitter, header: Value, array: Value, program: Program) -> None:
@@ -92,7 +96,7 @@ def _check_form(code: Emitter, header: Value, array: Value, program: Program) ->
 
     def require(pointer: Value, word: int, expected: Value) -> None:
         found = code.word(pointer, word, expected.type)
-        _refuse_if(code, code.builder.icmp_unsigned("!=", found, expected), Status.WRONG_FORM)
+        _refuse_if(code, header, code.builder.icmp_unsigned("!=", found, expected))
 
     require(array, abi.TYPE, code.word(header, Word.ARRAY_TYPE))
     require(array, abi.DTYPE, code.word(header, Word.DTYPE))
@@ -111,7 +115,7 @@ def _check_values(code: Emitter, header: Value, readings: Value, length: int) ->
 
     none = ir.Constant(ir.VectorType(ir.IntType(1), code.lanes), None)
     (bad,) = code.loop(length // code.lanes, check, none)
-    _refuse_if(code, code.any_lane(bad), Status.WRONG_VALUE)
+    _refuse_if(code, header, code.any_lane(bad))
 
 
 def _emit_run(code: Emitter, run: Run, first: Value, variables: Value) -> None:

@@ -10,7 +10,7 @@ from enum import IntEnum
 from symfb.kernel.network import Network
 from symfb.kernel.precision import Precision
 
-HEADER_BYTES = 128
+HEADER_BYTES = 192
 
 
 class Setting(IntEnum):
@@ -34,16 +34,10 @@ class Word(IntEnum):
     LIMITED = 10
     ARRAY_TYPE = 11  # the addresses of np.ndarray and of the readings' dtype
     DTYPE = 12
-    FORWARD_FFT = 13  # the addresses of two Python callables
-    INVERSE_FFT = 14
-
-
-class Status(IntEnum):
-    """What a step returns. The state has changed only if it is DONE."""
-
-    DONE = 0
-    WRONG_FORM = 1  # not a contiguous vector of the right type and length
-    WRONG_VALUE = 2
+    KICKS = 13  # the address of the array that a step returns
+    SLOW_PATH = 14  # the addresses of three Python callables
+    FORWARD_FFT = 15
+    INVERSE_FFT = 16
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,15 @@ import numpy as np
 
 from symfb.kernel.workspace import Reals
 
-FUNCTIONS = ("PyLong_FromLong", "PyObject_CallNoArgs", "Py_DecRef")
+Step = Callable[[object], Reals]
+
+FUNCTIONS = ("PyObject_CallNoArgs", "PyObject_Vectorcall", "Py_IncRef", "Py_DecRef")
 
 # Offsets in 8-byte words: the last field of PyObject, then those of PyArrayObject_fields.
 _HEAD = object.__basicsize__ // 8
 TYPE, DATA, DIMENSIONS, SHAPE, STRIDES, _BASE, DTYPE = range(_HEAD - 1, _HEAD + 6)
 
-_ONE_ARGUMENT = 0x0008  # METH_O
+_FAST_CALL = 0x0082  # METH_FASTCALL | METH_KEYWORDS
 
 
 class _MethodDefinition(ctypes.Structure):
@@ -50,14 +52,12 @@ def function_address(name: str) -> int:
     return ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0
 
 
-def built_in(address: int, memory: Reals, *owners: object) -> Callable[[object], int]:
-    """Wrap `PyObject *step(memory, argument)`. The result keeps `memory` and `owners` alive."""
-    definition = _MethodDefinition(b"step", address, _ONE_ARGUMENT, None)
+def built_in(address: int, memory: Reals, *owners: object) -> Step:
+    """Wrap a function whose `self` is `memory`. The result keeps that and `owners` alive."""
+    definition = _MethodDefinition(b"step", address, _FAST_CALL, None)
     prototype = ctypes.PYFUNCTYPE(
         ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.py_object
     )
     create = prototype(("PyCFunction_NewEx", ctypes.pythonapi))
-    step: Callable[[object], int] = create(
-        ctypes.addressof(definition), memory, (definition, owners)
-    )
+    step: Step = create(ctypes.addressof(definition), memory, (definition, owners))
     return step
