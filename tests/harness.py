@@ -62,8 +62,25 @@ class Client:
         last = self.get(f"RING:{plane}:Frame-Mon")[0] + count
         wait_for(lambda: self.get(f"RING:{plane}:Frame-Mon")[0] >= last)
 
+    def wait_for_text(self, name, part, seconds=20):
+        try:
+            wait_for(lambda: part in self.text(name), seconds)
+        except AssertionError:
+            raise AssertionError(f"{name} is {self.text(name)!r}, not {part!r}") from None
+
     def wait_for_state(self, prefix, state):
-        wait_for(lambda: self.text(f"{prefix}LoopState-Sts") == state)
+        self.wait_for_text(f"{prefix}LoopState-Sts", state)
+
+    def change(self, prefix, name, value):
+        """Make a live change, and wait until it is in force."""
+        self.put(prefix + name, value)
+        self.wait_for_text(f"{prefix}Change-Sts", "In force", seconds=60)
+
+    def refusal(self, prefix, name, value):
+        self.put(prefix + name, value)
+        message = self.text(f"{prefix}Message-Mon")
+        assert f" {name} refused: " in message
+        return message
 
     def close_loop(self, prefix):
         """On a busy machine the ring can run slow, and the IOC then rightly refuses at first."""

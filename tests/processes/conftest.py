@@ -1,17 +1,16 @@
 import os
 import shutil
-import subprocess
-import sys
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from programs import Programs
 
-import loopback
 import tuning
-from harness import LOOP, Client, wait_for
+from harness import LOOP, Client
 from ioc.demo.setup import write_config
 from symfb import embedded_response
-from symfb.hosting.ports import is_free, is_listening
 
 
 @pytest.fixture
@@ -22,36 +21,14 @@ def client():
 
 
 @pytest.fixture
-def start(tmp_path):
-    """Starts `symfb ...` as a process, and ends whatever is left of it after the test."""
-    processes = []
+def programs(tmp_path):
+    with Programs(tmp_path) as programs:
+        yield programs
 
-    def start(*words, listening=None, env=None, **options):
-        log = tmp_path / f"{words[0]}-{len(processes)}.log"
-        with log.open("w") as stderr:
-            process = subprocess.Popen(
-                [sys.executable, "-m", "symfb", *map(str, words)],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=stderr,
-                text=True,
-                env=os.environ | (env or {}),
-                **options,
-            )
-        process.log = log
-        processes.append(process)
-        if listening:
-            wait_for(lambda: process.poll() is not None or is_listening(listening), seconds=60)
-            assert process.poll() is None, log.read_text()
-        return process
 
-    yield start
-    for process in reversed(processes):
-        with process:
-            process.kill()
-    wait_for(lambda: is_free(loopback.IOC_PORT) and is_free(loopback.RING_PORT))
-    for process in processes:
-        assert "Traceback" not in process.log.read_text(), process.log.read_text()
+@pytest.fixture
+def start(programs):
+    return programs.start
 
 
 @pytest.fixture(scope="session")
@@ -65,14 +42,24 @@ def config(tmp_path, designs):
 
 
 @pytest.fixture
-def start_ring(start):
-    port = loopback.RING_PORT
-    return lambda *words: start("sim", "--port", port, "--exit-on-eof", *words, listening=port)
+def start_ring(programs):
+    return programs.ring
 
 
 @pytest.fixture
-def start_ioc(start, config):
-    return lambda: start("ioc", config, "--exit-on-eof", listening=loopback.IOC_PORT)
+def start_ioc(programs, config):
+    return partial(programs.ioc, config)
+
+
+@pytest.fixture(scope="module")
+def shared_iocs(tmp_path_factory, designs):
+    """Both IOCs, for all tests of a module. They take the ports, so it can start no others."""
+    folder = tmp_path_factory.mktemp("iocs")
+    config = write_config(designs, folder)
+    with Programs(folder) as programs:
+        yield SimpleNamespace(
+            ring=programs.ring(), ioc=programs.ioc(config), config=config, programs=programs
+        )
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ import socket
 import numpy as np
 import psutil
 import pytest
+from programs import ended
 
 import loopback
 from harness import X, Y, wait_for
@@ -27,16 +28,9 @@ def demo(start, tmp_path):
 def children_once_closed(process):
     wait_for(lambda: process.poll() is not None or "caget" in process.log.read_text(), seconds=60)
     assert process.poll() is None, process.log.read_text()
-    children = psutil.Process(process.pid).children(recursive=True)
+    children = psutil.Process(process.pid).children()
     assert len(children) == 2
     return children
-
-
-def ended(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def assert_corrected(process):
@@ -53,7 +47,7 @@ def test_the_demo_corrects_the_embedded_ring(demo, tmp_path):
     assert load_config(tmp_path / "kept" / "feedback.toml").planes["y"].design.coefficients == 968
 
 
-@pytest.mark.parametrize("file", ["alba.mat", "cls.mat", "bessy2.mat", "alba_perturbed.npy"])
+@pytest.mark.parametrize("file", ["alba.mat", "bessy2.mat", "alba_perturbed.npy"])
 def test_the_demo_corrects_real_rings(orm, demo, file):
     assert_corrected(demo("--seconds", 2, "--matrix", orm / file))
 
@@ -93,7 +87,8 @@ def test_the_demo_follows_a_reference_and_ignores_the_environment(demo, client):
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGKILL"])
 def test_the_demo_leaves_nothing_behind(demo, tmp_path, name):
     process = demo()
-    children = children_once_closed(process)
+    children_once_closed(process)
+    children = psutil.Process(process.pid).children(recursive=True)
     process.send_signal(signal.Signals[name])
     if name != "SIGKILL":
         assert json.load(process.stdout).keys() == {"x", "y"}

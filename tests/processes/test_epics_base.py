@@ -9,10 +9,7 @@ from ioc.pvs import PVS
 
 
 @pytest.fixture
-def tool(epics_base, start_ring, start_ioc):
-    start_ring()
-    start_ioc()
-
+def tool(epics_base, shared_iocs):
     def run(name, *words, status=0):
         command = [epics_base / name, "-w", "10", *map(str, words)]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
@@ -34,22 +31,22 @@ def test_an_operator_closes_the_loop_and_watches_the_orbit_shrink(tool, epics_ba
             monitor.kill()
     assert tool("caget", "-t", f"{X}LoopState-Sts") == "Closed"
     tool("caput", "-c", "-a", f"{X}RefOrbit-SP", 88, *[0.1] * 88)
-    assert tool("caget", "-t", f"{X}RefOrbit-RB").split() == ["88", *["0.1"] * 88]
+    wait_for(lambda: tool("caget", "-t", f"{X}RefOrbit-RB").split() == ["88", *["0.1"] * 88])
     tool("caput", "-c", f"{X}Bandwidth-SP", 5)
-    assert tool("caget", "-t", f"{X}Bandwidth-RB") == "5"
+    wait_for(lambda: tool("caget", "-t", f"{X}Bandwidth-RB") == "5")
     tool("caput", "-c", f"{X}LoopState-Sel", 0)
     assert tool("caget", "-t", f"{X}LoopState-Sts") == "Open"
 
 
 def test_every_pv_reads_with_its_description_and_unit(tool):
-    descriptions = tool("caget", "-t", *(f"{X}{pv.name}.DESC" for pv in PVS))
-    assert descriptions.splitlines() == [pv.description for pv in PVS]
+    descriptions = tool("caget", "-t", *(f"{X}{pv.name}.DESC" for pv in PVS.values()))
+    assert descriptions.splitlines() == [pv.description for pv in PVS.values()]
     for form in ("DBR_STRING", "DBR_TIME_DOUBLE", "DBR_CTRL_DOUBLE"):
-        numeric = [X + pv.name for pv in PVS if pv.kind not in ("text", "string")]
+        numeric = [X + pv.name for pv in PVS.values() if pv.kind not in ("text", "string")]
         assert "***" not in tool("caget", "-d", form, *numeric)
     fields = (f"{X}{name}" for name in ("Orbit-Mon.EGU", "Kick-SP.EGU", "Kick-SP.NELM"))
     assert tool("caget", "-t", *fields, f"{X}Kernel-Mon").split() == ["mm", "mrad", "88", "fused"]
-    assert tool("caget", "-tS", f"{X}Fault-Mon") == ""
+    assert tool("caget", "-tS", f"{X}Saved-Mon") == "saved"
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,11 @@
 """Both IOCs as real processes, driven by pyepics."""
 
-import signal
-import socket
 from dataclasses import replace
 
-import caproto
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import loopback
 from harness import LOOP, X, Y, wait_for
 from sim_ioc import Ring, RingSettings
 from symfb import Controller
@@ -75,10 +71,11 @@ def test_each_plane_closes_follows_and_holds_on_its_own(iocs, designs, client):
 
     reference = 0.3 * np.sin(np.arange(88))
     client.put(f"{X}RefOrbit-SP", reference)
-    assert_array_equal(client.get(f"{X}RefOrbit-RB"), reference)
+    assert np.abs(client.get(f"{X}RefOrbit-RB")).max() < 0.29, "it is ramped"
+    wait_for(lambda: np.array_equal(client.get(f"{X}RefOrbit-RB"), reference))
     wait_for(lambda: np.abs(client.get(f"{X}Orbit-Mon") - reference).max() < 0.01)
 
-    client.put(f"{X}Bandwidth-SP", 4)
+    client.change(X, "Bandwidth-SP", 4)
     assert (client.get(f"{X}Bandwidth-RB"), client.get(f"{Y}Bandwidth-RB")) == (4, 10)
 
     limit = np.abs(client.get(f"{X}Kick-Mon")).max() / 2
@@ -106,39 +103,6 @@ def test_closing_makes_no_bump(iocs, client, through):
     assert np.abs(np.array(sent[:100]) - kicks).max() < 0.005
 
 
-BAD_WRITES = [
-    ("Kick-SP", np.zeros(88), "the loop is closed"),
-    ("RefOrbit-SP", np.zeros(87), "must have 88 values"),
-    ("RefOrbit-SP", np.full(88, np.nan), "finite"),
-    ("RefOrbit-SP", np.full(88, 1e9), "past the limit"),
-    ("Bandwidth-SP", 0, "above 0"),
-    ("Bandwidth-SP", np.nan, "finite"),
-    ("Bandwidth-SP", 99, "at most 50"),
-    ("KickLimit-SP", -1, "above 0"),
-    ("KickLimit-SP", 1e6, "at most"),
-    ("LoopState-Sel", 2, "not the index"),
-    ("Reset-Cmd", 7, "acts on 1"),
-]
-
-
-def test_a_refused_write_changes_nothing_and_says_why(iocs, client):
-    for kicks, cause in ((np.full(88, 1e6), "past the limit"), (np.ones(3), "88 values")):
-        client.put(f"{X}Kick-SP", kicks)
-        assert cause in client.text(f"{X}Message-Mon")
-    client.put("RING:X:Kick-SP", np.full(88, np.nan))
-    assert not client.get("RING:X:Kick-SP").any()
-    client.close_loop(X)
-    for name, value, cause in BAD_WRITES:
-        before = client.get(X + name)
-        client.put(X + name, value)
-        message = client.text(f"{X}Message-Mon")
-        assert f"{name} refused" in message
-        assert cause in message
-        assert_array_equal(client.get(X + name), before)
-    assert client.text(f"{X}LoopState-Sel") == "Closed"
-    assert not client.pv(f"{X}Kick-Mon").write_access
-
-
 def test_the_loop_does_not_fight_another_writer(iocs, client):
     client.close_loop(X)
     client.put("RING:X:Kick-SP", np.full(88, 0.01))
@@ -152,71 +116,6 @@ def test_a_ring_at_another_rate_is_not_closed(start_ring, start_ioc, client):
     client.put(f"{X}LoopState-Sel", "Closed")
     assert "the design is for 200 Hz" in client.text(f"{X}Message-Mon")
     assert (client.text(f"{X}LoopState-Sts"), client.severity(f"{X}Rate-Mon")) == ("Open", 1)
-
-
-def test_a_frozen_ring_holds_the_loop_and_then_trips_it(iocs, client):
-    ring, ioc = iocs
-    states = client.record(f"{X}LoopState-Sts")
-    client.close_loop(X)
-    ring.send_signal(signal.SIGSTOP)
-    wait_for(lambda: states[-1] == 3)
-    assert states[-2] == 2
-    assert "frames have stopped" in client.text(f"{X}Fault-Mon")
-    assert (client.severity(f"{X}LoopState-Sts"), client.severity(f"{X}Orbit-Mon")) == (2, 3)
-    assert client.text(f"{X}LoopState-Sts.SEVR") == "MAJOR"
-    client.put(f"{X}Kick-SP", np.full(88, 0.001))
-    assert "the ring did not confirm the kicks" in client.text(f"{X}Message-Mon")
-    ring.send_signal(signal.SIGCONT)
-    client.put(f"{X}Reset-Cmd", 1)
-    assert (client.text(f"{X}Fault-Mon"), client.severity(f"{X}LoopState-Sts")) == ("", 0)
-    client.close_loop(X)
-
-    ring.send_signal(signal.SIGSTOP)
-    ioc.terminate()
-    assert ioc.wait(10) == 0
-
-
-def test_a_restarted_ring_gets_no_old_kicks(iocs, start_ring, client):
-    client.close_loop(X)
-    iocs[0].kill()
-    client.wait_for_state(X, "Tripped")
-    assert "is not connected" in client.text(f"{X}Fault-Mon")
-    client.put(f"{X}Kick-SP", np.zeros(88))
-    assert "RING:X:Kick-SP is not connected" in client.text(f"{X}Message-Mon")
-    start_ring()
-    wait_for(lambda: client.get(f"{X}Rate-Mon") > 0, seconds=60)
-    assert client.text(f"{X}LoopState-Sts") == "Tripped"
-    assert not client.get("RING:X:Kick-SP").any()
-
-
-def test_a_restarted_feedback_comes_back_open_and_moves_nothing(iocs, start_ioc, client):
-    client.close_loop(X)
-    client.frames_pass(50)
-    iocs[1].terminate()
-    assert iocs[1].wait(10) == 0
-    held = client.get("RING:X:Kick-SP")
-    client.close()
-    start_ioc()
-    assert client.text(f"{X}LoopState-Sts") == "Open"
-    assert held.any()
-    assert_array_equal(client.get(f"{X}Kick-Mon"), held)
-    assert_array_equal(client.get("RING:X:Kick-SP"), held)
-
-
-def test_a_subscriber_that_stops_reading_is_dropped_unnoticed(start_ring, client):
-    ring = start_ring()
-    circuit = caproto.VirtualCircuit(caproto.CLIENT, ("127.0.0.1", loopback.RING_PORT), 0)
-    channel = caproto.ClientChannel("RING:X:Frame-Mon", circuit)
-    with socket.create_connection(circuit.address) as stalled:
-        stalled.sendall(b"".join(circuit.send(channel.version(), channel.create())))
-        while channel.states[caproto.CLIENT] is not caproto.CONNECTED:
-            for command in circuit.recv(stalled.recv(4096))[0]:
-                circuit.process_command(command)
-        stalled.sendall(b"".join(circuit.send(*(channel.subscribe() for _ in range(30)))))
-        frames = client.record("RING:X:Frame-Mon")
-        wait_for(lambda: "has stopped reading" in ring.log.read_text(), seconds=60)
-    seen = len(frames)
-    wait_for(lambda: len(frames) > seen + 100)
 
 
 def test_a_bad_configuration_ends_the_ioc_with_one_line(start, config, designs):

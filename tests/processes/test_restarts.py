@@ -1,0 +1,132 @@
+"""Either IOC ended, frozen and restarted, and what is kept over a restart."""
+
+import signal
+
+import numpy as np
+import psutil
+import pytest
+from numpy.testing import assert_array_equal
+from programs import ended
+
+from harness import X, wait_for
+
+
+@pytest.fixture
+def iocs(start_ring, start_ioc):
+    return start_ring(), start_ioc()
+
+
+def test_a_frozen_ring_holds_the_loop_and_then_trips_it(iocs, client):
+    ring, ioc = iocs
+    states = client.record(f"{X}LoopState-Sts")
+    client.close_loop(X)
+    ring.send_signal(signal.SIGSTOP)
+    wait_for(lambda: states[-1] == 3)
+    assert states[-2] == 2
+    assert "frames have stopped" in client.text(f"{X}Fault-Mon")
+    assert (client.severity(f"{X}LoopState-Sts"), client.severity(f"{X}Orbit-Mon")) == (2, 3)
+    assert client.text(f"{X}LoopState-Sts.SEVR") == "MAJOR"
+    assert "does not confirm the kicks" in client.refusal(X, "Kick-SP", np.full(88, 0.001))
+    ring.send_signal(signal.SIGCONT)
+    client.put(f"{X}Reset-Cmd", 1)
+    assert (client.text(f"{X}Fault-Mon"), client.severity(f"{X}LoopState-Sts")) == ("", 0)
+    client.close_loop(X)
+
+    ring.send_signal(signal.SIGSTOP)
+    ioc.terminate()
+    assert ioc.wait(10) == 0
+
+
+def test_a_restarted_ring_gets_no_old_kicks(iocs, start_ring, client):
+    client.close_loop(X)
+    iocs[0].kill()
+    client.wait_for_state(X, "Tripped")
+    assert "is not connected" in client.text(f"{X}Fault-Mon")
+    assert "RING:X:Kick-SP is not connected" in client.refusal(X, "Kick-SP", np.zeros(88))
+    start_ring()
+    wait_for(lambda: client.get(f"{X}Rate-Mon") > 0, seconds=60)
+    assert client.text(f"{X}LoopState-Sts") == "Tripped"
+    assert not client.get("RING:X:Kick-SP").any()
+    client.put(f"{X}Reset-Cmd", 1)
+    client.close_loop(X)
+    wait_for(lambda: client.get(f"{X}OrbitRms-Mon") < 0.005)
+
+
+def test_a_feedback_that_was_frozen_for_long_does_not_steer_again(iocs, client):
+    client.close_loop(X)
+    wait_for(lambda: client.get(f"{X}OrbitRms-Mon") < 0.005)
+    iocs[1].send_signal(signal.SIGSTOP)
+    client.frames_pass(20)
+    held = client.get("RING:X:Kick-SP")
+    client.put("RING:X:OrbitStep-SP", 0.5)
+    client.frames_pass(500)
+    iocs[1].send_signal(signal.SIGCONT)
+    client.wait_for_state(X, "Tripped")
+    assert np.abs(client.get("RING:X:Kick-SP") - held).max() < np.abs(held).max() / 10
+
+
+def test_a_restarted_feedback_has_its_settings_and_moves_nothing(iocs, start_ioc, client):
+    settings = {
+        "RefOrbit-SP": 0.01 * np.sin(np.arange(88)),
+        "KickLimit-SP": 1.5,
+        "TuneMethod-Sel": 2,
+        "Bandwidth-SP": 7,
+        "BpmEnable-SP": (np.arange(88) != 9).astype(int),
+    }
+    for name, value in settings.items():
+        client.change(X, name, value)
+    client.close_loop(X)
+    client.frames_pass(50)
+    ioc = iocs[1]
+    for stop in (signal.SIGKILL, signal.SIGTERM):
+        workers = psutil.Process(ioc.pid).children()
+        ioc.send_signal(stop)
+        assert ioc.wait(10) == (0 if stop == signal.SIGTERM else -stop)
+        wait_for(lambda workers=workers: all(map(ended, workers)))
+        client.frames_pass(5)
+        client.close()
+        sent = client.record("RING:X:Kick-SP")
+        ioc = start_ioc()
+        assert client.text(f"{X}LoopState-Sts") == "Open"
+        for name, value in settings.items():
+            assert_array_equal(client.get(X + name), value)
+        assert_array_equal(client.get(f"{X}BpmEnable-RB"), settings["BpmEnable-SP"])
+        assert_array_equal(client.get(f"{X}Kick-Mon"), sent[0])
+        assert sent[0].any()
+        assert len(sent) == 1
+
+
+def test_a_state_folder_serves_one_ioc_and_damage_to_it_is_named(
+    start, start_ioc, config, client
+):
+    def refusal():
+        second = start("ioc", config)
+        assert second.wait(60) == 2
+        return second.log.read_text()
+
+    first = start_ioc()
+    client.put(f"{X}KickLimit-SP", 1.5)
+    assert "another IOC is running" in refusal()
+    first.terminate()
+    first.wait(10)
+    saved = config.with_name("feedback-state") / "x-settings.json"
+    saved.write_text(damaged := saved.read_text()[:200])
+    assert "x-settings.json" in (line := refusal())
+    assert "--fresh" in line
+    client.close()
+    start_ioc("--fresh")
+    assert client.get(f"{X}KickLimit-RB") != 1.5
+    assert [path.read_text() for path in saved.parent.glob("x-settings-until-*")] == [damaged]
+
+
+def test_a_read_only_ioc_shows_a_correction_and_never_writes(start_ring, start_ioc, client):
+    start_ring()
+    sent = client.record("RING:X:Kick-SP")
+    start_ioc("--read-only")
+    wait_for(lambda: client.get(f"{X}StepRms-Mon") < client.get(f"{X}OrbitRms-Mon") / 5)
+    client.wait_for_text(f"{X}Status-Mon", "read-only")
+    writes = {"LoopState-Sel": 1, "Kick-SP": np.full(88, 0.01), "Step-Cmd": 1, "Measure-Cmd": 1}
+    for name, value in writes.items():
+        assert "read-only" in client.refusal(X, name, value)
+    client.frames_pass(20)
+    assert len(sent) == 1

@@ -1,0 +1,135 @@
+"""Retuning, live changes and single steps, on the real IOCs."""
+
+from contextlib import suppress
+
+import numpy as np
+import psutil
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from programs import ended
+
+from harness import X, wait_for
+
+
+@pytest.fixture(autouse=True)
+def closed(shared_iocs, client):
+    for command in ("Cancel-Cmd", "Reset-Cmd"):
+        client.put(X + command, 1)
+    client.close_loop(X)
+    wait_for(lambda: client.get(f"{X}OrbitRms-Mon") < 0.005)
+
+
+def tune(client, method):
+    client.put(f"{X}TuneMethod-Sel", method)
+    client.put(f"{X}Tune-Cmd", 1)
+    assert client.text(f"{X}TuneState-Sts") == "Running"
+
+
+def wait_until_ready(client):
+    client.wait_for_text(f"{X}TuneState-Sts", "Ready", seconds=120)
+
+
+def tuning_process(ioc):
+    """The one that makes a design. Others only work out figures."""
+
+    def found():
+        for child in psutil.Process(ioc.pid).children():
+            with suppress(psutil.Error, OSError), open(f"{child.cmdline()[-1]}/request.json") as f:  # noqa: PTH123
+                if "methods" in f.read():
+                    return child
+        return None
+
+    return wait_for(found)
+
+
+def test_a_candidate_is_shown_applied_with_no_bump_and_undone(client):
+    tune(client, "dense")
+    assert "a tuning is running" in client.refusal(X, "Tune-Cmd", 1)
+    wait_until_ready(client)
+    figures = [client.get(f"{X}{whose}Coefficients-Mon") for whose in ("Design", "Cand")]
+    assert figures == [968, 88 * 88]
+    assert client.get(f"{X}CandLoss-Mon") == pytest.approx(0, abs=1e-6)
+    assert client.get(f"{X}CandMargin-Mon") > 3
+
+    sent = client.record("RING:X:Kick-SP")
+    wait_for(lambda: len(sent) > 100)
+    usual = np.abs(np.diff(sent[:100], axis=0)).max()
+    for command, coefficients in (("Apply-Cmd", 88 * 88), ("Undo-Cmd", 968)):
+        client.put(X + command, 1)
+        assert client.get(f"{X}DesignCoefficients-Mon") == coefficients
+        wait_for(lambda later=len(sent) + 30: len(sent) > later)  # noqa: B008
+    assert np.abs(np.diff(sent[100:], axis=0)).max() < 3 * usual < np.abs(sent[0]).max() / 3
+    assert "there is no candidate" in client.refusal(X, "Apply-Cmd", 1)
+
+
+def test_a_candidate_for_old_settings_is_refused(client):
+    tune(client, "frobenius")
+    wait_until_ready(client)
+    client.change(X, "Bandwidth-SP", 8)
+    assert "the settings have changed" in client.refusal(X, "Apply-Cmd", 1)
+    assert client.severity(f"{X}TuneState-Sts") == 1
+    assert client.get(f"{X}Bandwidth-RB") == 8
+
+
+def test_a_cancel_ends_the_tuning_process(shared_iocs, client):
+    tune(client, "bmi")
+    process = tuning_process(shared_iocs.ioc)
+    client.put(f"{X}Cancel-Cmd", 1)
+    assert client.text(f"{X}TuneState-Sts") == "Idle"
+    wait_for(lambda: ended(process))
+
+
+def test_a_tuning_process_that_dies_changes_nothing(shared_iocs, client):
+    method = client.text(f"{X}DesignMethod-Mon")
+    tune(client, "bmi")
+    tuning_process(shared_iocs.ioc).kill()
+    client.wait_for_text(f"{X}TuneState-Sts", "Failed")
+    assert client.text(f"{X}TuneMessage-Mon") == "the tuning process died, by signal 9"
+    assert client.text(f"{X}DesignMethod-Mon") == method
+    client.wait_for_state(X, "Closed")
+
+
+def test_a_live_change_whose_process_dies_is_taken_back(shared_iocs, client):
+    before = client.get(f"{X}Regularisation-RB")
+    client.put(f"{X}Regularisation-SP", 0.3)
+    tuning_process(shared_iocs.ioc).kill()
+    client.wait_for_text(f"{X}Message-Mon", "the change is taken back")
+    assert client.get(f"{X}Regularisation-SP") == client.get(f"{X}Regularisation-RB") == before
+
+
+def test_live_changes_come_into_force_and_a_disabled_corrector_stays(client):
+    enabled = np.arange(88) != 5
+    client.put(f"{X}Regularisation-SP", 0.01)
+    client.put(f"{X}CorrEnable-SP", enabled.astype(int))
+    assert client.text(f"{X}Change-Sts") == "Pending"
+    assert client.get(f"{X}CorrEnable-RB").all()
+    client.wait_for_text(f"{X}Change-Sts", "In force", seconds=60)
+    assert_array_equal(client.get(f"{X}CorrEnable-RB"), enabled)
+    assert client.text(f"{X}CorrEnable5-Sel") == "Disabled"
+    assert client.get(f"{X}Regularisation-RB") == 0.01
+
+    before = client.get("RING:X:Kick-SP")
+    client.put("RING:X:OrbitStep-SP", 0.1)
+    wait_for(lambda: np.abs(client.get("RING:X:Kick-SP") - before).max() > 0.005)
+    assert client.get("RING:X:Kick-SP")[5] == before[5] != 0
+    client.put("RING:X:OrbitStep-SP", 0)
+    client.put(f"{X}Undo-Cmd", 1)
+    assert client.get(f"{X}CorrEnable-RB").all()
+
+
+def test_one_correction_is_previewed_and_applied(client):
+    assert "open it first" in client.refusal(X, "Preview-Cmd", 1)
+    client.put(f"{X}LoopState-Sel", "Open")
+    client.put(f"{X}Kick-SP", np.zeros(88))
+    client.frames_pass(30)
+    assert "no preview" in client.refusal(X, "Step-Cmd", 1)
+    client.put(f"{X}StepFraction-SP", 0.5)
+    client.put(f"{X}Preview-Cmd", 1)
+    before, change = client.get(f"{X}OrbitRms-Mon"), client.get(f"{X}StepKick-Mon")
+    expected = client.get(f"{X}StepOrbit-Mon")
+    assert client.get(f"{X}StepRms-Mon") == pytest.approx(before / 2, rel=0.1)
+    assert not client.get("RING:X:Kick-SP").any()
+    client.put(f"{X}Step-Cmd", 1)
+    assert_allclose(client.get("RING:X:Kick-SP"), change)
+    client.frames_pass(30)
+    assert np.std(client.get("RING:X:Frame-Mon")[1:] - expected) < before / 10

@@ -1,0 +1,143 @@
+"""Bad writes to every writable PV, and clients that misbehave, while the loop is closed."""
+
+import socket
+
+import caproto
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import loopback
+from harness import X, wait_for
+from ioc.pvs import PVS
+
+WRITABLE = [pv for pv in PVS.values() if pv.writable]
+
+
+@pytest.fixture(autouse=True)
+def closed(shared_iocs, client):
+    client.put(f"{X}Reset-Cmd", 1)
+    client.close_loop(X)
+    yield
+    assert client.text(f"{X}LoopState-Sel") == "Closed", client.text(f"{X}Fault-Mon")
+
+
+class RawClient:
+    """It sends what it is told to, where pyepics would first cut or convert it."""
+
+    def __init__(self, port):
+        self.circuit = caproto.VirtualCircuit(caproto.CLIENT, ("127.0.0.1", port), 0)
+        self.socket = socket.create_connection(self.circuit.address, timeout=20)
+        self.ask(caproto.VersionRequest(0, 13), caproto.VersionResponse)
+
+    def send(self, *commands):
+        self.socket.sendall(b"".join(self.circuit.send(*commands)))
+
+    def ask(self, command, *answers):
+        self.send(command)
+        while True:
+            received = self.circuit.recv(self.socket.recv(2**16))[0]
+            for one in received:
+                self.circuit.process_command(one)
+            if found := [one for one in received if isinstance(one, answers)]:
+                return found[0]
+
+    def channel(self, name):
+        channel = caproto.ClientChannel(name, self.circuit)
+        self.ask(channel.create(), caproto.CreateChanResponse)
+        return channel
+
+    def takes(self, channel, value):
+        kind = caproto.ChannelType.STRING if isinstance(value, str) else caproto.ChannelType.DOUBLE
+        data = [value] if isinstance(value, str) else np.atleast_1d(value).astype(float)
+        write = channel.write(data, data_type=kind, data_count=len(data), notify=True)
+        answer = self.ask(write, caproto.WriteNotifyResponse, caproto.ErrorResponse)
+        return answer.status.success
+
+
+@pytest.fixture
+def connect():
+    clients = []
+    yield lambda port=loopback.IOC_PORT: clients.append(RawClient(port)) or clients[-1]
+    for client in clients:
+        client.socket.close()
+
+
+def bad_values(pv):
+    common = ["nonsense", np.ones(3)]
+    if pv.kind in ("float", "int", "enum"):
+        fraction = [] if pv.kind == "float" else [1.5]
+        return [*common, np.nan, np.inf, -1, 1e12, *fraction]
+    one_bad = [np.where(np.arange(88) == 3, bad, 1) for bad in (np.nan, -np.inf, 1e12)]
+    flags = [np.zeros(88), np.full(88, 0.5)] if pv.kind.endswith("flags") else []
+    return [*common, 1, np.ones(87), np.ones(89), *one_bad, *flags]
+
+
+@pytest.mark.parametrize("name", [*(pv.name for pv in WRITABLE), "BpmEnable3-Sel"])
+def test_a_refused_write_changes_nothing_and_says_why(client, connect, name):
+    raw = connect()
+    channel, before = raw.channel(X + name), client.get(X + name)
+    for value in bad_values(PVS.get(name, PVS["LoopState-Sel"])):
+        assert not raw.takes(channel, value), value
+        assert f" {name} refused: " in client.text(f"{X}Message-Mon")
+        assert_array_equal(client.get(X + name), before)
+    assert client.text(f"{X}Change-Sts") == "In force"
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("Kick-SP", np.zeros(88), "the loop is closed"),
+        ("Measure-Cmd", 1, "the loop is closed"),
+        ("Step-Cmd", 1, "the loop is closed"),
+        ("Undo-Cmd", 1, "no earlier design"),
+        ("TuneSource-Sel", 1, "no response has been measured"),
+        ("RefOrbit-SP", np.zeros(87), "must have 88 values"),
+        ("RefOrbit-SP", np.full(88, 1e9), "past the limit"),
+        ("Bandwidth-SP", 0, "above 0"),
+        ("Bandwidth-SP", 99, "at most 50"),
+        ("KickLimit-SP", 1e6, "at most"),
+        ("LoopState-Sel", 2, "not the index"),
+        ("Reset-Cmd", 7, "acts on 1"),
+    ],
+)
+def test_the_reason_names_the_cause(client, name, value, cause):
+    assert cause in client.refusal(X, name, value)
+
+
+def test_no_client_can_write_a_readback_or_widen_a_limit(client, connect):
+    raw = connect()
+    names = [pv.name for pv in PVS.values() if not pv.writable] + ["KickLimit-SP.DRVH"]
+    for name in names:
+        assert raw.channel(X + name).access_rights == caproto.AccessRights.READ
+    most = client.get(f"{X}KickLimit-SP.DRVH")
+    assert not raw.takes(raw.channel(f"{X}KickLimit-SP.DRVH"), 10 * most)
+    assert "at most" in client.refusal(X, "KickLimit-SP", 2 * most)
+
+
+def test_monitors_of_every_type_on_every_pv_disturb_nobody(client, connect):
+    raw, kinds = connect(), caproto.ChannelType
+    for name in PVS:
+        channel = raw.channel(X + name)
+        for kind in (kinds.STRING, kinds.TIME_ENUM, kinds.CHAR, kinds.CTRL_LONG, kinds.TIME_FLOAT):
+            raw.send(channel.subscribe(data_type=kind))
+    raw.channel(f"{X}Rate-Mon.EGU")
+    client.put(f"{X}StepFraction-SP", 0.25)
+    assert "acts on 1" in client.refusal(X, "Reset-Cmd", 7)
+    orbits = client.record(f"{X}Orbit-Mon")
+    wait_for(lambda: len(orbits) > 5)
+
+
+@pytest.mark.parametrize(
+    ("server", "name", "monitors"), [("ioc", f"{X}Orbit-Mon", 300), ("ring", "RING:X:Frame-Mon", 15)]
+)
+def test_a_subscriber_that_stops_reading_is_dropped_unnoticed(
+    shared_iocs, client, connect, server, name, monitors
+):
+    raw = connect(loopback.IOC_PORT if server == "ioc" else loopback.RING_PORT)
+    channel = raw.channel(name)
+    raw.send(*(channel.subscribe() for _ in range(monitors)))
+    updates, log = client.record(name), getattr(shared_iocs, server).log
+    wait_for(lambda: "has stopped reading" in log.read_text(), seconds=60)
+    seen = len(updates)
+    wait_for(lambda: len(updates) > seen + 10)
