@@ -93,9 +93,14 @@ def _slowness(problem: Problem, gain: Floats) -> list[str]:
     response, loop = problem.response, problem.loop
     own = worst_bandwidth(response, gain, loop)
     dense = dense_worst_bandwidth(response, loop, problem.regularisation)
+    return warn_if_slow(own, dense, "regularisation, a smaller symmetry or the method auto")
+
+
+def warn_if_slow(own: float, dense: float, remedy: str) -> list[str]:
+    """For the worst direction's bandwidths. The loss hardly sees the weakest modes."""
     if own >= _SLOW * dense:
         return []
     return [
         f"warning: stable, but slow: the worst direction's bandwidth is {own:.3g} Hz, against "
-        f"{dense:.3g} Hz for dense; try regularisation, a smaller symmetry or the method auto"
+        f"{dense:.3g} Hz for dense; try {remedy}"
     ]

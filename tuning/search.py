@@ -35,6 +35,7 @@ class Search:
         symmetries = [named] if named else candidate_symmetries(selection.matrix.shape)
         self._in_order = [Arrangement.of(selection.matrix, symmetry) for symmetry in symmetries]
         self._least_losses: dict[Symmetry, float] = {}  # of the Frobenius gains looked at
+        self._gains: dict[Symmetry, Gain] = {}
         self.notes = notes
 
     def cheapest_gain(self) -> tuple[str, Gain | None]:
@@ -44,7 +45,7 @@ class Search:
         to_beat = int(matrix.any(axis=0).sum() * matrix.any(axis=1).sum())
         with self._tracker.stoppable():
             if symmetry := self._first_good_symmetry():
-                method, best = "frobenius", self._frobenius(symmetry)
+                method, best = "frobenius", self.frobenius(symmetry)
                 to_beat = best.coefficients
             arrangements = self._arrangements()
             for gain in cheaper_gains(arrangements, self._judge, to_beat, self._tracker):
@@ -58,14 +59,16 @@ class Search:
         best, least = None, math.inf
         with self._tracker.stoppable():
             if best := self._first_good_symmetry():
+                self._tracker.stage = ""
                 return best
             for symmetry, bound in sorted(self._least_losses.items(), key=lambda item: item[1]):
-                # A large ring's candidates take too long each to split hairs between them.
-                if bound >= least or (best and is_large(self._selection.matrix)):
+                if bound >= least:
                     break
                 self._tracker.check()
-                if self._judge.is_stable(gain := self._frobenius(symmetry).matrix()):
+                if self._judge.is_stable(gain := self.frobenius(symmetry).matrix()):
                     best = best or symmetry
+                    if is_large(self._selection.matrix):
+                        break  # Candidates take too long each to split hairs between them.
                     if (loss := self._judge.loss_db(gain, least)) < least:
                         best, least = symmetry, loss
         self._note_stop()
@@ -75,7 +78,9 @@ class Search:
                 "allow more time, or name the symmetry"
             )
         if best:
-            self.notes.append(f"no symmetry is within the tolerance; {best.name} loses least")
+            self.notes.append(
+                f"no symmetry is within the tolerance; of those tried, {best.name} loses least"
+            )
         elif self._in_order and may_be_unstable:
             best = min(self._in_order, key=attrgetter("error")).symmetry
             self.notes.append(f"no Frobenius design is stable; {best.name} is the nearest symmetry")
@@ -91,7 +96,7 @@ class Search:
             self._drop_hopeless()
         for arrangement in self._in_order:
             if self._is_promising(arrangement):
-                gain = self._frobenius(arrangement.symmetry).matrix()
+                gain = self.frobenius(arrangement.symmetry).matrix()
                 if not self._judge.is_stable(gain):
                     self._least_losses[arrangement.symmetry] = math.inf
                 elif self._judge.is_good(gain):
@@ -108,7 +113,7 @@ class Search:
         if arrangement.error > _FAR_OFF:
             return False
         if symmetry not in self._least_losses:
-            self._least_losses[symmetry] = judge.least_loss_db(self._frobenius(symmetry).matrix())
+            self._least_losses[symmetry] = judge.least_loss_db(self.frobenius(symmetry).matrix())
         return judge.tolerates(self._least_losses[symmetry])
 
     def _drop_hopeless(self) -> None:
@@ -125,11 +130,11 @@ class Search:
                 hopeless.append(arrangement.symmetry)
         self._in_order = [one for one in self._in_order if one in kept]
 
-    def _frobenius(self, symmetry: Symmetry) -> Gain:
-        selection = self._selection
-        return selection.mask(
-            frobenius_gain(selection.matrix, symmetry, self._judge.regularisation)
-        )
+    def frobenius(self, symmetry: Symmetry) -> Gain:
+        if symmetry not in self._gains:
+            gain = frobenius_gain(self._selection.matrix, symmetry, self._judge.regularisation)
+            self._gains[symmetry] = self._selection.mask(gain)
+        return self._gains[symmetry]
 
     def _arrangements(self) -> list[Arrangement]:
         if self._named:

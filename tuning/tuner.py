@@ -15,7 +15,7 @@ from symfb.loop import Loop
 from symfb.response import Response
 from symfb.symmetry import Symmetry
 from tuning import options as defaults
-from tuning.gains import dense_gain, frobenius_gain
+from tuning.gains import dense_gain
 from tuning.judge import Judge
 from tuning.large.sharing import sharing
 from tuning.methods import SEARCHES
@@ -93,14 +93,15 @@ def tune(
         gain = None
         if method == "auto":
             method, gain = search().cheapest_gain()
-        elif method != "dense":
-            chosen = named or search().symmetry(may_be_unstable=method != "frobenius")
-            if method in SEARCHES:
-                problem = Problem(matrix, chosen, loop, regularisation)
-                outcome = SEARCHES[method](problem, options, tracker)
-                record |= asdict(options) | {"time_limit": time_limit and float(time_limit)}
-                return certify(outcome, selection, problem, method, record, notes)
-            gain = frobenius_gain(matrix, chosen, regularisation)
+        elif method in SEARCHES:
+            chosen = named or search().symmetry(may_be_unstable=True)
+            problem = Problem(matrix, chosen, loop, regularisation)
+            outcome = SEARCHES[method](problem, options, tracker)
+            record |= asdict(options) | {"time_limit": time_limit and float(time_limit)}
+            return certify(outcome, selection, problem, method, record, notes)
+        elif method == "frobenius":
+            searched = search()
+            gain = searched.frobenius(named or searched.symmetry(may_be_unstable=False))
         elif named and named.name != "none":
             notes.append(f"the dense method uses no symmetry, so {named.name} is ignored")
         gain = selection.place(gain or Gain.from_matrix(dense_gain(matrix, regularisation)))

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from scipy.io import loadmat
 
 import oracles
-from rings import three_by_three
+from rings import storage_ring, three_by_three
 from symfb import Design, Loop, embedded_response
 
 COMMANDS = sorted(entry_points(group="symfb.commands").names)
@@ -144,3 +144,11 @@ def test_bench_times_what_it_is_asked(cli, monkeypatch):
     assert (result["cells"], result["block"], result["kernel"]) == (4, 22, "fused")
     assert result["ratio"] == pytest.approx(result["dot_us"] / result["step_us"])
     assert "--size must" in cli.refusal("bench", "--size", "100x100")
+
+
+def test_a_design_within_the_tolerance_but_slow_gets_a_warning(cli, tmp_path):
+    """One mode of this ring is too weak to show in the loss."""
+    np.save(tmp_path / "ring.npy", storage_ring(24, 3, 2, 27, error=1e-3, missing=1, extra=1)[0])
+    words = "tune", tmp_path / "ring.npy", "--delay", "8", "-o", tmp_path / "design.npz"
+    assert "stable, but slow" in cli(*words)[2]
+    assert "stable, but slow" not in cli(*words, "--method", "dense")[2]

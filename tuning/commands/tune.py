@@ -99,6 +99,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _design_and_describe(arguments: argparse.Namespace, loop: Loop, weights: Weights) -> None:
     from symfb.readers import load_response
     from tuning.commands.describe import describe
+    from tuning.outcome import warn_if_slow
     from tuning.summary import summarise
     from tuning.tuner import tune
 
@@ -130,6 +131,10 @@ def _design_and_describe(arguments: argparse.Namespace, loop: Loop, weights: Wei
     summary = summarise(design, all_figures=arguments.all_figures)
     if summary.loss_db > arguments.max_loss_db + 1e-9:
         note(f"warning: this design is {summary.loss_db:.2f} dB worse than the dense one")
+    if not design.report:  # A solved design has this among its notes.
+        bandwidths = summary.worst_bandwidth_hz, summary.dense_worst_bandwidth_hz
+        for text in warn_if_slow(*bandwidths, "the method auto with a lower --max-loss-db"):
+            note(text)
     settings = {"plane": response.plane, "regularisation": design.regularisation, **asdict(loop)}
     print_result(
         arguments,

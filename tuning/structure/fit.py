@@ -42,7 +42,10 @@ class Fit:
         on_slots = damping**2 * np.eye(len(correctors.slots))
         on_slots[np.ix_(correctors.filled, correctors.filled)] = self._metric
         square = Symmetry(symmetry.name, symmetry.correctors, symmetry.correctors)
-        self._preconditioner = np.linalg.inv(square.project(on_slots))
+        # It keeps a gain symmetric, so one row for each orbit of correctors gives the product.
+        labels = self._gains.labels
+        self._first_rows = np.unique(labels.min(axis=1), return_index=True)[1]
+        self._preconditioner = np.linalg.inv(square.project(on_slots))[self._first_rows]
         share = self._project(np.ones_like(self._target))
         self._start = self._project(self._target) / np.where(share > 0, share, 1)
 
@@ -86,7 +89,7 @@ class Fit:
         residual = pull(self._target - symmetric[self._filled])
         direction, size = np.zeros_like(residual), np.inf
         for _ in range(_CG_STEPS):
-            shaped, last = self._preconditioner @ residual, size
+            shaped, last = self._precondition(residual), size
             size = float(np.vdot(residual, shaped))
             direction = shaped + size / last * direction
             pushed = pull(direction[self._filled])
@@ -96,6 +99,11 @@ class Fit:
             symmetric = symmetric + size / curvature * direction
             residual = residual - size / curvature * pushed
         return symmetric
+
+    def _precondition(self, symmetric: Floats) -> Floats:
+        coefficients = np.empty(self._gains.coefficients)
+        coefficients[self._gains.labels[self._first_rows]] = self._preconditioner @ symmetric
+        return self._gains.expand(coefficients)
 
     def _project(self, regular: Floats) -> Floats:
         slots = np.zeros(self._gains.shape)

@@ -1,6 +1,7 @@
 """From a match to cells: tables with a cell in each row, and a device's images in each column."""
 
 from collections import Counter
+from itertools import repeat
 
 import numpy as np
 
@@ -47,14 +48,15 @@ def _links(matrix: Floats, table: Indices, tolerance: float) -> list[Link]:
     present = table != EMPTY
     # Single precision halves the work, and its error is far below any tolerance.
     rows = (matrix[:, table] * present).astype(np.float32)
-    devices, found = np.arange(len(matrix)), []
+    devices, found = np.arange(len(matrix)), list[tuple[float, int, int, int]]()
     for shift in range(1, min(len(table) // 2, _FARTHEST) + 1):
         both = present & np.roll(present, -shift, axis=0)
         these, those = rows[:, both], np.roll(rows, -shift, axis=1)[:, both]
         distance = distances(these, those)
         images = distance.argmin(axis=1)
         mutual = (distance.argmin(axis=0)[images] == devices) & (images != devices)
-        found += [(distance[i, images[i]], int(i), int(images[i]), shift) for i in devices[mutual]]
+        pairs = devices[mutual].tolist(), images[mutual].tolist()
+        found += zip(distance[pairs].tolist(), *pairs, repeat(shift))
     found.sort()
     limit = 3 * np.median([link[0] for link in found] or [0]) + tolerance
     return [link[1:] for link in found if link[0] <= min(limit, 0.7)]
@@ -62,18 +64,20 @@ def _links(matrix: Floats, table: Indices, tolerance: float) -> list[Link]:
 
 def _join(links: list[Link], cells: int) -> Indices:
     """Merge orbits link by link, unless that would put two devices in one slot."""
-    home: dict[int, tuple[dict[int, int], int]] = {}
+    home = {device: ({0: device}, 0) for device in {d for link in links for d in link[:2]}}
     for device, image, shift in links:
-        (orbit, cell), (other, other_cell) = (
-            home.setdefault(d, ({0: d}, 0)) for d in (device, image)
-        )
-        if orbit is other:
+        (orbit, cell), (other, other_cell) = home[device], home[image]
+        if orbit is other or len(orbit) + len(other) > cells:
             continue
-        moved = {(at - other_cell + cell + shift) % cells: member for at, member in other.items()}
-        if not orbit.keys() & moved.keys():
+        turn = cell + shift - other_cell
+        if len(orbit) < len(other):
+            orbit, other, turn = other, orbit, -turn
+        moved = {(at + turn) % cells: member for at, member in other.items()}
+        if orbit.keys().isdisjoint(moved):
             orbit |= moved
             home |= {member: (orbit, at) for at, member in moved.items()}
-    orbits = {min(orbit.values()): orbit for orbit, _ in home.values() if len(orbit) > 1}
+    joined = {id(orbit): orbit for orbit, _ in home.values() if len(orbit) > 1}
+    orbits = {min(orbit.values()): orbit for orbit in joined.values()}
     table = np.full((cells, len(orbits)), EMPTY, np.intp)
     for column, first in enumerate(sorted(orbits)):
         # Each orbit starts at its first device, so a ring in order keeps its order.

@@ -67,5 +67,8 @@ def distances(these: Floats, those: Floats) -> Floats:
     """Between each pair of rows: ‖a − b‖ / √(‖a‖² + ‖b‖²)."""
     total = np.add.outer(np.sum(these**2, axis=1), np.sum(those**2, axis=1))
     total += np.finfo(total.dtype).tiny
-    between: Floats = np.sqrt(np.maximum(1 - 2 * these @ those.T / total, 0))
+    between: Floats = -2 * these @ those.T
+    between /= total  # In place, for new arrays of this size cost more than the product.
+    between += 1
+    np.sqrt(np.maximum(between, 0, out=between), out=between)
     return between
