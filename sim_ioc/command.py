@@ -58,6 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     import asyncio
 
+    from sim_ioc.clock import event_loop
     from sim_ioc.model import Ring
     from sim_ioc.server import run_rings
     from symfb.readers import load_ring
@@ -66,4 +67,5 @@ def run(arguments: argparse.Namespace) -> None:
     for text in dict.fromkeys(text for response in responses.values() for text in response.notes):
         note(text)
     rings = {plane: Ring(response, settings) for plane, response in responses.items()}
-    asyncio.run(run_rings(rings, arguments.prefix, port, lock_step=arguments.lock_step))
+    with asyncio.Runner(loop_factory=event_loop) as runner:
+        runner.run(run_rings(rings, arguments.prefix, port, lock_step=arguments.lock_step))

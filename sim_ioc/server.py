@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 from caproto.asyncio.server import Context
 
 from sim_ioc.channels import Signal, one_number
+from sim_ioc.clock import keep_time
 from sim_ioc.faults import Faults
 from sim_ioc.model import Ring
 from symfb import checks
@@ -38,13 +38,15 @@ _READBACK_SECONDS = 0.1
 class _Plane:
     def __init__(self, ring: Ring, lock_step: bool) -> None:
         self.ring, self._lock_step, self._to_drop = ring, lock_step, 0
-        response = ring.response
+        self._writes = self._unanswered = 0
+        self._answered, response = False, ring.response
         self._frames = Signal(self._frame(), response.orbit_unit)
         self._kicks = Signal(ring.setpoints, response.kick_unit, self._set_kicks)
         self.signals = {
             "Frame-Mon": self._frames,
             "Kick-SP": self._kicks,
             "Kick-RB": Signal(ring.readbacks, response.kick_unit),
+            "Counts-Mon": Signal(self._counts()),
             "DropFrames-SP": Signal(0, act=self._drop),
             **{
                 name: Signal(getattr(ring.faults, field), act=partial(self._set_fault, name))
@@ -54,6 +56,7 @@ class _Plane:
 
     async def advance(self) -> None:
         self.ring.advance()
+        self._unanswered, self._answered = self._unanswered + (not self._answered), False
         if self._to_drop:
             self._to_drop -= 1
         else:
@@ -61,6 +64,7 @@ class _Plane:
 
     async def show_slow_signals(self) -> None:
         await self.signals["Kick-RB"].show(self.ring.readbacks)
+        await self.signals["Counts-Mon"].show(self._counts())
         if self.signals["DropFrames-SP"].value != self._to_drop:
             await self.signals["DropFrames-SP"].show(self._to_drop)
 
@@ -72,8 +76,12 @@ class _Plane:
     def _frame(self) -> Floats:
         return np.concatenate([[self.ring.counter], self.ring.orbit])
 
+    def _counts(self) -> Floats:
+        return np.array([self.ring.counter, self._writes, self._unanswered], np.float64)
+
     async def _set_kicks(self, kicks: Floats) -> None:
         self.ring.set_kicks(kicks)
+        self._writes, self._answered = self._writes + 1, True
         await self._kicks.show(self.ring.setpoints)
         while self._lock_step:  # A dropped frame gets no answer, so the next follows by itself.
             dropping = self._to_drop
@@ -124,12 +132,16 @@ async def run_rings(rings: dict[str, Ring], prefix: str, port: int, *, lock_step
     for start, plane in planes.items():
         database |= {start + name: signal for name, signal in plane.signals.items()}
 
+    async def advance() -> None:
+        for plane in every_plane:
+            await plane.advance()
+
     async def work() -> None:
         log.info("PVs: %s", " ".join(database))
-        jobs = [_show_slow_signals(every_plane)] + ([] if lock_step else [_keep_time(every_plane)])
-        await asyncio.gather(*jobs)
+        clock = [] if lock_step else [keep_time(every_plane[0].ring.settings.sample_hz, advance)]
+        await asyncio.gather(_show_slow_signals(every_plane), *clock)
 
-    await serve(Context(database), port, work)
+    await serve(Context, database, port, work)
 
 
 async def _on_one(act: Callable[[], Awaitable[None]], values: Any) -> None:
@@ -144,17 +156,3 @@ async def _show_slow_signals(planes: list[_Plane]) -> None:
         for plane in planes:
             await plane.show_slow_signals()
         await asyncio.sleep(_READBACK_SECONDS)
-
-
-async def _keep_time(planes: list[_Plane]) -> None:
-    period = 1 / planes[0].ring.settings.sample_hz
-    due = time.monotonic()
-    while True:
-        due += period
-        now = time.monotonic()
-        if due < now:
-            # Time slips after a stall. A burst to catch up would be a delay that the ring lacks.
-            due = now + period
-        await asyncio.sleep(due - now)
-        for plane in planes:
-            await plane.advance()

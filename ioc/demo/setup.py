@@ -32,7 +32,8 @@ def design_planes(ring: dict[str, Response]) -> dict[str, Design]:
 
 
 def write_config(designs: dict[str, Design], folder: Path) -> Path:
-    text = f"version = {VERSION}\n\n[link]\nsample_hz = {LOOP.sample_hz}\ndelay = {LOOP.delay}\n"
+    loop = next(iter(designs.values())).loop
+    text = f"version = {VERSION}\n\n[link]\nsample_hz = {loop.sample_hz:g}\ndelay = {loop.delay}\n"
     text += '\n[beam]\ncurrent_pv = "RING:Current-Mon"\nmin_current = 10.0\n'
     for plane, design in designs.items():
         design.save(folder / f"{plane}.npz")

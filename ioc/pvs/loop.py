@@ -258,7 +258,7 @@ LINK = (
     ),
     Pv(
         "Delay-Mon",
-        "The loop's delay, as measured",
+        "Delay of the loop, as measured",
         "float",
         lambda v: math.nan if v.delay.frames is None else v.delay.frames,
         "frames",

@@ -115,7 +115,7 @@ MEASUREMENT = (
     ),
     Pv(
         "MeasureFile-Mon",
-        "The latest measured matrix's file",
+        "File of the latest measured matrix",
         "text",
         lambda v: v.archive.measured_file,
     ),

@@ -39,5 +39,5 @@ async def run_ioc(config: Config, port: int, *, fresh: bool = False) -> None:
         stack.push_async_callback(lambda: asyncio.gather(*(plane.stop() for plane in planes)))
         await asyncio.gather(*(plane.warm_up() for plane in planes))
         await serve(
-            Context(channels), port, lambda: asyncio.gather(*(plane.work() for plane in planes))
+            Context, channels, port, lambda: asyncio.gather(*(plane.work() for plane in planes))
         )

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from symfb.errors import InputError
+from symfb.hosting.circuits import improved
 from symfb.hosting.process import STOP_SIGNALS
 
 log = logging.getLogger(__name__)
@@ -15,8 +16,11 @@ log = logging.getLogger(__name__)
 _MOST_QUEUED_UPDATES = 5000
 
 
-async def serve(context: Any, port: int, work: Callable[[], Awaitable[object]]) -> None:
+async def serve(
+    context_class: type, channels: dict[str, Any], port: int, work: Callable[[], Awaitable[object]]
+) -> None:
     """`work` starts once the server listens. If it fails, the server stops."""
+    context = improved(context_class)(channels)
     context.ca_server_port = port
     _check_interfaces(context.interfaces)
 

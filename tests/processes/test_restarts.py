@@ -96,9 +96,7 @@ def test_a_restarted_feedback_has_its_settings_and_moves_nothing(iocs, start_ioc
         assert len(sent) == 1
 
 
-def test_a_state_folder_serves_one_ioc_and_damage_to_it_is_named(
-    start, start_ioc, config, client
-):
+def test_a_state_folder_serves_one_ioc_and_damage_to_it_is_named(start, start_ioc, config, client):
     def refusal():
         second = start("ioc", config)
         assert second.wait(60) == 2

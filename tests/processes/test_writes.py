@@ -122,6 +122,9 @@ def test_monitors_of_every_type_on_every_pv_disturb_nobody(client, connect):
         for kind in (kinds.STRING, kinds.TIME_ENUM, kinds.CHAR, kinds.CTRL_LONG, kinds.TIME_FLOAT):
             raw.send(channel.subscribe(data_type=kind))
     raw.channel(f"{X}Rate-Mon.EGU")
+    for odd in ('Status-Mon.{"dbnd":{"abs":1}}', 'Kernel-Mon.{"dbnd":{"rel":1}}', "Kick-Mon.[5:2]"):
+        other = connect()
+        other.send(other.channel(X + odd).subscribe())
     client.put(f"{X}StepFraction-SP", 0.25)
     assert "acts on 1" in client.refusal(X, "Reset-Cmd", 7)
     orbits = client.record(f"{X}Orbit-Mon")
@@ -129,7 +132,8 @@ def test_monitors_of_every_type_on_every_pv_disturb_nobody(client, connect):
 
 
 @pytest.mark.parametrize(
-    ("server", "name", "monitors"), [("ioc", f"{X}Orbit-Mon", 300), ("ring", "RING:X:Frame-Mon", 15)]
+    ("server", "name", "monitors"),
+    [("ioc", f"{X}Orbit-Mon", 300), ("ring", "RING:X:Frame-Mon", 15)],
 )
 def test_a_subscriber_that_stops_reading_is_dropped_unnoticed(
     shared_iocs, client, connect, server, name, monitors
