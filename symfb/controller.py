@@ -103,7 +103,7 @@ class Controller:
         )
         if np.abs(values).max() > self._precision.largest_kick:
             raise InputError(f"kicks must be within ±{self._precision.largest_kick:g}")
-        kernel.output[:], kernel.kick[kernel.slots] = values, values[kernel.correctors]
+        kernel.output[:], kernel.kick[:] = values, values[kernel.correctors]
         kernel.words[Word.LIMITED] = 0
         kernel.coasting[:] = kernel.model[:] = kernel.delay_line[:] = kernel.kick
 
@@ -127,7 +127,7 @@ class Controller:
             raise InputError("a controller takes over only with the same correctors and delay")
         self.reset(theirs.output)  # This suits the correctors that the other had set aside.
         _, here, there = np.intersect1d(mine.correctors, theirs.correctors, return_indices=True)
-        here, there, in_flight = mine.slots[here], theirs.slots[there], self._in_flight()
+        in_flight = self._in_flight()
         # The error K y - (1-leak) g u carries over, though the two filters may differ.
         correction = (theirs.coasting - theirs.kick)[there] / other._filter_gain
         correction += (self._retained - other._retained) * theirs.model[there]

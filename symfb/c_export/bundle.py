@@ -113,7 +113,7 @@ def _arithmetic(design: Design, plan: Plan) -> dict[str, str]:
         "delay_line": program.delay_line,
         "output": program.output,
     }
-    slots = dict(zip(plan.correctors.tolist(), plan.slots.tolist(), strict=True))
+    slots = {corrector: slot for slot, corrector in enumerate(plan.correctors.tolist())}
     functions = Functions(program.lanes, real)
     return {
         **{key: number(value, real) for key, value in values.items()},

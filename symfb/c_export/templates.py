@@ -71,7 +71,7 @@ SOURCE = """\
 
 typedef ${name}_real real;
 
-/* Places in `work`. Devices have slots there: the padded order that the gain works in. */
+/* Places in `work`. Each corrector in use has a slot in the filter's state. */
 #define READINGS $readings
 #define CORRECTIONS $corrections
 #define OUTPUT $output

@@ -24,7 +24,7 @@ _CACHE_LINE = 64
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """A compiled step, and views of its memory. The state of `correctors` is at `slots`."""
+    """A compiled step, and views of its memory. The state is that of `correctors`."""
 
     name: str
     step: python_abi.Step
@@ -33,7 +33,6 @@ class Kernel:
     words: NDArray[np.uint64]
     output: Reals
     correctors: Indices
-    slots: Indices
     kick: Reals
     coasting: Reals
     model: Reals
@@ -64,6 +63,7 @@ def build_kernel(gain: Gain, delay: int, name: str, precision: Precision) -> Ker
     address, engine = compile_program(program, processor)
     step = python_abi.built_in(address, memory, engine, addressed)
     slow_path.step = weakref.proxy(step)  # A cycle would keep a large gain until a collection.
+    used, rows = len(plan.correctors), variables[program.delay_line :][: delay * length]
     return Kernel(
         plan.name,
         step,
@@ -72,11 +72,10 @@ def build_kernel(gain: Gain, delay: int, name: str, precision: Precision) -> Ker
         words,
         output,
         correctors=plan.correctors,
-        slots=plan.slots,
-        kick=variables[program.kick :][:length],
-        coasting=variables[program.coasting :][:length],
-        model=variables[program.model :][:length],
-        delay_line=variables[program.delay_line :][: delay * length].reshape(delay, length),
+        kick=variables[program.kick :][:used],
+        coasting=variables[program.coasting :][:used],
+        model=variables[program.model :][:used],
+        delay_line=rows.reshape(delay, length)[:, :used],
     )
 
 

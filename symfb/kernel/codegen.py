@@ -54,6 +54,8 @@ def generate(program: Program) -> str:
     module = ir.Module("symfb")
     signature = ir.FunctionType(_POINTER, [_POINTER, _POINTER, WORD, _POINTER])
     function = ir.Function(module, signature, FUNCTION)
+    function.attributes.add("nounwind")  # llvmlite writes no alignment without another attribute.
+    function.attributes.alignstack = 64  # Otherwise most spilled vectors straddle two cache lines.
     real = ir.FloatType() if program.precision is SINGLE else ir.DoubleType()
     code = Emitter(function, real, program.lanes)
     memory, arguments, count, keywords = function.args

@@ -26,6 +26,15 @@ class Emitter:
     def splat(self, value: float) -> Value:
         return self.constant([value] * self.lanes)
 
+    def table(self, kind: Value, values: Sequence[float]) -> Value:
+        """A pointer that LLVM cannot see through, so that entries are read where they are used."""
+        module, array = self.builder.module, ir.ArrayType(kind, len(values))
+        entries = ir.GlobalVariable(module, array, module.get_unique_name("entries"))
+        entries.initializer, entries.linkage = array(list(values)), "private"
+        pointer = ir.GlobalVariable(module, kind.as_pointer(), module.get_unique_name("table"))
+        pointer.initializer, pointer.linkage = entries.bitcast(kind.as_pointer()), "private"
+        return self.builder.load(pointer)
+
     def at(self, pointer: Value, offset: int | Value, times: int = 1) -> Value:
         if isinstance(offset, int):
             return self.builder.gep(pointer, [WORD(int(offset) * times)]) if offset else pointer

@@ -20,7 +20,6 @@ _PLANNING = threading.Lock()
 def fftw_layout(
     gain: Floats,
     symmetry: Symmetry,
-    borders: tuple[int, int],
     workspace: Workspace,
     processor: Processor,
 ) -> Layout:
@@ -32,11 +31,7 @@ def fftw_layout(
     (cells, inputs), outputs = bpms.shape, correctors.shape[1]
     stride = processor.padded(2 * (cells // 2 + 1))
 
-    lengths = processor.padded(bpms.size), processor.padded(correctors.size)
-    readings, corrections = (
-        Span(workspace.reserve(length + border), length)
-        for length, border in zip(lengths, borders, strict=True)
-    )
+    readings, corrections = workspace.span(bpms.size), workspace.span(correctors.size)
     spectra_in = workspace.reserve(inputs * stride)
     spectra_out = workspace.reserve(outputs * stride)
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from symfb.arrays import Floats
 from symfb.kernel.fourier import family_network
 from symfb.kernel.processor import Processor
-from symfb.kernel.program import Product, Run, Span, Transform, merged
+from symfb.kernel.program import Product, Run, Transform, merged
 from symfb.kernel.workspace import Layout, Workspace
 from symfb.symmetry import Action, Family, Mode, Symmetry
 
@@ -19,13 +19,12 @@ from symfb.symmetry import Action, Family, Mode, Symmetry
 def fused_layout(
     gain: Floats,
     symmetry: Symmetry,
-    borders: tuple[int, int],
     workspace: Workspace,
     processor: Processor,
 ) -> Layout:
-    """`gain` is dense, and has the symmetry. `borders` is the room to leave after each span."""
-    bpms = _Side(symmetry.bpms, borders[0], workspace, processor)
-    correctors = _Side(symmetry.correctors, borders[1], workspace, processor)
+    """`gain` is dense, and has the symmetry."""
+    bpms = _Side(symmetry.bpms, workspace, processor)
+    correctors = _Side(symmetry.correctors, workspace, processor)
     forward = bpms.transform(forward=True)
 
     # Products of the same shape and role are put side by side, so that they merge into loops.
@@ -45,13 +44,11 @@ def fused_layout(
 class _Side:
     """The BPMs or the correctors. Each family is a matrix with an orbit in each column."""
 
-    def __init__(
-        self, action: Action, border: int, workspace: Workspace, processor: Processor
-    ) -> None:
+    def __init__(self, action: Action, workspace: Workspace, processor: Processor) -> None:
         self.action, self._workspace, self._processor = action, workspace, processor
         self.stride = {family: processor.padded(family.orbits) for family in action.families}
         sizes = [family.size * self.stride[family] for family in action.families]
-        self.span = Span(workspace.reserve(sum(sizes) + border), sum(sizes))
+        self.span = workspace.span(sum(sizes))
         self.slots = np.empty(len(action), np.intp)
         self._devices: dict[Family, int] = {}
         self._modes: dict[Family, int] = {}
@@ -108,7 +105,7 @@ def _panels(
 ) -> Iterator[tuple[tuple[int, int, int, Product], _Panel]]:
     """Cut a block into panels whose sums fit the registers, each stored in reading order."""
     lanes, is_complex = processor.lanes, mode.kind == "complex"
-    most_vectors = processor.registers * 3 // 4 // mode.parts
+    most_vectors = processor.sums // mode.parts
     pairs = product(enumerate(bpms.segments(mode)), enumerate(correctors.segments(mode)))
     for (term, (inputs, scalars, rows)), (piece, (outputs, target, columns)) in pairs:
         stride = correctors.stride[outputs]
@@ -133,6 +130,6 @@ def _panels(
 def pieces(total: int, most: int) -> Iterator[tuple[int, int]]:
     """Starts and lengths of the fewest pieces of at most `most`, as even as they can be."""
     count = -(-total // most)
-    length, longer = divmod(total, count)
+    length, longer = divmod(total, count or 1)
     for index in range(count):
         yield index * length + min(index, longer), length + (index < longer)

@@ -1,7 +1,5 @@
 """Code for the copies between the devices' own order and their slots."""
 
-from llvmlite import ir
-
 from symfb.kernel.emitter import LANE, WORD, Emitter, Value
 from symfb.kernel.program import Gather, Table
 
@@ -26,12 +24,7 @@ def emit_gather(code: Emitter, gather: Gather, source: Value, target: Value) -> 
 
 
 def emit_table(code: Emitter, table: Table, source: Value, target: Value) -> None:
-    module, kind = code.builder.module, ir.ArrayType(LANE, len(table.sources))
-    columns = []
-    for places in (table.sources, table.targets):
-        column = ir.GlobalVariable(module, kind, module.get_unique_name("places"))
-        column.initializer, column.global_constant, column.linkage = kind(places), True, "private"
-        columns.append(code.builder.bitcast(column, LANE.as_pointer()))
+    columns = [code.table(LANE, places) for places in (table.sources, table.targets)]
 
     def move(index: Value) -> None:
         start, end = (code.builder.zext(code.load(column, index, LANE), WORD) for column in columns)

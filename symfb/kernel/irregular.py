@@ -1,11 +1,17 @@
-"""What a real ring adds to a layout: its border, its low-rank rest, weights and empty slots."""
+"""What a real ring adds to a layout: its border, its low-rank rest, weights and empty slots.
 
+The dense parts and the filter work on the devices in use, *packed* in their own order. That is
+shorter than the layout's order, which has empty slots and padding in every cell.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from symfb.arrays import Floats, Indices
 from symfb.gain import Gain
+from symfb.kernel.copies import plan_copies
 from symfb.kernel.fused import pieces
 from symfb.kernel.processor import Processor
 from symfb.kernel.program import Dots, Product, Run, Scale, Span, merged
@@ -13,77 +19,96 @@ from symfb.kernel.workspace import Layout, Workspace
 from symfb.placement import Placement
 
 
-@dataclass(frozen=True, eq=False)
-class Places:
-    """One side's span, which ends with the border, and where each used device is in it."""
+@dataclass(frozen=True)
+class WholeGain:
+    """From the caller's array to K y, packed. `readings` holds every BPM that is in use."""
 
-    span: Span
-    symmetric_length: int
-    devices: Indices
-    slots: Indices
-
-    @classmethod
-    def of(cls, placement: Placement, span: Span, slots: Indices, border: int) -> "Places":
-        """`span` and `slots` are the symmetric part's, and `border` numbers follow it."""
-        places = np.concatenate(
-            [slots[placement.filled], span.length + np.arange(len(placement.border))]
-        )
-        return cls(Span(span.start, span.length + border), span.length, placement.used, places)
-
-    def scale(self, placement: Placement, workspace: Workspace) -> Run:
-        factors = np.zeros(self.span.length)
-        factors[self.slots] = placement.factors[self.devices]
-        return Run(Scale(self.span.length), (workspace.store(factors), self.span.start))
+    reads: tuple[Run, ...]
+    readings: Span
+    runs: tuple[Run, ...]
+    corrections: Span
 
 
-def complete_runs(
-    gain: Gain,
-    layout: Layout,
-    bpms: Places,
-    correctors: Places,
-    workspace: Workspace,
-    processor: Processor,
+def packed_places(placement: Placement) -> Indices:
+    """For each of `placement.used`."""
+    return np.argsort(np.argsort(placement.used))
+
+
+def whole_gain(gain: Gain, layout: Layout, workspace: Workspace, processor: Processor) -> WholeGain:
+    bpms, correctors, lanes = gain.bpms, gain.correctors, processor.lanes
+    rows, columns = _dense_parts(gain)
+    # The border's readings, the rest's strengths, and the border's corrections.
+    extras = workspace.reserve(len(bpms.border) + len(rows))
+
+    def read(devices: Indices, targets: Indices) -> tuple[Run, ...]:
+        return plan_copies(devices, targets, bpms.devices, lanes)
+
+    readings, slots = layout.readings, layout.bpm_slots[bpms.filled]
+    reads = read(bpms.regular, readings.start + slots)
+    runs = _weigh(bpms, bpms.regular, slots, readings, workspace)
+    if rows.size or columns.size:
+        readings = workspace.span(len(bpms.used))
+        reads += read(bpms.used, readings.start + packed_places(bpms))
+        reads += read(bpms.border, extras + np.arange(len(bpms.border)))
+        target = extras + len(bpms.border)
+        runs += merged(_dots(rows, readings.start, target, workspace, processor))
+    runs += layout.runs
+
+    corrections, places = layout.corrections, packed_places(correctors)
+    sources = np.append(
+        corrections.start + layout.corrector_slots[correctors.filled],
+        extras + columns.shape[1] + np.arange(len(correctors.border)),
+    )
+    # An empty slot must be left behind, or it would integrate and reach the kick limit.
+    all_filled = len(correctors.filled) == len(correctors.slots) == len(places)
+    if all_filled and np.array_equal(sources, corrections.start + places):
+        corrections = Span(corrections.start, processor.padded(len(places)))
+    else:
+        corrections = workspace.span(len(places))
+        runs += plan_copies(sources, corrections.start + places, workspace.variables, lanes)
+    runs += merged(_add_columns(columns, extras, corrections.start, workspace, processor))
+    runs += _weigh(correctors, correctors.used, places, corrections, workspace)
+    return WholeGain(reads, readings, runs, corrections)
+
+
+def _dense_parts(gain: Gain) -> tuple[Floats, Floats]:
+    """The rows that act on the packed readings, and the columns that add to the corrections."""
+    bpms, correctors, rest = gain.bpms, gain.correctors, gain.rest
+    rows = np.zeros((gain.rank + len(correctors.border), len(bpms.used)))
+    rows[:, : len(bpms.regular)] = np.vstack([rest.right, rest.border_rows])
+    left = np.pad(rest.left, ((0, len(correctors.border)), (0, 0)))
+    columns = np.hstack([rest.border_columns * bpms.factors[bpms.border], left])
+    rows *= bpms.factors[bpms.used]
+    return rows[:, np.argsort(bpms.used)], columns[np.argsort(correctors.used)]
+
+
+def _weigh(
+    placement: Placement, devices: Indices, places: Indices, span: Span, workspace: Workspace
 ) -> tuple[Run, ...]:
-    """All that lies between the readings and K y."""
-    rest, rank = gain.rest, gain.rank
-    regular_bpms = bpms.slots[: len(gain.bpms.regular)]
-    readings, corrections = bpms.span.start, correctors.span.start
-    lanes, most_sums = processor.lanes, processor.registers * 3 // 4
+    if placement.weights is None:
+        return ()
+    factors = np.zeros(span.length)
+    factors[places] = placement.weights[devices]
+    return (Run(Scale(span.length), (workspace.store(factors), span.start)),)
 
-    def add_columns(matrix: Floats, source: int) -> tuple[Run, ...]:
-        """corrections += matrix @ source, for the first correctors in use."""
-        if not matrix.size:
-            return ()
-        rows = correctors.slots[: len(matrix)]
-        padded = np.zeros((matrix.shape[1], processor.padded(int(rows.max()) + 1)))
-        padded[:, rows] = matrix.T
-        runs = []
-        for first, vectors in pieces(padded.shape[1] // lanes, most_sums):
-            panel = workspace.store(padded[:, first * lanes : (first + vectors) * lanes])
-            operation = Product(1, vectors, len(padded), 0, vectors * lanes, 0, accumulate=True)
-            runs.append(Run(operation, (panel, source, corrections + first * lanes)))
-        return merged(runs)
 
-    def dots(matrix: Floats, target: int) -> tuple[Run, ...]:
-        """target = matrix @ the regular readings"""
-        if not matrix.size:
-            return ()
-        spread = np.zeros((len(matrix), bpms.symmetric_length))
-        spread[:, regular_bpms] = matrix
-        runs = []
-        for first, rows in pieces(len(matrix), most_sums):
-            panel = spread[first : first + rows].reshape(rows, -1, lanes).swapaxes(0, 1)
-            offsets = workspace.store(panel), readings, target + first
-            runs.append(Run(Dots(rows, len(panel)), offsets))
-        return merged(runs)
+def _dots(
+    matrix: Floats, source: int, target: int, workspace: Workspace, processor: Processor
+) -> Iterator[Run]:
+    """target = matrix @ source"""
+    padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % processor.lanes)))
+    for first, rows in pieces(len(matrix), processor.sums):
+        panel = padded[first : first + rows].reshape(rows, -1, processor.lanes).swapaxes(0, 1)
+        yield Run(Dots(rows, len(panel)), (workspace.store(panel), source, target + first))
 
-    strengths = workspace.reserve(processor.padded(rank))
-    border = corrections + correctors.symmetric_length
-    runs = [bpms.scale(gain.bpms, workspace)] if gain.bpms.weights is not None else []
-    runs += dots(rest.right, strengths) + dots(rest.border_rows, border) + layout.runs
-    runs += add_columns(rest.left, strengths)
-    runs += add_columns(rest.border_columns, readings + bpms.symmetric_length)
-    # An empty slot must stay at zero, or it would integrate and reach the kick limit.
-    if gain.correctors.weights is not None or len(gain.correctors.filled) < gain.symmetry.shape[1]:
-        runs.append(correctors.scale(gain.correctors, workspace))
-    return tuple(runs)
+
+def _add_columns(
+    matrix: Floats, source: int, target: int, workspace: Workspace, processor: Processor
+) -> Iterator[Run]:
+    """target += matrix @ source"""
+    lanes, depth = processor.lanes, matrix.shape[1]
+    padded = np.pad(matrix.T, ((0, 0), (0, -len(matrix) % lanes)))
+    for first, vectors in pieces(padded.shape[1] // lanes if depth else 0, processor.sums):
+        panel = workspace.store(padded[:, first * lanes : (first + vectors) * lanes])
+        operation = Product(1, vectors, depth, 0, vectors * lanes, 0, accumulate=True)
+        yield Run(operation, (panel, source, target + first * lanes))

@@ -33,6 +33,12 @@ class Network:
     def size(self) -> int:
         return len(self.outputs)
 
+    @property
+    def factors(self) -> list[float]:
+        """The sums' factors without their signs, and the outputs' scales."""
+        sizes = {abs(factor) for _, _, factor in self.sums}
+        return sorted(sizes.union(term.scale for term in self.outputs))
+
     def run(
         self,
         load: Callable[[int], _Value],

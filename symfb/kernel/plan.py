@@ -10,24 +10,23 @@ from symfb.kernel.choice import choose_kernel
 from symfb.kernel.copies import plan_copies
 from symfb.kernel.fftw import fftw_layout
 from symfb.kernel.fused import fused_layout
-from symfb.kernel.irregular import Places, complete_runs
+from symfb.kernel.irregular import whole_gain
 from symfb.kernel.precision import Precision
 from symfb.kernel.processor import Processor
-from symfb.kernel.program import Program, Setting
+from symfb.kernel.program import Program, Run, Setting
 from symfb.kernel.workspace import Layout, Workspace
 from symfb.loop import Loop
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The state of `correctors`, which are those in use, is at `slots`."""
+    """`correctors` are those in use, in the order of the filter's state."""
 
     name: str
     program: Program
     constants: Floats
     layout: Layout
     correctors: Indices
-    slots: Indices
 
     def variables(self, delay: int) -> int:
         # With no delay, one row still holds the kicks that the step limit starts from.
@@ -43,28 +42,29 @@ def plan_step(
         gain = gain.as_dense()
 
     lanes, workspace = processor.lanes, Workspace(processor.lanes)
-    borders = processor.padded(len(gain.bpms.border)), processor.padded(len(gain.correctors.border))
     lay_out = fftw_layout if name == "fftw" else fused_layout
-    layout = lay_out(gain.symmetric_part(), symmetry, borders, workspace, processor)
-    bpms = Places.of(gain.bpms, layout.readings, layout.bpm_slots, borders[0])
-    correctors = Places.of(gain.correctors, layout.corrections, layout.corrector_slots, borders[1])
-    runs = complete_runs(gain, layout, bpms, correctors, workspace, processor)
+    layout = lay_out(gain.symmetric_part(), symmetry, workspace, processor)
+    whole = whole_gain(gain, layout, workspace, processor)
 
-    output = workspace.reserve(gain.correctors.devices)
-    kick, coasting, model = (workspace.reserve(correctors.span.length) for _ in range(3))
-    outputs = output + np.arange(gain.correctors.devices)
-    sources = outputs.copy()  # A corrector that is set aside keeps its kick.
-    sources[correctors.devices] = kick + correctors.slots
+    kick, coasting, model = (workspace.reserve(whole.corrections.length) for _ in range(3))
+    correctors, output = np.sort(gain.correctors.used), kick
+    writes: tuple[Run, ...] = ()
+    if len(correctors) < gain.correctors.devices:
+        output = workspace.reserve(gain.correctors.devices)
+        outputs = output + np.arange(gain.correctors.devices)
+        sources = outputs.copy()  # A corrector that is set aside keeps its kick.
+        sources[correctors] = kick + np.arange(len(correctors))
+        writes = plan_copies(sources, outputs, workspace.variables, lanes)
     program = Program(
         precision,
         lanes,
         workspace.constants,
         bpms=gain.bpms.devices,
-        reads=plan_copies(bpms.devices, bpms.span.start + bpms.slots, gain.bpms.devices, lanes),
-        readings=bpms.span,
-        gain=runs,
-        corrections=correctors.span,
-        writes=plan_copies(sources, outputs, workspace.variables, lanes),
+        reads=whole.reads,
+        readings=whole.readings,
+        gain=whole.runs,
+        corrections=whole.corrections,
+        writes=writes,
         output=output,
         kick=kick,
         coasting=coasting,
@@ -73,7 +73,7 @@ def plan_step(
     )
     constants = workspace.stored()
     precision.check_holds(constants)
-    return Plan(name, program, constants, layout, correctors.devices, correctors.slots)
+    return Plan(name, program, constants, layout, correctors)
 
 
 def filter_settings(loop: Loop, gain: Floats, precision: Precision) -> dict[Setting, float]:

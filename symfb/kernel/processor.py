@@ -17,6 +17,11 @@ class Processor:
     lanes: int
     registers: int
 
+    @property
+    def sums(self) -> int:
+        """How many vectors a product may keep in registers."""
+        return self.registers * 3 // 4
+
     def vectors(self, length: int) -> int:
         return -(-length // self.lanes)
 

@@ -74,19 +74,24 @@ def emit_dots(code: Emitter, dots: Dots, coefficients: Value, source: Value, tar
 
 def emit_transform(code: Emitter, transform: Transform, source: Value, target: Value) -> None:
     builder, stride = code.builder, transform.vectors * code.lanes
+    # LLVM would hoist literal factors out of the loop, and then spill them as whole vectors.
+    factors = {factor: index for index, factor in enumerate(transform.network.factors)}
+    table = code.table(code.real, list(factors))
 
     def add(left: Value, right: Value, factor: float) -> Value:
         if abs(factor) == 1:
             return (builder.fadd if factor > 0 else builder.fsub)(left, right)
         # LLVM folds the sign into the instruction, so that two sums share one constant.
         right = right if factor > 0 else builder.fneg(right)
-        return code.multiply_add(code.splat(abs(factor)), right, left)
+        return code.multiply_add(code.broadcast(table, factors[abs(factor)]), right, left)
 
     def column(index: Value) -> None:
         inputs, outputs = (code.at(pointer, index, code.lanes) for pointer in (source, target))
 
         def store(row: int, value: Value, scale: float) -> None:
-            scaled = value if scale == 1 else builder.fmul(value, code.splat(scale))
+            scaled = (
+                value if scale == 1 else builder.fmul(value, code.broadcast(table, factors[scale]))
+            )
             code.store(scaled, outputs, row * stride)
 
         transform.network.run(lambda row: code.load(inputs, row * stride), add, store)

@@ -161,7 +161,7 @@ class Span:
 class Program:
     """A whole step: read and check, apply the gain, filter and limit, write.
 
-    BPMs and correctors have *slots*: their places in the padded order that the gain works in.
+    The corrections and the filter's state hold the correctors in use, in their own order.
     """
 
     precision: Precision
@@ -173,7 +173,7 @@ class Program:
     gain: tuple[Run, ...]
     corrections: Span  # K y
     writes: tuple[Run, ...]
-    output: int  # the kicks, in the correctors' own order
+    output: int  # every corrector's kick: the same as `kick` if none is set aside
     # The filter's state, each as long as `corrections`.
     kick: int
     coasting: int  # the kick that a zero reading would have given

@@ -25,6 +25,10 @@ class Workspace:
         self.variables += length + -length % self.lanes
         return start
 
+    def span(self, length: int) -> Span:
+        start = self.reserve(length)
+        return Span(start, self.variables - start)
+
     def store(self, values: NDArray[Any]) -> int:
         """Complex constants are stored as pairs."""
         numbers = np.ascontiguousarray(values).reshape(-1).view(np.float64)
