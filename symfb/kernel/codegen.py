@@ -8,10 +8,9 @@ from collections.abc import Callable
 from llvmlite import ir
 
 from symfb.kernel import python_abi as abi
-from symfb.kernel.emitter import WORD, Emitter, Value
+from symfb.kernel.emitter import WORD, Emitter, Value, real_type
 from symfb.kernel.gathers import emit_gather, emit_table
 from symfb.kernel.imc import emit_filter
-from symfb.kernel.precision import SINGLE
 from symfb.kernel.products import (
     emit_dots,
     emit_product,
@@ -56,10 +55,9 @@ def generate(program: Program) -> str:
     function = ir.Function(module, signature, FUNCTION)
     function.attributes.add("nounwind")  # llvmlite writes no alignment without another attribute.
     function.attributes.alignstack = 64  # Otherwise most spilled vectors straddle two cache lines.
-    real = ir.FloatType() if program.precision is SINGLE else ir.DoubleType()
-    code = Emitter(function, real, program.lanes)
+    code = Emitter(function, real_type(program.precision), program.lanes)
     memory, arguments, count, keywords = function.args
-    header = code.word(memory, abi.DATA, real.as_pointer())
+    header = code.word(memory, abi.DATA, code.real.as_pointer())
     constants = code.at(header, HEADER_BYTES // program.precision.dtype.itemsize)
     variables = code.at(constants, program.constants)
 
@@ -67,7 +65,7 @@ def generate(program: Program) -> str:
     _refuse_if(code, header, code.builder.icmp_unsigned("!=", keywords, _POINTER(None)))
     argument = code.word(arguments, 0, _POINTER)
     _check_form(code, header, argument, program)
-    reading = code.word(argument, abi.DATA, real.as_pointer())
+    reading = code.word(argument, abi.DATA, code.real.as_pointer())
     for run in program.reads:
         _emit_run(code, run, reading, variables)
     _check_values(code, header, code.at(variables, program.readings.start), program.readings.length)

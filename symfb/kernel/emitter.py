@@ -5,10 +5,16 @@ from typing import Any
 
 from llvmlite import ir
 
+from symfb.kernel.precision import SINGLE, Precision
+
 Value = Any
 
 WORD = ir.IntType(64)
 LANE = ir.IntType(32)
+
+
+def real_type(precision: Precision) -> Value:
+    return ir.FloatType() if precision is SINGLE else ir.DoubleType()
 
 
 class Emitter:

@@ -17,9 +17,13 @@ _COMPILING = threading.Lock()
 
 @lru_cache(maxsize=64)
 def compile_program(program: Program, processor: Processor) -> tuple[int, object]:
-    """The function's address, and the object that must outlive every call to it."""
     python_abi.check_layout()
-    source, triple = generate(program), binding.get_process_triple()
+    return compile_function(generate(program), FUNCTION, processor)
+
+
+def compile_function(source: str, function: str, processor: Processor) -> tuple[int, object]:
+    """The function's address, and the object that must outlive every call to it."""
+    triple = binding.get_process_triple()
     # With the source itself in the key, no change to the generator can meet a stale entry.
     key = repr((__version__, llvmlite.__version__, binding.llvm_version_info, triple, processor))
     key += source
@@ -40,4 +44,4 @@ def compile_program(program: Program, processor: Processor) -> tuple[int, object
         engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
         engine.add_object_file(binding.ObjectFileRef.from_data(machine_code))
         engine.finalize_object()
-        return engine.get_function_address(FUNCTION), engine
+        return engine.get_function_address(function), engine
