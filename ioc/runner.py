@@ -3,10 +3,13 @@
 import logging
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass
 from queue import Empty, SimpleQueue
+from typing import NamedTuple
 
 from ioc.link.wiring import Link, Update
 from ioc.supervisor import Status, Supervisor, Write
@@ -25,26 +28,41 @@ class _Request:
     outcome: Future[Status]
 
 
+class _Arrival(NamedTuple):
+    update: Update
+    time: float
+
+
 class Runner:
     def __init__(self, name: str, supervisor: Supervisor, link: Link) -> None:
         self._supervisor, self._link = supervisor, link
-        self._events: SimpleQueue[Update | _Request | None] = SimpleQueue()
+        self._events: deque[_Arrival | _Request | None] = deque()
+        self._wakes: SimpleQueue[None] = SimpleQueue()
         self._thread = threading.Thread(target=self._run, name=name, daemon=True)
-        self.deliver: Callable[[Update], None] = self._events.put
 
     def start(self) -> None:
         self._link.start(self.deliver)
         self._thread.start()
 
     def stop(self) -> None:
-        self._events.put(None)
+        self._wake_for(None)
         self._thread.join(timeout=2)
+
+    def deliver(self, update: Update) -> None:
+        """What the correctors report needs no answer, so it waits for the next frame or tick."""
+        self._events.append(_Arrival(update, time.monotonic()))
+        if update.source in ("frames", "beam"):
+            self._wakes.put(None)
 
     def request(self, action: Action = lambda supervisor, now: None) -> Future[Status]:
         """Run `action` between two frames and send the write that it returns, if any."""
         outcome: Future[Status] = Future()
-        self._events.put(_Request(action, outcome))
+        self._wake_for(_Request(action, outcome))
         return outcome
+
+    def _wake_for(self, event: _Request | None) -> None:
+        self._events.append(event)
+        self._wakes.put(None)
 
     def _run(self) -> None:
         self._link.attach_thread()
@@ -52,29 +70,29 @@ class Runner:
             # Answering an old frame is worse than missing it, so only the newest is answered.
             events, newest = self._waiting_events(), None
             for event in events:
-                if isinstance(event, Update) and _is_frame(event):
+                if isinstance(event, _Arrival) and _is_frame(event.update):
                     newest = event
             for event in events:
                 if event is None:
                     return
                 if isinstance(event, _Request):
                     self._answer(event)
-                elif event is newest or not _is_frame(event):
-                    self._take(event)
-            self._take(None)
+                elif event is newest:
+                    self._take(event.update, time.monotonic())
+                elif not _is_frame(event.update):
+                    self._take(*event)
+            self._take(None, time.monotonic())
 
-    def _waiting_events(self) -> list[Update | _Request | None]:
-        try:
-            events = [self._events.get(timeout=_TICK_SECONDS)]
-        except Empty:
-            return []
-        while not self._events.empty():
-            events.append(self._events.get_nowait())
-        return events
+    def _waiting_events(self) -> list[_Arrival | _Request | None]:
+        with suppress(Empty):
+            self._wakes.get(timeout=_TICK_SECONDS)
+        while not self._wakes.empty():
+            self._wakes.get_nowait()
+        return [self._events.popleft() for _ in range(len(self._events))]
 
-    def _take(self, update: Update | None) -> None:
+    def _take(self, update: Update | None, now: float) -> None:
         """No update is the passing of time."""
-        supervisor, now = self._supervisor, time.monotonic()
+        supervisor = self._supervisor
         try:
             if update is None:
                 self._send(supervisor.tick(now))

@@ -1,6 +1,7 @@
 """The simulated ring's kinds of PV."""
 
 import logging
+import time
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -8,12 +9,14 @@ import caproto
 import numpy as np
 from caproto import AccessRights
 
+from sim_ioc.shortcuts import post_directly
 from symfb.errors import InputError
 
 log = logging.getLogger(__name__)
 
 _KEPT_UPDATES = 200  # for each monitor of a slow client
 _UNIT_LENGTH = 7
+_EPICS_EPOCH_NS = 631_152_000 * 10**9
 
 
 class Signal(caproto.ChannelDouble):  # type: ignore[misc]
@@ -29,18 +32,35 @@ class Signal(caproto.ChannelDouble):  # type: ignore[misc]
             precision=6,
             max_subscription_backlog=_KEPT_UPDATES,
         )
-        self._act = act
+        self.act = act
+        self._context: Any = None
+        self._specs: set[Any] = set()
 
     def check_access(self, hostname: str, username: str) -> Any:
-        return AccessRights.READ | AccessRights.WRITE if self._act else AccessRights.READ
+        return AccessRights.READ | AccessRights.WRITE if self.act else AccessRights.READ
+
+    async def subscribe(self, queue: Any, sub_spec: Any, sub: Any) -> None:
+        self._context = sub.circuit.context
+        self._specs.add(sub_spec)
+        await super().subscribe(queue, sub_spec, sub)
+
+    async def unsubscribe(self, queue: Any, sub_spec: Any) -> None:
+        self._specs.discard(sub_spec)
+        await super().unsubscribe(queue, sub_spec)
 
     async def show(self, value: Any) -> None:
+        if isinstance(value, np.ndarray) and len(value) > 1:
+            stamp = divmod(time.time_ns() - _EPICS_EPOCH_NS, 10**9)
+            if not self._specs or post_directly(self._context, self._specs, value, stamp):
+                self._data["value"], self._data["timestamp"] = value, caproto.TimeStamp(*stamp)
+                self._content.clear()
+                return
         await super().write(value, verify_value=False)
 
     async def write(self, value: Any, **_: Any) -> None:
-        if self._act:
+        if self.act:
             try:
-                await self._act(np.ravel(value))
+                await self.act(np.ravel(value))
             except InputError as error:
                 log.warning("refused a write: %s", error)
                 raise

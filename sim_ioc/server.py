@@ -8,12 +8,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from caproto.asyncio.server import Context
 
 from sim_ioc.channels import Signal, one_number
 from sim_ioc.clock import keep_time
 from sim_ioc.faults import Faults
 from sim_ioc.model import Ring
+from sim_ioc.shortcuts import Context
 from symfb import checks
 from symfb.arrays import Floats
 from symfb.errors import InputError

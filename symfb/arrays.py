@@ -2,6 +2,8 @@
 
 from typing import Any, TypeVar
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -39,9 +41,9 @@ def finite_vector(values: ArrayLike, length: int, what: str) -> Floats:
     if vector.shape != (length,):
         found = len(vector) if vector.ndim == 1 else f"an array of shape {vector.shape}"
         raise InputError(f"{what} must have {length} values, not {found}")
-    bad = np.flatnonzero(~np.isfinite(vector))
-    if bad.size:
-        raise InputError(f"{what} must be finite, but entry {bad[0]} is {vector[bad[0]]}")
+    if np.count_nonzero(finite := np.isfinite(vector)) < length:
+        bad = finite.argmin()
+        raise InputError(f"{what} must be finite, but entry {bad} is {vector[bad]}")
     return vector
 
 
@@ -56,4 +58,6 @@ def check_matrix_shape(shape: tuple[int, ...]) -> None:
 
 
 def rms(values: Floats) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
+    """Not by a dot product, which would let go of the interpreter in the middle of a frame."""
+    squares = np.add.reduce(np.square(values), axis=None)
+    return math.sqrt(squares / values.size) if values.size else math.nan

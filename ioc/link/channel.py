@@ -1,9 +1,10 @@
 """Monitors of the ring's PVs, through pyepics. Nothing here waits for the ring."""
 
+import struct
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from ctypes import c_ulong, c_void_p
+from ctypes import c_long, c_ulong, c_void_p, py_object, string_at
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,18 @@ from symfb.errors import InputError
 ca.AUTO_CLEANUP = False
 
 _RENEW_SECONDS = 2.0
+_EVENTS = c_long(dbr.DBE_VALUE | dbr.DBE_ALARM)
+_TIME_HEADER = struct.Struct("=2xh12x")  # status, severity, time stamp and padding
 
 Listener = Callable[[Floats | None, bool], None]
 """Takes the values, or None for a lost connection, and whether they are valid."""
 
 
 class Channel:
+    """libca borrows its reference to this, so keep it until it is closed."""
+
     def __init__(self, name: str, listener: Listener) -> None:
-        self.name, self._listener = name, listener
+        self.name, self.listener = name, listener
         self._lock = threading.Lock()
         self._capacity = 0  # while it is connected and writable
         self.connected = False
@@ -64,21 +69,30 @@ class Channel:
     def _open(self) -> None:
         self._id = ca.create_channel(self.name, callback=self._on_connection)
         # With its type given, a subscription need not wait for the connection, and outlives it.
-        # libca keeps only borrowed references to what this returns.
-        self._subscription = ca.create_subscription(
-            self._id, ftype=dbr.DOUBLE, use_time=True, callback=self._on_value
+        # Not `ca.create_subscription`: its callback takes longer than all the rest of a frame.
+        status = ca.libca.ca_create_subscription(
+            c_long(dbr.TIME_DOUBLE), c_ulong(0), self._id, _EVENTS, _ON_EVENT, py_object(self), None
         )
+        ca.PySEVCHK("create_subscription", status)
 
     def _on_connection(self, conn: bool, chid: int = 0, **_: object) -> None:
         if conn:
             self._capacity = ca.libca.ca_element_count(dbr.chid_t(chid))
         was, self.connected = self.connected, conn
         if was and not conn:
-            self._listener(None, False)
+            self.listener(None, False)
 
-    def _on_value(self, value: Any, severity: int = 0, **_: object) -> None:
-        if value is not None:
-            self._listener(np.array(value, np.float64, ndmin=1, copy=None), severity != INVALID)
+
+def _on_event(event: Any) -> None:
+    if event.status == dbr.ECA_NORMAL and event.type == dbr.TIME_DOUBLE:
+        raw = string_at(event.raw_dbr, _TIME_HEADER.size + 8 * event.count)
+        (severity,) = _TIME_HEADER.unpack_from(raw)
+        event.usr.listener(
+            np.frombuffer(raw, np.float64, -1, _TIME_HEADER.size), severity != INVALID
+        )
+
+
+_ON_EVENT = dbr.make_callback(_on_event, dbr.event_handler_args)
 
 
 def attach_thread() -> None:

@@ -27,8 +27,7 @@ class Bpms:
             self.faulty |= self._repeats >= self._limits.stuck_frames
 
     def problem(self, among: Mask) -> str:
-        faulty = self.faulty & among
-        if not np.count_nonzero(faulty):
+        if not (np.count_nonzero(self.faulty) and np.count_nonzero(faulty := self.faulty & among)):
             return ""
         who, value = naming("BPM", self._names, faulty), self.orbit[faulty.argmax()]
         if not np.isfinite(value):

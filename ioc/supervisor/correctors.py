@@ -31,7 +31,8 @@ class Correctors:
     def __init__(self, count: int, tolerance: float, sample_hz: float, echo_seconds: float) -> None:
         self.reported: Floats = np.zeros(count)
         self.known: Mask = np.zeros(count, bool)
-        self.watched: Mask = np.ones(count, bool)
+        self._all: Mask = np.ones(count, bool)
+        self.watched = self._all
         self.unconfirmed = 0
         self.latency = math.nan
         self._tolerance, self._echo_seconds = tolerance, echo_seconds
@@ -68,7 +69,7 @@ class Correctors:
         """Take the ring's word, with NaN for none. Returns those that went astray, if any did."""
         before, oldest = self.reported, self._recent[-self.unconfirmed] if self._recent else None
         if self.unconfirmed and oldest and kicks.tobytes() == oldest[0].tobytes():
-            self.reported, self.known = oldest[0], np.ones(len(kicks), bool)
+            self.reported, self.known = oldest[0], self._all
             self._confirm(self.unconfirmed - 1, now)
             return None
         self.known = np.isfinite(kicks)

@@ -295,7 +295,7 @@ class Supervisor:
         """The last check, whatever made the write."""
         kicks = write.kicks[write.which] if self._mode.separate_correctors else write.kicks
         most = self._limits.kick + self._limits.kick_tolerance
-        if self._mode.read_only or not np.abs(kicks).max(initial=0) <= most:
+        if self._mode.read_only or np.count_nonzero(np.abs(kicks) <= most) < len(kicks):
             self._disturb(f"a write was withheld: it is past the hard limit of {most:g}", now)
             return None
         self._commanded = write.kicks
