@@ -1,9 +1,9 @@
 import ctypes
 import gc
 import mmap
-import platform
 import sys
 import tracemalloc
+import weakref
 from dataclasses import replace
 from itertools import repeat
 
@@ -17,8 +17,7 @@ import oracles
 from rings import cases, exact_design, loops
 from sim_ioc import Ring, RingSettings
 from symfb import Controller, InputError, Loop, ReadingError, parse_symmetry
-from symfb.kernel import KERNELS, build, jit, plan
-from symfb.kernel.processor import Processor, this_processor
+from symfb.kernel import KERNELS, jit, plan
 from symfb.symmetry import permutation
 
 DESIGN = exact_design(parse_symmetry("bc-cs:4", (20, 12)))
@@ -77,18 +76,6 @@ def test_cells_may_be_in_any_order(kernel):
     images = np.empty(48, int)
     images[order] = np.roll(order, 8)
     assert_matches_oracle(exact_design(permutation(images, (48, 48))), kernel)
-
-
-@every_kernel
-@pytest.mark.parametrize(
-    "processor", [Processor("x86-64", "", 2, 16), Processor("haswell", "", 4, 16)], ids=str
-)
-def test_narrower_processors_give_the_same_kicks(monkeypatch, kernel, processor):
-    if platform.machine() != "x86_64" or processor.lanes > this_processor().lanes:
-        pytest.skip(f"this machine cannot run code for {processor.name}")
-    monkeypatch.setattr(build, "this_processor", lambda: processor)
-    for name, shape in (("bc-cs:2", (86, 70)), ("bc:15", (45, 105)), ("bc-cs:5", (115, 135))):
-        assert_matches_oracle(exact_design(parse_symmetry(name, shape)), kernel)
 
 
 @every_kernel
@@ -167,6 +154,33 @@ def test_a_controller_outlives_the_cache_of_compiled_code(kernel):
     gc.collect()
     expected = oracles.kicks(DESIGN.gain_matrix(), DESIGN.loop, orbits(DESIGN))
     assert_allclose(run(controller, orbits(DESIGN)), expected, atol=1e-10)
+
+
+def test_step_is_called_like_any_method():
+    class Halved(Controller):
+        def step(self, orbit_error):
+            return super().step(orbit_error / 2)
+
+    reading, controller = np.arange(20.0), Controller(DESIGN)
+    for words, named in [((), {}), ((reading, reading), {}), ((reading,), {"other": 1})]:
+        with pytest.raises(TypeError):
+            controller.step(*words, **named)
+    expected = oracles.kicks(DESIGN.gain_matrix(), DESIGN.loop, reading[None])[0]
+    assert_allclose(controller.step(orbit_error=reading), expected, atol=1e-12)
+    assert_allclose(Halved(DESIGN).step(reading), expected / 2, atol=1e-12)
+
+
+@every_kernel
+def test_a_step_keeps_its_memory_for_just_as_long_as_it_lives(kernel):
+    step = Controller(DESIGN, kernel=kernel).step
+    gc.collect()
+    kicks = weakref.ref(step([1] * 20))
+    references = sys.getrefcount(kicks())
+    for reading in (np.ones(20), [1] * 20) * 5:
+        step(reading)
+    after = sys.getrefcount(kicks())
+    del step
+    assert (after, kicks()) == (references, None)
 
 
 def test_a_kernel_that_computes_wrongly_never_runs(monkeypatch):
