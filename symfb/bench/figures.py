@@ -63,7 +63,7 @@ def measure(design: Design, precision: str, warn: Callable[[str], None]) -> Figu
     rate = most_operations / us["peak"]
 
     def share(controller: Controller, microseconds: float) -> float:
-        used = choose_kernel(design.gain, processor, (controller.kernel,))
+        used = choose_kernel(design.gain, (controller.kernel,), processor, real)
         return peak.operations(*used) / microseconds / rate
 
     p50, p99, p999, worst = np.percentile(timing.single_steps(chosen), [50, 99, 99.9, 100]).tolist()

@@ -37,7 +37,7 @@ def plan_step(
     gain: Gain, kernels: tuple[str, ...], processor: Processor, precision: Precision
 ) -> Plan:
     """The cheapest of `kernels`. The processor's lanes count numbers of this precision."""
-    name, symmetry = choose_kernel(gain, processor, kernels)
+    name, symmetry = choose_kernel(gain, kernels, processor, precision)
     if name == "dense":
         gain = gain.as_dense()
 

@@ -59,7 +59,7 @@ def test_fftw_step_matches_the_dense_filter(cells, bpms, correctors, mirror, loo
         ("bc-cs:3", (201, 99), "fused"),
         ("bc:40", (560, 560), "fused"),
         ("bc:256", (512, 256), "fused"),
-        ("bc:251", (1004, 753), "fftw"),
+        ("bc:509", (1018, 509), "fftw"),
         ("cs", (301, 420), "fused"),
         ("none", (173, 420), "dense"),
     ],
