@@ -3,6 +3,7 @@
 import itertools
 import threading
 import time
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -92,7 +93,7 @@ class PyepicsLink:
         self._deliver(Update("frames", self._wiring.bpms.names[0], values, valid))
 
 
-def beam_channel(name: str, receivers: list[Deliver]) -> Channel:
+def beam_channel(name: str, receivers: Sequence[Deliver]) -> Channel:
     """One for all planes, because pyepics has one channel for each name."""
 
     def on_current(values: Floats | None, valid: bool) -> None:

@@ -81,11 +81,12 @@ def _head(column: Column, plane: str) -> None:
                 Lamp(box._replace(y=box.y + 8, height=20), f"{column.prefix}LoopState-Sel")
             ],
         ),
-        (110, reading("LoopState-Sts", pixels=19)),
-        (170, reading("OrbitRms-Mon", pixels=19)),
-        (64, button("LoopState-Sel", "Close")),
-        (64, button("LoopState-Sel", "Open", 0)),
-        (64, button("Reset-Cmd", "Reset")),
+        (96, reading("LoopState-Sts", pixels=19)),
+        (26, "rms"),
+        (140, reading("OrbitRms-Mon", pixels=19)),
+        (84, button("LoopState-Sel", "Close loop")),
+        (84, button("LoopState-Sel", "Open loop", 0)),
+        (54, button("Reset-Cmd", "Reset")),
         height=36,
     )
     column.row((62, "State"), (0, reading("Status-Mon")), height=_TWO_LINES)
@@ -104,7 +105,7 @@ def _orbit(column: Column, plane: PlaneConfig) -> None:
     response = plane.design.response
     orbit, kick = _in(response.orbit_unit), _in(response.kick_unit)
     column.plot(
-        f"Orbit less the reference{orbit}. A BPM counts as faulty past {plane.limits.orbit:g}.",
+        f"Orbit less the reference{orbit} (limit ±{plane.limits.orbit:g})",
         150,
         Curve("OrbitError-Mon", BLUE),
     )

@@ -77,7 +77,7 @@ def _plot(element: Element, plot: w.Plot) -> None:
     else:
         _set(SubElement(element, "x_axis"), title="", autoscale=True)
     axis = SubElement(SubElement(element, "y_axes"), "y_axis")
-    _set(axis, title="", autoscale=True, log_scale=bool(plot.seconds), show_grid=True)
+    _set(axis, title="", autoscale=True, show_grid=True)
     traces = SubElement(element, "traces")
     for curve in plot.curves:
         trace = SubElement(traces, "trace")

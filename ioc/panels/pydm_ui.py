@@ -45,7 +45,6 @@ _STYLE = "\n".join(
             for n, rim in _RIMS.items()
         ),
         "PyDMPushButton:disabled, PyDMLineEdit:disabled { color: #a0a0a0; }",
-        f"QTabBar::tab {{ height: {w.TAB_HEIGHT - 4}px; }}",
     ]
 )
 
@@ -125,13 +124,13 @@ def _plot(plot: w.Plot) -> dict[str, object]:
         source = {"channel": channel} if plot.seconds else {"y_channel": channel, "x_channel": None}
         look = {"color": _hex(curve.colour), "lineWidth": 1, "lineStyle": 1, "yAxisName": "y"}
         points = {"symbol": "o" if curve.points else None, "symbolSize": 3}
-        curves.append(json.dumps({"name": "", **source, **look, **points}))
-    axis = {"name": "y", "orientation": "left", "autoRange": True, "logMode": bool(plot.seconds)}
+        curves.append(json.dumps({"name": " ", **source, **look, **points}))
+    axis = {"name": "y", "orientation": "left", "autoRange": True, "logMode": False}
     history = {"timeSpan": float(plot.seconds), "bufferSize": 12 * plot.seconds}
     return {
         "backgroundColor": w.FIELD,
-        "yAxes": [json.dumps(axis | {"minRange": -1.0, "maxRange": 1.0, "label": ""})],
-        "axisColor": (110, 117, 125),
+        "yAxes": [json.dumps(axis | {"minRange": -1.0, "maxRange": 1.0, "label": " "})],
+        "axisColor": w.INK,
         "maxRedrawRate": 5,
         "curves": curves,
         **(history if plot.seconds else {}),

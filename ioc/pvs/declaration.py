@@ -47,7 +47,7 @@ class Pv:
     description: str
     kind: Kind
     value: Callable[[View], object]
-    unit: Literal["orbit", "kick", "Hz", "dB", "ms", "%", "frames", ""] = ""
+    unit: Literal["orbit", "kick", "Hz", "dB", "ms", "%", "frames", "beam", ""] = ""
     _: KW_ONLY
     states: tuple[str, ...] = ()
     severity: Callable[[View], Severity] = lambda view: Severity.NONE

@@ -285,6 +285,7 @@ LINK = (
         "Beam current",
         "float",
         lambda v: v.status.current,
+        "beam",
         severity=lambda v: Severity.MAJOR.when(not v.status.current_ok),
         note="MAJOR below `min_current`. NaN if the configuration has no `[beam]`.",
     ),

@@ -26,7 +26,7 @@ Handler = Callable[[Callable[[], Any]], Awaitable[None]]
 _TEXT_LENGTH, _STRING_LENGTH, _UNIT_LENGTH = 512, 39, 7
 _KEPT_UPDATES = 50  # for each monitor of a slow client
 _SEVERITIES = ("NO_ALARM", "MINOR", "MAJOR", "INVALID")
-_PRECISIONS = {"Hz": 1, "dB": 2, "ms": 2, "%": 1, "frames": 0, "": 4}
+_PRECISIONS = {"Hz": 1, "dB": 2, "ms": 2, "%": 1, "frames": 0, "beam": 2, "": 4}
 
 
 class Channel(caproto.ChannelData):  # type: ignore[misc]
@@ -138,7 +138,7 @@ class _Text(Channel, caproto.ChannelChar):  # type: ignore[misc]
 
 
 def make_channel(pv: Pv, response: Response, limits: Limits) -> Channel:
-    units = {"orbit": response.orbit_unit, "kick": response.kick_unit}
+    units = {"orbit": response.orbit_unit, "kick": response.kick_unit, "beam": ""}
     unit = _plain(units.get(pv.unit, pv.unit), _UNIT_LENGTH)
     precisions = _PRECISIONS | {
         "orbit": 5 - round(math.log10(response.millimetre)),

@@ -145,13 +145,15 @@ def test_it_installs_whole_and_runs_the_demo(installed, source, tmp_path, kind):
     [
         ("tune ring.txt --method lmi --symmetry cs --solver mosek -o d.npz", "mosek"),
         ("inspect lattice.json", "accelerator-toolbox"),
+        ("demo --panel --port {port}", "pydm"),
     ],
-    ids=["mosek", "at"],
+    ids=["mosek", "at", "panels"],
 )
 def test_a_missing_extra_gets_one_line_that_installs_it(installed, tmp_path, words, package):
     (tmp_path / "ring.txt").write_text("2 1\n1 2.1\n")
     (tmp_path / "lattice.json").write_text(json.dumps({"elements": [{"FamName": "D"}]}))
-    done = run(installed("wheel") / "bin/symfb", *words.split(), cwd=tmp_path, status=2)
+    words = words.format(port=loopback.IOC_PORT).split()
+    done = run(installed("wheel") / "bin/symfb", *words, cwd=tmp_path, status=2)
     (line,) = done.stderr.splitlines()
     # Not symfb[extra]: an index does not have symfb.
     assert f"pip install {package}" in line

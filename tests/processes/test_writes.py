@@ -1,6 +1,7 @@
 """Bad writes to every writable PV, and clients that misbehave, while the loop is closed."""
 
 import socket
+import time
 
 import caproto
 import numpy as np
@@ -145,3 +146,26 @@ def test_a_subscriber_that_stops_reading_is_dropped_unnoticed(
     wait_for(lambda: "has stopped reading" in log.read_text(), seconds=60)
     seen = len(updates)
     wait_for(lambda: len(updates) > seen + 10)
+
+
+def test_the_rings_frames_read_alike_by_every_way(client, connect):
+    """Plain monitors get a short cut past caproto, and one of another type turns it off."""
+    raw, kinds = connect(loopback.RING_PORT), caproto.ChannelType
+    channel, frames = raw.channel("RING:X:Frame-Mon"), client.record("RING:X:Frame-Mon")
+    for kind in (kinds.TIME_DOUBLE, kinds.DOUBLE, kinds.CTRL_DOUBLE):
+        subscription = channel.subscribe(data_type=kind)
+        raw.send(subscription)
+        for _ in range(20):
+            post = raw.ask(caproto.EchoRequest(), caproto.EventAddResponse)
+            wait_for(lambda counter=post.data[0]: frames[-1][0] >= counter)
+            assert any(np.array_equal(post.data, frame) for frame in frames)
+            if post.data_type == kinds.TIME_DOUBLE:
+                assert post.metadata.timestamp == pytest.approx(time.time(), abs=60)
+    assert (np.diff([frame[0] for frame in frames]) == 1).all()
+
+
+@pytest.mark.parametrize("kicks", [np.full(88, np.nan), np.ones(3)], ids=["nan", "short"])
+def test_the_ring_refuses_bad_kicks_from_a_client_that_does_not_wait(client, connect, kicks):
+    raw = connect(loopback.RING_PORT)
+    raw.ask(raw.channel("RING:Y:Kick-SP").write(kicks, notify=False), caproto.ErrorResponse)
+    assert not client.get("RING:Y:Kick-SP").any()

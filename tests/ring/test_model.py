@@ -74,3 +74,28 @@ def test_the_closed_loop_has_the_predicted_sensitivity(delay, hz):
     before, after = (np.fft.fft(run[-200:], axis=0)[hz] for run in (record(settings, 800), closed))
     predicted = oracles.sensitivity(RESPONSE.matrix, design.gain_matrix(), loop, hz) @ before
     assert_allclose(after, predicted, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("fault", "reading"), [("dead_bpm", 0), ("nan_bpm", np.nan), ("stuck_bpm", None)]
+)
+def test_a_bpm_fault_changes_only_that_bpm(fault, reading):
+    ring, sound = Ring(RESPONSE), record(RingSettings(), 5)
+    sound[:, 3] = ring.orbit[3] if reading is None else reading
+    ring.faults = ring.faults.changed(fault, 3, RESPONSE)
+    assert_array_equal([ring.advance() for _ in range(5)], sound)
+
+
+@pytest.mark.parametrize(("fault", "factor"), [("stuck_corrector", 0), ("reversed_corrector", -1)])
+def test_a_corrector_fault_changes_only_its_own_kick(fault, factor):
+    ring = Ring(RESPONSE, QUIET)
+    ring.faults = ring.faults.changed(fault, 3, RESPONSE)
+    ring.set_kicks(np.ones(88))
+    orbits = [ring.advance() for _ in range(40)]
+    assert_allclose(orbits[-1], RESPONSE.matrix @ np.where(np.arange(88) == 3, factor, 1))
+
+
+@pytest.mark.parametrize("value", [88, -2, 0.5, np.nan])
+def test_a_fault_names_a_device_that_exists(value):
+    with pytest.raises(InputError, match="dead_bpm must"):
+        Ring(RESPONSE).faults.changed("dead_bpm", value, RESPONSE)

@@ -1,0 +1,104 @@
+"""The state folder's files, and a starting configuration."""
+
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from ioc.config import load_config
+from ioc.storage.records import write_post_mortem
+from ioc.storage.saved import Store
+from ioc.supervisor.status import Fault, Record, Recording, State
+from symfb import Design, InputError
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for name in ("config-v1.toml", "design-v1.npz"):
+        shutil.copy(SAMPLES / name, tmp_path)
+    shutil.copytree(SAMPLES / "state-v1", tmp_path, dirs_exist_ok=True)
+    return tmp_path
+
+
+def store(folder):
+    return Store(folder, "y", load_config(folder / "config-v1.toml").planes["y"])
+
+
+def rewrite(path, old, new):
+    assert old in (text := path.read_text())
+    path.write_text(text.replace(old, new))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_the_settings_of_format_1_open_whole(folder, encoding):
+    path = folder / "y-settings.json"
+    path.write_text(path.read_text(), encoding, newline="\r\n")
+    saved = store(folder).load()
+    settings = saved.settings
+    assert (saved.design.loop.bandwidth_hz, saved.method) == (150, "lmi")
+    assert (settings.kick_limit, settings.step_limit, settings.step_fraction) == (2, 0.5, 0.25)
+    assert (settings.measure_kick, settings.measure_frames) == (0.01, 7)
+    assert_array_equal(settings.reference, np.arange(len(settings.reference)) / 1000)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"version": 1', '"version": 2', "format version 2"),
+        ('"step_fraction": 0.25', '"step_fraction": NaN', "must be finite"),
+        ('"kick_limit": 2.0', '"kick_limit": "2"', "must be a number"),
+        ('"kick_limit"', '"limit"', "kick_limit"),
+        ("0.001,", "99,", "past the limit"),
+        ("y-design-", "y-absent-", "cannot read"),
+    ],
+)
+def test_damaged_settings_are_refused_and_kept(folder, old, new, cause):
+    rewrite(folder / "y-settings.json", old, new)
+    with pytest.raises(InputError, match=f"{cause}.*--fresh"):
+        store(folder).load()
+    assert new in (folder / "y-settings.json").read_text()
+
+
+def test_a_tighter_hard_limit_wins_over_a_saved_one(folder):
+    rewrite(folder / "config-v1.toml", "max_kick = 2.5", "max_kick = 1.5")
+    assert store(folder).load().settings.kick_limit == 1.5
+
+
+def test_a_newly_configured_design_wins_and_the_old_state_is_kept(folder):
+    design = Design.load(folder / "design-v1.npz")
+    replace(design, loop=replace(design.loop, bandwidth_hz=100)).save(folder / "design-v1.npz")
+    for _ in range(2):
+        saved = store(folder).load()
+        assert (saved.design.loop.bandwidth_hz, saved.settings.kick_limit) == (100, 2)
+    (old,) = folder.glob("y-settings-until-*")
+    assert (folder / json.loads(old.read_text())["design"]).exists()
+
+
+def test_a_post_mortem_has_all_that_the_sample_of_format_1_has(folder):
+    design = Design.load(folder / "design-v1.npz")
+    orbit, kicks = map(np.ones, design.response.matrix.shape)
+    records = tuple(Record(n, n / 10, n * orbit, -n * kicks, State.CLOSED) for n in range(3))
+    fault = Fault("a cause", 0.2, True, Recording(records, design, 0 * orbit))
+    with (
+        np.load(SAMPLES / "post-mortem-v1.npz") as old,
+        np.load(write_post_mortem(folder, "y", fault, 0)) as new,
+    ):
+        assert json.loads(str(old["header"])).keys() <= json.loads(str(new["header"])).keys()
+        for name in set(old) - {"header"}:
+            assert_array_equal(new[name], old[name])
+
+
+def test_a_starting_configuration_loads_is_read_only_and_replaces_nothing(folder, cli):
+    words = "config", "new", folder / "design-v1.npz", "-o", folder / "new.toml"
+    assert "same PV" in cli.refusal(*words, "--bpm-pv", "SR:BPM")
+    cli.json(*words, "--bpm-pv", "SR:{BPM:{number:02}}{PLANE}")
+    config = load_config(folder / "new.toml")
+    assert config.read_only
+    assert config.planes["y"].wiring.bpms.names[:2] == ("SR:{BPM:01}Y", "SR:{BPM:02}Y")
+    assert "exists already" in cli.refusal(*words)

@@ -1,0 +1,142 @@
+"""A small ring made of EPICS base's own records, in micrometres, with one PV for each device."""
+
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import loopback
+import tuning
+from harness import X, wait_for
+from symfb import Loop, Response
+
+MATRIX = np.array([[4.0, 1, 0], [1, 5, -1], [0, -2, 4], [1, 1, 1]])  # mm/mrad, and so um/urad
+WANTED_URAD = np.array([30.0, -20, 10])
+STATIC_UM = -MATRIX @ WANTED_URAD
+LOOP = Loop(sample_hz=10, actuator_hz=100, bandwidth_hz=1, delay=0)
+
+
+def record(kind, name, **fields):
+    body = " ".join(f'field({field}, "{value}")' for field, value in fields.items())
+    return f'record({kind}, "{name}") {{ {body} }}\n'
+
+
+def database(waveform):
+    text = record("ai", "RING:Current-Mon", VAL=200, EGU="mA", PINI="YES")
+    text += record(
+        "waveform", "SR:Kicks", FTVL="FLOAT", NELM=3, EGU="urad", INP=[0] * 3, PINI="YES"
+    )
+    for index in range(3):
+        name = f"SR:C{index}"
+        if waveform:
+            part = {"INP": "SR:Kicks CP", "FTVL": "FLOAT", "MALM": 3, "NELM": 1, "INDX": index}
+            text += record("subArray", f"{name}:SP", **part)
+        else:
+            text += record("ao", f"{name}:SP", EGU="urad", DRVH=500, DRVL=-500, VAL=0, PINI="YES")
+        text += record("ai", f"{name}:RB", INP=f"{name}:SP CP", EGU="urad")
+    for index, (a, b, c) in enumerate(MATRIX):
+        inputs = {f"INP{letter}": f"SR:C{at}:SP" for at, letter in enumerate("ABC")}
+        orbit = f"{a}*A+({b})*B+({c})*C+({STATIC_UM[index]})+RNDM/100"
+        text += record("calc", f"SR:B{index}:X", CALC=orbit, EGU="um", SCAN=".1 second", **inputs)
+    return text.replace('"[0, 0, 0]"', "[0.0, 0.0, 0.0]")
+
+
+@pytest.fixture
+def soft_ioc(programs, epics_base, tmp_path):
+    def start(waveform=False):
+        (tmp_path / "ring.db").write_text(database(waveform))
+        port = str(loopback.RING_PORT)
+        return programs.run(
+            [epics_base / "softIoc", "-d", tmp_path / "ring.db"],
+            "softIoc",
+            listening=loopback.RING_PORT,
+            env={"EPICS_CA_SERVER_PORT": port, "EPICS_CAS_SERVER_PORT": port},
+        )
+
+    return start
+
+
+@pytest.fixture
+def config(tmp_path, cli):
+    """As `symfb config new` writes it."""
+    response = Response(MATRIX, plane="x", orbit_unit="mm", kick_unit="mrad")
+    tuning.tune(response, "dense", loop=LOOP).save(tmp_path / "x.npz")
+    path = tmp_path / "sr.toml"
+    patterns = ["--bpm-pv=SR:B{index}:{PLANE}", "--corrector-pv=SR:C{index}:SP"]
+    cli.json(
+        "config", "new", tmp_path / "x.npz", "-o", path, *patterns, "--readback-pv=SR:C{index}:RB"
+    )
+    return path
+
+
+def edit(config, **changes):
+    """Sets keys, and removes those that are None."""
+    lines = config.read_text().replace("[\n   ", "[").replace(",\n]", "]").splitlines()
+    kept = [line for line in lines if line.partition(" = ")[0] not in changes]
+    added = [f"{key} = {json.dumps(value)}" for key, value in changes.items() if value is not None]
+    config.write_text("\n".join([*kept, *added, ""]))
+
+
+@pytest.fixture
+def commissioned(config):
+    edit(config, read_only=None, orbit_unit="um", kick_unit="urad", max_kick=0.4, max_step=0.05)
+
+
+def check(start, config):
+    process = start("config", "check", config, "--seconds", 1.5, "--json")
+    return json.load(process.stdout), process.wait()
+
+
+def wait_until_corrected(client):
+    client.close_loop(X)
+    wait_for(lambda: client.get(f"{X}OrbitRms-Mon") < 1e-3)
+
+
+def test_the_check_finds_wrong_units_names_and_limits(soft_ioc, start, config):
+    soft_ioc()
+    config.write_text(config.read_text().replace("SR:C2:RB", "SR:C2:TYPO"))
+    found, status = check(start, config)
+    assert status == 1
+    for cause in ("is in um, but is taken to be in mm", "is in urad", "SR:C2:TYPO is not found"):
+        assert cause in " ".join(found["problems"])
+    config.write_text(config.read_text().replace("TYPO", "RB"))
+    edit(config, orbit_unit="um", kick_unit="urad")
+    (problem,) = check(start, config)[0]["problems"]
+    assert "drive limits that would cut a kick" in problem
+    edit(config, max_kick=0.4)
+    found, status = check(start, config)
+    assert (status, found["ok"]) == (0, True)
+    assert found["warnings"] == ["read_only is true, so the loops cannot be closed"]
+
+
+def test_the_loop_closes_on_scalar_pvs_and_heeds_their_alarms(
+    soft_ioc, commissioned, start_ioc, client
+):
+    soft_ioc()
+    start_ioc()
+    assert_allclose(client.get(f"{X}Orbit-Mon"), STATIC_UM / 1000, atol=2e-5)
+    wait_until_corrected(client)
+    assert_allclose([client.get(f"SR:C{index}:SP") for index in range(3)], WANTED_URAD, atol=0.5)
+
+    client.change(X, "CorrEnable2-Sel", "Disabled")
+    client.put("SR:C2:SP", 11)  # It is no longer the loop's.
+    orbits = client.record("SR:B0:X")
+    wait_for(lambda: len(orbits) > 5)
+    assert (client.get("SR:C2:SP"), client.text(f"{X}LoopState-Sts")) == (11, "Closed")
+
+    client.put("SR:B1:X.HHSV", "INVALID")
+    client.put("SR:B1:X.HIHI", -1e9)
+    client.wait_for_text(f"{X}Status-Mon", "Held: BPM 1 is invalid")
+    client.put("RING:Current-Mon", 1)
+    client.wait_for_text(f"{X}Fault-Mon", "the beam current is 1")
+
+
+def test_the_loop_closes_on_a_waveform_of_floats(soft_ioc, commissioned, config, start_ioc, client):
+    edit(config, corrector_pvs=None, kick_pv="SR:Kicks")
+    ring = soft_ioc(waveform=True)
+    start_ioc()
+    wait_until_corrected(client)
+    assert_allclose(client.get("SR:Kicks"), WANTED_URAD, atol=0.5)
+    ring.kill()
+    client.wait_for_state(X, "Tripped")
