@@ -39,7 +39,8 @@ def _table(lines: list[Line], options: Options, open_end: int | None) -> Respons
             errors.append(error)
             continue
         if rows[-1].line.number == open_end:
-            ends = [dialect.cells(row.line.text)[-min(4, row.numbers) :] for row in rows[-8:]]
+            # Of this many, some are short too if the writer drops trailing zeros.
+            ends = [dialect.cells(row.line.text)[-min(16, row.numbers) :] for row in rows[-16:]]
             refuse_cut([cell for cells in ends for cell in cells], dialect.mark, 7)
         if options.decimal is None and dialect.separator == ",":
             notes += _whole_numbers(rows)

@@ -3,7 +3,7 @@
 import re
 
 _ASSIGNMENT = r"[ \t]*+(?:[\w.]++[ \t]*+=\s*+)?"
-_NUMBERS = r"(?:[-+\d\s.,eE]|nan|NaN|inf|Inf|null)*+"
+_NUMBERS = r"(?:[-+\d\s.,eE]|nan|NaN|inf|Infinity|Inf|null)*+"
 _NESTED = re.compile(
     rf"\s*+{_ASSIGNMENT}(?:[\w.]++\()?\[((?:\s*+\[{_NUMBERS}\],?)++)\s*+\](?:[^()]*+\))?[;\s]*+"
 )

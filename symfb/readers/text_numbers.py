@@ -42,7 +42,10 @@ def refuse_cut(cells: list[str], mark: str, least: int) -> None:
     """Without a last line break, the only sign of a cut is a number shorter than all its kind."""
     *others, last = [len(cell.partition(mark)[2]) for cell in cells]
     if len(others) >= least and len(set(others)) == 1 and last < others[0] and cells[-1]:
-        raise InputError(f"the file is truncated: it ends within the number {cells[-1][:30]}")
+        raise InputError(
+            f"the file is truncated: it ends within the number {cells[-1][:30]}; if that is "
+            "whole, end the file with a line break"
+        )
 
 
 def decimal_mark(cells: Iterable[str]) -> str:

@@ -129,6 +129,8 @@ def dialects(lines: list[Line], options: Options) -> list[Dialect]:
 
     present = [one for one in _SEPARATORS if one == _SPACE or any(one in text for text in sample)]
     best = max(present, key=fit)
+    if best == _SPACE and _has_spaced_thousands(sample):
+        best = "\t"
     if decimal:
         mark = "," if decimal == "comma" else "."
     else:
@@ -140,3 +142,9 @@ def dialects(lines: list[Line], options: Options) -> list[Dialect]:
         Dialect(one, mark, options.label_columns or 0)
         for one in ([best, _SPACE] if best == "\t" else [best])
     ]
+
+
+def _has_spaced_thousands(sample: list[str]) -> bool:
+    """As in 1 036,8 between tabs, which white space would cut in two."""
+    cells = [cell for text in sample for cell in Dialect("\t").cells(text)[1:] if " " in cell]
+    return 2 * sum(map(is_number, cells)) > len(cells)

@@ -59,6 +59,24 @@ def test_what_would_be_misread_is_refused(load, name):
         load("\n".join(lines))
 
 
+def test_spaces_between_thousands_do_not_split_a_tabbed_cell(load):
+    large = (np.abs(MATRIX) * 1e3 + 1e3).round(2)
+    lines = ["\t".join(f"{value:,.2f}".replace(",", " ") for value in row) for row in large]
+    assert_array_equal(load("\n".join(lines)).matrix, large)
+
+
+def test_a_short_last_number_is_whole_where_trailing_zeros_are_dropped(tmp_path):
+    matrix = np.full((12, 8), 1.125)
+    matrix[0, 0] = matrix[-1, -1] = 1.12
+    (tmp_path / "r.csv").write_text("\n".join(",".join(map(str, row)) for row in matrix))
+    assert_array_equal(load_response(tmp_path / "r.csv").matrix, matrix)
+
+
+def test_json_may_hold_infinities(load):
+    matrix = np.where(MATRIX > 1, np.inf, MATRIX)
+    assert_array_equal(load(json.dumps(matrix.tolist())).matrix, matrix)
+
+
 def test_one_long_row_is_read_on_request(load):
     assert_array_equal(load(" ".join(LINES), split="none").matrix, MATRIX.reshape(1, -1))
 
