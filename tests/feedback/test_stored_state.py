@@ -31,7 +31,8 @@ def store(folder):
 
 
 def rewrite(path, old, new):
-    assert old in (text := path.read_text())
+    text = path.read_text()
+    assert old in text
     path.write_text(text.replace(old, new))
 
 
