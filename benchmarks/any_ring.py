@@ -66,24 +66,27 @@ def run_tune(file: Path, folder: Path, *options: str) -> tuple[dict, float, floa
 def measure(file: Path, plane: str, folder: Path) -> None:
     result, seconds, megabytes = run_tune(file, folder, "--plane", plane)
     print(
-        f"{file.stem:12}{plane}  {result['symmetry']:9} rank {result['rank']:<3}"
-        f"{result['dense_coefficients'] / result['coefficients']:6.1f} times fewer, "
-        f"{result['loss_db']:z.2f} dB; design {result['seconds']:.1f} s, "
-        f"in all {seconds:.1f} s, {megabytes:.0f} MB",
+        f"| {file.stem} | {plane} | `{result['symmetry']}` | {result['rank']} "
+        f"| {result['dense_coefficients'] / result['coefficients']:.1f} | {result['loss_db']:z.2f} "
+        f"| {result['seconds']:.1f} | {seconds:.1f} | {megabytes:.0f} |",
         flush=True,
     )
 
 
-def main() -> None:
+def main(files: list[str]) -> None:
+    print(
+        "| Ring | Plane | Symmetry | Rank | Dense ÷ stored | Loss, dB | Design, s | In all, s "
+        "| MB |\n" + "| --- " * 9 + "|"
+    )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        for file in sys.argv[1:]:
+        for file in files:
             for plane in "xy":
                 measure(Path(file), plane, folder)
-        if not sys.argv[1:]:
+        if not files:
             np.save(folder / "800x520.npy", large_ring())
             measure(folder / "800x520.npy", "x", folder)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

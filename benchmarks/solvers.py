@@ -20,6 +20,8 @@ RUNS = 3
 
 def main(file: str | None = None, symmetry: str = "bc-cs:4") -> None:
     response = symfb.load_response(file, "y") if file else symfb.embedded_response("y")
+    print("| Method | Solver | Seconds | ÷ native | Objective | Duality gap |")
+    print("| --- " * 6 + "|")
     seconds = {}
     for method, solver in (("lmi", "native"), ("lmi", "scs"), ("bmi", "native")):
         times = []
@@ -28,12 +30,13 @@ def main(file: str | None = None, symmetry: str = "bc-cs:4") -> None:
             report = tuning.tune(response, method, symmetry, solver=solver).report
             times.append(time.perf_counter() - started)
         seconds[method, solver] = statistics.median(times)
-        gap = "" if report["gap"] is None else f", gap {report['gap']:.3%}"
+        ratio = seconds[method, solver] / seconds[method, "native"]
+        gap = "" if report["gap"] is None else f"{report['gap']:.3%}"
         print(
-            f"{method} {solver}: {seconds[method, solver]:.2f} s, "
-            f"objective {report['objective']:.5f}{gap}"
+            f"| `{method}` | `{solver}` | {seconds[method, solver]:.2f} | {ratio:.0f} "
+            f"| {report['objective']:.5f} | {gap} |",
+            flush=True,
         )
-    print(f"lmi: SCS / native = {seconds['lmi', 'scs'] / seconds['lmi', 'native']:.1f}")
 
 
 if __name__ == "__main__":

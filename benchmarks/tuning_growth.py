@@ -14,7 +14,7 @@ import numpy as np
 from any_ring import optics, run_tune
 
 CELLS = {88: 4, 176: 8, 440: 20, 880: 40, 2048: 64}
-TIME_LIMIT = 120
+TIME_LIMIT = 60
 CASES = [  # the method, whether the symmetry is named, and the most devices
     ("dense", False, 2048),
     ("frobenius", True, 2048),
@@ -34,7 +34,8 @@ def regular_ring(devices: int) -> np.ndarray:
 
 
 def main(sizes: list[int]) -> None:
-    print("devices  method     asked   found      design, s  in all, s     MB  loss, dB")
+    print("| Devices | Method | Asked | Found | Design, s | In all, s | MB | Loss, dB |")
+    print("| --- " * 8 + "|")
     with tempfile.TemporaryDirectory() as name:
         file = Path(name) / "ring.npy"
         for devices in sizes:
@@ -43,10 +44,11 @@ def main(sizes: list[int]) -> None:
                 asked = f"bc:{CELLS[devices]}" if named else "auto"
                 words = ["--method", method, "--symmetry", asked, "--time-limit", str(TIME_LIMIT)]
                 result, seconds, megabytes = run_tune(file, Path(name), *words)
+                stopped = " (stopped)" if result.get("stopped") else ""
                 print(
-                    f"{devices:7}  {method:10} {asked:7} {result['symmetry']:10}"
-                    f"{result['seconds']:10.2f} {seconds:10.2f} {megabytes:6.0f}"
-                    f"{result['loss_db']:z10.2f}  {result.get('stopped') or ''}",
+                    f"| {devices} | `{method}` | `{asked}` | `{result['symmetry']}` "
+                    f"| {result['seconds']:.2f}{stopped} | {seconds:.1f} | {megabytes:.0f} "
+                    f"| {result['loss_db']:z.2f} |",
                     flush=True,
                 )
 
