@@ -45,7 +45,6 @@ class Controller:
             self._kernel.settings[setting] = value
         self.kick_limit = self.step_limit = math.inf
         self._check_against(gain)
-        self.reset()
         self.kick_limit, self.step_limit = kick_limit, step_limit
 
     def step(self, orbit_error: ArrayLike) -> Reals:
@@ -157,8 +156,10 @@ class Controller:
         self._kernel.delay_line[:] = kicks
 
     def _check_against(self, gain: Floats) -> None:
-        """The code is made for this very processor, so try it once before it moves a magnet."""
-        reading = np.random.default_rng(0).uniform(-1, 1, gain.shape[1])
-        mismatch = np.abs(self._kernel.step(reading) / self._filter_gain + gain @ reading).max()
-        if not mismatch <= self._precision.tolerance * np.linalg.norm(gain):
-            raise RuntimeError(f"the {self.kernel} kernel disagrees with its gain by {mismatch:g}")
+        """The code is made for this very processor, so try it before it moves a magnet."""
+        # The second reading shows up anything that the first has left behind.
+        for reading in np.random.default_rng(0).uniform(-1, 1, (2, gain.shape[1])):
+            error = np.abs(self._kernel.step(reading) / self._filter_gain + gain @ reading).max()
+            if not error <= self._precision.tolerance * np.linalg.norm(gain):
+                raise RuntimeError(f"the {self.kernel} kernel disagrees with its gain by {error:g}")
+            self.reset()

@@ -61,7 +61,10 @@ def export_c(
     if lanes not in _LANES:
         raise SettingError("lanes", f"must be one of {', '.join(map(str, _LANES))}, not {lanes}")
 
-    plan = plan_step(design.gain, ("dense", "fused"), Processor("", "", lanes, _REGISTERS), real)
+    # The target's speed is unknown, so the structure stays unless it takes more room than dense.
+    target = Processor("", "", lanes, _REGISTERS)
+    plans = (plan_step(design.gain, (kernel,), target, real) for kernel in ("dense", "fused"))
+    plan = min(plans, key=lambda plan: plan.program.constants)
     fields = {"name": name, "NAME": name.upper(), "type": c_type, "header": paths[1].name}
     fields |= _description(design) | _arithmetic(design, plan)
     contents = [Template(each).substitute(fields) for each in (templates.SOURCE, templates.HEADER)]

@@ -11,9 +11,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import oracles
+import tuning
 from irregular_rings import irregular_design
 from rings import exact_design
-from symfb import Controller, Gain, Loop, parse_symmetry
+from symfb import Controller, Gain, Loop, load_response, parse_symmetry
 from symfb.c_export import export_c
 from symfb.symmetry import permutation
 
@@ -116,13 +117,20 @@ def test_other_vector_lengths_and_optimised_builds_agree(tmp_path, lanes, flags)
     assert_follows_python(design, Built(design, tmp_path, flags=flags, lanes=lanes), 1e-11)
 
 
+@pytest.mark.parametrize("method", ["auto", "dense"])
+def test_a_tuned_real_ring_follows_the_python_controller(tmp_path, orm, method):
+    response = load_response(orm / "australian.mat", plane="y")
+    design = tuning.tune(response, method=method, loop=Loop(delay=8))
+    assert_follows_python(design, Built(design, tmp_path, flags=["-O2"]), 1e-11)
+
+
 def test_a_large_shuffled_ring_is_copied_through_a_table(tmp_path):
     design, _ = irregular_design(2, Loop(delay=1), 16, (72, 3))
     assert_follows_python(design, Built(design, tmp_path), 1e-11)
     assert "from[j]" in (tmp_path / "ring.c").read_text()
 
 
-@pytest.mark.parametrize("kind", ["cells and mirror", "many cells", "border and rank"])
+@pytest.mark.parametrize("kind", ["cells and mirror", "many cells", "border and rank", "weights"])
 def test_the_object_holds_the_structure_and_needs_no_library(tmp_path, kind):
     design = DESIGNS[kind]()
     gcc("-c", export_c(design, tmp_path)[0], "-o", tmp_path / "step.o")

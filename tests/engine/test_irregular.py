@@ -40,6 +40,16 @@ def test_every_kernel_runs_the_whole_gain(kernel, seed, loop, cells, blocks, siz
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("seed", [0, 3, 6])
+def test_a_rest_on_devices_in_order_starts_afresh_in_every_step(kernel, seed):
+    """Here the rest is added to the symmetric part's own output, with no copy between."""
+    design, gain = irregular_design(seed, Loop(), 3, (8, 8), border=0, empty=0, aside=0)
+    orbits = np.random.default_rng(0).standard_normal((4, 24))
+    controller, kicks = Controller(design, kernel=kernel), oracles.kicks(gain, Loop(), orbits)
+    assert_allclose([controller.step(orbit).copy() for orbit in orbits], kicks, atol=1e-10)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
 def test_devices_that_are_set_aside_are_not_read_and_keep_their_kicks(kernel):
     design, _ = irregular_design(1, Loop(delay=2))
     bpms, correctors = design.gain.bpms, design.gain.correctors
