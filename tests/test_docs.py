@@ -1,4 +1,4 @@
-"""The manual's examples run, and its table of PVs is complete."""
+"""The manual's examples run, its links lead somewhere, and its references are complete."""
 
 import re
 import shlex
@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from ioc.config import load_config
-from ioc.pvs import PVS
+from ioc.config import limits, load_config, wiring
+from ioc.pvs import reference
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -33,7 +33,20 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch, cli):
                 assert (program, status) == ("symfb", 0), errors
 
 
-def test_the_manual_lists_exactly_the_pvs_that_are_served():
-    table = (ROOT / "docs/ioc.md").read_text().partition("## PVs")[2].partition("## States")[0]
-    listed = re.findall(r"`(\w+-\w+)`", "".join(re.findall(r"^\|[^|]*", table, re.MULTILINE)))
-    assert sorted(listed) == sorted(pv.name for pv in PVS)
+def test_the_page_of_pvs_is_current():
+    assert (ROOT / "docs/pvs.md").read_text() == reference.page() + "\n"
+
+
+def test_every_key_of_a_plane_is_described():
+    text = (ROOT / "docs/configuration.md").read_text()
+    assert [key for key in wiring.KEYS + limits.KEYS if f"`{key}`" not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", one).replace(" ", "-") for one in titles]

@@ -81,9 +81,9 @@ def _head(column: Column, plane: str) -> None:
                 Lamp(box._replace(y=box.y + 8, height=20), f"{column.prefix}LoopState-Sel")
             ],
         ),
-        (96, reading("LoopState-Sts", pixels=19)),
+        (100, reading("LoopState-Sts", pixels=18)),
         (26, "rms"),
-        (140, reading("OrbitRms-Mon", pixels=19)),
+        (136, reading("OrbitRms-Mon", pixels=16)),
         (84, button("LoopState-Sel", "Close loop")),
         (84, button("LoopState-Sel", "Open loop", 0)),
         (54, button("Reset-Cmd", "Reset")),
@@ -91,7 +91,7 @@ def _head(column: Column, plane: str) -> None:
     )
     column.row((62, "State"), (0, reading("Status-Mon")), height=_TWO_LINES)
     column.row(
-        (62, "Fault"), (0, reading("Fault-Mon")), (150, reading("FaultTime-Mon")), height=_TWO_LINES
+        (62, "Fault"), (0, reading("Fault-Mon")), (158, reading("FaultTime-Mon")), height=_TWO_LINES
     )
     column.row((62, "Message"), (0, reading("Message-Mon")), height=_TWO_LINES)
     column.row(

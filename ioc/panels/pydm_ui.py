@@ -45,6 +45,7 @@ _STYLE = "\n".join(
             for n, rim in _RIMS.items()
         ),
         "PyDMPushButton:disabled, PyDMLineEdit:disabled { color: #a0a0a0; }",
+        "QTabBar { font-size: 12px; }",
     ]
 )
 

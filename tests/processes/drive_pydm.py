@@ -22,8 +22,9 @@ window, lines = application.main_window, SimpleQueue()
 
 
 def connections():
+    """By pyepics's word. A race in PyDM now and then leaves its own flag down."""
     found = data_plugins.plugin_for_address("ca://").connections
-    return {name: bool(connection.connected) for name, connection in found.items()}
+    return {name: bool(connection.pv.connected) for name, connection in found.items()}
 
 
 def find(kind, pv):
