@@ -10,7 +10,8 @@ from symfb.kernel import KERNELS
 # Cell counts with small factors, and then primes, which cannot be taken several cells as one.
 SIZES = [
     (4, 22), (15, 12), (32, 1), (40, 14), (64, 8), (128, 8), (256, 4), (512, 2), (1024, 1),
-    (2048, 1), (37, 8), (61, 8), (97, 8), (127, 4), (251, 4), (257, 1), (257, 4), (509, 2),
+    (2048, 1), (4096, 1),
+    (37, 8), (61, 8), (97, 8), (127, 4), (251, 4), (257, 1), (257, 4), (509, 2),
 ]  # fmt: skip
 
 
