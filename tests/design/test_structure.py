@@ -15,12 +15,13 @@ from symfb import Controller, Loop, embedded_response, load_response
 from tuning.structure.arrangement import find_arrangements
 from tuning.structure.fit import Fit
 from tuning.structure.repair import repaired
+from tuning.structure.seating import seated
 from tuning.survey import survey
 
 LOOP = Loop(delay=8)
 RATIOS = {
     "nsls2": (14, 14),
-    "australian": (12, 7),
+    "australian": (13, 7),
     "cls": (11, 11),
     "alba": (7, 7),
     "soleil": (4, 4),
@@ -133,6 +134,18 @@ def test_the_survey_names_the_devices_that_break_a_pattern():
     assert {miscalibrated, int(bpm_kinds.argmin())} <= set(found.odd_bpms)
     assert found.odd_correctors == [corrector_kinds.argmin()]
     assert (found.in_file_order, found.error < 0.03) == (False, True)
+
+
+def test_moved_devices_get_their_slots_back_and_a_stranger_gets_none():
+    matrix = noisy("bc:8", (32, 24), 0, 0)
+    random = np.random.default_rng(1)
+    matrix[[1, 5]] += 0.3 * matrix.std() * random.standard_normal((2, 24))
+    matrix[18] = matrix.std() * random.standard_normal(24)
+    bpms, correctors = np.arange(32).reshape(8, 4), np.arange(24).reshape(8, 3)
+    expected = np.where(bpms == 18, -1, bpms)
+    apart = np.c_[np.where(np.isin(bpms, [1, 5]), -1, expected), [-1, -1, -1, 1, 5, -1, -1, -1]]
+    assert seated(matrix, apart, correctors)[0].tolist() == expected.tolist()
+    assert seated(matrix, expected, correctors) is None
 
 
 @pytest.fixture(scope="module")

@@ -13,6 +13,7 @@ from symfb.symmetry.kinds import cell_counts
 from tuning.gains import nearest_symmetric
 from tuning.structure import orbits
 from tuning.structure.matching import Match, find_matches
+from tuning.structure.seating import seated
 from tuning.structure.views import Views
 
 _TIGHT, _LOOSE = 0.03, 0.3
@@ -108,7 +109,9 @@ def _cell_structures(
         for view, tolerance in ((match.view, _TIGHT), (match.view, _LOOSE), (views.plain, _LOOSE)):
             if not (tables := orbits.cell_tables(view, match, tolerance)):
                 continue
-            yield "cs" if match.reverses else f"bc:{match.order}", tables
+            yield (name := "cs" if match.reverses else f"bc:{match.order}"), tables
+            if tolerance == _TIGHT and (fuller := seated(view, *tables)):
+                yield name, fuller
             for cells in fewer:
                 if wider := orbits.retabulate(view, tables[1].reshape(cells, -1), tolerance):
                     yield f"bc:{cells}", wider
