@@ -33,8 +33,8 @@ def page() -> str:
     lines += [
         "## Single devices\n",
         f"Each device has its own switch, such as {names}, which is `{SWITCH_STATES[0]}` or",
-        f"`{SWITCH_STATES[1]}`. It changes one entry of the list. A faulty device's switch is MAJOR",
-        "while it is enabled, and MINOR once it is not.",
+        f"`{SWITCH_STATES[1]}`. It changes one entry of the list. A faulty device's switch is",
+        "MAJOR while it is enabled, and MINOR once it is not.",
     ]
     return "\n".join(lines)
 
