@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symfb.arrays import Floats
+from symfb.arrays import Floats, Indices
 from symfb.symmetry import Symmetry, block_circulant, centrosymmetric
 from symfb.symmetry.kinds import cell_counts
 from tuning.gains import dense_gain
 from tuning.options import REGULARISATION
 from tuning.structure.arrangement import Arrangement, distinct, find_arrangements
+from tuning.structure.seating import SPARSE
 
 _OUTLIER = 3.0  # times the median device's error
 _NEGLIGIBLE = 0.01
@@ -17,7 +18,7 @@ _FAR_OFF = 0.5
 
 
 class Finding(NamedTuple):
-    """The odd devices have no slot, or differ from their images far more than most do."""
+    """The odd devices have no slot or few images, or differ from those far more than most do."""
 
     symmetry: str
     error: float
@@ -76,7 +77,8 @@ def _finding(arrangement: Arrangement, gain: Floats, in_file_order: bool) -> Fin
     odd = []
     for axis, side in zip((1, 0), sides, strict=True):
         errors = np.linalg.norm(rest, axis=axis) / (np.linalg.norm(regular, axis=axis) + 1e-300)
-        outliers = side.regular[errors > _OUTLIER * np.median(errors) + _NEGLIGIBLE]
+        lonely = _orbit_shares(arrangement.symmetry, side.filled, axis) <= SPARSE
+        outliers = side.regular[lonely | (errors > _OUTLIER * np.median(errors) + _NEGLIGIBLE)]
         odd.append(np.union1d(side.border, outliers).tolist())
     bpm_gaps, corrector_gaps = (len(side.slots) - len(side.filled) for side in sides)
     return Finding(
@@ -89,3 +91,11 @@ def _finding(arrangement: Arrangement, gain: Floats, in_file_order: bool) -> Fin
         odd[0],
         odd[1],
     )
+
+
+def _orbit_shares(symmetry: Symmetry, filled: Indices, axis: int) -> Floats:
+    """For each filled slot, how much of its orbit is filled. `axis` runs over the other side."""
+    marks = np.zeros(symmetry.shape)
+    np.moveaxis(marks, axis, 1)[filled] = 1
+    shares: Floats = symmetry.project(marks).mean(axis=axis)[filled]
+    return shares

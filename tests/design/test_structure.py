@@ -136,6 +136,13 @@ def test_the_survey_names_the_devices_that_break_a_pattern():
     assert (found.in_file_order, found.error < 0.03) == (False, True)
 
 
+def test_devices_that_have_only_each_other_as_images_are_odd():
+    whole = noisy("bc:8", (40, 24), 1e-4, 0)
+    matrix = np.vstack([np.delete(whole, np.s_[4::5], axis=0), whole[[4, 9]]])
+    (found,) = (finding for finding in survey(matrix) if finding.symmetry == "bc:8")
+    assert (found.odd_bpms, found.odd_correctors) == ([32, 33], [])
+
+
 def test_moved_devices_get_their_slots_back_and_a_stranger_gets_none():
     matrix = noisy("bc:8", (32, 24), 0, 0)
     random = np.random.default_rng(1)

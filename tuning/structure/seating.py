@@ -7,7 +7,7 @@ from symfb.arrays import Floats, Indices
 from symfb.placement import EMPTY
 from tuning.structure.views import distances
 
-_SPARSE = 1 / 3  # An orbit this empty is a few devices that were moved alike.
+SPARSE = 1 / 3  # An orbit this empty is a few devices that were moved alike.
 _MOST_DISTANCE = 0.5
 
 
@@ -18,7 +18,7 @@ def seated(matrix: Floats, bpms: Indices, correctors: Indices) -> tuple[Indices,
 
 
 def _seat(matrix: Floats, table: Indices, other: Indices) -> Indices:
-    kept = table[:, np.mean(table != EMPTY, axis=0) > _SPARSE]
+    kept = table[:, np.mean(table != EMPTY, axis=0) > SPARSE]
     strays, gaps = np.setdiff1d(np.arange(len(matrix)), kept), np.argwhere(kept == EMPTY)
     if not (strays.size and gaps.size):
         return table
