@@ -30,6 +30,8 @@ LITERALS = {
     "numpy, wrapped": str(MATRIX),
     "numpy's repr": repr(MATRIX),
     "python": f"orm = np.array({MATRIX.tolist()}, dtype=float)",
+    "mat2str": "[" + ";".join(LINES) + "]",
+    "matlab, one line": "R = [" + "; ".join(LINES).replace(" ", ", ").replace(";,", ";") + "];",
     "matlab": "% measured today\nR = [" + ";\n".join(LINES) + "];",
 }
 
