@@ -40,9 +40,10 @@ def describe(design: Design, figures: Summary, output: str) -> str:
     }
     if figures.method != "dense":
         delta = "" if figures.delta_norm is None else f"; norm of Delta {figures.delta_norm:.4g}"
+        bound = figures.performance_bound
+        bounded = f"bounded by {bound:.4f}" if math.isfinite(bound) else "with no bound"
         rows |= {
-            "Performance error": f"{figures.performance_error:.4f}, bounded by "
-            f"{figures.performance_bound:.4f}",
+            "Performance error": f"{figures.performance_error:.4f}, {bounded}",
             "Error matrix": f"spectral radius {figures.rho:.4f}{delta}",
             "Bounds by powers": powers,
             "Ring's asymmetry": f"distance {figures.symmetry_distance:.4g}; 2-norm "
