@@ -15,26 +15,28 @@ class DelayWatch:
 
     def __init__(self) -> None:
         self.frames: int | None = None
-        self.unstable = False
+        self.problem = ""
         self._recording: Recording | None = None
         self._design: Design | None = None
 
     def has_news(self, status: Status) -> bool:
         return status.response_to_a_move is not self._recording or status.design is not self._design
 
-    def take(self, status: Status) -> str:
-        """Why the loop must trip, if this status shows it. It can be slow."""
+    def take(self, status: Status) -> None:
+        """It can be slow."""
         recording, design = status.response_to_a_move, status.design
-        found = (
-            measured_delay(recording) if recording and recording is not self._recording else None
-        )
-        new_design, self._recording, self._design = design is not self._design, recording, design
-        frames = self.frames if found is None else found
-        if frames is None or (found is None and not new_design):
-            return ""
-        unstable = frames != design.loop.delay and not is_stable_with(design, frames)
-        self.frames, self.unstable = frames, unstable
-        if not unstable:
+        is_new = recording and recording is not self._recording
+        found = measured_delay(recording) if recording and is_new else None
+        if found is not None:
+            self.frames = found
+        if found is not None or design is not self._design:
+            self.problem = self.problem_with(design)
+        self._recording, self._design = recording, design
+
+    def problem_with(self, design: Design) -> str:
+        """It can be slow."""
+        frames = self.frames
+        if frames is None or frames == design.loop.delay or is_stable_with(design, frames):
             return ""
         return (
             f"the loop's delay is {frames} frames, not the design's {design.loop.delay}, "

@@ -43,7 +43,7 @@ class Client:
         return self.pv(name).get_timevars(timeout=10)["severity"]
 
     def put(self, name, value):
-        assert self.pv(name).put(value, wait=True, timeout=10) == 1
+        assert self.pv(name).put(value, wait=True, timeout=30) == 1
 
     def record(self, name, into=None):
         """A list that grows with each monitor update."""

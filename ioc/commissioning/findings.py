@@ -73,6 +73,10 @@ class _Check:
             yield Finding(
                 "warning", "there are no readbacks, so a stuck corrector would go unnoticed"
             )
+        if not self._plane.limits.stuck_frames:
+            yield Finding(
+                "warning", "stuck_frames is 0, so a frozen BPM would drive the kicks to their limit"
+            )
         for kind, signals, used, skipped, further in parts:
             found = list(self._readable(kind, signals, used, skipped))
             yield from found
@@ -161,6 +165,11 @@ class _Check:
                     pv.low < pv.high
                     and min(-pv.low, pv.high) * scale.min() < limits.kick * (1 - 1e-6),
                 ),
+                (
+                    Finding("PROBLEM", "has a deadband, MDEL, so small writes go unconfirmed"),
+                    pv.fields.get("MDEL", 0) * scale.max() > limits.kick_tolerance,
+                ),
+                (Finding("PROBLEM", "refuses writes: DISP is set"), pv.fields.get("DISP")),
                 (Finding("warning", "is being written by another program"), pv.changed.any()),
             ):
                 if there:

@@ -22,6 +22,13 @@ def probe(config: Config, seconds: float) -> dict[str, Seen]:
     names = [name for plane in config.planes.values() for name in plane.wiring.names]
     names += [config.current_pv] if config.current_pv else []
     channels = {name: ca.create_channel(name) for name in names}
+    setpoints = [name for plane in config.planes.values() for name in plane.wiring.correctors.names]
+    # Not every record has these fields, so nothing waits for them.
+    fields = {
+        (name, field): ca.create_channel(f"{name.removesuffix('.VAL')}.{field}")
+        for name in setpoints
+        for field in ("MDEL", "DISP")
+    }
     deadline = time.monotonic() + seconds
     while not all(map(ca.isConnected, channels.values())) and time.monotonic() < deadline:
         time.sleep(_POLL_SECONDS)
@@ -40,7 +47,12 @@ def probe(config: Config, seconds: float) -> dict[str, Seen]:
                     )
     if seen:
         time.sleep(seconds)
-    for channel in channels.values():
+    for (name, field), channel in fields.items():
+        if name in seen and ca.isConnected(channel):
+            seen[name].fields[field] = float(
+                ca.get(channel, ftype=dbr.DOUBLE, timeout=seconds) or 0
+            )
+    for channel in (*channels.values(), *fields.values()):
         ca.clear_channel(channel)
     return seen
 

@@ -21,6 +21,7 @@ class Seen:
     first: Floats = field(default_factory=lambda: np.zeros(0))
     last: Floats = field(default_factory=lambda: np.zeros(0))
     changed: Mask = field(default_factory=lambda: np.zeros(0, bool))
+    fields: dict[str, float] = field(default_factory=dict)
     times: list[float] = field(default_factory=list)
 
     def take(self, values: Floats, now: float) -> None:

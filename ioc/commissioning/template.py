@@ -18,6 +18,7 @@ from symfb.errors import InputError, SettingError, about
 from symfb.files import writing
 
 _ORBIT_AT_THE_LIMIT_MM = 10.0
+_LARGEST_ORBIT_MM = 5.0
 _STEPS_TO_THE_LIMIT = 20
 _FIELDS = re.compile(r"\{(name|plane|PLANE|(?:index|number)(?::0\d)?)\}")
 
@@ -102,6 +103,8 @@ design = {_quoted(path)}
 max_kick = {kick:g}
 max_step = {kick / _STEPS_TO_THE_LIMIT:g}
 max_reference = {response.millimetre:g}
+# A BPM that reads more than this counts as faulty.
+max_orbit = {_LARGEST_ORBIT_MM * response.millimetre:g}
 """
 
 

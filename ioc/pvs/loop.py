@@ -60,7 +60,7 @@ def _delay_severity(view: View) -> Severity:
     delay, designed = view.delay, view.status.design.loop.delay
     return (
         Severity.MAJOR
-        if delay.unstable
+        if delay.problem
         else Severity.MINOR.when(delay.frames not in (None, designed))
     )
 
@@ -264,7 +264,7 @@ LINK = (
         "frames",
         severity=_delay_severity,
         note="NaN until a move has shown it. MINOR if it is not the design's, and MAJOR if the "
-        "design is unstable with it.",
+        "design is unstable with it, which keeps the loop from closing.",
     ),
     Pv(
         "DesignDelay-Mon",

@@ -66,7 +66,7 @@ STEP = (
     command(
         "Step-Cmd",
         "Make the previewed correction",
-        "Refused after a minute, or if the kicks or any setting have changed.",
+        "Refused after a minute, or if the orbit, the kicks or any setting have changed.",
     ),
 )
 
@@ -125,6 +125,7 @@ MEASUREMENT = (
         "float",
         lambda v: v.archive.measured_change(v.status.design),
         "%",
-        note="In the Frobenius norm, over the devices in use.",
+        severity=lambda v: Severity.MINOR.when(v.archive.measured_change(v.status.design) > 25),
+        note="In the Frobenius norm, over the devices in use. MINOR above 25%: doubt such a result.",
     ),
 )

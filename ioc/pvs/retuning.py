@@ -164,7 +164,9 @@ TUNING = (
         "Put the candidate in force",
         "There is no bump. Refused if the settings or the matrix have changed since it was made.",
     ),
-    command("Cancel-Cmd", "Drop the tuning and any pending change"),
+    command(
+        "Cancel-Cmd", "Drop the tuning or its candidate", "With neither, drop a pending change."
+    ),
     command("Undo-Cmd", "Go back to the design before", "Its bandwidth and devices come back too."),
     *_figures("Design", "In force", lambda v: v.retuner.in_force),
     *_figures("Cand", "Candidate", lambda v: v.retuner.candidate),

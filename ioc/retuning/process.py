@@ -78,6 +78,7 @@ async def tuning_job(
     """An empty request asks only for the figures of `base`. The process ends with the block."""
 
     def prepare() -> Path:
+        scratch.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(dir=scratch))
         base.save(folder / BASE)
         (folder / REQUEST).write_text(json.dumps(request))

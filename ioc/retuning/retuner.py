@@ -43,7 +43,8 @@ class Entry:
 class Retuner:
     """It lives in the server's thread. `ask` runs an action in the loop's.
 
-    `on_swap` is awaited after each swap, and `on_failure` when a live change has been given up.
+    `vet` may refuse a design before it is swapped in. `save` is awaited whenever what is in force
+    or wanted has changed, and `on_failure` is called when a live change has been given up.
     """
 
     def __init__(
@@ -52,11 +53,12 @@ class Retuner:
         limits: Limits,
         scratch: Path,
         ask: Callable[[Action], Awaitable[object]],
-        on_swap: Callable[[], Awaitable[None]],
+        vet: Callable[[Design], Awaitable[None]],
+        save: Callable[[], Awaitable[None]],
         on_failure: Callable[[str], None],
     ) -> None:
         self._limits, self._scratch, self._ask = limits, scratch, ask
-        self._on_swap, self._on_failure = on_swap, on_failure
+        self._vet, self._save, self._on_failure = vet, save, on_failure
         self.in_force = Entry(controller)
         self.wanted = Recipe.of(controller.design)
         self.candidate: Entry | None = None
@@ -71,6 +73,11 @@ class Retuner:
     def changing(self) -> bool:
         return self._running("change")
 
+    @property
+    def changing_devices(self) -> bool:
+        wanted, in_force = self.wanted, Recipe.of(self.in_force.design)
+        return (wanted.bpms, wanted.correctors) != (in_force.bpms, in_force.correctors)
+
     def why_stale(self, measured: Floats | None) -> str:
         if not self.candidate or not self._made_for:
             return ""
@@ -83,6 +90,8 @@ class Retuner:
 
     def start(self) -> None:
         self._launch("figures", self._find_figures(self.in_force))
+        if self.wanted != Recipe.of(self.in_force.design):
+            self._launch("change", self._change())
 
     async def stop(self) -> None:
         for task in self._tasks.values():
@@ -98,13 +107,18 @@ class Retuner:
             await self._ask(lambda s, now: s.check_devices(*masks, now))
             if wanted != self.wanted:
                 self.wanted = wanted
-                self._launch("change", self._change(wanted))
+                # A bandwidth follows the change under way, so that a slider cannot starve that.
+                if name != "bandwidth_hz" or not self.changing:
+                    self._launch("change", self._change())
+        await self._save()
 
-    def tune(self, measured: Floats | None) -> None:
-        if self._running("tune"):
-            raise InputError("a tuning is running: wait, or write 1 to Cancel-Cmd")
-        self.candidate, self.state, self.message = None, Progress.RUNNING, f"tuning: {self.method}"
-        self._launch("tune", self._tune(self.method, measured))
+    async def tune(self, measured: Floats | None) -> None:
+        async with self._deciding:
+            if self._running("tune"):
+                raise InputError("a tuning is running: wait, or write 1 to Cancel-Cmd")
+            self.candidate, self.state = None, Progress.RUNNING
+            self.message = f"tuning: {self.method}"
+            self._launch("tune", self._tune(self.method, measured))
 
     async def apply(self, measured: Floats | None) -> None:
         async with self._deciding:
@@ -124,33 +138,40 @@ class Retuner:
             await self._swap(self.previous)
 
     async def cancel(self) -> None:
-        """Drop the tuning, its candidate, and any change that is not in force yet."""
+        """Drop the tuning or its candidate. With neither, drop the change that is pending."""
         async with self._deciding:
-            for name in ("tune", "change"):
-                if task := self._tasks.get(name):
-                    task.cancel()
-            self.wanted = Recipe.of(self.in_force.design)
+            if self._running("tune"):
+                self._tasks["tune"].cancel()
+            elif self.changing and not self.candidate:
+                self._tasks["change"].cancel()
+                await self._take_back("it was cancelled")
             self.candidate, self.state, self.message = None, Progress.IDLE, "cancelled"
 
-    async def _change(self, wanted: Recipe) -> None:
+    async def _change(self) -> None:
         await asyncio.sleep(_GATHERING_SECONDS)
+        while (wanted := self.wanted) != Recipe.of(self.in_force.design):
+            try:
+                entry = Entry(await self._controller_for(wanted))
+                async with self._deciding:
+                    await self._swap(entry, self.wanted.bandwidth_hz)
+            except Exception as error:
+                await self._take_back(_explain(error))
+            else:
+                if idle := _left_out(wanted, self.wanted):
+                    self._on_failure(f"{idle} no response in the matrix, and cannot be used")
+
+    async def _controller_for(self, wanted: Recipe) -> Controller:
         base = self.in_force.design
-        try:
-            if wanted == Recipe.of(base):
-                return
-            controller = await asyncio.to_thread(_with_the_same_gain, base, wanted)
-            if controller is None:
-                request = _request(wanted, [_method_of(base), "auto"], _LIVE_SECONDS)
-                async with tuning_job(self._scratch, base, request) as job:
-                    controller = await job.controller()
-            async with self._deciding:
-                await self._swap(Entry(controller))
-        except Exception as error:
-            self.wanted = Recipe.of(self.in_force.design)
-            self._on_failure(_explain(error))
-        else:
-            if idle := _left_out(wanted, self.wanted):
-                self._on_failure(f"{idle} no response in the matrix, and cannot be used")
+        if controller := await asyncio.to_thread(_with_the_same_gain, base, wanted):
+            return controller
+        request = _request(wanted, [_method_of(base), "auto"], _LIVE_SECONDS)
+        async with tuning_job(self._scratch, base, request) as job:
+            return await job.controller()
+
+    async def _take_back(self, reason: str) -> None:
+        self.wanted = Recipe.of(self.in_force.design)
+        self._on_failure(reason)
+        await asyncio.shield(self._save())
 
     async def _tune(self, method: str, measured: Floats | None) -> None:
         def progress(text: str) -> None:
@@ -172,13 +193,16 @@ class Retuner:
             warnings.insert(0, f"{idle} no response, and would be disabled")
         self.state, self.message = Progress.READY, "; ".join(["shown stable", *warnings])
 
-    async def _swap(self, entry: Entry) -> None:
+    async def _swap(self, entry: Entry, next_bandwidth_hz: float | None = None) -> None:
+        await self._vet(entry.design)
         await self._ask(lambda s, now: s.swap(entry.controller, now))
         self.previous, self.in_force = self.in_force, entry
         self.wanted = Recipe.of(entry.design)
+        if next_bandwidth_hz:
+            self.wanted = replace(self.wanted, bandwidth_hz=next_bandwidth_hz)
         if entry.figures is None:
-            self.start()
-        await self._on_swap()
+            self._launch("figures", self._find_figures(entry))
+        await self._save()
 
     async def _find_figures(self, entry: Entry) -> None:
         try:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -18,6 +19,7 @@ from ioc.storage.saved import Store
 from ioc.supervisor import Progress, State, Status, Supervisor
 from ioc.supervisor.status import Fault
 from symfb.controller import Controller
+from symfb.design import Design
 from symfb.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -57,12 +59,14 @@ class Plane:
             own.limits,
             config.state / SCRATCH,
             self.ask,
+            self._vet,
             self.save,
             lambda reason: self.warn(f"the change is taken back: {reason}"),
         )
         self.retuner.method = saved.method or self.retuner.method
+        self.retuner.wanted = saved.wanted
         self._faults: asyncio.Queue[Fault] = asyncio.Queue()
-        self._storing = asyncio.Lock()
+        self._storing, self._checking_delay = asyncio.Lock(), asyncio.Lock()
 
     async def ask(self, action: Action = lambda supervisor, now: None) -> Status:
         """Have the loop's thread run an action, after those that were asked for before it."""
@@ -89,11 +93,14 @@ class Plane:
         self._message = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}"
 
     async def save(self) -> None:
-        await self.archive.save(lambda: (self.status, self.retuner.method))
+        await self.archive.save(lambda: (self.status, self.retuner.wanted, self.retuner.method))
 
-    async def settled(self) -> Status:
+    async def settled(self, seconds: float = math.inf) -> Status:
         """Wait for kicks that are on their way, but not for a measurement."""
+        deadline = time.monotonic() + seconds
         while (status := await self.ask()).moving and not _measuring(status):
+            if time.monotonic() > deadline:
+                break
             await asyncio.sleep(_POLL_SECONDS)
         return status
 
@@ -103,6 +110,16 @@ class Plane:
             if self.archive.still_to_store(status.measuring):
                 await self.archive.after_measuring(status.measuring, status.design)
                 await self.save()
+
+    async def check_delay(self) -> None:
+        delay = self._delay
+        async with self._checking_delay:
+            if delay.has_news(self.status):
+                await asyncio.to_thread(delay.take, self.status)
+                if delay.problem:
+                    self.warn(delay.problem)
+                if (frames := delay.frames) is not None:
+                    await self.ask(lambda s, now: s.delay_measured(frames, delay.problem, now))
 
     async def warm_up(self) -> None:
         """Give the link a moment, so that a client may close the loop as soon as it connects."""
@@ -118,7 +135,7 @@ class Plane:
         self.retuner.start()
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(_every(_DISPLAY_SECONDS, self._display))
-            tasks.create_task(_every(_DISPLAY_SECONDS, self._check_delay))
+            tasks.create_task(_every(_DISPLAY_SECONDS, self.check_delay))
             tasks.create_task(_every(_DISPLAY_SECONDS, self.store_measurement))
             tasks.create_task(_every(_SAVE_AGAIN_SECONDS, self._save_again))
             while True:
@@ -144,13 +161,11 @@ class Plane:
         await self.ask()
         await self.show()
 
-    async def _check_delay(self) -> None:
-        if not self._delay.has_news(self.status):
-            return
-        if problem := await asyncio.to_thread(self._delay.take, self.status):
-            self.warn(problem)
-            if self.status.state.running:
-                await self.ask(lambda supervisor, now: supervisor.trip(problem, now))
+    async def _vet(self, design: Design) -> None:
+        if self.status.state.running and (
+            problem := await asyncio.to_thread(self._delay.problem_with, design)
+        ):
+            raise InputError(problem)
 
     async def _save_again(self) -> None:
         if self.archive.save_problem:

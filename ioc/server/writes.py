@@ -1,6 +1,7 @@
 """What a write to each PV does. A refusal is an `InputError`."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
@@ -14,6 +15,10 @@ from ioc.supervisor import State, Supervisor
 from symfb.errors import InputError
 
 Writer = Callable[[Any], Awaitable[object]]
+
+_MOVE_SECONDS = 0.5
+_CHANGE_SECONDS = 15.0
+_POLL_SECONDS = 0.02
 
 _SETTINGS = {
     "RefOrbit-SP": "reference",
@@ -35,16 +40,16 @@ class Writes:
     """Stopping never waits, and overtakes a start that is still waiting."""
 
     def __init__(self, plane: Plane) -> None:
-        self._plane, self._stops = plane, 0
+        self._plane, self._stops, self._moves = plane, 0, 0
         self._starting_to_measure = asyncio.Lock()
         retuner, archive = plane.retuner, plane.archive
         commands: dict[str, Callable[[], Awaitable[object]]] = {
             "Reset-Cmd": lambda: plane.ask(Supervisor.reset),
-            "Preview-Cmd": lambda: plane.ask(Supervisor.preview),
-            "Step-Cmd": lambda: self._move(Supervisor.apply_preview),
+            "Preview-Cmd": self._preview,
+            "Step-Cmd": self._step,
             "Measure-Cmd": self._measure,
             "MeasureAbort-Cmd": lambda: self._stop(Supervisor.stop_measuring),
-            "Tune-Cmd": self._tune,
+            "Tune-Cmd": lambda: retuner.tune(archive.matrix_to_tune),
             "Apply-Cmd": lambda: retuner.apply(archive.matrix_to_tune),
             "Cancel-Cmd": retuner.cancel,
             "Undo-Cmd": retuner.undo,
@@ -69,10 +74,37 @@ class Writes:
         if state == State.OPEN:
             await self._stop(Supervisor.open)
             return
-        stops = self._stops
-        await self._plane.settled()
-        self._check_not_stopped(stops)
-        await self._plane.ask(Supervisor.close)
+        plane, stops = self._plane, self._stops
+        if not (await plane.ask()).state.running:
+            await self._wait_for_devices("closing")
+            await plane.settled(_MOVE_SECONDS)
+            await plane.check_delay()
+            self._check_not_stopped(stops)
+            await plane.ask(Supervisor.close)
+
+    async def _wait_for_devices(self, doing: str) -> None:
+        """Nothing starts to steer with a device that already shows as disabled."""
+        plane, stops = self._plane, self._stops
+        if (await plane.ask()).state.running or not plane.retuner.changing_devices:
+            return
+        plane.warn(f"{doing} waits for the change of devices; writing Open calls it off")
+        deadline, before = time.monotonic() + _CHANGE_SECONDS, plane.retuner.in_force
+        while plane.retuner.changing_devices:
+            if time.monotonic() > deadline:
+                raise InputError("the change of devices is still pending: see Change-Sts")
+            await asyncio.sleep(_POLL_SECONDS)
+            self._check_not_stopped(stops)
+        if plane.retuner.in_force is before:
+            raise InputError("the change of devices was taken back")
+        plane.warn(f"the change of devices is in force, and {doing} goes ahead")
+
+    async def _preview(self) -> None:
+        await self._wait_for_devices("the preview")
+        await self._plane.ask(Supervisor.preview)
+
+    async def _step(self) -> None:
+        await self._wait_for_devices("the step")
+        await self._move(Supervisor.apply_preview)
 
     async def _stop(self, action: Callable[[Supervisor, float], None]) -> None:
         self._stops += 1
@@ -84,11 +116,14 @@ class Writes:
 
     async def _move(self, action: Callable[[Supervisor, float], None]) -> None:
         await self._plane.ask(action)
-        if failure := (await self._plane.settled()).move_failure:
-            raise InputError(failure)
+        self._moves = mine = self._moves + 1
+        failure = (await self._plane.settled()).move_failure
+        if failure := "a later write has replaced it" if mine != self._moves else failure:
+            raise InputError(f"{failure}; it may have gone part of the way: see Kick-Mon")
 
     async def _measure(self) -> None:
         plane, stops = self._plane, self._stops
+        await self._wait_for_devices("measuring")
         async with self._starting_to_measure:
             kicks = (await plane.ask(Supervisor.check_measure)).kicks
             await plane.store_measurement()
@@ -103,9 +138,6 @@ class Writes:
     async def _set(self, field: str, value: Any) -> None:
         await self._plane.ask(lambda s, now: s.set(field, value, now))
         await self._plane.save()
-
-    async def _tune(self) -> None:
-        self._plane.retuner.tune(self._plane.archive.matrix_to_tune)
 
     async def _select_method(self, method: str) -> None:
         self._plane.retuner.method = method

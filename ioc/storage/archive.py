@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ioc.retuning.recipe import Recipe
 from ioc.storage import records
 from ioc.storage.saved import Saved, Store
 from ioc.supervisor import Progress, Status
@@ -25,7 +26,7 @@ class Archive:
     ) -> None:
         self._folder, self._plane, self._store, self._warn = folder, plane, store, warn
         self._journal = folder / f"{plane}-kicks-before-measuring.txt"
-        self._saving = asyncio.Lock()
+        self._saving, self._saves_asked, self._saves_served = asyncio.Lock(), 0, 0
         self._fault: Fault | None = None
         self._stored: Measuring | None = None
         self._change: tuple[Design, float] | None = None
@@ -55,14 +56,18 @@ class Archive:
             self._change = design, 100 * float(share)
         return self._change[1]
 
-    async def save(self, latest: Callable[[], tuple[Status, str]]) -> None:
-        """`latest` gives the status and the method once it is this save's turn."""
+    async def save(self, latest: Callable[[], tuple[Status, Recipe, str]]) -> None:
+        """`latest` is called once it is this save's turn, so one save serves all that wait."""
+        self._saves_asked = mine = self._saves_asked + 1
         async with self._saving:
-            status, method = latest()
-            saved = Saved(status.design, status.settings, method, Path(self.measured_file).name)
+            if mine <= self._saves_served:
+                return
+            (status, wanted, method), asked = latest(), self._saves_asked
+            measured = Path(self.measured_file).name
+            saved = Saved(status.design, status.settings, wanted, method, measured)
             try:
                 await asyncio.to_thread(self._store.save, saved)
-                self.save_problem = ""
+                self.save_problem, self._saves_served = "", asked
             except (InputError, OSError) as error:
                 if not self.save_problem:
                     self._warn(f"the settings are in force, but not saved: {error}")

@@ -7,12 +7,16 @@ both, and a crash at any point leaves the old pair or the new.
 import hashlib
 import json
 import secrets
-from dataclasses import asdict, dataclass, fields
+import threading
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ioc.config.limits import check_design_limits
 from ioc.config.load import PlaneConfig, check_timing
+from ioc.retuning.recipe import Recipe
 from ioc.storage.folder import new_path
 from ioc.supervisor import Settings
 from ioc.supervisor.settings import changed, first_settings
@@ -20,24 +24,31 @@ from symfb import __version__, checks
 from symfb.design import Design
 from symfb.errors import InputError, about
 from symfb.files import decode_text, reading, writing
+from symfb.response import Response
 from tuning.options import METHODS
 
 FORMAT = "symfb settings"
 VERSION = 1
 
+_SIDES = ("bpms", "correctors")
+
 
 @dataclass(frozen=True)
 class Saved:
-    """`measured` names the latest measured response's file, if there is one."""
+    """`measured` names the latest measured response's file, if there is one.
+
+    `wanted` differs from the design while a live change is pending.
+    """
 
     design: Design
     settings: Settings
+    wanted: Recipe
     method: str | None = None
     measured: str = ""
 
 
 class Store:
-    """`notes` says what `load` could not bring back as it was. Use it from one thread at a time."""
+    """`notes` says what `load` could not bring back as it was."""
 
     def __init__(self, folder: Path, plane: str, config: PlaneConfig) -> None:
         self._folder, self._plane, self._config = folder, plane, config
@@ -45,24 +56,33 @@ class Store:
         with reading(config.design_path) as file:
             self._configured = hashlib.sha256(file.read()).hexdigest()
         self._design, self._design_name = config.design, ""
+        self._recipe = Recipe.of(config.design)
+        self._first = Saved(
+            config.design, first_settings(config.design, config.limits), self._recipe
+        )
+        self._writing = threading.Lock()
         self.notes: list[str] = []
 
     def load(self, *, fresh: bool = False) -> Saved:
-        config = self._config
         if fresh and self._path.exists():
             self._set_aside("--fresh was given")
         if not self._path.exists():
-            return Saved(config.design, first_settings(config.design, config.limits))
+            return self._first
         try:
             return self._read()
         except InputError as error:
             raise InputError(f"{error}; --fresh sets the saved settings aside") from error
 
     def save(self, saved: Saved) -> None:
+        # A cancelled save's thread goes on, and may meet the next.
+        with self._writing:
+            self._write(saved)
+
+    def _write(self, saved: Saved) -> None:
         name = self._design_name
         if saved.design is self._config.design:
             name = ""
-        elif saved.design is not self._design:
+        elif saved.design is not self._design or not (self._folder / name).exists():
             name = f"{self._plane}-design-{secrets.token_hex(4)}.npz"
             saved.design.save(self._folder / name)
         document = {
@@ -70,7 +90,10 @@ class Store:
             "version": VERSION,
             "written_by": f"symfb {__version__}",
             "configured_design": self._configured,
+            "configured": _entry(self._recipe),
+            "devices": _fingerprint(self._config.design.response),
             "design": name,
+            "wanted": _entry(saved.wanted),
             "method": saved.method,
             "measured": saved.measured,
             "settings": asdict(saved.settings) | {"reference": saved.settings.reference.tolist()},
@@ -91,20 +114,59 @@ class Store:
                     f"has format version {document['version']}, and symfb {__version__} reads "
                     f"version {VERSION}"
                 )
+            if document["devices"] != _fingerprint(self._config.design.response):
+                return self._start_anew("the design has other devices or units", self._first)
             settings, method = self._settings(document["settings"]), document["method"]
             name, measured = Path(document["design"]).name, Path(document["measured"]).name
-            same_design = document["configured_design"] == self._configured
             if method is not None:
                 checks.one_of("method", method, METHODS)
+            wanted, configured = (
+                self._parse(document["wanted"]),
+                self._parse(document["configured"]),
+            )
+            same_design = document["configured_design"] == self._configured
+        carried = replace(self._first, settings=settings, wanted=self._less(configured, wanted))
         if not same_design:
-            self._set_aside("the configuration has a new design, which is now in force")
-            self.save(saved := Saved(self._config.design, settings))
-            return saved
-        if name:
-            self._design, self._design_name = Design.load(self._folder / name), name
-            with about(self._folder / name):
-                self._check(self._design)
-        return Saved(self._design, settings, method, measured)
+            return self._start_anew("the configuration has a new design", carried)
+        design = Design.load(self._folder / name) if name else self._design
+        with about(self._folder / name):
+            self._check(design)
+        try:
+            check_design_limits(design, self._config.limits)
+            for field in ("bandwidth_hz", "regularisation"):
+                wanted.changed(field, getattr(wanted, field), design, self._config.limits)
+        except InputError as error:
+            return self._start_anew(f"the saved design is past a hard limit ({error})", carried)
+        self._design, self._design_name = design, name
+        return Saved(design, settings, wanted, method, measured)
+
+    def _start_anew(self, why: str, saved: Saved) -> Saved:
+        kept = "no setting is kept"
+        if saved is not self._first:
+            kept = "the reference, the limits and the devices that operators disabled are kept"
+        self._set_aside(f"{why}: the configuration's design is in force, and {kept}")
+        self.save(saved)
+        return saved
+
+    def _parse(self, entry: dict[str, Any]) -> Recipe:
+        sides = {}
+        for side in _SIDES:
+            count = len(getattr(self._recipe, side))
+            off = {
+                checks.whole(f"disabled_{side}", at, 0, count - 1)
+                for at in entry[f"disabled_{side}"]
+            }
+            sides[side] = tuple(index not in off for index in range(count))
+        numbers = (checks.finite(name, entry[name]) for name in ("bandwidth_hz", "regularisation"))
+        return Recipe(next(numbers), next(numbers), **sides)
+
+    def _less(self, configured: Recipe, wanted: Recipe) -> Recipe:
+        """The configuration's recipe, less the devices that operators had disabled."""
+        sides: dict[str, Any] = {}
+        for side in _SIDES:
+            now, then, asked = (getattr(one, side) for one in (self._recipe, configured, wanted))
+            sides[side] = tuple((np.array(now) & ~np.greater(then, asked)).tolist())
+        return replace(self._recipe, **sides)
 
     def _settings(self, values: dict[str, Any]) -> Settings:
         """They pass the checks of any write. Limits give way to tighter hard limits."""
@@ -122,7 +184,6 @@ class Store:
     def _check(self, design: Design) -> None:
         configured = self._config.design
         check_timing(design, self._plane, configured.loop.sample_hz, configured.loop.delay)
-        check_design_limits(design, self._config.limits)
         if design.response.matrix.shape != configured.response.matrix.shape:
             raise InputError("the design is for other devices than the configuration's")
 
@@ -131,3 +192,17 @@ class Store:
         path = new_path(self._folder, f"{self._plane}-settings-until", ".json")
         self._path.rename(path)
         self.notes.append(f"{why}; the old settings are in {path.name}")
+
+
+def _entry(recipe: Recipe) -> dict[str, Any]:
+    disabled = {
+        f"disabled_{side}": [at for at, used in enumerate(getattr(recipe, side)) if not used]
+        for side in _SIDES
+    }
+    return {"bandwidth_hz": recipe.bandwidth_hz, "regularisation": recipe.regularisation} | disabled
+
+
+def _fingerprint(response: Response) -> str:
+    """Settings mean the same only for the same devices, in the same order and units."""
+    labels = response.bpm_names, response.corrector_names, response.orbit_unit, response.kick_unit
+    return hashlib.sha256(json.dumps([response.matrix.shape, *labels]).encode()).hexdigest()

@@ -26,6 +26,9 @@ class Bpms:
             self._repeating = bool(np.count_nonzero(same))
             self.faulty |= self._repeats >= self._limits.stuck_frames
 
+    def past_the_limit(self, among: Mask) -> bool:
+        return bool((np.abs(self.orbit[among]) > self._limits.orbit).any())
+
     def problem(self, among: Mask) -> str:
         if not (np.count_nonzero(self.faulty) and np.count_nonzero(faulty := self.faulty & among)):
             return ""

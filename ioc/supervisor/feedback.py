@@ -38,9 +38,13 @@ class Feedback:
     def saturated(self) -> bool:
         return self._saturated_steps > 0
 
+    @property
+    def growing(self) -> bool:
+        return self._growth.suspected
+
     def follow(self, settings: Settings) -> None:
         """A new reference comes in as a ramp, and so does a limit that is below the kicks."""
-        if settings.reference is not self._target:
+        if not np.array_equal(settings.reference, self._target):
             self._target = settings.reference
             self._ramp_steps = max(1, round(self._limits.ramp_seconds * self._sample_hz))
             self._growth.allow(self._growth.usual + self._rms(self._target - self.reference))

@@ -107,6 +107,10 @@ class Inputs:
             or ("" if self._mode.lock_step else self.frames.too_many_missed())
         )
 
+    @property
+    def orbit_is_too_large(self) -> bool:
+        return self.bpms.past_the_limit(self.used_bpms)
+
     def beam_problem(self) -> str:
         least = self._limits.min_current
         if least is None or least <= self.current < math.inf:

@@ -46,7 +46,7 @@ class Supervisor:
         self._recorder = Recorder(design.loop, limits)
         self._feedback: Feedback | None = None
         self._fault: Fault | None = None
-        self._hold_cause = ""
+        self._hold_cause = self._wrong_delay = ""
         self._commanded = self._inputs.correctors.reported
         self._step_time = self._rate_right_time = self._check_time = -math.inf
         self._good_since = math.inf
@@ -63,6 +63,8 @@ class Supervisor:
             self._recorder.forget()
         problem = inputs.orbit_problem(now)
         if problem:
+            if self._feedback and self._feedback.growing and inputs.orbit_is_too_large:
+                self.trip(f"the orbit is growing, and so {problem}", now)
             self._hold(problem, now)
         if not new:
             return None
@@ -95,6 +97,13 @@ class Supervisor:
         if source == "frames":
             self._recorder.forget()
 
+    def delay_measured(self, frames: int, problem: str, now: float) -> None:
+        """`problem` says that the design in force is unstable with this delay."""
+        self._wrong_delay = problem
+        self._open_loop.allow_for_delay(frames, now)
+        if problem and self._feedback:
+            self.trip(problem, now)
+
     def send_failed(self, reason: str, now: float) -> None:
         self._disturb(reason, now)
 
@@ -105,6 +114,7 @@ class Supervisor:
 
     def trip(self, reason: str, now: float) -> None:
         """Stop a running loop until `reset`, and end a measurement. The correctors stay."""
+        self._open_loop.preview = None
         if self._feedback:
             if self.state is State.HELD and self._hold_cause not in reason:
                 reason = f"{reason}; it was held because {self._hold_cause}"
@@ -363,6 +373,8 @@ class Supervisor:
 
     def _why_not_close(self, now: float) -> str:
         frames, problem = self._inputs.frames, self._why_not_steer(now)
+        if self._wrong_delay and not problem:
+            return f"{self._wrong_delay}: lower the bandwidth, or mend it and make a single step"
         if problem or self._mode.lock_step:
             return problem
         return (

@@ -32,7 +32,8 @@ class Measurement(Move):
                 f"a kick of {self._size:g} takes {inputs.name(cramped)} past the limit"
             )
         time_constant = loop.sample_hz / (math.tau * loop.actuator_hz)
-        self._settling = loop.delay + _SPARE_FRAMES + math.ceil(-math.log(_SETTLED) * time_constant)
+        self.longest_delay = loop.delay + _SPARE_FRAMES
+        self._settling = self.longest_delay + math.ceil(-math.log(_SETTLED) * time_constant)
         self._averaged, self._kick_limit = settings.measure_frames, settings.kick_limit
         self._plan = [(index, sign) for index in np.flatnonzero(self.touched) for sign in (1, -1)]
         self._matrix = np.tile(np.where(self.touched, 0, np.nan), (len(inputs.bpms.orbit), 1))

@@ -1,5 +1,7 @@
 """What operators can do with the correctors while the loop is open."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,9 +11,9 @@ from ioc.supervisor.limits import Limits, Mode, check_within
 from ioc.supervisor.measurement import Measurement
 from ioc.supervisor.moves import Move
 from ioc.supervisor.status import Measuring, Preview, Settings
-from symfb.arrays import finite_vector
+from symfb.arrays import finite_vector, rms
 from symfb.errors import InputError
-from symfb.loop import Loop
+from symfb.loop import MAX_DELAY, Loop
 
 _PREVIEW_SECONDS = 60.0
 
@@ -22,7 +24,7 @@ class OpenLoop:
     def __init__(self, inputs: Inputs, loop: Loop, limits: Limits, mode: Mode) -> None:
         self._inputs, self._loop, self._limits, self._mode = inputs, loop, limits, mode
         self._patience = max(limits.hold_seconds, 2 * inputs.frames.stale_seconds)
-        self._write_time = -np.inf
+        self._write_time, self._delay = -np.inf, loop.delay
         self.move: Move | None = None
         self.preview: Preview | None = None
         self.failure, self._measured = "", Measuring()
@@ -37,6 +39,11 @@ class OpenLoop:
     def measuring(self) -> Measuring:
         return self.move.status() if isinstance(self.move, Measurement) else self._measured
 
+    def allow_for_delay(self, frames: int, now: float) -> None:
+        self._delay = max(self._loop.delay, frames)
+        if isinstance(self.move, Measurement) and frames > self.move.longest_delay:
+            self.move.stop(f"the real delay is {frames} frames: measure again to allow for it", now)
+
     def set_kicks(self, values: ArrayLike, settings: Settings, now: float) -> None:
         inputs, correctors = self._inputs, self._inputs.correctors
         kicks = finite_vector(values, len(correctors.reported), "the kicks")
@@ -50,6 +57,12 @@ class OpenLoop:
                 inputs.unreadable_kicks()
                 or f"the setpoint of {inputs.name(unknown)} cannot be read"
             )
+        farthest = self._limits.kick + settings.step_limit
+        if (far := written & (np.abs(correctors.reported) > farthest)).any():
+            raise InputError(
+                f"{inputs.name(far)} stands more than a step past the hard limit: bring it back "
+                "through its own PV"
+            )
         self._begin(move, now)
 
     def apply_preview(self, settings: Settings, now: float) -> None:
@@ -57,7 +70,14 @@ class OpenLoop:
         if preview is None:
             raise InputError("there is no preview for these settings: write 1 to Preview-Cmd first")
         moved = np.abs(self._inputs.correctors.reported - preview.start).max()
-        if moved > self._limits.kick_tolerance or now - preview.time > _PREVIEW_SECONDS:
+        used = self._inputs.used_bpms
+        drift = rms((self._inputs.bpms.orbit - preview.seen)[used])
+        error = rms((preview.seen - settings.reference)[used])
+        if (
+            moved > self._limits.kick_tolerance
+            or drift > max(error, self._limits.growth_floor) / 2
+            or now - preview.time > _PREVIEW_SECONDS
+        ):
             raise InputError("the preview is out of date: write 1 to Preview-Cmd again")
         limit = settings.kick_limit
         target = np.clip(preview.start + preview.change, -limit, limit)  # for rounding only
@@ -68,7 +88,8 @@ class OpenLoop:
     def measure(self, settings: Settings, now: float) -> None:
         if self._mode.lock_step:
             raise InputError("a measurement needs a ring on its own clock")
-        self._begin(Measurement(self._inputs, self._loop, settings, now, self._patience), now)
+        loop = replace(self._loop, delay=min(self._delay, MAX_DELAY))
+        self._begin(Measurement(self._inputs, loop, settings, now, self._patience), now)
 
     def proceed(self, settings: Settings, now: float, *, new_frame: bool) -> Write | None:
         """Writes follow frames where there are any, so that they show the loop's delay."""

@@ -23,4 +23,4 @@ def one_correction(
     change *= max(0.0, (room[past] / np.abs(change[past])).min(initial=1.0))
     expected = orbit.copy()
     expected[bpms] += design.response.matrix[np.ix_(bpms, correctors)] @ change[correctors]
-    return Preview(kicks, change, expected, rms((expected - settings.reference)[bpms]), now)
+    return Preview(orbit, kicks, change, expected, rms((expected - settings.reference)[bpms]), now)

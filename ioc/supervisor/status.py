@@ -69,8 +69,9 @@ class Fault:
 
 @dataclass(frozen=True, eq=False)
 class Preview:
-    """One correction: from the kicks `start` by `change`, which should leave `orbit`."""
+    """A correction of the orbit `seen`, from the kicks `start` by `change`, to leave `orbit`."""
 
+    seen: Floats
     start: Floats
     change: Floats
     orbit: Floats

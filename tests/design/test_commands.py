@@ -138,8 +138,7 @@ def test_inspect_finds_the_dead_bpms_of_a_real_ring(orm, cli):
     assert cli.json("inspect", orm / "als.mat", "--plane", "x")["dead_bpms"] == [44, 114]
 
 
-def test_bench_times_what_it_is_asked(cli, monkeypatch):
-    monkeypatch.setattr("os.environ", {})
+def test_bench_times_what_it_is_asked(cli):
     (result,) = cli.json("bench", "--size", "4x22")["results"]
     assert (result["cells"], result["block"], result["kernel"]) == (4, 22, "fused")
     assert result["ratio"] == pytest.approx(result["dot_us"] / result["step_us"])

@@ -141,3 +141,18 @@ def test_bpms_that_post_one_by_one_make_a_frame_for_each_burst():
         for bpm in order:
             frames += assembler.post(bpm, burst, now=burst / 10)
     assert_array_equal(frames, [[0, 0, 0], [1, 1, 1], [2, 1, 2], [3, 1, 3], [4, 4, 4], [5, 5, 5]])
+
+
+def test_a_preview_of_an_orbit_that_has_since_moved_is_refused():
+    bench = Bench().do("preview").fault(orbit_step_mm=0.3).run(5)
+    with pytest.raises(InputError, match="out of date"):
+        bench.do("apply_preview")
+
+
+def test_a_measurement_waits_for_the_real_delay():
+    bench = Bench().fault(extra_delay=9).do("set", "measure_frames", 2).do("measure").run(20)
+    bench.do("delay_measured", 10, "").run_until(lambda status: not status.moving)
+    assert "the real delay is 10 frames" in bench.status.measuring.message
+    bench.do("measure").run_until(lambda status: not status.moving)
+    truth = bench.ring.response.matrix
+    assert np.linalg.norm(bench.status.measuring.matrix - truth) < 0.1 * np.linalg.norm(truth)

@@ -43,6 +43,7 @@ def test_the_settings_of_format_1_open_whole(folder, encoding):
     saved = store(folder).load()
     settings = saved.settings
     assert (saved.design.loop.bandwidth_hz, saved.method) == (150, "lmi")
+    assert np.flatnonzero(np.logical_not(saved.wanted.bpms)).tolist() == [4]
     assert (settings.kick_limit, settings.step_limit, settings.step_fraction) == (2, 0.5, 0.25)
     assert (settings.measure_kick, settings.measure_frames) == (0.01, 7)
     assert_array_equal(settings.reference, np.arange(len(settings.reference)) / 1000)
@@ -77,8 +78,35 @@ def test_a_newly_configured_design_wins_and_the_old_state_is_kept(folder):
     for _ in range(2):
         saved = store(folder).load()
         assert (saved.design.loop.bandwidth_hz, saved.settings.kick_limit) == (100, 2)
+        assert (saved.wanted.bandwidth_hz, saved.wanted.bpms[3:6]) == (100, (True, False, True))
     (old,) = folder.glob("y-settings-until-*")
     assert (folder / json.loads(old.read_text())["design"]).exists()
+
+
+def test_a_saved_design_past_a_new_hard_limit_gives_way(folder):
+    saved = (first := store(folder)).load()
+    fast = replace(saved.design, loop=replace(saved.design.loop, bandwidth_hz=300))
+    first.save(replace(saved, design=fast))
+    rewrite(folder / "config-v1.toml", "= 400", "= 250")
+    saved = store(folder).load()
+    assert (saved.design.loop.bandwidth_hz, saved.wanted.bpms[4]) == (200, False)
+
+
+def test_settings_in_other_units_are_not_taken_over(folder):
+    design = Design.load(folder / "design-v1.npz")
+    replace(design, response=replace(design.response, orbit_unit="m")).save(
+        folder / "design-v1.npz"
+    )
+    kept = store(folder)
+    assert not kept.load().settings.reference.any()
+    assert "other devices or units" in kept.notes[0]
+
+
+def test_a_design_file_that_was_removed_is_written_again(folder):
+    saved = (first := store(folder)).load()
+    next(folder.glob("y-design-*")).unlink()
+    first.save(saved)
+    assert store(folder).load().design.loop.bandwidth_hz == 150
 
 
 def test_a_post_mortem_has_all_that_the_sample_of_format_1_has(folder):

@@ -154,7 +154,15 @@ def test_the_real_delay_is_measured_and_compared(client):
 
     random = np.random.default_rng(0)
     client.put(f"{X}LoopState-Sel", "Open")
-    for extra, severity in ((2, MINOR), (12, MAJOR), (0, 0)):
+    for extra, severity in ((3, MINOR), (12, MAJOR), (0, 0)):
         client.put("RING:X:ExtraDelay-SP", extra)
         wait_for(lambda extra=extra: shows(1 + extra))
         assert client.severity(f"{X}Delay-Mon") == severity
+        if severity == MAJOR:
+            assert "unstable with it" in client.refusal(X, "LoopState-Sel", "Closed")
+        if severity == MINOR:
+            client.close_loop(X)
+            client.change(X, "Bandwidth-SP", 50)
+            assert "unstable with it" in client.text(f"{X}Message-Mon")
+            assert client.get(f"{X}Bandwidth-RB") == 10
+            client.put(f"{X}LoopState-Sel", "Open")

@@ -73,10 +73,10 @@ def test_a_restarted_feedback_has_its_settings_and_moves_nothing(iocs, start_ioc
         "Bandwidth-SP": 7,
         "BpmEnable-SP": (np.arange(88) != 9).astype(int),
     }
-    for name, value in settings.items():
-        client.change(X, name, value)
     client.close_loop(X)
     client.frames_pass(50)
+    for name, value in settings.items():
+        client.put(X + name, value)  # The last is still pending when the IOC is killed.
     ioc = iocs[1]
     for stop in (signal.SIGKILL, signal.SIGTERM):
         workers = psutil.Process(ioc.pid).children()
@@ -90,6 +90,7 @@ def test_a_restarted_feedback_has_its_settings_and_moves_nothing(iocs, start_ioc
         assert client.text(f"{X}LoopState-Sts") == "Open"
         for name, value in settings.items():
             assert_array_equal(client.get(X + name), value)
+        client.wait_for_text(f"{X}Change-Sts", "In force", seconds=60)
         assert_array_equal(client.get(f"{X}BpmEnable-RB"), settings["BpmEnable-SP"])
         assert_array_equal(client.get(f"{X}Kick-Mon"), sent[0])
         assert sent[0].any()

@@ -133,3 +133,14 @@ def test_one_correction_is_previewed_and_applied(client):
     assert_allclose(client.get("RING:X:Kick-SP"), change)
     client.frames_pass(30)
     assert np.std(client.get("RING:X:Frame-Mon")[1:] - expected) < before / 10
+
+
+def test_closing_waits_for_a_corrector_that_is_being_disabled(client):
+    client.put(f"{X}LoopState-Sel", "Open")
+    client.put(f"{X}Kick-SP", np.zeros(88))
+    client.put(f"{X}CorrEnable7-Sel", "Disabled")
+    client.put(f"{X}Bandwidth-SP", 9)
+    client.close_loop(X)
+    client.frames_pass(20)
+    assert np.flatnonzero(client.get("RING:X:Kick-SP") == 0).tolist() == [7]
+    wait_for(lambda: client.get(f"{X}Bandwidth-RB") == 9)

@@ -93,7 +93,7 @@ def wait_until_corrected(client):
     wait_for(lambda: client.get(f"{X}OrbitRms-Mon") < 1e-3)
 
 
-def test_the_check_finds_wrong_units_names_and_limits(soft_ioc, start, config):
+def test_the_check_finds_wrong_units_names_and_limits(soft_ioc, start, config, client):
     soft_ioc()
     config.write_text(config.read_text().replace("SR:C2:RB", "SR:C2:TYPO"))
     found, status = check(start, config)
@@ -102,8 +102,13 @@ def test_the_check_finds_wrong_units_names_and_limits(soft_ioc, start, config):
         assert cause in " ".join(found["problems"])
     config.write_text(config.read_text().replace("TYPO", "RB"))
     edit(config, orbit_unit="um", kick_unit="urad")
-    (problem,) = check(start, config)[0]["problems"]
-    assert "drive limits that would cut a kick" in problem
+    for value in (1, 0):
+        client.put("SR:C0:SP.MDEL", value)
+        client.put("SR:C1:SP.DISP", value)
+        if value:
+            problems = check(start, config)[0]["problems"]
+    for cause in ("drive limits that would cut a kick", "C0:SP has a deadband", "C1:SP refuses"):
+        assert cause in " ".join(problems)
     edit(config, max_kick=0.4)
     found, status = check(start, config)
     assert (status, found["ok"]) == (0, True)
