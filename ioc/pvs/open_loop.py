@@ -126,6 +126,6 @@ MEASUREMENT = (
         lambda v: v.archive.measured_change(v.status.design),
         "%",
         severity=lambda v: Severity.MINOR.when(v.archive.measured_change(v.status.design) > 25),
-        note="In the Frobenius norm, over the devices in use. MINOR above 25%: doubt such a result.",
+        note="In the Frobenius norm, over the devices in use. Doubt it above 25%, which is MINOR.",
     ),
 )

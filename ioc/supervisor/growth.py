@@ -41,7 +41,7 @@ class Growth:
         settling = loop.delay / loop.sample_hz + 1 / (math.tau * loop.bandwidth_hz)
         seconds = max(_SHORTEST_WINDOW_SECONDS, 2 * settling)
         self._long = _Windows(max(4, round(seconds * loop.sample_hz)))
-        self._short = _Windows(max(2, round(settling * loop.sample_hz / 2)))
+        self._short = _Windows(max(1, round(settling * loop.sample_hz / 2)))
         self._memory = math.exp(-seconds / max(_MEMORY_SECONDS, 30 * seconds))
         self._limits, self.usual = limits, usual
         self._peak, self._strikes, self._rises = 0.0, 0, 0

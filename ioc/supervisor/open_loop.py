@@ -68,7 +68,7 @@ class OpenLoop:
     def apply_preview(self, settings: Settings, now: float) -> None:
         preview = self.preview
         if preview is None:
-            raise InputError("there is no preview for these settings: write 1 to Preview-Cmd first")
+            raise InputError("there is no preview that still holds: write 1 to Preview-Cmd first")
         moved = np.abs(self._inputs.correctors.reported - preview.start).max()
         used = self._inputs.used_bpms
         drift = rms((self._inputs.bpms.orbit - preview.seen)[used])

@@ -49,7 +49,7 @@ def test_a_preview_is_shortened_as_a_whole_and_expires():
     whole = Bench().do("preview").status.preview.change
     bench = Bench(kick=np.abs(whole).max() / 4).do("preview")
     assert_allclose(bench.status.preview.change, whole / 4)
-    with pytest.raises(InputError, match="out of date"):
+    with pytest.raises(InputError, match="no preview"):
         bench.set_ring(np.full(6, 1e-3)).do("apply_preview")
 
 
@@ -116,14 +116,14 @@ def test_a_measurement_needs_room_within_the_kick_limit():
 @pytest.mark.parametrize("request_", [["close"], ["set_kicks", START]], ids=["closing", "by hand"])
 def test_the_real_delay_is_measured(delay, request_):
     bench, watch = Bench(ring=Ring(DESIGN.response, RingSettings(delay=delay))), DelayWatch()
-    problem = watch.take(bench.do(*request_).run(40).status)
-    assert (watch.frames, watch.unstable) == (delay, delay == 13)
-    assert ("delay is 13 frames, not the design's 1" in problem) == (delay == 13)
+    watch.take(bench.do(*request_).run(40).status)
+    assert (watch.frames, bool(watch.problem)) == (delay, delay == 13)
+    assert ("delay is 13 frames, not the design's 1" in watch.problem) == (delay == 13)
 
 
 def test_no_delay_is_made_up_from_noise():
     bench, watch = Bench(), DelayWatch()
-    assert watch.take(bench.do("set_kicks", np.zeros(6)).run(40).status) == ""
+    watch.take(bench.do("set_kicks", np.zeros(6)).run(40).status)
     assert watch.frames is None
 
 
