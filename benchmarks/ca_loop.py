@@ -6,7 +6,9 @@ The ring runs both planes on its own clock, and does the counting, so all three 
 """
 
 import argparse
+import os
 import sys
+import threading
 import time
 from contextlib import closing
 from pathlib import Path
@@ -26,11 +28,17 @@ def naive(plane: str, design: Design) -> object:
     gain = gain * 2 * np.pi * design.loop.bandwidth_hz / design.loop.sample_hz
     output = epics.get_pv(f"RING:{plane}:Kick-SP", connect=True, auto_monitor=False)
 
-    def answer(value: np.ndarray, **_: object) -> None:
-        kicks[:] -= gain @ value[1:]
-        output.put(kicks)
+    arrived = threading.Event()
+    frames = epics.PV(f"RING:{plane}:Frame-Mon", callback=lambda **_: arrived.set())
 
-    return epics.PV(f"RING:{plane}:Frame-Mon", callback=answer)
+    def answer() -> None:
+        while arrived.wait():
+            arrived.clear()
+            kicks[:] -= gain @ frames.get()[1:]
+            output.put(kicks)
+
+    epics.ca.CAThread(target=answer, daemon=True).start()
+    return frames
 
 
 def echo(plane: str, design: Design) -> object:
@@ -53,14 +61,17 @@ def echo(plane: str, design: Design) -> object:
 
 
 RIVALS = {"naive": naive, "echo": echo}
+PINNED = "symfb on one core"
 
 
 def measure(matrix: str | None, hz: float, seconds: float, name: str) -> str:
     with closing(Rig(matrix, hz)) as rig:
-        if name == "symfb":
-            feedback = rig.start_symfb()
-        else:
-            feedback = rig.run(__file__, "--rival", name, rig.folder)
+        feedback = (
+            rig.run(__file__, "--rival", name, rig.folder) if name in RIVALS else rig.start_symfb()
+        )
+        if name == PINNED:
+            for thread in psutil.Process(feedback.pid).threads():
+                os.sched_setaffinity(thread.id, {min(os.sched_getaffinity(0))})
         until(lambda: rig.counts()[:, 1].min() > hz)
         processes = [psutil.Process(process.pid) for process in (feedback, rig.ring)]
 
@@ -84,9 +95,9 @@ def measure(matrix: str | None, hz: float, seconds: float, name: str) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--matrix")
-    parser.add_argument("--hz", type=float, nargs="+", default=[500, 1000, 2000])
+    parser.add_argument("--hz", type=float, nargs="+", default=[500, 1000])
     parser.add_argument("--seconds", type=float, default=20)
-    parser.add_argument("--only", nargs="+", default=["symfb", *RIVALS])
+    parser.add_argument("--only", nargs="+", default=["symfb", PINNED, *RIVALS])
     parser.add_argument("--rival", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.rival:
