@@ -1,8 +1,7 @@
 """Array types, and the checks that every matrix and vector passes on its way in."""
 
-from typing import Any, TypeVar
-
 import math
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
