@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import logging
+import signal
 import socket
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -35,8 +36,14 @@ async def serve(
         await asyncio.gather(work(), _drop_stalled_clients(context))
 
     server = asyncio.create_task(context.run(startup_hook=start))
+
+    def stop(*_: object) -> None:
+        if not server.done():
+            server.get_loop().call_soon_threadsafe(server.cancel)
+
+    # Not the event loop's handlers: they end with it, and a second signal would cut the clean-up.
     for number in STOP_SIGNALS:
-        asyncio.get_running_loop().add_signal_handler(number, server.cancel)
+        signal.signal(number, stop)
     await server
 
 
