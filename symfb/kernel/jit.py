@@ -15,7 +15,7 @@ from symfb.kernel.program import Program
 _COMPILING = threading.Lock()
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=4)  # Each takes a megabyte, and an IOC meets a new one at most retunes.
 def compile_program(program: Program, processor: Processor) -> tuple[int, object]:
     python_abi.check_layout()
     return compile_function(generate(program), FUNCTION, processor)
