@@ -5,6 +5,7 @@ python benchmarks/soak.py [--matrix FILE] [--hz 500] [--minutes 20]
 
 import argparse
 import itertools
+import os
 import sys
 import time
 from collections.abc import Iterator
@@ -54,6 +55,7 @@ def main() -> None:
     parser.add_argument("--hz", type=float, default=500)
     parser.add_argument("--minutes", type=float, default=20)
     arguments = parser.parse_args()
+    os.environ["SYMFB_CACHE_DIR"] = "off"  # Else the compiler's 20 MB arrive with the first miss.
     with loopback(), closing(Rig(arguments.matrix, arguments.hz)) as rig:
         ioc, starts = psutil.Process(rig.start_symfb().pid), list(map(prefix, rig.designs))
         live_seconds: list[float] = []

@@ -18,6 +18,7 @@ from symfb.arrays import Floats
 from symfb.controller import Controller
 from symfb.design import Design
 from symfb.errors import NoDesignError, RunError
+from symfb.hosting.memory import release_free_memory
 
 BASE, MATRIX, REQUEST, RESULT = "base.npz", "matrix.npy", "request.json", "result.npz"
 
@@ -67,6 +68,11 @@ class Job:
         raise RunError(f"the tuning process died, {how}")
 
 
+def _clean_up(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    release_free_memory()
+
+
 @asynccontextmanager
 async def tuning_job(
     scratch: Path,
@@ -88,7 +94,7 @@ async def tuning_job(
 
     def remove(prepared: asyncio.Future[Path]) -> None:
         if not prepared.cancelled() and not prepared.exception():
-            asyncio.get_running_loop().run_in_executor(None, shutil.rmtree, prepared.result(), True)
+            asyncio.get_running_loop().run_in_executor(None, _clean_up, prepared.result())
 
     # A cancelled job's thread goes on, and its folder must be removed all the same.
     preparing = asyncio.ensure_future(asyncio.to_thread(prepare))
