@@ -1,6 +1,6 @@
 """Both loops closed for a long time, with retunes, live changes and clients that come and go.
 
-python benchmarks/soak.py [--matrix FILE] [--hz 500] [--minutes 20]
+python benchmarks/soak.py [--matrix FILE] [--hz 500] [--minutes 20] [--pause 5]
 """
 
 import argparse
@@ -17,7 +17,6 @@ from rig import Rig, loopback, until
 
 from ioc.demo.setup import prefix
 
-PAUSE_SECONDS = 5
 REPORTS = 5
 VISITOR = "import epics, sys; assert epics.caget(sys.argv[1]) is not None"
 
@@ -54,6 +53,7 @@ def main() -> None:
     parser.add_argument("--matrix")
     parser.add_argument("--hz", type=float, default=500)
     parser.add_argument("--minutes", type=float, default=20)
+    parser.add_argument("--pause", type=float, default=5, help="seconds between actions")
     arguments = parser.parse_args()
     os.environ["SYMFB_CACHE_DIR"] = "off"  # Else the compiler's 20 MB arrive with the first miss.
     with loopback(), closing(Rig(arguments.matrix, arguments.hz)) as rig:
@@ -66,7 +66,7 @@ def main() -> None:
         for minutes in np.linspace(0, arguments.minutes, REPORTS + 1)[1:]:
             while time.monotonic() - began < 60 * minutes:
                 swaps += next(actions)
-                time.sleep(PAUSE_SECONDS)
+                time.sleep(arguments.pause)
             counts = rig.counts()
             (frames, writes, _), before = (counts - before).sum(axis=0), counts
             print(
