@@ -44,7 +44,7 @@ def main(sizes: list[int]) -> None:
                 asked = f"bc:{CELLS[devices]}" if named else "auto"
                 words = ["--method", method, "--symmetry", asked, "--time-limit", str(TIME_LIMIT)]
                 result, seconds, megabytes = run_tune(file, Path(name), *words)
-                stopped = " (stopped)" if result.get("stopped") else ""
+                stopped = " (stopped)" if result["seconds"] >= TIME_LIMIT else ""
                 print(
                     f"| {devices} | `{method}` | `{asked}` | `{result['symmetry']}` "
                     f"| {result['seconds']:.2f}{stopped} | {seconds:.1f} | {megabytes:.0f} "
