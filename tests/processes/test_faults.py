@@ -1,6 +1,7 @@
 """Each fault that the simulated ring can make, against the real feedback IOC."""
 
 import json
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -68,7 +69,7 @@ def test_a_faulty_bpm_holds_the_loop_and_then_trips_it(client, fault, cause):
     assert client.severity(f"{X}BpmEnable7-Sel") == MAJOR
     assert client.severity(f"{X}Orbit-Mon") == INVALID
     record = assert_trips(client, cause)
-    assert record["state"][0] != "Held" == record["state"][-1]
+    assert [state for state, _ in groupby(record["state"])][-2:] == ["Closed", "Held"]
     assert_array_equal(record["orbit"][-1, 7], record["orbit"][-2, 7])
     assert_array_equal(record["kicks"][-1], client.get("RING:X:Kick-SP"))
 
