@@ -26,6 +26,7 @@ class PlaneView:
 
     @property
     def connected(self) -> bool:
+        ca.flush_io()  # pyepics subscribes in a callback, where its own poll sends nothing.
         return bool(self._selection.connected) and len(self._values) == len(_SHOWN)
 
     @property

@@ -74,6 +74,7 @@ class Channel:
             c_long(dbr.TIME_DOUBLE), c_ulong(0), self._id, _EVENTS, _ON_EVENT, py_object(self), None
         )
         ca.PySEVCHK("create_subscription", status)
+        flush()  # If the channel has connected meanwhile, nothing else sends the request.
 
     def _on_connection(self, conn: bool, chid: int = 0, **_: object) -> None:
         if conn:
