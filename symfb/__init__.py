@@ -6,7 +6,7 @@ from symfb.errors import InputError, NoDesignError, ReadingError, UnstableDesign
 from symfb.lazy import lazy_exports
 from symfb.loop import Loop
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Controller",
