@@ -10,7 +10,7 @@ from symfb.arrays import Floats, finite_vector, read_only
 from symfb.design import Design
 from symfb.errors import InputError, SettingError
 from symfb.kernel import Native
-from symfb.kernel.native import COAST, RESET
+from symfb.kernel.native import COAST, FEED_FORWARD, RESET
 from symfb.kernel.precision import named_precision
 from symfb.kernel.program import Word
 from symfb.kernel.stages import Stages, build_stages
@@ -47,6 +47,7 @@ class Controller:
         self._whole = build_stages(design.stages, kernel, self._precision)
         self._stages = list(zip(self._whole.kernels, design.actuators.spans, strict=True))
         self._coast, self._reset = COAST(self.native.coast), RESET(self.native.reset)
+        self._feed = FEED_FORWARD(self.native.feed_forward)
         if type(self).step is Controller.step:
             # A Python frame would add a fifth to a small ring's step.
             self.step = self._whole.step  # type: ignore[method-assign, assignment]
@@ -165,8 +166,9 @@ class Controller:
 
     @property
     def operating_point(self) -> Reals:
-        """The kicks towards which the leak pulls. Setting them changes no kick at once.
+        """The kicks towards which the leak pulls, not counting the feed-forward.
 
+        Setting them changes no kick at once.
         For a corrector that is set aside, it is always the kick in place.
         """
         return self._gathered("operating_point", self.kicks.copy())
@@ -174,6 +176,26 @@ class Controller:
     @operating_point.setter
     def operating_point(self, kicks: ArrayLike) -> None:
         self._scatter("operating_point", self._checked_kicks(kicks, "operating_point"))
+
+    @property
+    def feed_forward(self) -> Reals:
+        """Kicks that are added to the loop's own, from each stage's next step on. Zero at first.
+
+        They stay until they are set again: neither the leak nor a washout drains them. The loop
+        corrects the orbit that they make like any other, so move the reference with a bump. What
+        a limit holds back comes in when there is room. An open stage waits until it is closed,
+        and correctors that the design sets aside get none.
+        """
+        return self._gathered("feed_forward", np.zeros_like(self.kicks))
+
+    @feed_forward.setter
+    def feed_forward(self, kicks: ArrayLike) -> None:
+        self._feed(self.native.memory, self._checked_kicks(kicks, "feed_forward").ctypes)
+
+    @property
+    def applied_feed_forward(self) -> Reals:
+        """The part of `kicks` that is feed-forward. The rest is the loop's own."""
+        return self._gathered("fed", np.zeros_like(self.kicks))
 
     @property
     def closed_stages(self) -> tuple[bool, ...]:
@@ -200,12 +222,22 @@ class Controller:
         self.operating_point, self._whole.closed[stage] = point, True
         self.skip(0)  # This collects the kicks.
 
-    def reset(self, kicks: ArrayLike | None = None) -> None:
-        """Start from rest with these kicks in place (zero by default), so with no bump.
+    def reset(self, kicks: ArrayLike | None = None, feed_forward: ArrayLike | None = None) -> None:
+        """Start from rest with the kicks in place, so with no bump.
 
-        They also become the operating point.
+        Args:
+            kicks: The kicks in place. Less their feed-forward, they become the operating point.
+                By default they are zero, and so is the feed-forward.
+            feed_forward: The feed-forward that these kicks already contain, which then goes on.
+                By default, the one that has been applied so far.
         """
-        values = self._checked_kicks(np.zeros(len(self.kicks)) if kicks is None else kicks, "kicks")
+        if kicks is None:
+            kicks = np.zeros(len(self.kicks))
+            feed_forward = kicks if feed_forward is None else feed_forward
+        values = self._checked_kicks(kicks, "kicks")
+        if feed_forward is not None:
+            self.feed_forward = feed_forward
+            self._scatter("fed", self.feed_forward)
         self._reset(self.native.memory, values.ctypes)
 
     def skip(self, frames: int = 1) -> None:
@@ -215,12 +247,13 @@ class Controller:
     def take_over(self, other: "Controller") -> None:
         """Carry on where another controller of the same correctors and delay stands.
 
-        The operating point carries over, and the limits do not. A line that both reject stays
-        rejected. One that is new here starts from rest.
+        The operating point and the feed-forward carry over, and the limits do not. A line that
+        both reject stays rejected. One that is new here starts from rest.
         """
         if self._timing() != other._timing():
             raise InputError("a controller takes over only with the same correctors and delay")
-        self.reset(other.kicks)  # This suits the correctors that the other had set aside.
+        # This suits the correctors that the other had set aside.
+        self.reset(other.kicks, other.applied_feed_forward)
         self._whole.words[Word.OLDEST] = other._whole.words[Word.OLDEST]
         self._whole.closed[:] = other._whole.closed
         stages = self._design.stages, other._design.stages

@@ -37,7 +37,7 @@ class Writer:
     def stage(self, layer: Design, gain: Gain, names: Fields) -> Code:
         """The first stage of `layer`, with this gain in the place of its own."""
         loop, own = layer.stages[0].loop, names["own"]
-        plan = self.plan(gain, law := law_of(loop, bounds=self.limits))
+        plan = self.plan(gain, law := law_of(loop, bounds=self.limits, feeds=False))
         program, passes = plan.program, Statements(plan, loop.delay, own)
         used, slots = len(plan.correctors), program.corrections.length
         places = {

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from symfb import checks
 from symfb.arrays import Floats, Indices, read_only
 from symfb.gain import Gain
-from symfb.kernel import python_abi
+from symfb.kernel import feed_forward, python_abi
 from symfb.kernel.choice import KERNELS
 from symfb.kernel.jit import Addresses, compile_program, compile_projection
 from symfb.kernel.law import carried_over, law_of, law_settings, settling_frames
@@ -70,6 +70,8 @@ class Kernel:
         _, here, there = np.intersect1d(self.correctors, other.correctors, return_indices=True)
         self.words[Word.OLDEST] = other.words[Word.OLDEST]
         self.delay_line[:, here] = other.delay_line[:, there]
+        for flag in feed_forward.VARIABLES:
+            self.settings[flag][:] = other.settings[flag]
         new, old = self._snapshot(here), other._snapshot(there)
         for name, values in carried_over(new, loop, old, other_loop).items():
             self.states[name][here] = values
@@ -83,6 +85,8 @@ class Kernel:
             yield addresses_of(mine)[here], addresses_of(theirs)[there], 1.0
         if not np.shares_memory(self.kicks, self.states["kick"]):
             yield addresses_of(self.kicks), addresses_of(other.kicks), 1.0
+        for flag in feed_forward.VARIABLES:
+            yield addresses_of(self.settings[flag]), addresses_of(other.settings[flag]), 1.0
         for source, state in other.states.items():
             new, old = self._unit("kick" * (source == "kick")), other._unit(source)
             for name, factor in carried_over(new, loop, old, other_loop).items():
@@ -162,7 +166,9 @@ def entry_points(
     slow_path.step = weakref.proxy(step)  # A cycle would keep a large gain until a collection.
     places = {"memory": memory, "kicks": kicks, "limited": words[Word.LIMITED :]}
     return step, Native(
-        **{function: addresses(function) for function in ("step", "coast", "reset")},
+        **{
+            function: addresses(function) for function in ("step", "coast", "reset", "feed_forward")
+        },
         **{place: array.ctypes.data for place, array in places.items()},
         owner=step,
     )

@@ -37,6 +37,7 @@ class Link(IntEnum):
     EFFECT_MEMORY = 8
     EFFECT_STEP = 9
     EFFECT_ORBIT = 10
+    FEED_FORWARD = 11
 
 
 def link_word(stage: int, link: Link = Link.CLOSED) -> int:
@@ -54,6 +55,7 @@ def generate_cascade(cascade: Cascade) -> str:
     _Function(module, cascade, "step", reals).step()
     _Function(module, cascade, "coast", WORD).coast()
     _Function(module, cascade, "reset", reals).reset()
+    _Function(module, cascade, "feed_forward", reals).feed_forward()
     emit_python_step(module, cascade)
     return str(module)
 
@@ -110,6 +112,13 @@ class _Function:
             self._collect(index)
         code.set_word(self._header, Word.LIMITED, WORD(0))
         self._end(WORD(0))
+
+    def feed_forward(self) -> None:
+        code, kicks, output = self._code, self._argument, self._cascade.output
+        refuse_kicks(code, self._limit("largest_kick"), kicks, output.length)
+        for index, member in enumerate(self._cascade.members):
+            self._call(index, Link.FEED_FORWARD, code.at(kicks, member.kicks.start - output.start))
+        self._builder.ret(LANE(0))
 
     def _hand_down(self, index: int, following: Member) -> None:
         code, builder, member = self._code, self._builder, self._cascade.members[index]

@@ -1,4 +1,4 @@
-"""A `Program` as LLVM functions: `start` for new memory, and the three that `Native` describes.
+"""A `Program` as LLVM functions: `start` for new memory, and the four that `Native` describes.
 
 Python calls one more as a built-in, `step(reading)`, and gets the kicks. A call that it cannot take
 goes to the slow path, with the state untouched.
@@ -78,6 +78,7 @@ def generate(program: Program) -> str:
     _emit_step(*native("step", real.as_pointer()))
     _emit_coast(*native("coast", WORD))
     _emit_reset(*native("reset", real.as_pointer()))
+    _emit_feed(*native("feed_forward", real.as_pointer()))
     emit_python_step(module, program)
     return str(module)
 
@@ -138,6 +139,14 @@ def _emit_reset(memory: Memory, kicks: Value) -> None:
     code.builder.ret(LANE(0))
 
 
+def _emit_feed(memory: Memory, kicks: Value) -> None:
+    code, program = memory.code, memory.program
+    refuse_kicks(code, memory.setting("largest_kick"), kicks, program.output.length)
+    _emit_runs(memory, program.feeds, kicks)
+    Statements(memory, program.law.feed, {})
+    code.builder.ret(LANE(0))
+
+
 def emit_python_step(module: Value, program: Sizes) -> None:
     code = begin_function(
         module, program, "python_step", _POINTER, _POINTER, _POINTER, WORD, _POINTER
@@ -182,7 +191,10 @@ def refuse_readings(code: Emitter, limit: Value, variables: Value, readings: Spa
 
 
 def refuse_kicks(code: Emitter, limit: Value, kicks: Value, count: int) -> None:
-    _refuse_past(code, limit, count, lambda index: code.broadcast(kicks, index))
+    vectors, left = divmod(count, code.lanes)
+    _refuse_past(code, limit, vectors, lambda index: code.load(code.at(kicks, index, code.lanes)))
+    last = code.at(kicks, count - left)
+    _refuse_past(code, limit, left, lambda index: code.broadcast(last, index))
 
 
 def _refuse_past(code: Emitter, limit: Value, count: int, vector: Callable[[Value], Value]) -> None:

@@ -26,7 +26,7 @@ from typing import Any
 
 from symfb.arrays import Floats
 from symfb.filters import Number, Section
-from symfb.kernel import limiting
+from symfb.kernel import feed_forward, limiting
 from symfb.kernel.expressions import Expression, Names, equations, expression_of
 from symfb.kernel.precision import Precision
 from symfb.kernel.statements import Block, Pass, let
@@ -51,10 +51,13 @@ class Law:
     step: Block
     coast: Block  # a frame with no reading
     rest: Block  # the state in which the kicks have always been what they are
+    feed: Block = ()  # after a new feed-forward has been copied in
 
 
-def law_of(loop: Loop | None, *, bounds: bool = True) -> Law:
+def law_of(loop: Loop | None, *, bounds: bool = True, feeds: bool = True) -> Law:
     """Without `bounds`, it lacks the low and the high limit of each corrector.
+
+    Without `feeds`, it has no feed-forward.
 
     With no loop it has no filter and no limits, and the kicks are K y.
     """
@@ -75,26 +78,40 @@ def law_of(loop: Loop | None, *, bounds: bool = True) -> Law:
         kick=_x.coasting - _x.filter_gain * (_x.shaped if ringing else _x.correction),
     )
     step = limiting.limited_step(
-        (*model, *_shape(loop), *lags), bounds=bounds, resonant=bool(sections)
+        (*model, *_shape(loop), *lags), bounds=bounds, resonant=bool(sections), feeds=feeds
     )
     ring = (Pass(tuple(_ring(loop))),) if sections else ()
-    coast = (("lag_input", _lag_input(_x)), *model, ("coasting", _coasting_for(_x, _x.lag_input)))
+    coast = (
+        ("lag_input", _lag_input(_x, _x.kick)),
+        *model,
+        ("coasting", _coasting_for(_x, _x.kick, _x.lag_input)),
+    )
+    alone = feed_forward.without if feeds else tuple
     rest = equations(
         **dict.fromkeys(("coasting", "model", "operating_point"), _x.kick),
         **dict.fromkeys(ringing, 0),
         **dict.fromkeys(estimates, -(_x.retained * _x.kick)),
     )
     filtering = ("kick", "coasting", "model", "operating_point", *estimates, *ringing)
-    variables = limiting.variables(bounds=bounds)
+    variables = limiting.variables(bounds=bounds) + (feed_forward.VARIABLES if feeds else ())
     constants = ("no_limit", "reading_limit", "largest_kick", "epsilon", *_filter_settings(loop))
     return Law(
-        states=(*filtering, *limiting.states(bounds=bounds)),
+        states=(
+            *filtering,
+            *limiting.states(bounds=bounds),
+            *(feed_forward.STATES if feeds else ()),
+        ),
         settings=(*variables, *constants),
         variables=variables,
         start=limiting.unlimited(bounds=bounds),
         step=(*step, *ring),
-        coast=(Pass(coast), *ring),
-        rest=(Pass(rest), *(limiting.AT_REST if bounds else ())),
+        coast=alone((Pass(coast), *ring)),
+        rest=(
+            *alone((Pass(rest),)),
+            *(limiting.AT_REST if bounds else ()),
+            *(feed_forward.NOTE_FED if feeds else ()),
+        ),
+        feed=feed_forward.NOTE_ASKED if feeds else (),
     )
 
 
@@ -116,8 +133,10 @@ def carried_over(new: Any, loop: Loop, old: Any, old_loop: Loop) -> dict[str, Fl
     `new` and `old` have their states and settings as attributes. The estimate of the disturbance
     means the same to every filter. A section's state suits any other that resonates as it does.
     """
-    new.model, new.operating_point, lagged = old.model, old.operating_point, _lag_input(old)
-    new.coasting = _coasting_for(new, lagged)
+    for name in ("model", "operating_point", "feed_forward", "fed"):
+        setattr(new, name, getattr(old, name))
+    lagged = _lag_input(old, old.kick - old.fed)
+    new.coasting = _coasting_for(new, new.kick - new.fed, lagged)
     new.estimate = new.held = getattr(old, "held", lagged)
     new.sensed, new.washed = _sensed(new), getattr(old, "washed", 0 * lagged)
     for role in _ROLES:
@@ -189,13 +208,13 @@ def _plus_outputs(total: Expression, loop: Loop, role: str, change: Expression) 
 
 
 # The next three take either arrays or their names.
-def _lag_input(state: Any) -> Number:
+def _lag_input(state: Any, own: Number) -> Number:
     """The estimate, after any sections, that would have given the kick in place."""
-    return (state.coasting - state.kick) / state.filter_gain - state.retained * state.model
+    return (state.coasting - own) / state.filter_gain - state.retained * state.model
 
 
-def _coasting_for(state: Any, lag_input: Number) -> Number:
-    return state.kick + state.filter_gain * (lag_input + state.retained * state.model)
+def _coasting_for(state: Any, own: Number, lag_input: Number) -> Number:
+    return own + state.filter_gain * (lag_input + state.retained * state.model)
 
 
 def _sensed(state: Any) -> Number:

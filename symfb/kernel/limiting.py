@@ -9,7 +9,7 @@ A user sets the arrays `low`, `high` and `own_step_limit`, and with them three n
 
 from enum import IntFlag
 
-from symfb.kernel import projection
+from symfb.kernel import feed_forward, projection
 from symfb.kernel.expressions import (
     Equations,
     Expression,
@@ -64,7 +64,7 @@ def unlimited(*, bounds: bool) -> Block:
     return common + of_bounds if bounds else common
 
 
-def limited_step(filtering: Equations, *, bounds: bool, resonant: bool) -> Block:
+def limited_step(filtering: Equations, *, bounds: bool, resonant: bool, feeds: bool) -> Block:
     """From the equations of the wanted `kick` to the one that is applied, and the flags `limited`.
 
     The estimate does not depend on the kicks, so a `resonant` filter cannot wind up. But a wild
@@ -73,7 +73,9 @@ def limited_step(filtering: Equations, *, bounds: bool, resonant: bool) -> Block
     safe = call("smaller", _x.kick_limit, _x.clearance) if bounds else _x.kick_limit
     return (
         *let(safe=safe, limited=0),
+        *(feed_forward.TAKE_OFF if feeds else ()),
         Pass(filtering, find=magnitude(_x.kick) >= _x.safe),
+        *(feed_forward.add(magnitude(_x.kick) >= _x.safe) if feeds else ()),
         *(let(projected=0) if bounds else ()),
         when(
             _x.found > 0,
@@ -83,9 +85,10 @@ def limited_step(filtering: Equations, *, bounds: bool, resonant: bool) -> Block
         when(
             _x.step_limit < _x.no_limit,
             Pass(find=magnitude(_x.kick - _x.previous) > _x.own_step_limit),
-            when(_x.found > 0, *_shorten()),
+            when(_x.found > 0, *_shorten(), *(feed_forward.SHORTEN if feeds else ())),
         ),
         *(_mark() if bounds else ()),
+        *(feed_forward.FINISH if feeds else ()),
     )
 
 

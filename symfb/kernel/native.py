@@ -3,7 +3,7 @@
 from ctypes import CFUNCTYPE, c_int, c_int64, c_void_p
 from dataclasses import dataclass, field
 
-STEP = RESET = CFUNCTYPE(c_int, c_void_p, c_void_p)
+STEP = RESET = FEED_FORWARD = CFUNCTYPE(c_int, c_void_p, c_void_p)
 COAST = CFUNCTYPE(c_int, c_void_p, c_int64)
 
 
@@ -19,7 +19,10 @@ class Native:
         step: `int step(void *memory, const real *orbit_error)`, with a value for every BPM.
         coast: `int coast(void *memory, int64_t frames)`, which is `Controller.skip`.
         reset: `int reset(void *memory, const real *kicks)`, with a value for every corrector.
-            They also become the operating point.
+            They also become the operating point, less the feed-forward that they contain, which
+            goes on as it is.
+        feed_forward: `int feed_forward(void *memory, const real *kicks)`, with a value for every
+            corrector. It sets `Controller.feed_forward`, and is cheap enough for every frame.
         memory: The first argument of each.
         kicks: `const real[correctors]`, the latest kicks.
         limited: One `const uint64_t`, which is `Controller.limited`.
@@ -28,6 +31,7 @@ class Native:
     step: int
     coast: int
     reset: int
+    feed_forward: int
     memory: int
     kicks: int
     limited: int

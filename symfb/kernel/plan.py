@@ -60,6 +60,11 @@ def plan_step(
         sources[correctors] = kick + np.arange(len(correctors))
         writes = plan_copies(sources, outputs, workspace.variables, lanes)
         resets.append(Table(tuple(range(len(outputs))), tuple(outputs.tolist())))
+    feeds: tuple[Run, ...] = ()
+    if "feed_forward" in law.states:
+        start = kick + law.states.index("feed_forward") * whole.corrections.length
+        slots = start + np.arange(len(correctors))
+        feeds = plan_copies(correctors, slots, gain.correctors.devices, lanes)
     program = Program(
         precision,
         lanes,
@@ -74,6 +79,7 @@ def plan_step(
         writes=writes,
         output=Span(output, gain.correctors.devices),
         resets=tuple(Run(table, (0, 0)) for table in resets),
+        feeds=feeds,
         delay_line=workspace.variables,
     )
     constants = workspace.stored()

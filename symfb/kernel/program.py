@@ -171,6 +171,7 @@ class Program:
     writes: tuple[Run, ...]
     output: Span  # every corrector's kick: the same as the state `kick` if none is set aside
     resets: tuple[Run, ...]  # from the caller's kicks to those two
+    feeds: tuple[Run, ...]  # from the caller's feed-forward to its state
     delay_line: int  # last, so that the delay changes no other offset
 
     @property

@@ -72,7 +72,7 @@ def build_stages(stages: Sequence[Stage], name: str, precision: Precision) -> St
 
 
 def _links(kernel: Kernel, effect: Kernel | None) -> dict[Link, int]:
-    own = (Link.MEMORY, Link.STEP, Link.COAST, Link.RESET, Link.KICKS)
+    own = (Link.MEMORY, Link.STEP, Link.COAST, Link.RESET, Link.FEED_FORWARD, Link.KICKS)
     links = {Link.CLOSED: 1} | {link: getattr(kernel.native, link.name.lower()) for link in own}
     for link in (Link.MODEL, Link.OPERATING_POINT):
         links[link] = kernel.states[link.name.lower()].ctypes.data
