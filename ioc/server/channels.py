@@ -64,6 +64,13 @@ class Channel(ABC):
         self._source_time = source_time
         await self.post()
 
+    async def invalidate(self) -> None:
+        """Keep the last value, with an INVALID alarm until the next is shown."""
+        self.severity, self.cause = Severity.INVALID, Cause.STATE
+        self._shown = None, Severity.INVALID
+        self._time = time.time()
+        await self.post()
+
     @abstractmethod
     async def post(self) -> None:
         """Tell monitors of what has changed, as far as their masks ask for it."""

@@ -3,12 +3,13 @@
 import asyncio
 import logging
 import math
+from collections.abc import Awaitable
 from functools import partial
 
 import numpy as np
 
 from ioc.config import PlaneConfig
-from ioc.pvs import PVS, SIDES, SWITCH_STATES, Severity, Side, View
+from ioc.pvs import PVS, SIDES, SWITCH_STATES, Pv, Severity, Side, View
 from ioc.server.channels import Channel, Server, Write
 from ioc.server.controls import Controls
 from ioc.server.plane import Plane
@@ -29,6 +30,7 @@ class Database:
         self._channels = {name: server.add(record) for name, record in records_of(config).items()}
         self._switches = dict.fromkeys(SIDES, np.array(-1))
         self._showing = asyncio.Lock()
+        self._failing: set[str] = set()
 
     def connect(self, plane: Plane) -> None:
         controls = Controls(plane)
@@ -38,13 +40,29 @@ class Database:
     async def show(self, view: View) -> None:
         async with self._showing:
             for side in SIDES:
-                await self._show_switches(side, view)
+                await self._guarded(side.switch(0), self._show_switches(side, view), view)
             for pv in _IN_ORDER:
-                if (value := pv.value(view)) is not None:
-                    if pv.kind.startswith("corrector"):
-                        value = np.asarray(value)[: self._correctors]  # without the RF
-                    stamp = view.status.orbit_stamp if pv.has_the_bpms_time else math.nan
-                    await self._channels[pv.name].show(value, pv.severity(view), stamp)
+                await self._guarded(pv.name, self._show_pv(pv, view), view)
+
+    async def _guarded(self, name: str, showing: Awaitable[None], view: View) -> None:
+        """A PV that cannot be shown turns INVALID, for a display must never end the loop."""
+        try:
+            await showing
+        except Exception as error:
+            if name not in self._failing:
+                self._failing.add(name)
+                log.exception("%s cannot be shown", self._channels[name].record.name)
+                view.events.warn(f"{name} cannot be shown: {error!r}")
+                await self._channels[name].invalidate()
+        else:
+            self._failing.discard(name)
+
+    async def _show_pv(self, pv: Pv, view: View) -> None:
+        if (value := pv.value(view)) is not None:
+            if pv.kind.startswith("corrector"):
+                value = np.asarray(value)[: self._correctors]  # without the RF
+            stamp = view.status.orbit_stamp if pv.has_the_bpms_time else math.nan
+            await self._channels[pv.name].show(value, pv.severity(view), stamp)
 
     async def _show_switches(self, side: Side, view: View) -> None:
         """A faulty device is MAJOR while it is enabled, and MINOR once it is not."""

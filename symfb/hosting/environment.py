@@ -46,10 +46,40 @@ def prepare_server() -> None:
         "EPICS_CAS_AUTO_BEACON_ADDR_LIST", environ.get("EPICS_CA_AUTO_ADDR_LIST") or "YES"
     )
     if not environ.get("EPICS_CAS_BEACON_ADDR_LIST", "").strip():
-        hosts = {word.partition(":")[0] for word in environ.get("EPICS_CA_ADDR_LIST", "").split()}
-        environ["EPICS_CAS_BEACON_ADDR_LIST"] = " ".join(sorted(hosts)) or LOOPBACK
+        environ["EPICS_CAS_BEACON_ADDR_LIST"] = (
+            " ".join(_hosts_in("EPICS_CA_ADDR_LIST")) or LOOPBACK
+        )
     if repeater := environ.get("EPICS_CA_REPEATER_PORT"):
         environ.setdefault("EPICS_CAS_BEACON_PORT", repeater)
+
+
+def confine_pvaccess() -> None:
+    """Give pvAccess the Channel Access server's lists, unless the site has set its own.
+
+    The pvAccess server reads only its own variables, and serves every interface without them.
+    Call `prepare_server` first.
+    """
+    environ = os.environ
+
+    def is_set(*names: str) -> bool:
+        return any(environ.get(name, "").strip() for name in names)
+
+    # The ports in these lists are Channel Access's, so only the hosts are taken over.
+    for kind in ("INTF", "IGNORE"):
+        if not is_set(f"EPICS_PVAS_{kind}_ADDR_LIST"):
+            hosts = addresses_in(f"EPICS_CAS_{kind}_ADDR_LIST")
+            environ[f"EPICS_PVAS_{kind}_ADDR_LIST"] = " ".join(hosts)
+    if not is_set("EPICS_PVAS_BEACON_ADDR_LIST", "EPICS_PVA_ADDR_LIST"):
+        environ["EPICS_PVAS_BEACON_ADDR_LIST"] = " ".join(_hosts_in("EPICS_CAS_BEACON_ADDR_LIST"))
+    if not is_set("EPICS_PVAS_AUTO_BEACON_ADDR_LIST", "EPICS_PVA_AUTO_ADDR_LIST"):
+        environ["EPICS_PVAS_AUTO_BEACON_ADDR_LIST"] = environ["EPICS_CAS_AUTO_BEACON_ADDR_LIST"]
+
+
+def _hosts_in(variable: str) -> list[str]:
+    """Return the hosts in one of EPICS's address lists, each once and without its port."""
+    return list(
+        dict.fromkeys(word.partition(":")[0] for word in os.environ.get(variable, "").split())
+    )
 
 
 def server_port(default: int) -> int:

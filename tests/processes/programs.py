@@ -53,9 +53,9 @@ class Programs:
         port = loopback.RING_PORT
         return self.start("sim", "--port", port, "--exit-on-eof", *words, listening=listening)
 
-    def ioc(self, config, *words):
+    def ioc(self, config, *words, env=None):
         paths = filter(None, [str(Path(__file__).with_name("gate")), os.environ.get("PYTHONPATH")])
-        env = {"PYTHONPATH": os.pathsep.join(paths), "TUNING_GATE": str(self._gate)}
+        env = {"PYTHONPATH": os.pathsep.join(paths), "TUNING_GATE": str(self._gate), **(env or {})}
         words = "ioc", config, "--exit-on-eof", *words
         return self.start(*words, listening=loopback.IOC_PORT, env=env)
 

@@ -3,6 +3,8 @@
 import getpass
 import re
 import signal
+import socket
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -170,6 +172,69 @@ def test_pvaccess_iocstats_and_one_access_file_for_both_protocols(
     pvput(limit, 0.25, status=1)
     wait_for(lambda: "refused: no write access" in logged(ioc, "KickLimit-SP")[-1])
     assert client.get(f"{X}KickLimit-RB") == 0.5
+
+
+@on_base
+def test_the_channel_access_lists_confine_pvaccess_too(programs, configure, run_tool):
+    only_channel_access = {
+        "EPICS_CAS_INTF_ADDR_LIST": f"127.0.0.1:{loopback.IOC_PORT}",
+        "EPICS_CAS_IGNORE_ADDR_LIST": "127.0.0.2 localhost",
+        "EPICS_PVAS_INTF_ADDR_LIST": "",
+    }
+    ioc = programs.ioc(configure(), env=only_channel_access)
+    wait_for(lambda: "serving on" in ioc.log.read_text())
+    sockets = psutil.Process(ioc.pid).net_connections("tcp")
+    assert {tuple(one.laddr) for one in sockets if one.status == psutil.CONN_LISTEN} == {
+        ("127.0.0.1", loopback.IOC_PORT),
+        ("127.0.0.1", loopback.PVA_PORT),
+    }
+    # pvxs answers an ignored host all the same, if it searches by unicast.
+    run_tool("pvput", "-r", "record[block=true]", f"{X}KickLimit-SP", 0.5, status=1)
+    (line,) = logged(ioc, "KickLimit-SP")
+    assert line.endswith("new=0.5 refused: its host is in the server's IGNORE_ADDR_LIST")
+
+
+@on_base
+def test_the_log_says_where_each_protocol_really_listens(programs, configure):
+    """The site has given pvAccess an address of its own, and its port is taken."""
+    with socket.create_server(("127.0.0.2", loopback.PVA_PORT)):
+        ioc = programs.ioc(configure(), env={"EPICS_PVAS_INTF_ADDR_LIST": "127.0.0.2"})
+        wait_for(lambda: "serving on" in ioc.log.read_text())
+    said = f"serving on 127.0.0.1, port {loopback.IOC_PORT}, and over pvAccess on 127.0.0.2, port "
+    (port,) = re.findall(re.escape(said) + r"(\d+)", ioc.log.read_text())
+    socket.create_connection(("127.0.0.2", int(port))).close()
+
+
+WITH_A_FAULTY_DISPLAY = """
+import os, sys
+from ioc.pvs import PVS
+from symfb.cli.main import main
+
+pv = PVS["Missed-Mon"]
+object.__setattr__(pv, "value", lambda view: 1 // 0 if os.path.exists(sys.argv[1]) else 7)
+sys.exit(main(["ioc", sys.argv[2], "--exit-on-eof"]))
+"""
+
+
+def test_a_pv_that_cannot_be_shown_is_invalid_and_the_loop_runs_on(
+    programs, configure, client, tmp_path
+):
+    programs.ring()
+    fault, missed = tmp_path / "fault", f"{X}Missed-Mon"
+    command = sys.executable, "-c", WITH_A_FAULTY_DISPLAY, fault, configure()
+    ioc = programs.run(command, "ioc", listening=loopback.IOC_PORT)
+    client.close_loop(X)
+    fault.touch()
+    wait_for(lambda: ioc.poll() is not None or "ZeroDivisionError" in ioc.log.read_text())
+    client.frames_pass(100)
+    assert ioc.poll() is None
+    assert (client.severity(missed), client.text(f"{X}LoopState-Sts")) == (3, "Closed")
+    assert "Missed-Mon cannot be shown" in client.text(f"{X}Message-Mon")
+    fault.unlink()
+    wait_for(lambda: client.severity(missed) == 0)
+    log = ioc.log.read_text()
+    assert log.count("Traceback") == 1
+    ioc.log.write_text(log.replace("Traceback", "Expected traceback"))
 
 
 @on_base

@@ -5,9 +5,11 @@ import gc
 import logging
 import os
 import tempfile
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
+import psutil
 import pvxslibs.path
 from epicscorelibs.ioc import pdbbase
 from setuptools_dso.runtime import find_dso
@@ -20,7 +22,7 @@ from ioc.server.epics_base.library import CA_FILE, COM_FILE, com, core
 from ioc.server.epics_base.writes import Writes
 from ioc.server.records import Record
 from symfb.errors import InputError, RunError
-from symfb.hosting.environment import server_interfaces
+from symfb.hosting.environment import confine_pvaccess, server_interfaces
 from symfb.hosting.serving import until_stopped
 
 log = logging.getLogger(__name__)
@@ -49,7 +51,8 @@ class BaseServer:
         await until_stopped(self._run(port, work))
 
     async def _run(self, port: int, work: Callable[[], Awaitable[object]]) -> None:
-        interfaces = server_interfaces()
+        server_interfaces()  # It names the cause, where EPICS base would only abort.
+        confine_pvaccess()
         self._build()
         for channel in self._channels:
             channel.attach()
@@ -60,8 +63,7 @@ class BaseServer:
             gc.freeze()  # A full collection of all that was imported would take several frames.
             if core.iocRun():
                 raise RunError("EPICS base did not start to serve: see its messages above")
-            where, also = ", ".join(interfaces), ", and over pvAccess" * self._rules.anyone_reads
-            log.info("serving on %s, port %d%s, %s", where, port, also, self._who)
+            log.info("serving on %s, %s", _where_it_listens(), self._who)
             await work()
         finally:
             writes.accepting = False  # Base serves until the process ends, but the loops stop now.
@@ -90,6 +92,18 @@ class BaseServer:
             core.asSetFilename(bytes(rules))
             if core.iocBuild() or not ctypes.c_int.in_dll(com, "asActive").value:
                 raise InputError("EPICS base could not start with access security: see above")
+
+
+def _where_it_listens() -> str:
+    """Describe the listening sockets. Either server takes another port if its own is in use."""
+    channel_access_port = ctypes.c_ushort.in_dll(core, "ca_server_port").value
+    hosts_by_port = defaultdict[int, list[str]](list)
+    for socket in psutil.Process().net_connections("tcp"):
+        if socket.status == psutil.CONN_LISTEN:
+            hosts_by_port[socket.laddr.port].append(socket.laddr.ip)
+    places = {port: f"{', '.join(hosts)}, port {port}" for port, hosts in hosts_by_port.items()}
+    channel_access = places.pop(channel_access_port, "no address")
+    return ", and over pvAccess on ".join([channel_access, *places.values()])
 
 
 def _short_enough(name: str, most: int) -> str:

@@ -24,6 +24,7 @@ from ioc.server.epics_base.channel import BaseChannel, offset_of
 from ioc.server.epics_base.library import com, core, locked
 from ioc.server.records import Values
 from ioc.server.write_log import log_write
+from symfb.hosting.environment import addresses_in
 
 Ticket = Array[c_char]
 """A blank record that is in no database."""
@@ -32,6 +33,7 @@ _PLAIN_TYPES = "S40", "i2", "f4", "u2", "u1", "i4", "f8"  # by Channel Access's 
 _ACKNOWLEDGEMENTS = 35, 36
 _TICKET_BYTES = 4096
 _NOT_CONVERTED = "EPICS base could not convert it"
+_IGNORED = "its host is in the server's IGNORE_ADDR_LIST"
 _NOT_PROCESSED = "no write access, or it did not process the record"
 
 
@@ -49,6 +51,7 @@ class Writes:
 
     def __init__(self, channels: Iterable[BaseChannel]) -> None:
         self.accepting = True
+        self._ignored_hosts = addresses_in("EPICS_PVAS_IGNORE_ADDR_LIST")
         self._loop = asyncio.get_running_loop()
         self._channels = {channel.address: channel for channel in channels}
         self._by_id: dict[int, _Trapped] = {}
@@ -85,6 +88,9 @@ class Writes:
                 write = write._replace(objection=_NOT_CONVERTED)
             elif write.values is None:
                 write = write._replace(values=channel.written())
+                # pvxs applies its list only to broadcast searches, so an ignored host can connect.
+                if write.host in self._ignored_hosts:
+                    write = write._replace(objection=_IGNORED)
             if self.accepting:
                 handling = self._handle(channel, write, self._hold(address) if waiting else None)
                 asyncio.run_coroutine_threadsafe(handling, self._loop)

@@ -1,4 +1,8 @@
-"""Python runs this as it starts. A tuning process waits here while a test has locked the gate."""
+"""Python runs this as an IOC or its tuning process starts.
+
+A tuning process waits here while a test has locked the gate. An IOC ends if its pvAccess server
+is about to load without being confined to loopback.
+"""
 
 import fcntl
 import os
@@ -8,3 +12,13 @@ from pathlib import Path
 if "ioc.retuning.worker" in sys.orig_argv:
     with Path(os.environ["TUNING_GATE"]).open("a") as gate:
         fcntl.flock(gate, fcntl.LOCK_SH)
+
+
+def _keep_pvaccess_on_loopback(event, arguments):
+    if event == "ctypes.dlopen" and "pvxsIoc" in str(arguments[0]):
+        interfaces = os.environ.get("EPICS_PVAS_INTF_ADDR_LIST", "").split()
+        if not interfaces or not all(one.startswith("127.") for one in interfaces):
+            sys.exit("pvAccess would have served beyond loopback")
+
+
+sys.addaudithook(_keep_pvaccess_on_loopback)
