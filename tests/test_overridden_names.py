@@ -210,7 +210,7 @@ def test_pyepics_has_the_fields_of_libcas_events():
 def test_numba_names_the_function_inside_its_wrapper():
     from numba.core.ccallback import CFunc
 
-    source = SOURCES["symfb.native.compiled.emit"]
+    source = SOURCES["symfb.native.compiler"]
     used = {chain[1] for chain, _ in chains(source) if chain[0] == "made"}
     assert "native_name" in used
     assert used <= set(dir(CFunc))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from symfb.native.records import record
+from symfb.native.memory import record
 
 Words = NDArray[np.int64]
 
@@ -20,7 +20,10 @@ class Fields:
     """
 
     def __init__(self, most: int, shared: dict[str, str], private: dict[str, str]) -> None:
-        parts = record(**shared), record(**private)
+        parts = [
+            record(*(one.get(kind, "") for kind in ("reals", "words", "flags")))
+            for one in (shared, private)
+        ]
         self.kinds = {name: part[name] for part in parts for name in part.names or ()}
         self.rows = {name: row for row, name in enumerate(self.kinds)}
         self.shared, self.pitch = len(parts[0].names or ()), most + _STAGGER

@@ -6,7 +6,7 @@ import numpy as np
 
 from ioc.core.columns import Fields
 from symfb.arrays import MAX_DEVICES
-from symfb.native.records import record
+from symfb.native.memory import record
 
 MOST_BRIDGED = 16
 MOST_STOPS = 8  # with different codes, before the supervisor has heard any

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from symfb.native.records import record
+from symfb.native.memory import record
 
 
 class Count(IntEnum):

@@ -1,7 +1,6 @@
 """The machine code of the ring's thread."""
 
 from functools import cache
-from pathlib import Path
 
 from symfb.kernel.jit import Addresses
 from symfb.native.build import build
@@ -11,9 +10,7 @@ FUNCTION = "symfb_ring"
 
 @cache
 def _addresses() -> Addresses:
-    here = Path(__file__).parent
-    sources = here.parent / "faults.py", here / "memory.py", *here.glob("compiled/*.py")
-    return build("the ring", "sim_ioc.wire.compiled", sources)
+    return build("the ring", "sim_ioc.wire.compiled.__main__")
 
 
 def ring_address() -> int:

@@ -6,7 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from sim_ioc.faults import Faults
-from symfb.native.records import record
+from symfb.native.memory import record
 
 
 class Operation(IntEnum):

@@ -1,5 +1,6 @@
-"""Loops that run with no Python: their source is compiled by Numba, once, in a child process.
+"""Loops that run as machine code, with no Python in them.
 
-A package of such source has a `__main__` that calls `compiled.emit.print_module`. `build` turns
-that into machine code. No running program imports Numba, or any package named `compiled`.
+Their source is ordinary-looking Python that keeps to `language`, and works on flat `memory`.
+`build` has it compiled by Numba in a child process, the `compiler`, and caches the result. So a
+running program may import such source for its records and constants, and never imports Numba.
 """

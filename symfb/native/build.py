@@ -1,10 +1,11 @@
-"""A compiled package's machine code. Numba runs only if the cache lacks it."""
+"""The machine code of compiled source. Numba runs only if the cache lacks it."""
 
+import hashlib
 import logging
 import os
 import subprocess
 import sys
-from collections.abc import Iterable
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
@@ -19,20 +20,50 @@ log = logging.getLogger(__name__)
 _LEAST_OPTIMISATION = {"NUMBA_OPT": "0", "NUMBA_LOOP_VECTORIZE": "0"}
 
 
-def build(what: str, package: str, sources: Iterable[Path]) -> Addresses:
-    """`sources` are all the files on which the package's code depends, but for this folder's."""
-    paths = sorted([*sources, *Path(__file__).parent.glob("**/*.py")])
-    key = repr((version("numba"), this_processor(), [path.read_bytes() for path in paths]))
-    if (module := cache.fetch(key)) is None:
+def build(what: str, module: str) -> Addresses:
+    """Compile a module's exported functions, or take them from the cache.
+
+    Numba bakes in every constant that the source reads, wherever it is defined. So the cache keeps
+    the list of our modules that the source has imported, and finds the code by their contents.
+
+    Args:
+        what: The code's name in messages.
+        module: The module's full name. Its `EXPORTS` maps each exported name to a function and
+            its signature in Numba's notation.
+
+    Returns:
+        A function from an exported name to its address.
+    """
+    key = repr((module, version("numba"), this_processor()))
+    imported = cache.fetch(key)
+    code = imported and cache.fetch(key + _digest(imported))
+    if not code:
         log.info("compiling %s, which takes some seconds the first time", what)
-        done = subprocess.run(
-            [sys.executable, "-P", "-m", package],
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            env={name: text for name, text in os.environ.items() if not name.startswith("NUMBA_")}
-            | _LEAST_OPTIMISATION,
-        )
-        if done.returncode:
-            raise RunError(f"{what} could not be compiled: {done.stderr.decode()[-1000:]}")
-        cache.keep(key, module := done.stdout)
-    return compile_module(module.decode(), this_processor())
+        imported, _, code = _compiled(what, module).partition(b"\n")
+        cache.keep(key, imported)
+        cache.keep(key + _digest(imported), code)
+    return compile_module(code.decode(), this_processor())
+
+
+def _digest(modules: bytes) -> str:
+    """Of the source files of these modules, which are found without importing them."""
+    digest = hashlib.sha256()
+    for name in modules.decode().split():
+        package, *inner = name.split(".")
+        place = Path(import_module(package).__path__[0], *inner)
+        for path in filter(Path.is_file, (place.with_suffix(".py"), place / "__init__.py")):
+            digest.update(name.encode() + path.read_bytes())
+    return digest.hexdigest()
+
+
+def _compiled(what: str, module: str) -> bytes:
+    environment = {name: text for name, text in os.environ.items() if not name.startswith("NUMBA_")}
+    child = subprocess.run(
+        [sys.executable, "-P", "-m", "symfb.native.compiler", module],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        env=environment | _LEAST_OPTIMISATION,
+    )
+    if child.returncode:
+        raise RunError(f"{what} could not be compiled: {child.stderr.decode()[-1000:]}")
+    return child.stdout

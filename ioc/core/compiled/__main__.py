@@ -9,8 +9,7 @@ from ioc.core.compiled.datagrams import listen
 from ioc.core.compiled.entry import run
 from ioc.core.compiled.monitors import on_event
 from ioc.core.compiled.tools import head_at
-from symfb.native.compiled.emit import print_module
-from symfb.native.compiled.tools import words
+from symfb.native.language import words
 
 
 def call(head: int, operation: int, place: int, count: int, first: int, now: float) -> Any:
@@ -39,13 +38,10 @@ EVENTS: dict[str, tuple[Callable[..., None], str]] = {
     "aarch64": (event_by_address, "void(i8)"),
 }
 
-if __name__ == "__main__":
-    if platform.machine() not in EVENTS:
-        raise SystemExit(f"the IOC runs on Linux, on {' or '.join(EVENTS)}")
-    print_module(
-        {
-            CALL: (call, "i8(i8, i8, i8, i8, i8, f8)"),
-            LISTEN: (listen_at, "void(i8)"),
-            ON_EVENT: EVENTS[platform.machine()],
-        }
-    )
+if platform.machine() not in EVENTS:
+    raise SystemExit(f"the IOC runs on Linux, on {' or '.join(EVENTS)}")
+EXPORTS = {
+    CALL: (call, "i8(i8, i8, i8, i8, i8, f8)"),
+    LISTEN: (listen_at, "void(i8)"),
+    ON_EVENT: EVENTS[platform.machine()],
+}

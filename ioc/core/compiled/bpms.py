@@ -8,7 +8,7 @@ import math
 
 from ioc.core.compiled.tools import bpm_at
 from ioc.faults import Code
-from symfb.native.compiled.tools import Array, Record, compiled
+from symfb.native.language import Array, Record, compiled
 
 _NOISE_MEMORY, _HABIT_MEMORY, _UNREST_MEMORY = 8, 32, 200  # frames
 _LEAST_TURNING = 0.25  # Noise turns back at two steps in three.

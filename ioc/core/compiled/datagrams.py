@@ -12,14 +12,20 @@ from ioc.core.compiled.libera import BPM_BYTES, common_counter, read_positions
 from ioc.core.compiled.tools import head_at, tally_of
 from ioc.core.wire import LIBERA_IDS, LISTENER, RECEIVER, TAKER, Count, Format
 from ioc.faults import Code
-from symfb.native.compiled.system import (
+from symfb.native.language import (
+    Record,
+    compiled,
+    load,
+    numbers,
     poll,
     pthread_mutex_lock,
     pthread_mutex_unlock,
+    reals,
+    records_at,
     recvmmsg,
     seconds,
+    words,
 )
-from symfb.native.compiled.tools import Record, compiled, load, numbers, reals, records_at, words
 from symfb.native.memory import ADDRESS_BYTES, MESSAGE, MESSAGES, STAMP_BYTES
 
 _listener_at, _receiver_at = records_at(LISTENER), records_at(RECEIVER)

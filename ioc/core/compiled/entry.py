@@ -16,8 +16,15 @@ from ioc.core.compiled.writes import commit, last_check, move, take_echo
 from ioc.core.memory import CALM, COUNTER, ORBIT, STATE, TIME, Activity, Operation
 from ioc.core.wire import BINS, BINS_PER_E, Count
 from ioc.faults import Code
-from symfb.native.compiled.system import pthread_mutex_lock, pthread_mutex_unlock, seconds
-from symfb.native.compiled.tools import Array, Record, compiled, reals
+from symfb.native.language import (
+    Array,
+    Record,
+    compiled,
+    pthread_mutex_lock,
+    pthread_mutex_unlock,
+    reals,
+    seconds,
+)
 
 _HEARTBEAT_SECONDS = 1.0
 _FIRST_BIN = int(Count.END)

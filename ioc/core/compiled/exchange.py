@@ -8,8 +8,16 @@ from ioc.core.compiled.stops import region_at
 from ioc.core.compiled.tools import bpm_at
 from ioc.core.compiled.writes import adopt
 from ioc.core.memory import EXCHANGE, LINK
-from symfb.native.compiled.system import memcpy, pthread_mutex_lock, pthread_mutex_unlock
-from symfb.native.compiled.tools import Record, compiled, reals, records_at, words
+from symfb.native.language import (
+    Record,
+    compiled,
+    memcpy,
+    pthread_mutex_lock,
+    pthread_mutex_unlock,
+    reals,
+    records_at,
+    words,
+)
 
 _exchange_at, _link_at = records_at(EXCHANGE), records_at(LINK)
 

@@ -7,7 +7,7 @@ import numpy as np
 from ioc.core.compiled.tools import stop, tally_of
 from ioc.core.wire import Count
 from ioc.faults import Code
-from symfb.native.compiled.tools import Record, compiled
+from symfb.native.language import Record, compiled
 
 _WRAPS = (2.0**16, 2.0**24, 2.0**31, 2.0**32)
 

@@ -15,7 +15,7 @@ import math
 
 from ioc.core.compiled.tools import stop
 from ioc.faults import Code
-from symfb.native.compiled.tools import Record, compiled
+from symfb.native.language import Record, compiled
 
 _STRIKES = 3
 _NOT_SHRINKING, _RISING, _SWINGING = 0.95, 1.1, 0.3

@@ -12,7 +12,7 @@ from ioc.core.compiled.growth import note_shake
 from ioc.core.compiled.model import complete_model
 from ioc.core.compiled.tools import bpm_at
 from ioc.faults import Code
-from symfb.native.compiled.tools import Record, compiled, reals, summing
+from symfb.native.language import Record, compiled, reals, summing
 
 _OVER_UNREST = 10.0  # times a BPM's mean step: eight standard deviations
 _OVER_RESOLUTION = 2.5

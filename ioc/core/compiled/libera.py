@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ioc.core.wire import LIBERA_IDS, Format
-from symfb.native.compiled.tools import Array, Record, compiled, numbers, reals, words
+from symfb.native.language import Array, Record, compiled, numbers, reals, words
 
 BPM_BYTES = 16
 

@@ -8,7 +8,7 @@ a kick takes to show. Only changes of the model matter, so it starts from any va
 import numpy as np
 
 from ioc.core.compiled.tools import bpm_at, corrector_at
-from symfb.native.compiled.tools import Record, compiled, numbers, reals, summing
+from symfb.native.language import Record, compiled, numbers, reals, summing
 
 
 @compiled

@@ -7,8 +7,15 @@ import numpy as np
 from ioc.core.compiled.entry import answer, echo, finish
 from ioc.core.compiled.tools import head_at
 from ioc.core.wire import INLET
-from symfb.native.compiled.system import pthread_mutex_lock, pthread_mutex_unlock, seconds
-from symfb.native.compiled.tools import compiled, numbers, reals, records_at
+from symfb.native.language import (
+    compiled,
+    numbers,
+    pthread_mutex_lock,
+    pthread_mutex_unlock,
+    reals,
+    records_at,
+    seconds,
+)
 
 _inlet_at = records_at(INLET)
 

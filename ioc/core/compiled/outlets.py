@@ -7,8 +7,16 @@ import numpy as np
 from ioc.core.compiled.tools import corrector_at, stop
 from ioc.core.wire import OUTLET, OUTLETS, Trouble
 from ioc.faults import Code
-from symfb.native.compiled.system import errno_address, sendto
-from symfb.native.compiled.tools import Record, call, compiled, numbers, reals, records_at
+from symfb.native.language import (
+    Record,
+    call,
+    compiled,
+    errno_address,
+    numbers,
+    reals,
+    records_at,
+    sendto,
+)
 from symfb.native.memory import ADDRESS_BYTES
 
 _outlet_at, _outlets_at = records_at(OUTLET), records_at(OUTLETS)

@@ -6,7 +6,7 @@ from ioc.core.compiled.growth import watch_growth
 from ioc.core.compiled.tools import bpm_at, corrector_at, stop
 from ioc.core.memory import MOST_BRIDGED
 from ioc.faults import Code
-from symfb.native.compiled.tools import Record, call, compiled, reals, summing, words
+from symfb.native.language import Record, call, compiled, reals, summing, words
 
 _AT_THE_STEP_LIMIT, _AT_A_LIMIT = 2, 4  # bits of `Controller.limited`, which are not the RF's
 

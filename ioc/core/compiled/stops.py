@@ -2,8 +2,7 @@
 
 from ioc.core.compiled.tools import corrector_at, head_at
 from ioc.core.memory import BPM, CORRECTOR, HEAD, MOST_STOPS, REGION
-from symfb.native.compiled.system import memcpy
-from symfb.native.compiled.tools import Record, compiled, records_at, words
+from symfb.native.language import Record, compiled, memcpy, records_at, words
 
 region_at = records_at(REGION)
 

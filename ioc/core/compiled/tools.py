@@ -4,7 +4,7 @@ from typing import Any
 
 from ioc.core.memory import BPM, CORRECTOR, HEAD, Activity
 from ioc.core.wire import BINS, Count
-from symfb.native.compiled.tools import Array, Record, compiled, reals, records_at, words
+from symfb.native.language import Array, Record, compiled, reals, records_at, words
 
 head_at = records_at(HEAD)
 bpm_at = records_at(BPM.dtype, stride=8)

@@ -5,7 +5,7 @@ import math
 from ioc.core.compiled.tools import corrector_at, stop, write_of
 from ioc.core.memory import Activity
 from ioc.faults import Code
-from symfb.native.compiled.tools import Array, Record, compiled
+from symfb.native.language import Array, Record, compiled
 
 _LATENCY_MEMORY = 0.95
 _ROUNDING = 1e-9

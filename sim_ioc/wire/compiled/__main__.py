@@ -1,4 +1,4 @@
-"""Print the ring's thread as a module of LLVM's IR."""
+"""The entry of the ring's thread."""
 
 from numba import carray
 
@@ -7,9 +7,7 @@ from sim_ioc.wire.compiled.frames import make_frame, run
 from sim_ioc.wire.compiled.model import take_up_faults, take_up_setpoints
 from sim_ioc.wire.compiled.tools import planes_of
 from sim_ioc.wire.memory import HEAD, Operation
-from symfb.native.compiled.emit import print_module
-from symfb.native.compiled.system import memcpy, pthread_mutex_lock, pthread_mutex_unlock
-from symfb.native.compiled.tools import pointer
+from symfb.native.language import memcpy, pointer, pthread_mutex_lock, pthread_mutex_unlock
 
 
 def entry(address: int, operation: int, size: int, place: int, old: int, new: int) -> int:
@@ -30,5 +28,4 @@ def entry(address: int, operation: int, size: int, place: int, old: int, new: in
     return 0
 
 
-if __name__ == "__main__":
-    print_module({FUNCTION: (entry, "i8(i8, i8, i8, i8, i8, i8)")})
+EXPORTS = {FUNCTION: (entry, "i8(i8, i8, i8, i8, i8, i8)")}

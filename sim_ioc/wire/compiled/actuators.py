@@ -8,7 +8,7 @@ each frame reads only a share of its tiles, for all the kicks that arrive before
 from sim_ioc.wire.compiled.tiles import batch_of, multiply
 from sim_ioc.wire.compiled.tools import singles
 from sim_ioc.wire.memory import ARRAY_ROWS, BATCH, FIELDS, READBACKS, SETPOINTS, START, TILE
-from symfb.native.compiled.tools import Array, Record, compiled, reals
+from symfb.native.language import Array, Record, compiled, reals
 
 _LARGEST_KICK = 1e20  # More could overflow, and the lag would never forget that.
 _NOTHING = 1e-30  # Less would decay into the subnormal numbers, which are slow.

@@ -22,8 +22,17 @@ from sim_ioc.wire.memory import (
     SETPOINTS,
     Format,
 )
-from symfb.native.compiled.system import memcpy, recvmmsg, sendto
-from symfb.native.compiled.tools import Array, Record, compiled, pointer, reals, words
+from symfb.native.language import (
+    Array,
+    Record,
+    compiled,
+    memcpy,
+    pointer,
+    reals,
+    recvmmsg,
+    sendto,
+    words,
+)
 from symfb.native.memory import MESSAGE, MESSAGES, STAMP_BYTES
 
 _AT_ONCE = int(socket.MSG_DONTWAIT)

@@ -7,8 +7,15 @@ from sim_ioc.wire.compiled.datagrams import send_libera, send_plain, take_answer
 from sim_ioc.wire.compiled.model import measure
 from sim_ioc.wire.compiled.tools import arrays_of, nanoseconds, planes_of, tally_of
 from sim_ioc.wire.memory import FAST, RF, SLOW, Format
-from symfb.native.compiled.system import clock_nanosleep, pthread_mutex_lock, pthread_mutex_unlock
-from symfb.native.compiled.tools import Record, compiled, load, words
+from symfb.native.language import (
+    Record,
+    clock_nanosleep,
+    compiled,
+    load,
+    pthread_mutex_lock,
+    pthread_mutex_unlock,
+    words,
+)
 
 _ABSOLUTE = 1
 _LONGEST_SLEEP = 100_000_000  # so that a slow ring stops soon

@@ -25,7 +25,7 @@ from sim_ioc.wire.memory import (
     STATIC,
     STEP,
 )
-from symfb.native.compiled.tools import Array, Record, compiled, reals
+from symfb.native.language import Array, Record, compiled, reals
 
 _NO_OPTICS_DRIFT = 1e-12
 _MULTIPLIER, _INCREMENT = 6364136223846793005, 1442695040888963407  # Knuth's, for 64 bits

@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 from sim_ioc.wire.compiled.tools import singles
 from sim_ioc.wire.memory import BATCH, TILE
-from symfb.native.compiled.tools import Array, Record, compiled, words
+from symfb.native.language import Array, Record, compiled, words
 
 _SINGLE = ir.FloatType()
 _COLUMN = ir.VectorType(_SINGLE, TILE)

@@ -6,8 +6,7 @@ import numpy as np
 from numba import carray
 
 from sim_ioc.wire.memory import ARRAY, ARRAYS, FAULTS, PLANE, TALLY
-from symfb.native.compiled.system import clock_gettime
-from symfb.native.compiled.tools import Array, Record, compiled, pointer, words
+from symfb.native.language import Array, Record, clock_gettime, compiled, pointer, words
 
 
 @compiled
