@@ -62,6 +62,7 @@ def fixed(design: Design, limits: Limits, mode: Mode) -> dict[str, float]:
         "finest": limits.orbit_resolution or _FINEST_MM * response.millimetre,
         "coarsest": limits.orbit_resolution or _COARSEST_MM * response.millimetre,
         "stuck_frames": limits.stuck_frames,
+        "most_bridged": limits.bpm_faults,
         "jump_limit": limits.jump_limit,
         "guard_patience": math.ceil(limits.answer_seconds * sample_hz) * mode.own_clock,
         "growth_factor": limits.growth_factor,

@@ -137,7 +137,7 @@ class Core:
 
     @property
     def recorded(self) -> int:
-        return int(self._live["recorded"])
+        return self._call(Operation.RECORDED)
 
     def history(self, start: int, end: int) -> Table:
         """The frames that `recorded` counted from `start` to `end`, as far as they are kept."""
@@ -162,16 +162,29 @@ class Core:
     def between_frames(self) -> Iterator[None]:
         """The shadow is brought up to date, and what the block changes in it goes in all at once.
 
-        Frames go on meanwhile. A word that both change ends as the block has it.
+        Frames go on meanwhile. A word that both change ends as the block has it. If the outermost
+        block raises, none of its changes go in.
         """
         self._exchange(pull=True)
-        before, self._depth = self._in_force, self._depth + 1
+        # This also keeps the controller in force alive, for as long as the core may use it.
+        before = self._plan, self._in_force
+        self._depth += 1
         try:
             yield
-        finally:
+        except BaseException:
             self._depth -= 1
-            self._exchange(pull=False)
-            del before  # Until now, the core may have used it.
+            if not self._depth:
+                self._plan, self._in_force = before
+                self._plan.discard_edits()
+                self._exchange(pull=True)
+            raise
+        self._depth -= 1
+        self._exchange(pull=False)
+
+    @property
+    def controller(self) -> Controller:
+        assert self._in_force
+        return self._in_force[0].controller
 
     def set(self, **fields: float) -> None:
         """They go in even if the shadow has them already, for the core may not."""
@@ -204,7 +217,7 @@ class Core:
             twin = Twin(controller)
             links = twin.links_from(self._in_force[0]) if self._in_force else None
             self._plan = Plan(self._mirror, Mirror(twin.regions), links=links)
-            self.controller, self._in_force, native = controller, (twin, model), twin.native
+            self._in_force, native = (twin, model), twin.native
             self.bpms["used"] = in_use(design.gain.bpms)
             self.note_stages()
             self.set(
@@ -254,5 +267,5 @@ class Core:
         if self._function(self.address, operation, values.ctypes.data, values.size, first, now):
             self._on_write(self._write)
 
-    def _call(self, operation: Operation, place: int = 0, count: int = 0) -> None:
-        self._function(self.address, operation, place, count, 0, 0.0)
+    def _call(self, operation: Operation, place: int = 0, count: int = 0) -> int:
+        return int(self._function(self.address, operation, place, count, 0, 0.0))

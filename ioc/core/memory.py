@@ -23,6 +23,7 @@ class Operation(IntEnum):
     FORGET_FRAMES = 5
     TAKE_STOP = 6  # Copy the memory as it was at the oldest stop.
     EXCHANGE = 7  # The address is that of an `EXCHANGE`.
+    RECORDED = 8  # Under the lock, so that the rows that it counts are visible to the caller.
 
 
 class Activity(IntEnum):
@@ -60,7 +61,7 @@ HEAD = record(
     unheard stops  # news that the supervisor has yet to act on. Until then nothing moves.
     fault frame_fault  # codes: why the core has just stopped, and what is wrong with the frame
     counter missed recorded lively_frames stepped_counter
-    bridges  # how many more faulty BPMs may be bridged
+    most_bridged  # faulty BPMs, not counting those that an operator has accepted
     guard_patience doubted_frames guarded_counter shaken_frames
     model_frames modelled_up_to  # over how many frames R Δu is spread, and how far it has come
     written kept_writes unconfirmed
@@ -84,7 +85,7 @@ BPM = Fields(
         repeats
         fault suspect  # codes: what is wrong with this reading, and what the guard has found
         """,
-        "flags": "used bridged stuck guarded",
+        "flags": "used bridged accepted stuck guarded",
     },
     private={
         "reals": """

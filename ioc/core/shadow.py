@@ -24,7 +24,7 @@ class Mirror:
     """Regions, each with what its shadow held when it was last in step with the core."""
 
     def __init__(self, regions: Sequence[Region]) -> None:
-        self._regions, self.base = regions, np.concatenate([one.shadow for one in regions])
+        self.regions, self.base = regions, np.concatenate([one.shadow for one in regions])
         self.table = np.zeros(len(regions), REGION)
         self.table["count"] = counts = [len(one.live) for one in regions]
         self.table["base"] = self.base.ctypes.data + 8 * (np.cumsum(counts) - counts)
@@ -49,3 +49,8 @@ class Plan:
             links=self._links.ctypes.data,
             link_count=len(self._links),
         )
+
+    def discard_edits(self) -> None:
+        """Until the next pull, the shadow holds values that never reach the core."""
+        for mirror in self._mirrors:
+            mirror.base[:] = np.concatenate([one.shadow for one in mirror.regions])

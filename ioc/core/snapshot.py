@@ -45,6 +45,12 @@ class Snapshot:
         self.faulty_bpms: Mask = self.unreadable_bpms | self.suspect_bpms
         self.trusted_bpms: Mask = self.bpms["used"] & ~self.bpms["bridged"]
 
+    @property
+    def bridges_left(self) -> int:
+        """How many more faulty BPMs may be bridged."""
+        counted = self.suspect_bpms & self.bpms["bridged"] & ~self.bpms["accepted"]
+        return max(0, int(self.head.most_bridged - counted.sum()))
+
     def frame_fault(self) -> Fault | None:
         head = self.head
         if head.frame_fault == Code.FOREIGN_DATAGRAMS:

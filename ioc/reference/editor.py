@@ -13,7 +13,7 @@ from ioc.config import PlaneConfig
 from ioc.devices import in_use, naming
 from ioc.reference.bumps import Bump, feed_forward
 from ioc.reference.golden import GoldenOrbits, check_name
-from ioc.runner import Action
+from ioc.runner import Action, look
 from ioc.supervisor import Status
 from ioc.supervisor.blank import BlankDesign
 from symfb import checks
@@ -128,7 +128,7 @@ class ReferenceEditor:
         ).rstrip()
 
     async def _status(self) -> Status:
-        return await self._ask(lambda supervisor, now: None)
+        return await self._ask(look)
 
     def _bpm(self, index: int) -> str:
         return naming("BPM", self._response.bpm_names, np.arange(self._response.bpms) == index)

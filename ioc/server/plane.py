@@ -24,7 +24,7 @@ from ioc.pvs import View
 from ioc.reference.editor import ReferenceEditor
 from ioc.retuning.follower import Follower
 from ioc.retuning.retuner import Retuner
-from ioc.runner import Action, Runner
+from ioc.runner import Action, Runner, look
 from ioc.server.draft import Draft
 from ioc.storage.archive import Archive
 from ioc.storage.saved import Saved, Store
@@ -92,7 +92,7 @@ class Plane:
         self._incidents: asyncio.Queue[Incident] = asyncio.Queue()
         self._storing, self._checking_delay = asyncio.Lock(), asyncio.Lock()
 
-    async def ask(self, action: Action = lambda supervisor, now: None) -> Status:
+    async def ask(self, action: Action = look) -> Status:
         """Have the supervisor's thread run an action, after those that were asked for before it."""
         status = await asyncio.wrap_future(self.runner.request(action))
         before, self.status = self.status, status

@@ -63,7 +63,9 @@ class Holds:
         ring, head = self._ring, self._ring.seen.head
         faulty = ring.seen.faulty_bpms & ring.seen.trusted_bpms
         doubtful = ring.seen.suspect_bpms | (ring.seen.bpms["fault"] == Code.BPM_PAST_LIMIT)
-        bridging = closed or (faulty.sum() <= head.bridges and not (faulty & doubtful).any())
+        bridging = closed or (
+            faulty.sum() <= ring.seen.bridges_left and not (faulty & doubtful).any()
+        )
         if fault := ring.orbit_fault(self._now, bridging=bridging) or ring.answer_fault(self._now):
             return fault
         lagging = head.unconfirmed >= head.most_unconfirmed

@@ -81,7 +81,6 @@ class Machine:
                 self.disturb(fault, now)
         if fault.code is Code.COUNTER_WENT_BACK:
             self._forget_frames()
-        self._core.expect_news(-1)
 
     def site_reported(self, source: str, values: Floats | None, now: float) -> None:
         """`source` is `signals`, `mask` or `golden`, and no values mean that its PV is lost."""
@@ -95,7 +94,6 @@ class Machine:
             bpms = self._core.bpms
             bpms["bridged"] = site.masked | (bpms["bridged"] & (bpms["suspect"] != 0))
         self.poll(now)
-        self._core.expect_news(-1)
 
     def readbacks_reported(self, values: Floats, now: float) -> None:
         readbacks = self._ring.readbacks
@@ -126,7 +124,6 @@ class Machine:
         elif source == "readbacks":
             self.readbacks_reported(np.zeros(0), now)
         self._ring.lost[source] = fault
-        self._core.expect_news(-(source in ("frames", "kicks")))
 
     def delay_measured(self, frames: int, fault: Fault | None, now: float) -> None:
         """`fault` says that the design in force is unstable with this delay."""

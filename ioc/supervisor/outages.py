@@ -20,7 +20,7 @@ class Outages:
         self._core, self._limits = core, limits
         self._faults: dict[Side, dict[int, Fault]] = {"bpms": {}, "correctors": {}}
         self._accepted: dict[Side, set[int]] = {"bpms": set(), "correctors": set()}
-        self._allow_bridges()
+        self._mark_accepted()
 
     def out(self, side: Side) -> Mask:
         return np.isin(np.arange(len(getattr(self._core, side))), list(self._faults[side]))
@@ -48,7 +48,7 @@ class Outages:
         with core.between_frames():
             counted = self._faults[side].keys() - self._accepted[side]
             room = self._limits.corrector_faults - len(counted)
-            if len(fault.devices) > (core.head["bridges"] if side == "bpms" else room):
+            if len(fault.devices) > (core.snapshot().bridges_left if side == "bpms" else room):
                 return False
             self._mark(side, fault)
         return True
@@ -68,12 +68,12 @@ class Outages:
                     bpms = self._core.bpms
                     bpms["suspect"][index], bpms["bridged"][index] = fault.code, True
                     bpms["suspect_figure"][index] = fault.figures[0] if fault.figures else 0
-        self._allow_bridges()
+        self._mark_accepted()
 
     def accept(self, side: Side, devices: Mask) -> None:
         """An operator has disabled them."""
         self._accepted[side] |= set(np.flatnonzero(devices).tolist()) & self._faults[side].keys()
-        self._allow_bridges()
+        self._mark_accepted()
 
     def acquit(self, side: Side, devices: Mask, masked: Mask) -> None:
         """An operator has enabled them."""
@@ -86,11 +86,9 @@ class Outages:
                 suspects = devices & (bpms["suspect"] != 0)
                 bpms["suspect"][suspects], bpms["guarded"][suspects] = 0, False
                 bpms["bridged"][suspects] = masked[suspects]
-        self._allow_bridges()
+        self._mark_accepted()
 
-    def _allow_bridges(self) -> None:
+    def _mark_accepted(self) -> None:
         core = self._core
         with core.between_frames():
-            bridged = np.flatnonzero((core.bpms["suspect"] != 0) & core.bpms["bridged"])
-            counted = set(bridged.tolist()) - self._accepted["bpms"]
-            core.set(bridges=max(0, self._limits.bpm_faults - len(counted)))
+            core.bpms["accepted"] = np.isin(np.arange(len(core.bpms)), list(self._accepted["bpms"]))

@@ -1,6 +1,6 @@
 """What one plane's loop shows of itself. These are snapshots, and may cross threads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from ioc.core.columns import Words
@@ -144,3 +144,22 @@ class Status:
 
     def words(self, fault: Fault | None) -> str:
         return fault.words(self.design.actuators.response) if fault else ""
+
+    def after_death(self, fault: Fault, frames: Table, now: float) -> "Status":
+        """What to show for good, once the supervisor has died after this status."""
+        measuring = self.measuring
+        if measuring.state is Progress.RUNNING:
+            message = f"{self.words(fault)}; NOT ALL WERE RESTORED"
+            measuring = Measuring(Progress.FAILED, measuring.percent, message, restored=False)
+        return replace(
+            self,
+            state=State.TRIPPED,
+            incident=Incident(fault, now, True, Recording(frames, self.design, self.reference)),
+            obstacle=fault,
+            measuring=measuring,
+            orbit_valid=False,
+            kicks_valid=False,
+            moving=False,
+            awaiting_answer=False,
+            rate_hz=0.0,
+        )

@@ -1,16 +1,21 @@
 """Frames go on while the supervisor works, however slowly it does."""
 
+import ctypes
+import gc
 import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from staged_bench import Staged
 from true_beam import MICRON, Watched, embedded_design
 from wired import DESIGN, LOOP, Bench
 
 from ioc.core import figures, prepared
+from ioc.core.build import core_address
+from ioc.core.handle import SIGNATURE
 from ioc.core.wire import Count
 from ioc.faults import Code
 from ioc.supervisor import Mode, State
@@ -37,6 +42,47 @@ def test_a_supervisor_that_stalls_in_an_edit_keeps_no_frame_waiting():
         assert len(bench.sent) == 30
     steps = np.abs(np.diff(bench.run(5).sent, axis=0)).max(axis=1)
     assert steps[:29].min() > 1e-6 > 2e-9 > steps[29:].max()  # The edit went in at its end.
+
+
+def test_an_edit_that_fails_halfway_leaves_the_core_as_it_was():
+    bench, untouched = Bench().close(10), Bench().close(30)
+    controller = bench.core.controller
+
+    def edit():
+        with bench.core.between_frames():
+            bench.core.controller.step_limit = 1e-9
+            bench.core.use(prepared(DESIGN))
+            raise RuntimeError
+
+    with pytest.raises(RuntimeError):
+        edit()
+    gc.collect()
+    assert bench.core.controller is controller
+    assert_array_equal(bench.run(20).sent, untouched.sent)
+
+
+def test_a_bpm_that_is_bridged_during_an_edit_counts_against_the_number_allowed():
+    def jumped(*bpms):
+        return lambda frame: frame + np.r_[0, np.isin(range(88), bpms)]
+
+    bench = Watched(keys={"max_bpm_faults": 1}).settle()
+    with bench.core.between_frames():
+        unwatched(bench, 2, jumped(7))
+        bench.supervisor.outages.accept("correctors", np.zeros(88, bool))
+    assert bench.run(10, jumped(7, 50)).status.state is State.HELD
+
+
+def test_the_count_of_recorded_frames_is_read_under_the_cores_lock():
+    """Only that makes their rows visible to another thread, on a processor such as ARM's."""
+    core, libc = Bench().core, ctypes.CDLL(None)
+    core._function = ctypes.CFUNCTYPE(*SIGNATURE)(core_address())
+    mutex = ctypes.c_void_p(core.snapshot().head.mutex)
+    with ThreadPoolExecutor(1) as thread:
+        libc.pthread_mutex_lock(mutex)
+        count = thread.submit(lambda: core.recorded)
+        early = wait([count], timeout=0.1).done
+        libc.pthread_mutex_unlock(mutex)
+    assert (early, count.result()) == (set(), 100)
 
 
 def with_a_line(_):

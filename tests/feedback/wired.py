@@ -54,6 +54,7 @@ class Bench:
             getattr(self.supervisor, method)(*arguments, self.now, **options)
         for fault in self.core.stops():
             self.supervisor.core_stopped(fault, self.now)
+            self.core.expect_news(-1)
         if self._echo_due:
             self._echo_due = False
             self.do("echo", self.setpoints)

@@ -31,13 +31,13 @@ _FIRST_BIN = int(Count.END)
 
 
 @compiled
-def run(core: Record, operation: int, place: int, count: int, first: int, now: float) -> bool:
+def run(core: Record, operation: int, place: int, count: int, first: int, now: float) -> int:
     """One of Python's calls. Returns whether it has made a write, or found a stop."""
     if operation == Operation.EXCHANGE:
         exchange(core, place)
         return False
     pthread_mutex_lock(core.mutex)
-    done = False
+    done = 0
     if operation in (Operation.FRAME.value, Operation.INVALID_FRAME.value):
         counter = reals(place, 1)[0] if count else math.nan
         orbit = reals(place + 8, max(count - 1, 0))
@@ -48,6 +48,8 @@ def run(core: Record, operation: int, place: int, count: int, first: int, now: f
         done = _act(core, now)
     elif operation == Operation.NEWS:
         core.unheard = max(0, core.unheard + count)
+    elif operation == Operation.RECORDED:
+        done = core.recorded
     elif operation == Operation.FORGET_FRAMES:
         core.ring_counter = core.frame_time = core.stamp = math.nan
         core.frame_fault = Code.NO_FRAME.value

@@ -130,14 +130,14 @@ def _condemn(core: Record, code: int) -> None:
     for index in range(core.bpms):
         bpm = bpm_at(core.bpm_table, index)
         count += _is_believed(bpm) & ((bpm.doubted != 0) | _is_unreadable(bpm))
-    fits = count <= core.bridges
+        count += (bpm.suspect != 0) & bpm.bridged & ~bpm.accepted
+    fits = count <= core.most_bridged
     for index in range(core.bpms):
         bpm = bpm_at(core.bpm_table, index)
         if _is_believed(bpm) and (bpm.doubted or (_is_unreadable(bpm) and fits)):
             unreadable = _is_unreadable(bpm) or (bpm.fault != 0 and fits)
             bpm.suspect = bpm.fault if unreadable else code
             bpm.suspect_figure, bpm.bridged = bpm.reading if unreadable else bpm.change, fits
-    core.bridges -= count * fits
 
 
 @compiled
