@@ -2,7 +2,7 @@
 
     python benchmarks/stages.py FAST SLOW PLANE [RF]
 
-RF is a dispersion file, or the word column. The loops are those of docs/stages.md.
+RF is a dispersion file, or the word column. The loops are those of docs/recipes/fast-and-slow.md.
 """
 
 import sys

@@ -39,7 +39,7 @@ class Bounds(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """docs/configuration.md describes each, under its key.
+    """docs/reference/configuration.md describes each, under its key.
 
     `kick` and `step` hold for all correctors, and `low`, `high` and `steps` tighten them for each.
     The RF has only its own. With one, `rf_measure_hz` is above 0, and it is the last actuator.

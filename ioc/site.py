@@ -28,7 +28,7 @@ class Signal:
 
 @dataclass(frozen=True)
 class SiteRules:
-    """docs/configuration.md describes each. `mask_in_use` is None if there is no mask."""
+    """docs/reference/configuration.md describes each. `mask_in_use` is None if there is no mask."""
 
     signals: tuple[Signal, ...] = ()
     resume_seconds: float = 0.0

@@ -17,7 +17,7 @@ _LARGEST = 1000.0
 
 @dataclass(frozen=True)
 class Faults:
-    """A device is given by its index from 0. docs/simulation.md describes each fault."""
+    """A device is given by its index from 0. docs/reference/simulator.md describes each fault."""
 
     dead_bpm: int = NONE
     stuck_bpm: int = NONE

@@ -32,7 +32,7 @@ class Design:
     `below` has the others. Over another array, this one has an `effect` (see `Stage`), and hands
     down what is slower than `washout_hz`. The test covers every choice of stages.
 
-    `arrays` holds what tuning needs to make the design again: docs/files.md lists them.
+    `arrays` holds what tuning needs to make the design again: docs/reference/files.md lists them.
     """
 
     response: Response

@@ -1,4 +1,4 @@
-"""The design file: a NumPy .npz archive with a JSON header. docs/files.md describes it."""
+"""The design file: a NumPy .npz archive with a JSON header. See docs/reference/files.md."""
 
 import json
 import zipfile

@@ -1,6 +1,7 @@
 """The sections that make a target response reject lines, such as that of the mains.
 
-docs/tuning.md gives the method. A design's file stores only the lines and their width, so these
+docs/explanations/loop.md gives the method.
+A design's file stores only the lines and their width, so these
 rules are part of its format.
 """
 

@@ -150,7 +150,7 @@ def group_average(matrix, generators):
 
 
 def target_with_lines(loop, hz):
-    """T as docs/tuning.md gives it, from complex residues."""
+    """T as docs/explanations/loop.md gives it, from complex residues."""
     a, _ = poles(loop)
     lines, widths = np.array(list(loop.line_widths.items())).T
 

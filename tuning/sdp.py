@@ -1,4 +1,4 @@
-"""The paper's constraints as parts, to compose with CVXPY. docs/paper.md has an example."""
+"""The paper's constraints as parts, to compose with CVXPY. See docs/recipes/paper-study.md."""
 
 from tuning.synthesis.sdp.lyapunov import ns3, ns4
 from tuning.synthesis.sdp.model import Model

@@ -1,4 +1,4 @@
-"""The compiled controller in closed loop on the true matrix, in one process: docs/reports.md."""
+"""The compiled controller in closed loop on the true matrix: docs/reference/python.md."""
 
 from tuning.report.simulation.closed_loop import ClosedLoop
 from tuning.report.simulation.experiments import simulate

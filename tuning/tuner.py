@@ -81,7 +81,7 @@ def tune(
     rf_actuator_hz: float | None = None,
     rf_delay: int | None = None,
 ) -> Design:
-    """Design a controller for a response matrix, BPMs × correctors. See docs/tuning.md.
+    """Design a controller for a response matrix, BPMs × correctors. See docs/reference/commands.md.
 
     `auto` takes the cheapest structure that is stable, within `max_loss_db` of dense, and keeps
     `min_phase_margin_deg`; or else dense. Dead devices are set aside by themselves, and others by
@@ -101,7 +101,7 @@ def tune(
     With `over`, this array runs on top of that design, and hands down what is slower than
     `washout_hz`; `max_loss_db` is then 0.1 by default, and not 0.5. `rf` puts an RF stage beneath
     all arrays: it is a file, a vector or a `Response` of orbit per hertz, or "column" for the
-    matrix's own. See docs/stages.md.
+    matrix's own. See docs/explanations/stages.md.
 
     Raises `InputError` for bad input, and `NoDesignError` if there is no stable result.
     """

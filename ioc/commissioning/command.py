@@ -50,7 +50,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--current-pv", metavar="PV", help="the beam current")
     add_number(add, "min_current", _MIN_CURRENT, "the loop trips below it")
     add = new.add_argument_group("from a device list").add_argument
-    add("--devices", metavar="LIST.csv", help="the BPMs and correctors: see docs/devices.md")
+    add(
+        "--devices",
+        metavar="LIST.csv",
+        help="the BPMs and correctors: see docs/reference/device-list.md",
+    )
     add(
         "--matrix",
         action="append",

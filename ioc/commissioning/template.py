@@ -81,7 +81,7 @@ def write_config(start: Start, head: str, loop: Loop, sections: dict[str, str]) 
         beam = textwrap.indent(f"Without this, a beam loss may go unnoticed.\n{beam}", "# ")
     clock = 'clock = "own"\n' if start.clock == "own" else ""
     text = f"""\
-# docs/configuration.md describes every key. Try this file with: symfb config check FILE
+# docs/reference/configuration.md describes every key. Try this file with: symfb config check FILE
 version = {VERSION}
 # Nothing is written to the ring until this is false. Check the limits first.
 read_only = true

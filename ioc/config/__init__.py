@@ -1,4 +1,4 @@
-"""The IOC's TOML configuration. docs/configuration.md lists its keys."""
+"""The IOC's TOML configuration. docs/reference/configuration.md lists its keys."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""The device list: a machine's BPMs and correctors, one a row. docs/devices.md describes it."""
+"""The device list: a row for each BPM and corrector. See docs/reference/device-list.md."""
 
 from collections import Counter
 from dataclasses import dataclass

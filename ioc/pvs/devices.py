@@ -57,7 +57,7 @@ def _page(title: str, side: Side, kind: Kind, note: str = "") -> Page:
         "text",
         lambda v: v.overview.rankings[side.field].lines,
         length=lambda response: (ROWS + 3) * _LONGEST_ROW,
-        note=f"A [table](operating.md#the-worst-devices) of {ROWS}, renewed each second.",
+        note=f"A [table](panel.md#the-worst-devices) of {ROWS}, renewed each second.",
     )
     return Page(
         title,

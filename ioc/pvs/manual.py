@@ -1,4 +1,4 @@
-"""The manual's page of PVs: `python -m ioc.pvs.manual > docs/pvs.md`."""
+"""The manual's page of PVs: `python -m ioc.pvs.manual > docs/reference/pvs.md`."""
 
 import re
 
@@ -23,7 +23,7 @@ _CODES = """
 A fault below 100 holds the loop, and trips it if it lasts. One from 100 trips it at once. With one
 from 200 the site holds it. One from 300 only keeps something from starting, or ends a move.
 With one from 400 the loop runs on, with an alarm.
-[operating.md](operating.md#faults) says what to do.
+[alarms.md](alarms.md#faults) says what to do.
 
 | Code | Name | Words |
 | --- | --- | --- |"""

@@ -81,7 +81,7 @@ _DENSITY = _now_and_open(
     "Spectrum of the beam motion",
     "density",
     "um/rtHz",
-    "Rms over the sound BPMs, [renewed each second](operating.md#the-spectrum). INVALID and NaN "
+    "Rms over the sound BPMs, [renewed each second](panel.md#the-spectrum). INVALID and NaN "
     "while there are too few frames.",
 )
 _INTEGRATED = _now_and_open("MotionSum", "Rms motion up to each band", "integrated", "um", "")

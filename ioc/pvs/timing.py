@@ -60,7 +60,7 @@ _REAL_TIME = Pv(
     "text",
     lambda v: v.timing.real_time.text,
     severity=lambda v: Severity.MINOR.when(v.timing.real_time.refusals),
-    note="MINOR, with the cause, if it refuses a part of [what is asked](fast-links.md#real-time).",
+    note="MINOR, with the cause, if it refuses [a setting](configuration.md#the-link).",
 )
 _HEARTBEAT = Pv(
     "Heartbeat-Mon",

@@ -1,1 +1,1 @@
-"""What the IOC keeps in its state folder. docs/files.md describes the formats."""
+"""What the IOC keeps in its state folder. docs/reference/files.md describes the formats."""

@@ -8,7 +8,7 @@ from sim_ioc.wire.memory import BINS_PER_E
 
 
 class Tally(NamedTuple):
-    """docs/simulation.md defines each. The latencies are NaN until there is an answer."""
+    """docs/reference/simulator.md defines each. The latencies are NaN until there is an answer."""
 
     sent: int
     answered: int

@@ -12,7 +12,7 @@ from symfb.errors import InputError, SettingError
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of the load functions. docs/responses.md describes each.
+    """The keywords of the load functions. docs/reference/response-files.md describes each.
 
     `elements` comes from a device list: for each plane, the BPMs and the correctors that a lattice
     is asked for. A stored matrix has its devices already, and ignores it. `dispersion` comes from

@@ -1,4 +1,4 @@
-"""Random faults and random true motion on real rings. It prints the table of docs/guards.md.
+"""Random faults and random true motion on real rings. It prints a table of docs/performance.md.
 
 PYTHONPATH=tests python tests/feedback/campaign.py FOLDER_OF_RINGS
 """

@@ -20,7 +20,7 @@ BPM_FAULTS = [
     ("Nan", "is invalid", "BPM_INVALID"),
 ]
 NONE_OUT = {"max_bpm_faults": 0, "max_corrector_faults": 0, "go_back": "false"}
-MANUAL = (Path(__file__).parents[2] / "docs/pvs.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs/reference/pvs.md").read_text()
 CODES = {name: int(code) for code, name in re.findall(r"^\| (\d+) \| `(\w+)`", MANUAL, re.M)}
 
 

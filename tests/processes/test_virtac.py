@@ -18,7 +18,9 @@ from harness import Client, X, Y, wait_for
 pytestmark = [pytest.mark.long, pytest.mark.xdist_group("virtac"), pytest.mark.timeout(600)]
 
 ROOT = Path(__file__).parents[2]
-BLOCKS = re.findall(r"^```console\n(.*?)^```", (ROOT / "docs/virtac.md").read_text(), re.M | re.S)
+BLOCKS = re.findall(
+    r"^```console\n(.*?)^```", (ROOT / "docs/recipes/virtac.md").read_text(), re.M | re.S
+)
 # The first block holds the settings, for which this run has its own.
 _, SERVE, COMMISSION, START, CLOSE, DISABLE, BUMP, MEASURE, PATTERNS = BLOCKS
 CLOSED = 1

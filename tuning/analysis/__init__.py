@@ -1,1 +1,1 @@
-"""What a given gain does on a ring. docs/paper.md maps the functions to the paper's sections."""
+"""What a given gain does on a ring. docs/explanations/paper.md maps it to the paper."""

@@ -17,7 +17,7 @@ Measures = tuple[float, float, float, float]
 
 @dataclass(frozen=True)
 class StageFigures:
-    """docs/stages.md defines them. `cross_coefficients` hide this stage from the slower ones."""
+    """See docs/reference/figures.md. `cross_coefficients` hide this stage from slower ones."""
 
     name: str
     source: str

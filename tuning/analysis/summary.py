@@ -25,7 +25,7 @@ _POWERS = (1, 2, 4, 8)
 
 @dataclass(frozen=True)
 class Summary:
-    """docs/tuning.md defines each figure. One that was left out is NaN."""
+    """docs/reference/figures.md defines each figure. One that was left out is NaN."""
 
     method: str
     symmetry: str

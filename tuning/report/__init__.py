@@ -1,4 +1,4 @@
-"""Designs side by side in one HTML file that needs no network: docs/reports.md."""
+"""Designs side by side in one HTML file that needs no network: docs/reference/figures.md."""
 
 from typing import TYPE_CHECKING
 

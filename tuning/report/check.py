@@ -28,7 +28,7 @@ from tuning.structure.plants import Plant
 
 @dataclass(frozen=True)
 class Checked:
-    """docs/measured-rings.md defines each figure. An unstable loop has NaN for those it lacks."""
+    """See docs/reference/figures.md. An unstable loop has NaN for those it lacks."""
 
     source: str
     stable: bool

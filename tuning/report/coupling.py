@@ -25,7 +25,7 @@ _PLENTY = 100.0
 
 @dataclass(frozen=True)
 class Coupled:
-    """docs/stages.md defines each figure. `assumed` is true if no other design was given."""
+    """See docs/reference/figures.md. `assumed` is true if no other design was given."""
 
     stable: bool
     size: float

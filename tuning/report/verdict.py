@@ -1,4 +1,4 @@
-"""What the figures mean, in plain words. docs/reports.md lists the thresholds."""
+"""What the figures mean, in plain words. docs/reference/figures.md lists the thresholds."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

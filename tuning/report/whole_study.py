@@ -79,7 +79,7 @@ class WholeStudy:
         return math.sqrt(design.washout_hz * design.loop.bandwidth_hz)
 
     def figures(self) -> dict[str, object]:
-        """docs/stages.md defines them."""
+        """docs/reference/figures.md defines them."""
         certificates = self.ring.certificates.items()
         return {
             "peak_db": self.peak.db,

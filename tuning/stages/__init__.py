@@ -1,1 +1,1 @@
-"""Puts tuned arrays on top of one another, and the RF beneath them. See docs/stages.md."""
+"""Stacks tuned arrays, with the RF beneath them. See docs/explanations/stages.md."""

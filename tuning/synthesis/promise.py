@@ -45,7 +45,7 @@ class Promise(NamedTuple):
     most_peak: float
 
     def figures(self) -> dict[str, object]:
-        """docs/measured-rings.md describes each."""
+        """docs/reference/figures.md describes each."""
         estimate = self.rings.estimate
         return {
             "proven_on": list(self.rings.given),

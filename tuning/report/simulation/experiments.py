@@ -36,7 +36,7 @@ def simulate(
     plant: Matrices | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Simulation:
-    """Run beam motion, sines and steps through the compiled controller. See docs/reports.md.
+    """Run beam motion, sines and steps through the controller. See docs/reference/commands.md.
 
     `recording` takes the place of the ground motion and vibration. It is frames × BPMs, measured
     with the loop open, at the design's rate and in the response's orbit unit. `plant` is the

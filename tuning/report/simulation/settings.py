@@ -23,7 +23,7 @@ _FORMATS = ("html", "csv", "npz")
 
 @dataclass(frozen=True)
 class Settings:
-    """Sizes are rms over the BPMs in use, in micrometres. docs/reports.md explains each."""
+    """Sizes are rms over the BPMs in use, in micrometres. See docs/reference/commands.md."""
 
     seconds: float | None = None
     seed: int = 0
