@@ -30,6 +30,7 @@ class Readbacks:
                 self._older_lowest, self._older_highest = _range(table)
                 table["lowest"] = table["highest"] = table["reported"]
 
+    @np.errstate(invalid="ignore")
     def astray(self, seen: Snapshot) -> Mask:
         tolerance, (lowest, highest) = self._limits.follow_tolerance, _range(seen.correctors)
         low = np.fmin(self._older_lowest, lowest) - tolerance
