@@ -1,7 +1,7 @@
 """Reading and writing files: clear errors in, all or nothing out."""
 
 import errno
-import json
+import io
 import os
 import re
 import secrets
@@ -17,6 +17,9 @@ PathLike = str | os.PathLike[str]
 
 MAX_TEXT_BYTES = 2**24
 
+# With more to choose from, a detector misreads short files that have a lone µ.
+_ENCODINGS = [f"utf-{form}" for form in ("8", "8-sig", "16", "16-le", "16-be", "32", "32-le")]
+_ENCODINGS += ["utf-32-be", "cp1252"]
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
 # As the system, the loader of libraries, zlib and HDF5 say it.
 _NO_MEMORY = re.compile("allocate memory|map segment|insufficient memory|memory allocation failed")
@@ -54,20 +57,23 @@ def parsing() -> Iterator[None]:
 
 
 def decode_text(file: BinaryIO, most_bytes: int = MAX_TEXT_BYTES) -> str:
-    """Text as editors save it: Unicode or Windows-1252, with any line ending."""
-    from bs4.dammit import UnicodeDammit
+    """Return a file's text, in Unicode or Windows-1252 and with any line ending.
+
+    Args:
+        file: It is read from its start.
+        most_bytes: A larger file is refused.
+    """
+    import chardet
 
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
     if size > most_bytes:
         raise InputError(f"the file is past the limit of {most_bytes >> 20} MiB for text")
     data = file.read(size)
-    # The first that fits. Statistical detectors misread short files with a lone µ.
-    encodings = [json.detect_encoding(data), "windows-1252", "latin-1"]
-    text = UnicodeDammit(data, user_encodings=encodings).unicode_markup or ""
-    if "\0" in text:
+    encoding = chardet.detect(data, max_bytes=most_bytes, include_encodings=_ENCODINGS)["encoding"]
+    if encoding is None:
         raise InputError("is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace").read()
 
 
 def check_output(path: PathLike, *inputs: PathLike) -> None:

@@ -7,16 +7,7 @@ import numpy as np
 from symfb import checks
 from symfb.arrays import Floats, check_matrix_shape, read_only, real_copy
 from symfb.errors import InputError
-
-_PER_MILLIMETRE = {"m": 1e-3, "meter": 1e-3, "metre": 1e-3, "nm": 1e6}
-_PER_MILLIMETRE |= dict.fromkeys(
-    ("um", "micron", "\N{MICRO SIGN}m", "\N{GREEK SMALL LETTER MU}m"), 1e3
-)
-
-
-def millimetre_in(unit: str) -> float:
-    """One millimetre in an orbit's unit. An unknown unit is taken to be the millimetre."""
-    return _PER_MILLIMETRE.get(unit.lower().removesuffix("s"), 1.0)
+from symfb.units import millimetre_in
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,6 @@ import numpy as np
 from ioc.commissioning.seen import Seen
 from ioc.commissioning.swaps import swapped_pvs
 from ioc.config import Config, PlaneConfig
-from ioc.config.units import conversion
 from ioc.devices import Mask, in_use, naming
 from ioc.limits import Bounds
 from ioc.link.wiring import INVALID, Signals
@@ -18,6 +17,7 @@ from ioc.site import Site
 from ioc.supervisor.frame_rate import RATE_TOLERANCE
 from symfb.arrays import Floats
 from symfb.cli.output import one_line
+from symfb.units import conversion
 
 Level = Literal["ok", "warning", "PROBLEM"]
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ioc.config.device_list import PlaneDevices
-from ioc.config.units import conversion
 from symfb.errors import DeviceError, InputError, SettingError, about
 from symfb.readers import load_planes
 from symfb.response import Response
+from symfb.units import conversion
 
 
 def matched_responses(

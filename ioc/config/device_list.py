@@ -1,4 +1,4 @@
-"""The device list: a row for each BPM and corrector. See docs/reference/device-list.md."""
+"""The device list: a machine's BPMs and correctors, with one in each row of a table."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ioc.config.units import conversion
-from ioc.spreadsheet import Row, read_rows
-from symfb import checks
+from symfb import checks, units
 from symfb.arrays import check_matrix_shape
 from symfb.errors import DeviceError, InputError, SettingError, about
 from symfb.files import PathLike
 from symfb.response import Response
+from symfb.tables import Row, read_table
 
 REQUIRED = ("name", "kind", "plane", "pv")
 OPTIONAL = (
@@ -31,13 +30,23 @@ _LARGEST_CALIBRATION = 2.0
 
 @dataclass(frozen=True)
 class Device:
-    """`scale` is one unit of its PV in metres or radians, if that is known."""
+    """A BPM or a corrector in one plane.
+
+    Attributes:
+        row: Its row in the list.
+        kind: "BPM" or "corrector".
+        plane: "x" or "y".
+        scale: One unit of its PV in metres or radians, if that is known.
+        limits: A corrector's lowest and highest setpoint, in its PV's unit.
+        position: Metres along the beam, if the list gives them.
+    """
 
     row: Row
     kind: str
     plane: str
     scale: float | None
-    limits: tuple[float, ...]  # a corrector's min and max
+    limits: tuple[float, ...]
+    position: float | None
 
     @property
     def name(self) -> str:
@@ -55,41 +64,64 @@ class Device:
         return whole if is_number else self.row.text("element") or self.name
 
     def factor(self, unit: str) -> float:
-        """One unit of its PV, in `unit`."""
+        """Return one unit of the device's PV, in `unit`."""
         base = _BASE_UNITS[self.kind]
-        if self.scale is not None and (size := conversion(unit, base)):
+        size = units.conversion(unit, base)
+        if self.scale is not None and size:
             return float(f"{self.scale / size:.15g}")
-        factor = conversion(self.unit, unit) if self.unit and unit else 1.0
-        if factor is None or (conversion(unit, base) and not self.unit):
-            wanted = f"its scale, in {base}" if conversion(unit, base) else "a unit that fits"
+        factor = units.conversion(self.unit, unit) if self.unit and unit else 1.0
+        if factor is None or (size and not self.unit):
+            wanted = f"its scale, in {base}" if size else "a unit that fits"
             raise self.error(f"cannot be converted to the matrix's unit, {unit}: give {wanted}")
         return factor
 
     def error(self, problem: str) -> InputError:
+        """Return an error that names the device and its row."""
         return self.row.error(f"the {self.kind} {self.name} {problem}")
 
 
 class PlaneDevices(NamedTuple):
+    """The devices of one plane, in the list's order."""
+
     bpms: list[Device]
     correctors: list[Device]
 
     def blank_response(self, plane: str) -> Response:
-        """Zeros, with the names, and with the units that most of the PVs have."""
-        units = map(_common_unit, self)
-        names = (tuple(device.name for device in side) for side in self)
-        zeros = np.zeros((len(self.bpms), len(self.correctors)))
-        return Response(zeros, plane, "", next(units), next(units), next(names), next(names))
+        """Return a response of zeros, with the devices' names and their PVs' usual units."""
+        return Response(
+            np.zeros((len(self.bpms), len(self.correctors))),
+            plane=plane,
+            orbit_unit=_common_unit(self.bpms),
+            kick_unit=_common_unit(self.correctors),
+            bpm_names=tuple(device.name for device in self.bpms),
+            corrector_names=tuple(device.name for device in self.correctors),
+        )
 
     def places_in(self, response: Response, where: str) -> tuple[list[int], list[int]]:
-        """Each device's row or column. A matrix without names must have the list's order."""
+        """Return each BPM's row and each corrector's column in a response.
+
+        Args:
+            response: Devices are matched by name. Without names, it must have the list's order.
+            where: What a message calls the response.
+        """
+        self._refuse_blank_units(response.kick_unit)
         return (
             _places(self.bpms, response.bpm_names, response.bpms, where),
             _places(self.correctors, response.corrector_names, response.correctors, where),
         )
 
+    def _refuse_blank_units(self, kick_unit: str) -> None:
+        """A blank unit may mean the one above it, or the matrix's. Both must be the same."""
+        stated = {device.unit for device in self.correctors}
+        foreign = [unit for unit in stated if units.conversion(unit, kick_unit) not in (1, None)]
+        for device in self.correctors:
+            if foreign and not device.unit and device.scale is None:
+                raise device.error(f"has no unit, and another has {min(foreign)}: give its unit")
+
 
 def read_device_list(path: PathLike) -> dict[str, PlaneDevices]:
-    rows = read_rows(path, REQUIRED, OPTIONAL, _NUMBERS)
+    """Read and check a device list, in CSV or a spreadsheet's file. Return each plane's devices."""
+    rows = read_table(path, REQUIRED, OPTIONAL, numeric=_NUMBERS).rows
     with about(path):
         devices = [_device(row) for row in rows]
         _refuse_repeats(devices)
@@ -108,7 +140,8 @@ def _device(row: Row) -> Device:
     kind = {kind.lower(): kind for kind in _BASE_UNITS}.get(row.text("kind").lower())
     if kind is None:
         raise row.error(f"kind must be BPM or corrector, not {row.text('kind')!r}")
-    if (plane := _PLANES.get(row.text("plane").lower())) is None:
+    plane = _PLANES.get(row.text("plane").lower())
+    if plane is None:
         raise row.error(f"plane must be x or y, with a row for each, not {row.text('plane')!r}")
     for column in filter(row.text, _NOT_FOR[kind]):
         raise row.error(f"a {kind} has no {column}, but here it is {row.text(column)!r}")
@@ -117,13 +150,18 @@ def _device(row: Row) -> Device:
             checks.pv_name(column, row.text(column), field=True)
     except SettingError as error:
         raise row.error(str(error)) from None
-    row.real("position")
-    return Device(row, kind, plane, _scale(row, kind), () if kind == "BPM" else _limits(row))
+    position = row.real("position", "m")
+    scale = _scale(row, kind)
+    limits = () if kind == "BPM" else _limits(row)
+    return Device(row, kind, plane, scale, limits, position)
 
 
 def _scale(row: Row, kind: str) -> float | None:
-    base, unit, scale = _BASE_UNITS[kind], row.text("unit"), row.real("scale")
-    by_unit = conversion(unit, base)
+    base = _BASE_UNITS[kind]
+    unit = row.text("unit")
+    stated = row.column_units.get("scale", "")  # A title may mention either kind's base.
+    scale = row.real("scale", stated if stated in _BASE_UNITS.values() else base)
+    by_unit = units.conversion(unit, base)
     if scale is None and by_unit is None and kind == "BPM":
         raise row.error("a BPM needs a unit of length, such as mm, or its scale, in m")
     if scale is None:
@@ -138,7 +176,7 @@ def _scale(row: Row, kind: str) -> float | None:
 
 
 def _limits(row: Row) -> tuple[float, float]:
-    low, high = row.real("min"), row.real("max")
+    low, high = (row.real(column, row.text("unit")) for column in ("min", "max"))
     if high is None:
         raise row.error("a corrector needs its limit, max")
     low = -high if low is None else low
@@ -151,7 +189,8 @@ def _refuse_repeats(devices: list[Device]) -> None:
     """A BPM has one name, and may have one enable PV, for both planes."""
     first_rows: dict[tuple[str, ...], int] = {}
     for device in devices:
-        row, side = device.row, (device.plane, device.kind)
+        row = device.row
+        side = (device.plane, device.kind)
         claims: list[tuple[str, ...]] = [
             ("name", device.name, *side),
             ("element", device.element, *side),
@@ -178,13 +217,12 @@ def _side(devices: list[Device], plane: str, kind: str) -> list[Device]:
 
 
 def _common_unit(side: list[Device]) -> str:
-    """BPMs always get one, as orbits are compared. Correctors may each keep their own."""
+    """Return the unit that most PVs have, or "" for correctors whose units are of several kinds."""
     if side[0].kind == "BPM":
         size = Counter(abs(device.scale or 0) for device in side).most_common(1)[0][0]
-        sizes = {"m": 1, "mm": 1e-3, "um": 1e-6, "nm": 1e-9}
-        return min(sizes, key=lambda unit: abs(np.log(sizes[unit] / size)))
+        return min(("m", "mm", "um", "nm"), key=lambda unit: abs(np.log(units.size(unit) / size)))
     unit = Counter(device.unit for device in side).most_common(1)[0][0]
-    return unit if all(conversion(device.unit, unit) for device in side) else ""
+    return unit if all(units.conversion(device.unit, unit) for device in side) else ""
 
 
 def _places(side: list[Device], names: tuple[str, ...], count: int, where: str) -> list[int]:
@@ -193,7 +231,8 @@ def _places(side: list[Device], names: tuple[str, ...], count: int, where: str) 
         if count != len(side):
             raise InputError(f"has {len(side)} {kind}s, and {where} has {count}, with no names")
         return list(range(count))
-    counts, places = Counter(names), {name: index for index, name in enumerate(names)}
+    counts = Counter(names)
+    places = {name: index for index, name in enumerate(names)}
     found: dict[int, Device] = {}
     for device in side:
         label = device.element if device.element in places else device.name

@@ -34,7 +34,7 @@ def listed_keys(devices: PlaneDevices, response: Response) -> Table:
         "bpm_mask_pvs": _column(bpms, "enable_pv"),
         "corrector_pvs": _column(correctors, "pv"),
         "readback_pvs": _column(correctors, "readback_pv"),
-        "bpm_positions": [bpm.row.real("position") for bpm in bpms if bpm.row.text("position")],
+        "bpm_positions": [bpm.position for bpm in bpms if bpm.position is not None],
         "orbit_scale": [device.factor(response.orbit_unit) for device in bpms],
         "kick_scale": kick_scale,
         "orbit_unit": _one_unit(bpms),

@@ -251,7 +251,7 @@ def _with_listed(
         ordered = listed.in_the_order_of(correctors_of(design), devices) if by_name else devices
     table = listed.overlaid(keys(0), table)
     if all(one.row.text("position") for one in ordered.correctors):
-        places = [one.row.real("position") for one in ordered.correctors]
+        places = [one.position for one in ordered.correctors]
         table.setdefault("corrector_positions", places)
     if design.slowest_array is not design:
         known = (*wiring.DRIVE_KEYS, "min_kick", "max_kick")

@@ -4,13 +4,13 @@ import numpy as np
 
 from ioc.config import datagrams, tables
 from ioc.config.tables import Table
-from ioc.config.units import conversion
 from ioc.core.wire import Format
 from ioc.link.wiring import Drive, Signals, Source, Wiring
 from symfb import checks
 from symfb.arrays import Floats
 from symfb.errors import InputError, SettingError
 from symfb.response import Response
+from symfb.units import conversion
 
 _BPMS = ("frame_pv", "orbit_pv", "bpm_pvs", "frame_udp")
 _CORRECTORS = ("kick_pv", "corrector_pvs")

@@ -16,7 +16,7 @@ from symfb import __version__, checks
 from symfb.arrays import Floats
 from symfb.errors import InputError
 from symfb.files import reading
-from symfb.response import millimetre_in
+from symfb.units import millimetre_in
 
 MOST_BYTES = 2**30
 

@@ -6,64 +6,100 @@ from pathlib import Path
 
 import numpy as np
 
-from ioc.config.units import conversion
-from ioc.spreadsheet import read_rows, write_rows
 from ioc.storage.folder import new_path
 from symfb.arrays import Floats
 from symfb.errors import DeviceError, InputError, about
 from symfb.files import writing
 from symfb.response import Response
+from symfb.tables import Row, read_table, write_table
+from symfb.units import conversion
 
-_TITLE = "symfb golden orbit, format version 1"
+_VERSION = 1
+_TITLE = f"symfb golden orbit, format version {_VERSION}"
 _NAME = re.compile(r"[A-Za-z0-9][\w.+-]{0,38}", re.ASCII)
 
 
 def check_name(name: str) -> str:
+    """Return the name of a golden orbit, if it is safe as part of a file's name."""
     if not _NAME.fullmatch(name):
         raise InputError(f"a name has 1 to 39 letters, digits or _.+-, not {name!r}")
     return name
 
 
 class GoldenOrbits:
+    """The golden orbits of one plane, in the order and the unit of a response's BPMs."""
+
     def __init__(self, folder: Path, plane: str, response: Response) -> None:
-        self._folder, self._stem, self._unit = folder, f"{plane}-golden-", response.orbit_unit
+        self._folder = folder
+        self._stem = f"{plane}-golden-"
+        self._unit = response.orbit_unit
         names = [name.strip() for name in response.bpm_names]
         distinct = len(set(filter(None, names))) == response.bpms
         self._bpms = names if distinct else [str(index) for index in range(response.bpms)]
 
     def names(self) -> list[str]:
-        """The newest first."""
+        """Return the names of the saved orbits, the newest first."""
         paths = sorted(self._folder.glob(f"{self._stem}*.csv"), key=lambda p: -p.stat().st_mtime)
         return [path.stem.removeprefix(self._stem) for path in paths]
 
     def save(self, name: str, orbit: Floats) -> None:
+        """Save an orbit. One that had this name is kept, with its date added to the name."""
         path = self._path(name)
         if path.exists():
-            older = new_path(self._folder, path.stem, ".csv", saved := path.stat().st_mtime)
+            saved = path.stat().st_mtime
+            older = new_path(self._folder, path.stem, ".csv", saved)
             with writing(older) as copy:
                 copy.write(path.read_bytes())
             os.utime(older, (saved, saved))
         rows = [(bpm, at, self._unit) for bpm, at in zip(self._bpms, orbit.tolist(), strict=True)]
-        write_rows(path, _TITLE, [("name", "orbit", "unit"), *rows])
+        write_table(path, _TITLE, [("name", "orbit", "unit"), *rows])
 
     def load(self, name: str) -> Floats:
-        path, orbit = self._path(name), dict.fromkeys(self._bpms, np.nan)
+        """Return a saved orbit. Its file must have one row for each BPM, in any order."""
+        path = self._path(name)
         if not path.exists():
             raise DeviceError.unknown(name, "the saved golden orbits", self.names())
-        rows = read_rows(path, ("name", "orbit"), ("unit",), ("orbit",))
+        title, rows = read_table(path, ("name", "orbit"), ("unit",), numeric=("orbit",))
+        orbit = dict.fromkeys(self._bpms, np.nan)
         with about(path.name):
+            version = re.search(r"format version (\d{1,9})", title)
+            if version and int(version[1]) > _VERSION:
+                raise InputError(f"has format version {version[1]}, and needs a newer symfb")
+            self._refuse_blank_units(rows)
             for row in rows:
-                bpm, value, unit = row.text("name"), row.real("orbit"), row.text("unit")
+                bpm = row.text("name")
                 if bpm not in orbit:
                     raise row.error(str(DeviceError.unknown(bpm, "the BPMs", orbit)))
-                if value is None or not np.isnan(orbit[bpm]):
-                    raise row.error(f"{bpm} must have one orbit, and only one row")
-                if (factor := conversion(unit, self._unit) if unit else 1) is None:
-                    raise row.error(f"{unit} cannot be converted to {self._unit or 'no unit'}")
-                orbit[bpm] = value * factor
+                if not np.isnan(orbit[bpm]):
+                    raise row.error(f"{bpm} must have only one row")
+                orbit[bpm] = self._position(row)
             if missing := [bpm for bpm, value in orbit.items() if np.isnan(value)]:
                 raise InputError(f"has no row for the BPM {missing[0]}")
         return np.array(list(orbit.values()))
+
+    def _refuse_blank_units(self, rows: list[Row]) -> None:
+        """A blank unit may mean the one above it, or the response's. Both must be the same."""
+        stated = [row.text("unit") for row in rows if row.text("unit")]
+        foreign = [unit for unit in stated if conversion(unit, self._unit) != 1]
+        for row in rows:
+            if foreign and not row.text("unit") and not row.column_units:
+                raise row.error(
+                    f"the unit is blank, and another row's is {foreign[0]}: give one in every row"
+                )
+
+    def _position(self, row: Row) -> float:
+        """Return a row's orbit in the response's unit."""
+        in_header = row.column_units.get("orbit", "")
+        unit = row.text("unit") or in_header
+        if in_header and conversion(unit, in_header) != 1:
+            raise row.error(f"the unit is {unit}, but the header says {in_header}")
+        value = row.real("orbit", in_header)
+        if value is None:
+            raise row.error(f"{row.text('name')} must have an orbit")
+        factor = conversion(unit, self._unit) if unit else 1
+        if factor is None:
+            raise row.error(f"{unit} cannot be converted to {self._unit or 'no unit'}")
+        return value * factor
 
     def _path(self, name: str) -> Path:
         if not name:

@@ -2,7 +2,7 @@
 
 import re
 
-from symfb.response import millimetre_in
+from symfb.units import millimetre_in
 
 _PER_HERTZ = re.compile(
     r"(?:(?<![a-z])([mnuµμ]?m|microns?|(?:milli)?met(?:er|re)s?))?[ _]?(?:/|per)[ _]?([kMG]?)Hz",

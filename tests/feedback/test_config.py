@@ -4,7 +4,6 @@ from pathlib import Path
 import pytest
 
 from ioc.config import load_config
-from ioc.config.units import conversion
 from ioc.pvs import PVS
 from symfb import InputError
 
@@ -76,11 +75,3 @@ def test_optional_keys_have_safe_defaults_and_a_pv_may_name_a_field(path):
 
 def test_descriptions_fit_their_field():
     assert max(len(pv.description) for pv in PVS.values()) <= 39
-
-
-@pytest.mark.parametrize(
-    ("source", "target", "factor"),
-    [("nm", "mm", 1e-6), ("µrad", "mrad", 1e-3), ("Amps", "mA", 1e3), ("A", "mrad", None)],
-)
-def test_units_convert_only_within_their_kind(source, target, factor):
-    assert conversion(source, target) == factor

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ioc.commissioning.swaps import swapped_pvs
 from ioc.config import load_config
+from ioc.config.device_list import read_device_list
 from ioc.reference.golden import GoldenOrbits
 from ioc.storage.records import write_response
 from symfb import Design, InputError, Response, load_response
@@ -76,7 +78,7 @@ def test_a_list_alone_gives_a_configuration_however_it_was_saved(new, cli, text,
     ("old", "new_text", "cause"),
     [
         ("position", "postion", "row 1: unknown column 'postion': did you mean position?"),
-        ("position", "position (mm)", "row 1: unknown column"),
+        ("position", "position (A)", "row 2: position is stated in A"),
         ("kind", "comment", "row 1: the column kind is missing"),
         ("scale", "unit", "row 1: the column unit is there twice"),
         ("SR:BPM3:Y", "SR:BPM1:Y.VAL", "row 4: the PV SR:BPM1:Y is also in row 2"),
@@ -150,6 +152,25 @@ def test_what_cannot_be_matched_is_refused(new, cli):
     assert sorted(path.name for path in Path().iterdir()) == ["d.csv", "r.npz"]
 
 
+def test_a_workbook_with_positions_in_millimetres_gives_the_same_devices(tmp_path):
+    frame = pd.read_csv(SAMPLES / "devices-v1.csv")
+    frame["position [mm]"] = 1000 * frame.pop("position")
+    frame.to_excel(tmp_path / "d.xlsx", index=False)
+
+    def described(path):
+        devices = [device for side in read_device_list(path)["y"] for device in side]
+        return [(d.name, d.element, d.scale, d.limits, round(d.position or 0, 9)) for d in devices]
+
+    assert described(tmp_path / "d.xlsx") == described(SAMPLES / "devices-v1.csv")
+
+
+def test_a_correctors_blank_unit_is_not_guessed_below_another_unit(new, cli):
+    text = "name,kind,plane,pv,unit,max\nBPM1,BPM,y,B,mm,\n"
+    text += "COR(1),corrector,y,C1,mA,1\nCOR(2),corrector,y,C2,,1\n"
+    refusal = cli.refusal(*new(*matrix_file(units=("mm", "A")), text=text))
+    assert "row 4: the corrector COR(2) has no unit, and another has mA" in refusal
+
+
 def test_a_planes_keys_replace_the_lists_but_widen_no_limit(new, cli):
     cli.json(*new())
     text = Path("f.toml").read_text()
@@ -195,6 +216,28 @@ def test_a_golden_orbit_comes_back_to_the_bit_and_by_name(tmp_path_factory, orbi
     turned = replace(RESPONSE, bpm_names=RESPONSE.bpm_names[::-1])
     assert GoldenOrbits(folder, "y", turned).load("user").tolist() == orbit[::-1]
     assert "\n=" not in (folder / "y-golden-user.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("text", "outcome"),
+    [
+        ("name,orbit [mm]\n0,0.5\n1,-2\n", [500, -2000]),
+        ("Golden orbit in metres\nname,orbit\n0,5e-4\n1,-2e-3\n", [500, -2000]),
+        ("name,orbit,unit\n0,500,micron\n1,-2000,\n", [500, -2000]),
+        ("name,orbit,unit\n0,0.5,mm\n1,-2,\n", "row 3: the unit is blank, and another row's is mm"),
+        ("name,orbit [mm],unit\n0,1,um\n1,2,um\n", "row 2: the unit is um, but the header says mm"),
+        ("name,orbit [counts]\n0,1\n1,2\n", "counts cannot be converted to um"),
+        ("# symfb golden orbit, format version 2\nname,orbit\n0,1\n1,2\n", "a newer symfb"),
+    ],
+)
+def test_a_golden_orbits_unit_is_honoured_or_refused(tmp_path, text, outcome):
+    (tmp_path / "y-golden-a.csv").write_text(text)
+    orbits = GoldenOrbits(tmp_path, "y", Response(np.ones((2, 1)), orbit_unit="um"))
+    if isinstance(outcome, str):
+        with pytest.raises(InputError, match=outcome):
+            orbits.load("a")
+    else:
+        assert_allclose(orbits.load("a"), outcome)
 
 
 def test_the_golden_orbit_of_format_1_opens_and_is_kept_when_saved_over(tmp_path):

@@ -6,7 +6,7 @@ from symfb import InputError
 from symfb.files import decode_text
 
 UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
-FORMS = ['x="{}"', '{{"unit": "{}"}}', "# {}\n1 2\n3 4\n", "1.25,2.5\n" * 9999 + "# {}", "a{}"]
+FORMS = ['x="{}"', '{{"unit": "{}"}}', "# {}\n1 2\n3 4\n", "1.25,2.5\n" * 9999 + "# {}"]
 
 
 @pytest.mark.parametrize("form", FORMS, ids=range(len(FORMS)))

@@ -34,7 +34,7 @@ def read(file: BinaryIO) -> list[Page]:
     header, data = _parted(file.read())
     layout = pysdds.read(_Stream(header), header_only=True)
     found = (
-        text_pages.read(layout, decode_text(io.BytesIO(data), len(data)))
+        text_pages.read(layout, decode_text(io.BytesIO(data), len(data) + 1))
         if layout.mode == "ascii"
         else _binary_pages(header + data)
     )
