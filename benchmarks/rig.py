@@ -16,7 +16,7 @@ import psutil
 
 from ioc.demo.setup import prefix, ring_options, write_config
 from ioc.pvs import PVS, SIDES
-from symfb import Design
+from symfb import Design, Loop, Stage
 from symfb.hosting import environment
 from symfb.hosting.ports import free_ports, is_listening, private_repeater, require_free
 
@@ -39,10 +39,11 @@ def retimed(designs: dict[str, Design], hz: float) -> dict[str, Design]:
     faster = hz / designs["x"].loop.sample_hz
 
     def scaled(design: Design) -> Design:
-        rates = {name: faster * getattr(design.loop, name) for name in _RATES}
-        below = design.below and scaled(design.below)
-        loop, washout = replace(design.loop, **rates), faster * design.washout_hz
-        return replace(design, loop=loop, below=below, washout_hz=washout)
+        def loop(stage: Stage) -> Loop:
+            names = (*_RATES, "washout_hz")
+            return replace(stage.loop, **{one: faster * getattr(stage.loop, one) for one in names})
+
+        return Design(tuple(replace(stage, loop=loop(stage)) for stage in design.stages))
 
     return designs if faster == 1 else {plane: scaled(one) for plane, one in designs.items()}
 
@@ -74,10 +75,10 @@ class Rig(ExitStack):
     def start_ring(self, *options: object) -> subprocess.Popen[bytes]:
         """One that is as the designs have it."""
         first = self.designs["x"]
-        slow, words = first.slowest_array, [*ring_options(first.slowest_array.loop, self.udp)]
+        words = [*ring_options(first.slowest_array.loop, self.udp)]
         words.append(f"--matrix={self._saved('slow', lambda design: design.slowest_array)}")
-        if slow is not first:
-            words += [f"--fast={self._saved('fast', lambda design: design)}"]
+        if first.arrays[1:]:
+            words += [f"--fast={self._saved('fast', lambda design: design.stages[0])}"]
             words += [f"--fast-delay={first.loop.delay}"]
             words += [f"--fast-actuator-hz={first.loop.actuator_hz}"]
         if first.rf:
@@ -91,7 +92,7 @@ class Rig(ExitStack):
         subprocess.run(["cc", "-O2", source, "-o", program, *map(str, options)], check=True)
         return program
 
-    def _saved(self, name: str, layer: Callable[[Design], Design]) -> Path:
+    def _saved(self, name: str, layer: Callable[[Design], Stage]) -> Path:
         matrices = {f"R{plane}": layer(one).response.matrix for plane, one in self.designs.items()}
         np.savez(path := self.folder / f"{name}.npz", **matrices)
         return path

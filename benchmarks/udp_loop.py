@@ -57,7 +57,7 @@ def numpy_loop(folder: Path, port: int) -> None:
 def start_feedback(rig: Rig, name: str, cores: Sequence[int] = ()) -> subprocess.Popen[bytes]:
     """The ring, and then this feedback. `cores` are the feedback's and the ring's, if any."""
     first, options = rig.designs["x"], [f"--cpu={core}" for core in cores[1:]]
-    options += ["--stages"] * bool(first.below)
+    options += ["--stages"] * bool(first.stages[1:])
     options += ["--busy-wait"] * (len(set(cores)) > 1 and first.loop.sample_hz > BUSY_WAIT_HZ)
     if name in RIVALS:
         rig.start_ring(*options)

@@ -11,6 +11,7 @@ from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.placement import Placement
 from symfb.response import Response
+from symfb.stage import Stage
 
 Mask = NDArray[np.bool_]
 Measured = tuple[Response, ...]  # one for each stage
@@ -31,7 +32,7 @@ def in_use(placement: Placement) -> Mask:
 
 def correctors_of(design: Design) -> Response:
     """The arrays of all stages, as the correctors' PVs list them. The RF has PVs of its own."""
-    if design.slowest_array is design:
+    if len(design.arrays) == 1:
         return design.response
     whole, count = design.actuators.response, design.actuators.correctors
     return replace(
@@ -47,7 +48,7 @@ def used(design: Design, side: Side) -> Mask:
 
 def measured_matrix(design: Design) -> Floats:
     """Of all actuators, as it was given to tuning."""
-    return np.hstack([layer.measured_matrix for layer in design.layers])
+    return np.hstack([stage.measured_matrix for stage in design.stages])
 
 
 def timing_of(design: Design) -> list[tuple[object, ...]]:
@@ -56,9 +57,9 @@ def timing_of(design: Design) -> list[tuple[object, ...]]:
     return [(one.response.matrix.shape, one.loop.sample_hz, one.loop.delay) for one in stages]
 
 
-def largest_entry(design: Design) -> float:
-    """Of the first stage's matrix, over the devices in use."""
-    return float(np.abs(design.stages[0].in_use(design.response.matrix)).max())
+def largest_entry(stage: Stage) -> float:
+    """Of the stage's matrix, over the devices in use."""
+    return float(np.abs(stage.in_use(stage.response.matrix)).max())
 
 
 def naming(kind: str, names: tuple[str, ...], devices: Mask | Sequence[int]) -> str:

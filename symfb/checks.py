@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from numbers import Integral, Real
 
 from symfb.errors import SettingError
@@ -33,6 +34,20 @@ def non_negative(setting: str, value: object) -> float:
     if number < 0:
         raise SettingError(setting, f"must be 0 or more, not {number:g}")
     return number
+
+
+def below(setting: str, value: object, limit: float) -> float:
+    """A number from 0 up to, but not including, the limit."""
+    number = non_negative(setting, value)
+    if number >= limit:
+        raise SettingError(setting, f"must be below {limit:g}, not {number:g}")
+    return number
+
+
+def frequencies(setting: str, value: object) -> tuple[float, ...]:
+    """One positive number or several."""
+    listed = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    return tuple(positive(setting, hz) for hz in listed)
 
 
 def whole(setting: str, value: object, lowest: int, highest: int) -> int:

@@ -282,8 +282,8 @@ class Controller:
 
     def _prepare_limits(self) -> None:
         if not self._whole.kernels[-1].can_project:
-            for kernel, layer in zip(self._whole.kernels, self._design.layers, strict=True):
-                kernel.learn_to_project(inverse_metric(layer))
+            for kernel, stage in zip(self._whole.kernels, self._design.stages, strict=True):
+                kernel.learn_to_project(inverse_metric(stage))
 
     def _checked_kicks(self, kicks: ArrayLike, what: str, count: int = 0) -> Reals:
         values = finite_vector(kicks, count or len(self.kicks), what)

@@ -1,113 +1,169 @@
 """A certified controller design: the only thing that passes from tuning to the loop."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from types import MappingProxyType
+from itertools import accumulate, pairwise
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
 
 from symfb import checks
-from symfb.actuators import MAX_ARRAYS, Actuators
-from symfb.arrays import Complexes, Floats, read_only, real_copy
+from symfb.arrays import Complexes, Floats, read_only
+from symfb.design_file import read_stages, write_stages
 from symfb.errors import InputError, UnstableDesignError
-from symfb.files import PathLike
+from symfb.files import PathLike, reading, writing
 from symfb.gain import Gain
-from symfb.loop import MAX_DELAY, Loop, WashedLoop
+from symfb.loop import MAX_DELAY, Loop
 from symfb.response import Response
 from symfb.stability import certify, choices
-from symfb.stage import Stage, check_follows, exact_effect
+from symfb.stage import Stage, check_follows, period
 from symfb.symmetry import Symmetry
+
+_ARRAY_NAMES = ((), ("correctors",), ("fast", "slow"), ("fast", "middle", "slow"))
+MAX_ARRAYS = len(_ARRAY_NAMES) - 1
 
 _LONGEST_REAL_DELAY = 4 * MAX_DELAY
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """A gain, with the matrix and the settings that made it.
+    """A feedback for one plane: its stages, from the fastest array of correctors to the RF.
 
-    Making a design runs the exact stability test, so an unstable one cannot exist, whether it comes
-    from tuning, from a file or from `dataclasses.replace`. `options` records what was asked of the
-    tuning, `notes` what it had to say, and `report` its figures.
+    Making a design runs the exact stability test, for every choice of stages that an operator can
+    close. So an unstable design cannot exist, whether it comes from tuning, a file or `replacing`.
+    Most designs have one stage, so `response`, `gain`, `loop` and the like are the first stage's.
 
-    All of these are about the first of its `stages`, which run from fastest to slowest. The design
-    `below` has the others. Over another array, this one has an `effect` (see `Stage`), and hands
-    down what is slower than `washout_hz`. The test covers every choice of stages.
+    Args:
+        stages: At most three arrays of correctors, and then at most one RF stage.
 
-    `arrays` holds what tuning needs to make the design again: docs/reference/files.md lists them.
+    Raises:
+        InputError: The stages do not fit together.
+        UnstableDesignError: The closed loop is unstable.
     """
 
-    response: Response
-    gain: Gain
-    loop: Loop
-    method: str = "custom"
-    regularisation: float = 0.0
-    options: Mapping[str, object] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    report: Mapping[str, object] = field(default_factory=dict)
-    arrays: Mapping[str, Floats] = field(default_factory=dict, repr=False)
-    below: "Design | None" = field(default=None, repr=False)
-    effect: Gain | None = field(default=None, repr=False)
-    washout_hz: float = 0.0
-    is_rf: bool = False
-    pole_radius: float = field(init=False)
-    stages: tuple[Stage, ...] = field(init=False, repr=False)
+    stages: tuple[Stage, ...]
+    pole_radius: float = field(init=False, default=math.nan)
+    """The magnitude of the slowest closed-loop pole."""
 
     def __post_init__(self) -> None:
-        regularisation = checks.non_negative("regularisation", self.regularisation)
-        object.__setattr__(self, "regularisation", regularisation)
-        arrays = {name: read_only(real_copy(one, name)) for name, one in self.arrays.items()}
-        object.__setattr__(self, "arrays", arrays)
-        for name in ("options", "report", "arrays"):
-            object.__setattr__(self, name, MappingProxyType(dict(getattr(self, name))))
-        object.__setattr__(self, "notes", tuple(self.notes))
-        if not all(isinstance(text, str) for text in (self.method, *self.notes)):
-            raise InputError("the method and the notes must be text")
-        self._certify(self._arrange())
+        object.__setattr__(self, "stages", tuple(self.stages))
+        self._check_order()
+        if not self.is_unmeasured:
+            self._certify()
 
-    def over(
-        self, below: "Design", effect: Gain | None = None, washout_hz: float = 0.1
-    ) -> "Design":
-        """This array on top of a slower one. The effect is R itself unless it is given."""
-        return replace(self, below=below, effect=effect, washout_hz=washout_hz)
+    @classmethod
+    def of(cls, response: Response, gain: Gain, loop: Loop, **fields: Any) -> "Design":
+        """A design of one stage. The arguments are those of `Stage`."""
+        return cls((Stage(response, gain, loop, **fields),))
 
-    def with_rf(self, rf: "Design | None") -> "Design":
-        """The same arrays with this as the RF stage beneath them, or with none."""
-        if self.below and not self.below.is_rf:
-            return replace(self, below=self.below.with_rf(rf))
-        return self if rf is self.below else replace(self, below=rf)
+    def replacing(self, **fields: Any) -> "Design":
+        """The design with other fields in its first stage. It is tested again."""
+        return Design((replace(self.stages[0], **fields), *self.stages[1:]))
 
-    @cached_property
-    def alone(self) -> "Design":
-        """The first stage, as it was tuned, with nothing beneath it."""
-        return replace(self, below=None, effect=None, washout_hz=0.0) if self.below else self
+    def with_rf(self, rf: Stage | None) -> "Design":
+        """The same arrays with this RF stage beneath them, or with none."""
+        if rf is self.rf:
+            return self
+        return Design((*self.arrays, rf) if rf else self.arrays)
 
     @property
-    def layers(self) -> tuple["Design", ...]:
-        """For each stage, the design that begins with it."""
-        return (self, *(self.below.layers if self.below else ()))
+    def arrays(self) -> tuple[Stage, ...]:
+        """The stages that are arrays of correctors, which is all but the RF."""
+        return self.stages[:-1] if self.rf else self.stages
 
     @property
-    def rf(self) -> "Design | None":
-        return last if (last := self.layers[-1]).is_rf else None
+    def rf(self) -> Stage | None:
+        return self.stages[-1] if self.stages[-1].is_rf else None
 
     @property
-    def slowest_array(self) -> "Design":
-        """The layer whose correctors hold the static kicks."""
-        return self.layers[-2 if self.rf and self.below else -1]
+    def slowest_array(self) -> Stage:
+        """The array that holds the static kicks."""
+        return self.arrays[-1]
 
     @property
     def slowest_span(self) -> slice:
-        """Its place among the `actuators`."""
-        return self.actuators.spans[self.layers.index(self.slowest_array)]
+        """The place of the slowest array's correctors among the `actuators`."""
+        return self.actuators.spans[len(self.arrays) - 1]
 
     @cached_property
-    def actuators(self) -> Actuators:
-        """Those of all stages, as a controller's kicks list them."""
+    def actuators(self) -> "Actuators":
+        """The actuators of all stages, in the order of a controller's kicks."""
         return Actuators(self.stages)
 
-    def is_stable_with(self, *real_delays: int) -> bool:
-        """Whether every choice of stages is stable on a ring with these delays.
+    @property
+    def is_unmeasured(self) -> bool:
+        """Whether it only names the devices, for an IOC that has yet to measure the ring."""
+        return self.stages[0].is_unmeasured
 
-        Each is in its own stage's frames. The stages after the last have those of their models.
+    @property
+    def coefficients(self) -> int:
+        """The number of independent reals in the gains of all stages, and in their cross terms."""
+        return sum(stage.gain.coefficients for stage in self.stages) + sum(self.cross_coefficients)
+
+    @property
+    def cross_coefficients(self) -> tuple[int, ...]:
+        """For each stage, the reals that it takes to hide its kicks from the slower stages."""
+
+        def count(stage: Stage) -> int:
+            for_arrays = stage.effect.coefficients if stage.effect else 0
+            for_rf = len(stage.gain.correctors.used) if self.rf and not stage.is_rf else 0
+            return for_arrays + for_rf
+
+        return tuple(map(count, self.stages))
+
+    @property
+    def response(self) -> Response:
+        return self.stages[0].response
+
+    @property
+    def gain(self) -> Gain:
+        return self.stages[0].gain
+
+    @property
+    def loop(self) -> Loop:
+        return self.stages[0].loop
+
+    @property
+    def symmetry(self) -> Symmetry:
+        return self.stages[0].gain.symmetry
+
+    @property
+    def method(self) -> str:
+        return self.stages[0].method
+
+    @property
+    def regularisation(self) -> float:
+        return self.stages[0].regularisation
+
+    @property
+    def modes(self) -> int | None:
+        return self.stages[0].modes
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.stages[0].notes
+
+    @property
+    def report(self) -> Mapping[str, Any]:
+        return self.stages[0].report
+
+    @property
+    def eigenvalues(self) -> Complexes:
+        return self.stages[0].eigenvalues
+
+    def gain_matrix(self) -> Floats:
+        """The first stage's dense K, correctors × BPMs, in the response's order and units."""
+        return self.gain.matrix()
+
+    def is_stable_with(self, *real_delays: int) -> bool:
+        """Whether every choice of stages is stable on a ring with other delays.
+
+        Args:
+            real_delays: The delay of each stage in its own frames, from the fastest. Further stages
+                keep the delays that they were designed for.
         """
         delays = [checks.whole("delay", delay, 0, _LONGEST_REAL_DELAY) for delay in real_delays]
         delays += [stage.loop.delay for stage in self.stages[len(delays) :]]
@@ -116,76 +172,59 @@ class Design:
             for choice in choices(len(self.stages))
         )
 
-    @property
-    def eigenvalues(self) -> Complexes:
-        """The eigenvalues of K R, over the devices in use."""
-        return self.stages[0].eigenvalues
-
-    @property
-    def symmetry(self) -> Symmetry:
-        return self.gain.symmetry
-
-    @property
-    def modes(self) -> int | None:
-        """How many of the strongest modes are corrected, if tuning left the others out."""
-        modes = self.report.get("modes")
-        return modes if isinstance(modes, int) and modes > 0 else None
-
-    @property
-    def measured_matrix(self) -> Floats:
-        """The matrix as it was given. That of `response` may have its noise averaged away."""
-        return self.arrays.get("measured", self.response.matrix)
-
-    @property
-    def coefficients(self) -> int:
-        """The number of independent reals in the gains of all stages, and in their cross terms."""
-        cross = self.effect.coefficients if self.effect else 0
-        cross += len(self.gain.correctors.used) if self.below and self.rf else 0
-        return self.gain.coefficients + cross + (self.below.coefficients if self.below else 0)
-
-    def gain_matrix(self) -> Floats:
-        """The equivalent dense K, correctors × BPMs, in the response's order and units."""
-        return self.gain.matrix()
-
-    def weighted_pair(self) -> tuple[Floats, Floats]:
-        """R and K as tuning sees them: with the weights in R, and zeros for devices set aside."""
-        return self.stages[0].weighted_pair()
-
     def save(self, path: PathLike) -> None:
         """Write the design atomically, under exactly this name."""
-        from symfb.design_file import write_design
+        with writing(path) as file:
+            self.write(file)
 
-        write_design(self, path)
+    def write(self, file: BinaryIO) -> None:
+        """As `save`, into a file that is open for writing bytes."""
+        write_stages(self.stages, file)
 
-    @staticmethod
-    def load(path: PathLike) -> "Design":
-        """Read a design and test its stability again."""
-        from symfb.design_file import read_design
+    @classmethod
+    def load(cls, path: PathLike) -> "Design":
+        """Read a design of any release, and test its stability again.
 
-        return read_design(path)
+        Raises:
+            InputError: The file is no design, is damaged, or holds an unstable loop.
+        """
+        with reading(path) as file:
+            return cls.read(file)
 
-    def _arrange(self) -> tuple[Stage, ...]:
-        loop, below = self.loop, self.below
-        if not below or below.is_rf:
-            if self.effect or self.washout_hz:
-                raise InputError("only an array over another has an effect and a washout")
-        elif not self.effect:
-            object.__setattr__(self, "effect", exact_effect(self.response, self.gain))
-        if self.washout_hz:
-            loop = WashedLoop(**asdict(loop), washout_hz=self.washout_hz)
-        first = Stage(self.response, self.gain, loop, self.effect, self.is_rf)
-        stages = (first, *(below.stages if below else ()))
-        if sum(not stage.is_rf for stage in stages) > MAX_ARRAYS:
+    @classmethod
+    def read(cls, file: BinaryIO) -> "Design":
+        """As `load`, from a file that is open for reading bytes."""
+        stages = read_stages(file)
+        if stages[0].is_unmeasured:
+            raise InputError("the design's response matrix holds only zeros")
+        try:
+            return cls(stages)
+        except UnstableDesignError as error:
+            raise InputError(f"the design cannot be used: {error}") from error
+
+    def __repr__(self) -> str:
+        named = zip(self.actuators.stage_names, self.stages, strict=True)
+        plane = f" for the {self.response.plane} plane" if self.response.plane else ""
+        head = f"Design{plane}, with {self.coefficients:,} coefficients"
+        return "\n  ".join([head, *(f"{name}: {stage!r}" for name, stage in named)])
+
+    def _check_order(self) -> None:
+        if not self.stages or self.stages[0].is_rf:
+            raise InputError("a design begins with an array of correctors")
+        if len(self.arrays) > MAX_ARRAYS:
             raise InputError(f"a design has at most {MAX_ARRAYS} arrays of correctors")
-        for slower in stages[1:]:
-            check_follows(slower, first)
-        object.__setattr__(self, "stages", stages)
-        return stages
+        for faster, slower in pairwise(self.stages):
+            check_follows(slower, faster)
+        for stage in self.stages[: len(self.arrays) - 1]:
+            if not stage.effect:
+                raise InputError("an array over another needs an effect: see `Stage.over`")
+        for stage in self.stages[len(self.arrays) - 1 :]:
+            if stage.effect or stage.loop.washout_hz:
+                raise InputError("only an array over another has an effect and a washout")
 
-    def _certify(self, stages: tuple[Stage, ...]) -> None:
-        """The design below has passed already for the choices without the first stage."""
-        for choice in (choice for choice in choices(len(stages)) if choice[0] == 0):
-            certificate = certify([stages[at] for at in choice])
+    def _certify(self) -> None:
+        for choice in choices(len(self.stages)):
+            certificate = certify([self.stages[at] for at in choice])
             object.__setattr__(self, "pole_radius", certificate.pole_radius)
             if certificate.stable:
                 continue
@@ -196,3 +235,60 @@ class Design:
                 )
             names = " and ".join(self.actuators.stage_names[at] for at in choice)
             raise UnstableDesignError(f"the stages {names} are stable alone, but not together")
+
+
+class Actuators:
+    """The actuators of all stages as one list: each array in its file's order, and the RF last.
+
+    Attributes:
+        count: How many there are.
+        correctors: How many there are without the RF.
+        spans: Each stage's place in the list.
+        periods: For each stage, the frames from one of its steps to the next.
+        stage_names: For each stage, `correctors`, `fast`, `middle`, `slow` or `rf`.
+    """
+
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        self._stages = stages
+        ends = list(accumulate((stage.response.correctors for stage in stages), initial=0))
+        arrays = sum(not stage.is_rf for stage in stages)
+        self.count = ends[-1]
+        self.correctors = ends[arrays]
+        self.spans = tuple(slice(*pair) for pair in pairwise(ends))
+        self.periods = tuple(period(stage.loop, stages[0].loop) for stage in stages)
+        self.stage_names = (*_ARRAY_NAMES[arrays], *["rf"] * (len(stages) - arrays))
+
+    def each(self, for_each_stage: object) -> NDArray[Any]:
+        """Repeat each stage's value for each of its actuators. One value stands for all stages."""
+        counts = [span.stop - span.start for span in self.spans]
+        return np.repeat(np.broadcast_to(np.asarray(for_each_stage), len(counts)), counts)
+
+    @cached_property
+    def used(self) -> NDArray[np.bool_]:
+        """False for each actuator that the design sets aside."""
+        return read_only(np.concatenate([one.gain.correctors.factors > 0 for one in self._stages]))
+
+    def gain_matrix(self) -> Floats:
+        """Each stage's K, one below the other."""
+        return np.vstack([stage.gain.matrix() for stage in self._stages])
+
+    @cached_property
+    def response(self) -> Response:
+        """All stages' matrices side by side. It is labelled with the first one's kick unit."""
+        first = self._stages[0].response
+        if len(self._stages) == 1:
+            return first
+        names: list[str] = []
+        for stage, name in zip(self._stages, self.stage_names, strict=True):
+            own = range(stage.response.correctors)
+            made_up = ["" if name == "correctors" else f"({name} {index})" for index in own]
+            names += ["RF"] if stage.is_rf else stage.response.corrector_names or made_up
+        return Response(
+            np.hstack([stage.response.matrix for stage in self._stages]),
+            first.plane,
+            first.source,
+            first.orbit_unit,
+            first.kick_unit,
+            first.bpm_names,
+            tuple(names),
+        )

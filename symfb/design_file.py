@@ -2,84 +2,137 @@
 
 import json
 import zipfile
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from itertools import product
 from typing import Any, BinaryIO, NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from symfb import __version__
-from symfb.arrays import MAX_DEVICES
-from symfb.design import Design
-from symfb.errors import InputError, UnstableDesignError
-from symfb.files import PathLike, reading, writing
+from symfb.arrays import MAX_DEVICES, real_copy
+from symfb.errors import InputError
 from symfb.gain import Gain, Irregular
 from symfb.loop import Loop
 from symfb.placement import Placement
 from symfb.readers.numpy import npy
+from symfb.request import Request
 from symfb.response import Coupling, Response
+from symfb.stage import Stage
 from symfb.symmetry import Action, Symmetry
 
 FORMAT = "symfb design"
-VERSIONS = (1, 2, 3)
+VERSION = 4
 
 _NOT_A_DESIGN = "is not a design file: `symfb tune` writes one"
-_NUMBERS = ("matrix", "noise", "rf", "coupling")
-_LABELS = [field.name for field in fields(Response) if field.name not in _NUMBERS]
-# What the names of members start with.
-_TUNING, _BELOW, _EFFECT, _COUPLING = "tuning_", "below_", "effect_", "coupling_"
-_SINCE_VERSION_2 = ("reject_hz", "reject_width_hz")  # settings of the loop
 
 
-def write_design(design: Design, path: PathLike) -> None:
-    with writing(path) as file:
-        dump_design(design, file)
+@dataclass
+class _Labels:
+    """The fields of a `Response` that are not numbers of the ring."""
+
+    plane: str | None = None
+    source: str = ""
+    orbit_unit: str = ""
+    kick_unit: str = ""
+    bpm_names: tuple[str, ...] = ()
+    corrector_names: tuple[str, ...] = ()
+    flagged_bpms: tuple[int, ...] = ()
+    flagged_correctors: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
-def dump_design(design: Design, file: BinaryIO) -> None:
-    # The lowest version that holds the design, so that as many releases as possible can read it.
-    version = 3 if design.below or design.is_rf else 2 if design.loop.reject_hz else 1
-    entry, arrays = _stored(design, version)
-    header = {"format": FORMAT, "version": version, "written_by": f"symfb {__version__}"}
-    header |= {**entry, "members": sorted(arrays)}
+@dataclass
+class _Entry:
+    """A stage's part of the header."""
+
+    method: str
+    symmetry: str
+    effect_symmetry: str | None
+    is_rf: bool
+    regularisation: float
+    modes: int | None
+    loop: Loop
+    request: Request
+    notes: tuple[str, ...]
+    report: dict[str, Any]
+    also: list[str]
+    response: _Labels
+
+
+@dataclass
+class _Header:
+    stages: list[_Entry]
+    members: tuple[str, ...] = ()
+
+
+def write_stages(stages: Sequence[Stage], file: BinaryIO) -> None:
+    arrays: dict[str, Any] = {}
+    for index, stage in enumerate(stages):
+        arrays |= _prefixed(_stage_prefix(index), _stage_members(stage))
+    header = {"format": FORMAT, "version": VERSION, "written_by": f"symfb {__version__}"}
+    header |= asdict(_Header([_entry(stage) for stage in stages], tuple(sorted(arrays))))
     np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
 
-def _stored(design: Design, version: int) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Its part of the header, and its members."""
-    arrays: dict[str, Any] = {
-        "response": design.response.matrix,
-        **_gain_members(design.gain),
-        # Members of their own, which the first release passes over.
-        **({"noise": design.response.noise} if design.response.noise else {}),
-        **_prefixed(_TUNING, design.arrays),
-        **_prefixed(_COUPLING, vars(coupling) if (coupling := design.response.coupling) else {}),
-        **({} if design.response.rf is None else {"rf": design.response.rf}),
-    }
-    settings = {name: getattr(design.loop, name) for name in _loop_settings(version)}
-    stored = Loop(**settings)
-    if (stored.actuator, stored.target) != (design.loop.actuator, design.loop.target):
+def read_stages(file: BinaryIO) -> tuple[Stage, ...]:
+    """The stages in a file of any version. They have not been tested for stability yet."""
+    if file.read(2) != b"PK":
+        raise InputError(_NOT_A_DESIGN)
+    with zipfile.ZipFile(file) as archive:
+        try:
+            entries = _read_header(_Members(archive)).stages
+            return tuple(
+                _read_stage(_Members(archive, _stage_prefix(index)), entry)
+                for index, entry in enumerate(entries)
+            )
+        except KeyError as error:
+            raise InputError(f"the file is damaged: {error} is missing") from error
+
+
+def _stage_prefix(index: int) -> str:
+    return "below_" * index
+
+
+def _entry(stage: Stage) -> _Entry:
+    labels = {field.name: getattr(stage.response, field.name) for field in fields(_Labels)}
+    stored = Loop(**asdict(stage.loop))
+    if (stored.actuator, stored.target) != (stage.loop.actuator, stage.loop.target):
         raise InputError("the format cannot hold this loop's own filters")
-    entry: dict[str, Any] = {
-        "method": design.method,
-        "symmetry": design.symmetry.name,
-        "regularisation": design.regularisation,
-        "loop": settings,
-        "options": dict(design.options),
-        "notes": design.notes,
-        "report": dict(design.report),
-        "response": {name: getattr(design.response, name) for name in _LABELS},
+    return _Entry(
+        method=stage.method,
+        symmetry=stage.gain.symmetry.name,
+        effect_symmetry=stage.effect.symmetry.name if stage.effect else None,
+        is_rf=stage.is_rf,
+        regularisation=stage.regularisation,
+        modes=stage.modes,
+        loop=stage.loop,
+        request=stage.request,
+        notes=stage.notes,
+        report=dict(stage.report),
+        also=list(stage.also),
+        response=_Labels(**labels),
+    )
+
+
+def _stage_members(stage: Stage) -> dict[str, Any]:
+    response, others = stage.response, stage.other_eigenvalues
+    optional = {
+        "noise": response.noise or None,
+        "rf": response.rf,
+        "tuning_measured": stage.measured,
+        "tuning_eigenvalues": None if others is None else np.c_[others.real, others.imag],
     }
-    if version >= 3:
-        entry |= {"washout_hz": design.washout_hz, "is_rf": design.is_rf}
-    if design.effect:
-        entry["effect_symmetry"] = design.effect.symmetry.name
-        arrays |= _prefixed(_EFFECT, _gain_members(design.effect))
-    if design.below:
-        entry["below"], members = _stored(design.below, version)
-        arrays |= _prefixed(_BELOW, members)
-    return entry, arrays
+    return {
+        "response": response.matrix,
+        **_gain_members(stage.gain),
+        **{name: array for name, array in optional.items() if array is not None},
+        **{f"tuning_also_{number}": one for number, one in enumerate(stage.also.values())},
+        **_prefixed("coupling_", vars(response.coupling) if response.coupling else {}),
+        **_prefixed("effect_", _gain_members(stage.effect) if stage.effect else {}),
+    }
 
 
 def _gain_members(gain: Gain) -> dict[str, Any]:
@@ -100,44 +153,8 @@ def _prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
     return {prefix + name: array for name, array in arrays.items()}
 
 
-def read_design(path: PathLike) -> Design:
-    with reading(path) as file:
-        return parse_design(file)
-
-
-def parse_design(file: BinaryIO) -> Design:
-    if file.read(2) != b"PK":
-        raise InputError(_NOT_A_DESIGN)
-    with zipfile.ZipFile(file) as archive:
-        try:
-            header = _read_header(archive)
-            return _read_design(_Members(archive), header, header["version"])
-        except KeyError as error:
-            raise InputError(f"the file is damaged: {error} is missing") from error
-        except UnstableDesignError as error:
-            raise InputError(f"the design cannot be used: {error}") from error
-
-
-def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
-    if "header.npy" not in archive.namelist():
-        raise InputError(_NOT_A_DESIGN)
-    header = json.loads(_member(archive, "header").item())
-    if not isinstance(header, dict) or header.get("format") != FORMAT:
-        raise InputError(_NOT_A_DESIGN)
-    if header["version"] not in VERSIONS:
-        raise InputError(
-            f"the design has format version {header['version']}, and symfb {__version__} reads "
-            f"up to version {VERSIONS[-1]}: upgrade symfb"
-        )
-    # The archive's index has no checksum, and a lost optional member would change the gain.
-    for name in header.get("members", ()):
-        if f"{name}.npy" not in archive.namelist():
-            raise KeyError(name)
-    return header
-
-
 class _Members(NamedTuple):
-    """Those of an archive whose names start with a prefix."""
+    """The arrays of an archive whose names start with a prefix."""
 
     archive: zipfile.ZipFile
     prefix: str = ""
@@ -145,49 +162,111 @@ class _Members(NamedTuple):
     def under(self, prefix: str) -> "_Members":
         return _Members(self.archive, self.prefix + prefix)
 
-    def names(self) -> list[str]:
-        own = (name for name in self.archive.namelist() if name.startswith(self.prefix))
-        return [name.removeprefix(self.prefix).removesuffix(".npy") for name in own]
-
-    def array(self, name: str) -> NDArray[Any]:
-        return _member(self.archive, self.prefix + name)
+    def has(self, name: str) -> bool:
+        return f"{self.prefix}{name}.npy" in self.archive.namelist()
 
     def optional(self, name: str) -> Any:
-        return self.array(name) if name in self.names() else None
+        return self.array(name) if self.has(name) else None
+
+    def array(self, name: str) -> NDArray[Any]:
+        if not self.has(name):
+            raise KeyError(self.prefix + name)
+        with self.archive.open(f"{self.prefix}{name}.npy") as member:
+            array = npy.read_array(member)
+            # The archive checks its CRC only when a member has been read to its end.
+            if member.read(1):
+                raise InputError(f"the file is damaged: {name} is longer than it declares")
+        return array
 
 
-def _read_design(members: _Members, entry: dict[str, Any], version: int) -> Design:
-    noise = 0.0 if (stored := members.optional("noise")) is None else stored.item()
-    blocks, rf = members.under(_COUPLING), members.optional("rf")
-    coupling = (
-        Coupling(*(blocks.array(one.name) for one in fields(Coupling))) if blocks.names() else None
-    )
+def _read_header(members: _Members) -> _Header:
+    if not members.has("header"):
+        raise InputError(_NOT_A_DESIGN)
+    raw = json.loads(members.array("header").item())
+    if not isinstance(raw, dict) or raw.get("format") != FORMAT:
+        raise InputError(_NOT_A_DESIGN)
+    if raw["version"] not in range(1, VERSION + 1):
+        raise InputError(
+            f"the design has format version {raw['version']}, and symfb {__version__} reads "
+            f"up to version {VERSION}: upgrade symfb"
+        )
+    if raw["version"] < VERSION:
+        raw["stages"] = _entries_before_version_4(raw, raw["version"])
+    for entry, field in product(raw["stages"], fields(Loop)):
+        if field.name not in entry["loop"]:  # A default in its place would change the law.
+            raise KeyError(field.name)
+    try:
+        header = msgspec.convert(raw, _Header)
+    except msgspec.ValidationError as error:
+        raise InputError(f"the file's header is damaged: {error}") from None
+    if not header.stages:
+        raise KeyError("stages")
+    # The archive's index has no checksum, and a lost optional member would change the gain.
+    for name in header.members:
+        if not members.has(name):
+            raise KeyError(name)
+    return header
+
+
+def _entries_before_version_4(old: dict[str, Any], version: int) -> list[dict[str, Any]]:
+    """There, the header is the first stage's entry, and each entry holds the next as `below`."""
+    report = dict(old.get("report", {}))
+    report.pop("all_frequencies", None)
+    rings = report.get("rings", {})
+    request = {"regularisation": old["regularisation"], **old["options"]}
+    if old["loop"]["leak"] != Loop.leak and not rings.get("chosen_leak"):
+        request["leak"] = old["loop"]["leak"]
+    loop = old["loop"] | {"washout_hz": old["washout_hz"] if version >= 3 else 0.0}
+    if version == 1:
+        loop |= {"reject_hz": [], "reject_width_hz": Loop.reject_width_hz}
+    entry = old | {
+        "effect_symmetry": old.get("effect_symmetry"),
+        "is_rf": old.get("is_rf", False),
+        "modes": report.pop("modes", None),
+        "loop": loop,
+        "request": request,
+        "report": report,
+        "also": rings.get("proven_on", []),
+    }
+    return [entry, *(_entries_before_version_4(old["below"], version) if "below" in old else [])]
+
+
+def _read_stage(members: _Members, entry: _Entry) -> Stage:
+    coupling = effect = None
+    if members.has("coupling_other"):
+        coupling = Coupling(*(members.array(f"coupling_{one.name}") for one in fields(Coupling)))
     response = Response(
-        members.array("response"), **entry["response"], noise=noise, rf=rf, coupling=coupling
+        members.array("response"),
+        **vars(entry.response),
+        noise=members.array("noise").item() if members.has("noise") else 0.0,
+        rf=members.optional("rf"),
+        coupling=coupling,
     )
-    shape, tuning = response.matrix.shape, members.under(_TUNING)
-    stages: dict[str, Any] = {}
-    if version >= 3:
-        stages = {"washout_hz": entry["washout_hz"], "is_rf": entry["is_rf"] is True}
-    if "effect_symmetry" in entry:
-        stages["effect"] = _read_gain(members.under(_EFFECT), entry["effect_symmetry"], shape[::-1])
-    if "below" in entry:
-        stages["below"] = _read_design(members.under(_BELOW), entry["below"], version)
-    return Design(
+    shape = response.matrix.shape
+    if entry.effect_symmetry is not None:
+        effect = _read_gain(members.under("effect_"), entry.effect_symmetry, shape[::-1])
+    others = members.optional("tuning_eigenvalues")
+    if others is not None:
+        others = real_copy(others, "the eigenvalues") @ np.array([1, 1j])
+    return Stage(
         response,
-        _read_gain(members, entry["symmetry"], shape),
-        Loop(**{name: entry["loop"][name] for name in _loop_settings(version)}),
-        entry["method"],
-        entry["regularisation"],
-        entry["options"],
-        entry["notes"],
-        entry.get("report", {}),
-        {name: tuning.array(name) for name in tuning.names()},
-        **stages,
+        _read_gain(members, entry.symmetry, shape),
+        entry.loop,
+        effect,
+        entry.is_rf,
+        method=entry.method,
+        regularisation=entry.regularisation,
+        modes=entry.modes,
+        request=entry.request,
+        notes=entry.notes,
+        report=entry.report,
+        measured=members.optional("tuning_measured"),
+        also={name: members.array(f"tuning_also_{at}") for at, name in enumerate(entry.also)},
+        other_eigenvalues=others,
     )
 
 
-def _read_gain(members: _Members, symmetry_name: object, shape: tuple[int, ...]) -> Gain:
+def _read_gain(members: _Members, symmetry_name: str, shape: tuple[int, ...]) -> Gain:
     def action(side: str) -> Action:
         rotation = members.array(f"{side}_rotation")
         if rotation.size > 4 * MAX_DEVICES:
@@ -199,24 +278,9 @@ def _read_gain(members: _Members, symmetry_name: object, shape: tuple[int, ...])
         return Placement(devices, slots, border, members.optional(f"{side}_weights"))
 
     placements = irregular = None
-    if "bpm_slots" in members.names():
+    if members.has("bpm_slots"):
         placements = placement("bpm", shape[0]), placement("corrector", shape[1])
-    if "left" in members.names():
+    if members.has("left"):
         irregular = Irregular(*(members.array(field.name) for field in fields(Irregular)))
-    symmetry = Symmetry(str(symmetry_name), action("bpm"), action("corrector"))
+    symmetry = Symmetry(symmetry_name, action("bpm"), action("corrector"))
     return Gain(symmetry, members.array("coefficients"), placements, irregular)
-
-
-def _loop_settings(version: int) -> list[str]:
-    return [one.name for one in fields(Loop) if version >= 2 or one.name not in _SINCE_VERSION_2]
-
-
-def _member(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
-    if f"{name}.npy" not in archive.namelist():
-        raise KeyError(name)
-    with archive.open(f"{name}.npy") as member:
-        array = npy.read_array(member)
-        # The archive checks its CRC only when a member has been read to its end.
-        if member.read(1):
-            raise InputError(f"the file is damaged: {name} is longer than it declares")
-    return array

@@ -35,7 +35,7 @@ def _write_mat(design: Design, file: BinaryIO) -> None:
         for field in ("bpm_names", "corrector_names")
         if (listed := getattr(design.actuators.response, field))
     }
-    stages = {"stages": _stages(design)} if design.below else {}
+    stages = {"stages": _stages(design)} if design.stages[1:] else {}
     savemat(
         file, {"K": design.actuators.gain_matrix(), "loop": _loop(design.loop), **names, **stages}
     )

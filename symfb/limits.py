@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from symfb.arrays import Floats, Indices, finite_vector, read_only, real_copy
 from symfb.design import Design
 from symfb.errors import SettingError
+from symfb.stage import Stage
 
 Limits = tuple[ArrayLike, ArrayLike]
 
@@ -19,7 +20,9 @@ _EIGENVALUES_OF_INVERSE = 1e-2, _LEAST_REGULARISATION**-2
 _NEGLIGIBLE = 1e-8
 
 
-def nearest_within(design: Design, kicks: ArrayLike, low: ArrayLike, high: ArrayLike) -> Floats:
+def nearest_within(
+    design: Design | Stage, kicks: ArrayLike, low: ArrayLike, high: ArrayLike
+) -> Floats:
     """The kicks from `low` to `high` that come nearest to making the orbit that `kicks` make.
 
     Each limit is a number, or one for each corrector. Distance is measured by H = RᵀR + c²I, with
@@ -29,7 +32,7 @@ def nearest_within(design: Design, kicks: ArrayLike, low: ArrayLike, high: Array
 
     count = design.response.correctors
     nearest = finite_vector(kicks, count, "kicks")
-    ring = _Weighted.of(design)
+    ring = _Weighted.of(design if isinstance(design, Stage) else design.stages[0])
     used = ring.correctors
     wanted = nearest[used]
     lowest, highest = (side[used] for side in checked_limits((low, high), count))
@@ -46,7 +49,7 @@ def nearest_within(design: Design, kicks: ArrayLike, low: ArrayLike, high: Array
     return nearest
 
 
-def inverse_metric(design: Design) -> Floats:
+def inverse_metric(stage: Stage) -> Floats:
     """G, the inverse of the running loop's metric, over the correctors in use. Its peak is 1.
 
     The loop settles where G⁻¹ K y vanishes for the free correctors, and the best orbit is where
@@ -54,7 +57,7 @@ def inverse_metric(design: Design) -> Floats:
     make a weak mode unstable. G = K |R K|⁻¹ Kᵀ instead makes G⁻¹ K equal to Rᵀ Q, where Q is the
     rotation in the polar form of R K. For the dense gain, Q is the identity and G is H⁻¹.
     """
-    ring = _Weighted.of(design)
+    ring = _Weighted.of(stage)
     orbits, strengths, _ = np.linalg.svd(ring.response, full_matrices=False)
     answers = ring.gain @ orbits[:, strengths > _NEGLIGIBLE]
     made, gains, seen = np.linalg.svd(ring.response @ answers, full_matrices=False)
@@ -107,11 +110,11 @@ class _Weighted(NamedTuple):
     root_of_metric: Floats  # A, where H = AᵀA
 
     @classmethod
-    def of(cls, design: Design) -> "_Weighted":
-        used = np.sort(design.gain.correctors.used)
-        weights = design.gain.correctors.factors[used]
-        response, gain = design.weighted_pair()
+    def of(cls, stage: Stage) -> "_Weighted":
+        used = np.sort(stage.gain.correctors.used)
+        weights = stage.gain.correctors.factors[used]
+        response, gain = stage.weighted_pair()
         strongest = np.linalg.norm(response, 2) or 1.0  # It is 0 until a ring has been measured.
         response, gain = response[:, used] / strongest, gain[used] * strongest
-        damping = max(design.regularisation, _LEAST_REGULARISATION) * np.eye(len(used))
+        damping = max(stage.regularisation, _LEAST_REGULARISATION) * np.eye(len(used))
         return cls(used, weights / weights.min(), response, gain, np.vstack([response, damping]))

@@ -1,7 +1,7 @@
 """The control law that all correctors of a stage share. Importing this loads no NumPy."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -38,6 +38,8 @@ class Loop:
         leak: Makes the kicks that no BPM sees decay.
         reject_hz: Lines to reject, such as that of the mains.
         reject_width_hz: How far to each side of a line its notch reaches.
+        washout_hz: For an array over another: what is slower than this is left to the stages
+            beneath it, so that its kicks return to the operating point.
     """
 
     sample_hz: float = 10_000.0
@@ -47,6 +49,7 @@ class Loop:
     leak: float = 1e-6
     reject_hz: Sequence[float] = ()
     reject_width_hz: float = 2.0
+    washout_hz: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("sample_hz", "actuator_hz", "bandwidth_hz", "reject_width_hz"):
@@ -57,9 +60,7 @@ class Loop:
             if hz < _SLOWEST_POLE * self.sample_hz and name != "reject_width_hz":
                 raise SettingError(name, f"must be at least {_SLOWEST_POLE:g} of the sample rate")
         object.__setattr__(self, "delay", checks.whole("delay", self.delay, 0, MAX_DELAY))
-        object.__setattr__(self, "leak", checks.non_negative("leak", self.leak))
-        if self.leak >= 1:
-            raise SettingError("leak", f"must be below 1, not {self.leak:g}")
+        object.__setattr__(self, "leak", checks.below("leak", self.leak, 1))
         if self.bandwidth_hz > self.sample_hz / 2:
             raise SettingError(
                 "bandwidth_hz",
@@ -67,6 +68,7 @@ class Loop:
                 f"not {self.bandwidth_hz:g}",
             )
         self._check_lines()
+        self._check_washout()
 
     @property
     def actuator_pole(self) -> float:
@@ -93,11 +95,12 @@ class Loop:
         plain = replace(self.actuator, pole=self.target_pole, sections=())
         lines = self.line_widths
         sections = line_sections(plain, lines, self.leak) if lines else ()
-        return replace(plain, sections=sections, washout=self._washout)
+        washout = -math.expm1(-math.tau * self.washout_hz / self.sample_hz)
+        return replace(plain, sections=sections, washout=washout)
 
     @property
-    def _washout(self) -> float:
-        return 0.0
+    def most_washout_hz(self) -> float:
+        return self.bandwidth_hz / _OVER_THE_WASHOUT
 
     @property
     def line_widths(self) -> dict[float, float]:
@@ -115,9 +118,7 @@ class Loop:
         return target / (1 - (1 - self.leak) * target)
 
     def _check_lines(self) -> None:
-        given = self.reject_hz
-        listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        lines = tuple(sorted({checks.positive("reject_hz", hz) for hz in listed}))
+        lines = tuple(sorted(set(checks.frequencies("reject_hz", self.reject_hz))))
         object.__setattr__(self, "reject_hz", lines)
         if len(lines) > MAX_LINES:
             raise SettingError("reject_hz", f"takes at most {MAX_LINES} lines, not {len(lines)}")
@@ -137,26 +138,12 @@ class Loop:
                     "reject_hz", f"{hz:g} is too near another line, 0 Hz or half the sample rate"
                 )
 
-
-@dataclass(frozen=True)
-class WashedLoop(Loop):
-    """A loop that leaves what is slower than `washout_hz` to the stages beneath it.
-
-    Its kicks return to the operating point, whatever the matrix and the orbit are.
-    """
-
-    washout_hz: float = 0.1
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        hz = checks.positive("washout_hz", self.washout_hz)
-        if not _SLOWEST_POLE * self.sample_hz <= hz <= self.bandwidth_hz / _OVER_THE_WASHOUT:
+    def _check_washout(self) -> None:
+        hz = checks.non_negative("washout_hz", self.washout_hz)
+        object.__setattr__(self, "washout_hz", hz)
+        if hz and not _SLOWEST_POLE * self.sample_hz <= hz <= self.most_washout_hz:
             raise SettingError(
                 "washout_hz",
                 f"must be from {_SLOWEST_POLE:g} of the sample rate to a tenth of the bandwidth, "
                 f"not {hz:g}",
             )
-
-    @property
-    def _washout(self) -> float:
-        return -math.expm1(-math.tau * self.washout_hz / self.sample_hz)

@@ -1,28 +1,48 @@
-"""One array of actuators in the loop."""
+"""One array of actuators in the loop, with its gain, its filters and how it was tuned."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
-from symfb.arrays import Complexes, Floats, read_only
+from symfb import checks
+from symfb.arrays import Complexes, Floats, read_only, real_copy
 from symfb.errors import InputError
 from symfb.gain import Gain
 from symfb.loop import Loop
 from symfb.placement import Placement
+from symfb.request import Request
 from symfb.response import Response
 
 LONGEST_PERIOD = 10**6
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Stage:
-    """The array's response and gain, and the `loop` that holds its rate and its two filters.
+    """An array of correctors, or the RF, with the controller that drives it.
 
-    A slower array reads the orbit without this one's modelled part in it. `effect` is that model
-    of R: a cheap gain from the correctors to the BPMs. The RF has one actuator, so it can afford
-    R itself.
+    Args:
+        response: R, as tuning used it. A measured matrix may have had its noise averaged away.
+        gain: K.
+        loop: The stage's rate and its filters.
+        effect: For an array over another: a cheap model of R, as a gain from the correctors to the
+            BPMs. The slower arrays read the orbit less this model's part in it.
+        is_rf: Whether the one actuator is the RF frequency, in hertz.
+        method: The method that gave the gain, which is never `auto`.
+        regularisation: That of the dense gain against which this gain is judged.
+        modes: How many of the strongest modes are corrected, if the others were left out.
+        request: What tuning was asked for.
+        notes: What tuning had to say. A warning starts with "warning: ".
+        report: The search's own figures, for people to read. No code depends on them.
+        measured: The matrix as it was given, if `response` holds an average of it.
+        also: By name, other matrices of the ring on which the loop must stay stable. They have this
+            stage's devices and units, and NaN for devices that they lack.
+        other_eigenvalues: Those of K R on these matrices, and on the rings that a noisy matrix may
+            stand for. With them, another bandwidth can be tested without tuning.
     """
 
     response: Response
@@ -30,14 +50,27 @@ class Stage:
     loop: Loop
     effect: Gain | None = None
     is_rf: bool = False
+    _: KW_ONLY
+    method: str = "custom"
+    regularisation: float = 0.0
+    modes: int | None = None
+    request: Request = field(default_factory=Request)
+    notes: tuple[str, ...] = ()
+    report: Mapping[str, Any] = field(default_factory=dict)
+    measured: Floats | None = None
+    also: Mapping[str, Floats] = field(default_factory=dict)
+    other_eigenvalues: Complexes | None = None
 
     def __post_init__(self) -> None:
+        self._freeze()
+        if not all(isinstance(text, str) for text in (self.method, *self.notes)):
+            raise InputError("the method and the notes must be text")
         shape = self.gain.bpms.devices, self.gain.correctors.devices
-        if shape != self.response.matrix.shape:
-            raise InputError(
-                f"the gain is for a response matrix of shape {shape}, "
-                f"not {self.response.matrix.shape}"
-            )
+        for matrix in (self.response.matrix, self.measured_matrix, *self.also.values()):
+            if shape != matrix.shape:
+                raise InputError(
+                    f"the gain is for a response matrix of shape {shape}, not {matrix.shape}"
+                )
         if self.is_rf and self.response.correctors != 1:
             raise InputError(f"the RF is one actuator, not {self.response.correctors}")
         if self.effect and not (
@@ -50,8 +83,33 @@ class Stage:
 
     @property
     def is_unmeasured(self) -> bool:
-        """An RF stage can wait, with no response and no gain, for the IOC to measure it."""
-        return self.is_rf and not (self.response.matrix.any() or self.gain.values.any())
+        """Whether it has no response and no gain yet, and waits for the IOC to measure it."""
+        return not (self.response.matrix.any() or self.gain.values.any())
+
+    @property
+    def measured_matrix(self) -> Floats:
+        """The matrix as it was given, before any noise was averaged away."""
+        return self.response.matrix if self.measured is None else self.measured
+
+    @cached_property
+    def alone(self) -> "Stage":
+        """The stage as it was tuned, with no slower array beneath it."""
+        if not self.effect:
+            return self
+        return replace(self, loop=replace(self.loop, washout_hz=0.0), effect=None)
+
+    def over(self, washout_hz: float, effect: Gain | None = None) -> "Stage":
+        """The stage made ready to run over a slower array.
+
+        Args:
+            washout_hz: What is slower than this is handed down.
+            effect: The model of R by which the slower array sees past this one, or else R itself.
+        """
+        return replace(
+            self,
+            loop=replace(self.loop, washout_hz=washout_hz),
+            effect=effect or _exact_effect(self.response, self.gain),
+        )
 
     def cross_term(self, faster: "Stage") -> Floats:
         """What is taken off this stage's K y, for each unit of a faster stage's fields."""
@@ -74,12 +132,33 @@ class Stage:
         """R and K as tuning sees them: with the weights in R, and zeros for devices set aside."""
         return self._weighted_response(), self.gain.matrix(weighted=False)
 
+    def __repr__(self) -> str:
+        loop = self.loop
+        return (
+            f"Stage({self.response.bpms} x {self.response.correctors}, {self.method}, symmetry "
+            f"{self.gain.symmetry.name}, {loop.sample_hz:g} Hz, delay {loop.delay}, bandwidth "
+            f"{loop.bandwidth_hz:g} Hz)"
+        )
+
+    def _freeze(self) -> None:
+        also = {name: read_only(real_copy(matrix, name)) for name, matrix in self.also.items()}
+        frozen = {
+            "regularisation": checks.non_negative("regularisation", self.regularisation),
+            "notes": tuple(self.notes),
+            "report": MappingProxyType(dict(self.report)),
+            "also": MappingProxyType(also),
+        }
+        if self.measured is not None:
+            frozen["measured"] = read_only(real_copy(self.measured, "the measured matrix"))
+        for name, value in frozen.items():
+            object.__setattr__(self, name, value)
+
     def _weighted_response(self) -> Floats:
         factors = np.outer(self.gain.bpms.factors, self.gain.correctors.factors)
         return self.in_use(self.response.matrix) * factors
 
 
-def exact_effect(response: Response, gain: Gain) -> Gain:
+def _exact_effect(response: Response, gain: Gain) -> Gain:
     """R itself, from the correctors that this gain uses to its BPMs."""
     correctors, bpms = (
         Placement(side.devices, np.sort(side.used)) for side in (gain.correctors, gain.bpms)

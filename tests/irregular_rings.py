@@ -43,4 +43,4 @@ def irregular_design(seed, loop, cells=4, blocks=(5, 3), rank=2, border=2, empty
     )
     if bpms.weights is not None:
         expected *= np.outer(correctors.weights, bpms.weights)
-    return Design(Response(np.linalg.pinv(expected, rcond=1e-6)), gain, loop), expected
+    return Design.of(Response(np.linalg.pinv(expected, rcond=1e-6)), gain, loop), expected

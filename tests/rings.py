@@ -67,14 +67,14 @@ def exact_design(symmetry, loop=None, seed=0):
     """A ring that has the symmetry exactly, with its regularised inverse."""
     matrix = symmetry.project(np.random.default_rng(seed).standard_normal(symmetry.shape))
     gain = Gain.from_matrix(oracles.regularised_inverse(matrix, 0.02), symmetry)
-    return Design(Response(matrix), gain, loop or Loop(delay=2))
+    return Design.of(Response(matrix), gain, loop or Loop(delay=2))
 
 
 def _with_loop_gain(sigma, loop_gain, shape, loop, random):
     """A design whose K R is `loop_gain`, in the modes of an R with these singular values."""
     left, right = (np.linalg.qr(random.standard_normal((side, len(sigma))))[0] for side in shape)
     gain = Gain.from_matrix(right @ loop_gain / sigma @ left.T)
-    return Design(Response(left * sigma @ right.T), gain, loop, regularisation=0.005)
+    return Design.of(Response(left * sigma @ right.T), gain, loop, regularisation=0.005)
 
 
 def _turned(size, degrees):

@@ -6,8 +6,7 @@ from collections import deque
 import numpy as np
 
 import oracles
-from symfb import Design, Gain, Loop, Response, Stage
-from symfb.loop import WashedLoop
+from symfb import Gain, Loop, Response, Stage
 
 FRAME_HZ = 1200.0
 
@@ -30,27 +29,11 @@ def random_stages(seed, error, periods=None):
         }
         loop, effect = Loop(**settings), None
         if over_an_array:
-            loop = WashedLoop(**settings, washout_hz=settings["bandwidth_hz"] / 20)
+            loop = Loop(**settings, washout_hz=settings["bandwidth_hz"] / 20)
             effect = Gain.from_matrix(matrix + error * random.standard_normal(matrix.shape))
         gain = Gain.from_matrix(oracles.regularised_inverse(matrix, 0.1))
         stages.append(Stage(Response(matrix), gain, loop, effect, is_rf))
     return stages
-
-
-def as_design(stages):
-    design = None
-    for stage in reversed(stages):
-        names = ("sample_hz", "actuator_hz", "bandwidth_hz", "delay", "leak", "reject_hz")
-        design = Design(
-            stage.response,
-            stage.gain,
-            Loop(**{name: getattr(stage.loop, name) for name in names}),
-            below=design,
-            effect=stage.effect,
-            washout_hz=getattr(stage.loop, "washout_hz", 0.0),
-            is_rf=stage.is_rf,
-        )
-    return design
 
 
 class Magnets:
@@ -118,7 +101,7 @@ class Law:
                 seen = seen - (faster.response.matrix if stage.is_rf else effect) @ field
             estimate = self.gains[index] @ seen - (1 - loop.leak) * model.field
             fast = estimate - self.slow[index]
-            rate = 1 - math.exp(-math.tau * getattr(loop, "washout_hz", 0) / loop.sample_hz)
+            rate = 1 - math.exp(-math.tau * loop.washout_hz / loop.sample_hz)
             self.slow[index] = self.slow[index] + rate * fast
             target, _ = oracles.poles(loop)
             lead = (fast - model.pole * self.before[index]) * (1 - target) / (1 - model.pole)
@@ -137,7 +120,7 @@ def lifted_poles(stages, matrix=None, delays=None):
         lines = [one.line for one in (*law.models, *plant.magnets)]
         own = [(vars(one), "field") for one in (*law.models, *plant.magnets)]
         lists = law.kicks, law.before, *lines
-        washed = [at for at, one in enumerate(stages) if hasattr(one.loop, "washout_hz")]
+        washed = [at for at, one in enumerate(stages) if one.loop.washout_hz]
         own += [(law.slow, at) for at in washed]
         return own + [(one, at) for one in lists for at in range(len(one))]
 

@@ -1,6 +1,6 @@
 """Controller design: a response matrix in, a certified `symfb.Design` out.
 
-    commands ──► report ──► retuning, tuner ──► stages, methods
+    commands ──► report ──► retuning, tuner ──► stages
         ──► synthesis ──► structure ──► analysis
 
 `tuning.sdp`, `tuning.report` and `tuning.simulation` are imported on their own.
@@ -9,7 +9,7 @@
 from typing import TYPE_CHECKING
 
 from symfb.lazy import lazy_exports
-from tuning.options import METHODS, SOLVERS, Weights
+from symfb.request import METHODS, SOLVERS, Weights
 
 __all__ = [
     "METHODS",
@@ -32,7 +32,6 @@ __all__ = [
     "robustness_margin",
     "sensitivity_gains",
     "spectral_radius",
-    "stored_design_warning",
     "summarise",
     "symmetry_distance",
     "tune",
@@ -62,7 +61,6 @@ if TYPE_CHECKING:
     from tuning.analysis.performance import loss_db
     from tuning.analysis.summary import summarise
     from tuning.report.check import check
-    from tuning.report.grades import stored_design_warning
     from tuning.retuning import retuned, with_bandwidth
     from tuning.tuner import tune
 else:
@@ -85,7 +83,6 @@ else:
         robustness_margin="analysis.frequency",
         sensitivity_gains="analysis.frequency",
         spectral_radius="analysis.linalg",
-        stored_design_warning="report.grades",
         summarise="analysis.summary",
         symmetry_distance="analysis.approximation",
         tune="tuner",

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +10,9 @@ from numpy.typing import ArrayLike
 from symfb.arrays import real_copy
 from symfb.design import Design
 from symfb.errors import InputError, NoDesignError, UnstableDesignError
-from symfb.response import Response
-from tuning.asked import keywords_of
+from symfb.stage import Stage
 from tuning.stages.rf import unmeasured_rf
-from tuning.stages.stacking import most_washout_hz, on_all_rings, restacked
+from tuning.stages.stacking import on_all_rings, restacked
 from tuning.synthesis.tracker import Progress
 
 __all__ = ["retuned", "unmeasured_rf", "with_bandwidth"]
@@ -32,16 +30,25 @@ def retuned(
     noise: float | Sequence[float] = 0.0,
     progress: Progress | None = None,
 ) -> Design:
-    """The first of `methods` that gives a design for the devices that are marked.
+    """Tune a design again. An array is tuned only if something of its own has changed.
 
-    `matrix` is a new measurement, if any, and `noise` the rms error of its entries. Where that is
-    0, it is taken to be as noisy as the matrix of `base`. A leak or modes that tuning chose are
-    chosen again. Raises `NoDesignError` if the last method fails too.
+    A leak or modes that tuning chose are chosen again, and the RF's gain is always made anew.
 
-    With stages, `matrix` and `correctors` are for all of `base.actuators`, and `noise` may have a
-    number for each stage. The bandwidth, the regularisation and the first method are the first
-    array's. An array is tuned again only if something of its own has changed, and each has the
-    whole `time_limit`. The RF's gain is always made anew.
+    Args:
+        base: The design to start from.
+        matrix: A new measurement for all of `base.actuators`, or None.
+        methods: The first array's method, and then those to fall back on for any array.
+        time_limit: The seconds that each array's search may take.
+        bandwidth_hz: The first array's bandwidth.
+        regularisation: The first array's regularisation.
+        bpms: True for each BPM to use.
+        correctors: True for each of `base.actuators` to use.
+        noise: The rms error of the new matrix's entries, or one for each stage. At 0, the matrix is
+            taken to be as noisy as that of `base`.
+        progress: Is given a line of text each second.
+
+    Raises:
+        NoDesignError: The last method fails too.
     """
     from tuning.structure.selection import select  # The IOC needs only the other functions here.
 
@@ -53,78 +60,107 @@ def retuned(
     ):
         if len(flags) != count:
             raise InputError(f"there must be a flag for each {what}: {count}, not {len(flags)}")
-    responses, layers = _responses(base, matrix, noise), base.layers[: -1 if base.rf else None]
-    wanted = [keywords_of(one, bandwidth_hz if one is base else None) for one in layers]
-    wanted[0] |= {"regularisation": regularisation, "method": methods[0]}
-    aside, devices = (
-        set(_unmarked(bpms)),
-        ("exclude_correctors", "bpm_weights", "corrector_weights"),
+    wanted = _remeasured(base, matrix, noise)
+    first = wanted[0].alone
+    wanted[0] = replace(
+        first,
+        loop=replace(first.loop, bandwidth_hz=bandwidth_hz),
+        request=replace(first.request, method=methods[0], regularisation=regularisation),
     )
-    for keywords, response, span in zip(wanted, responses, base.actuators.spans, strict=False):
-        keywords |= {"response": response, "exclude_correctors": _unmarked(correctors[span])}
-        if layers[1:]:  # A BPM that is dead in one matrix is lost to all.
-            aside |= {*select(response, aside, *map(keywords.__getitem__, devices)).bpms.set_aside}
+    idle = [_unmarked(correctors[span]) for span in base.actuators.spans]
+    unread = set(_unmarked(bpms))
+    if len(base.arrays) > 1:  # A BPM that is dead in one matrix is lost to all.
+        for stage, own in zip(wanted[: len(base.arrays)], idle, strict=False):
+            response = replace(
+                stage.response, matrix=stage.measured_matrix, flagged_bpms=(), flagged_correctors=()
+            )
+            weights = stage.gain.bpms.weights, stage.gain.correctors.weights
+            unread |= set(select(response, unread, own, *weights).bpms.set_aside)
     arrays = []
-    for layer, keywords in zip(layers, wanted, strict=True):
-        keywords |= {"exclude_bpms": sorted(aside), "time_limit": time_limit, "progress": progress}
-        is_kept = base.below and _is_as_asked(layer, keywords)
-        arrays.append(layer.alone if is_kept else _tuned(keywords, methods[1:]))
-    return restacked(base, arrays, (responses[-1], base.rf.loop) if base.rf else None)
+    for old, new, own in zip(base.arrays, wanted, idle, strict=False):
+        if len(base.stages) > 1 and _is_unchanged(old.alone, new.alone, sorted(unread), own):
+            arrays.append(old.alone)
+        else:
+            arrays.append(_tuned(new, methods[1:], time_limit, sorted(unread), own, progress))
+    return restacked(base, arrays, (wanted[-1].response, wanted[-1].loop) if base.rf else None)
 
 
 def with_bandwidth(design: Design, bandwidth_hz: float) -> Design:
     """The same gains and leaks, with the first stage at another bandwidth, and no search.
 
-    Raises `UnstableDesignError` unless that is stable on all the rings that `design` is meant for.
+    Raises:
+        UnstableDesignError: That is not stable on all the rings that the design is meant for.
     """
-    loop = replace(design.loop, bandwidth_hz=bandwidth_hz)
-    washout_hz = min(design.washout_hz, most_washout_hz(loop.bandwidth_hz))
-    changed = replace(design, loop=loop, washout_hz=washout_hz)
+    loop = replace(design.loop, bandwidth_hz=bandwidth_hz, washout_hz=0.0)
+    loop = replace(loop, washout_hz=min(design.loop.washout_hz, loop.most_washout_hz))
     try:
-        return on_all_rings(changed)
+        return on_all_rings(design.replacing(loop=loop))
     except UnstableDesignError as error:
         raise UnstableDesignError(f"at {bandwidth_hz:g} Hz, {error}") from None
 
 
-def _responses(base: Design, matrix: ArrayLike | None, noise: ArrayLike) -> list[Response]:
-    """Each stage's. One whose columns are as they were keeps its source and its noise."""
-    responses = [keywords_of(layer)["response"] for layer in base.layers]
+def _remeasured(base: Design, matrix: ArrayLike | None, noise: ArrayLike) -> list[Stage]:
+    """The stages with the new matrix. An unchanged one keeps its source and its noise."""
+    stages = list(base.stages)
     if matrix is None:
-        return responses
+        return stages
     new, shape = real_copy(matrix, "a response matrix"), base.actuators.response.matrix.shape
     if new.shape != shape:
         raise InputError(f"the matrix must have the shape {shape}, not {new.shape}")
-    if np.size(noise) not in (1, len(responses)):
-        raise InputError(f"the noise must be a number, or one for each of {len(responses)} stages")
-    noises = np.broadcast_to(noise, len(responses)).tolist()
-    for at, (old, span) in enumerate(zip(responses, base.actuators.spans, strict=True)):
-        known = (old.matrix, base.stages[at].response.matrix) if base.below else ()
-        if not any(np.array_equal(new[:, span], one, equal_nan=True) for one in known):
-            changes = {"source": "measured", "notes": (), "noise": noises[at] or old.noise}
-            responses[at] = replace(old, matrix=new[:, span], **changes)
-    return responses
-
-
-def _is_as_asked(array: Design, keywords: dict[str, Any]) -> bool:
-    before = keywords_of(array)
-    return (
-        np.array_equal(keywords["response"].matrix, before["response"].matrix, equal_nan=True)
-        and keywords["method"] in (before["method"], array.method)
-        and all(
-            keywords[name] == before[name]
-            for name in ("loop", "regularisation", "exclude_bpms", "exclude_correctors")
+    if np.size(noise) not in (1, len(stages)):
+        raise InputError(f"the noise must be a number, or one for each of {len(stages)} stages")
+    noises = np.broadcast_to(noise, len(stages)).tolist()
+    for at, (old, span) in enumerate(zip(base.stages, base.actuators.spans, strict=True)):
+        known = (old.measured_matrix, old.response.matrix) if len(stages) > 1 else ()
+        if any(np.array_equal(new[:, span], one, equal_nan=True) for one in known):
+            continue
+        labels = replace(
+            old.response, source="measured", notes=(), noise=noises[at] or old.response.noise
         )
+        if old.is_rf:
+            stages[at] = replace(old, response=replace(labels, matrix=new[:, span]))
+        else:
+            stages[at] = replace(old, response=labels, measured=new[:, span])
+    return stages
+
+
+def _is_unchanged(old: Stage, new: Stage, bpms: list[int], correctors: list[int]) -> bool:
+    return (
+        np.array_equal(new.measured_matrix, old.measured_matrix, equal_nan=True)
+        and new.request.method in (old.request.method, old.method)
+        and new.request.regularisation in (old.request.regularisation, old.regularisation)
+        and new.loop == old.loop
+        and bpms == old.gain.bpms.set_aside.tolist()
+        and correctors == old.gain.correctors.set_aside.tolist()
     )
 
 
-def _tuned(keywords: dict[str, Any], fallbacks: Sequence[str]) -> Design:
-    from tuning.tuner import tune
+def _tuned(
+    stage: Stage,
+    fallbacks: Sequence[str],
+    time_limit: float | None,
+    bpms: list[int],
+    correctors: list[int],
+    progress: Progress | None,
+) -> Stage:
+    from tuning.synthesis.array import tuned_again
 
-    *others, last = dict.fromkeys([keywords.pop("method"), *fallbacks])
+    request = replace(stage.request, time_limit=time_limit)
+    if request.regularisation is None:  # Another method must not bring its own default.
+        request = replace(request, regularisation=stage.regularisation)
+    if request.method == "bmi" and stage.method != "bmi":
+        # The paper evaluates NP1 at half the bandwidth.
+        request = replace(request, frequency_hz=(stage.loop.bandwidth_hz / 2,))
+
+    def by(method: str) -> Stage:
+        asked = replace(stage, request=replace(request, method=method))
+        return tuned_again(asked, bpms, correctors, progress)
+
+    *others, last = dict.fromkeys([request.method, *fallbacks])
     for method in others:
         with suppress(NoDesignError):
-            return tune(method=method, **keywords)
-    return tune(method=last, **keywords)
+            return by(method)
+    return by(last)
 
 
 def _unmarked(flags: Sequence[bool]) -> list[int]:

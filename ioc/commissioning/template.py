@@ -18,6 +18,7 @@ from symfb.errors import InputError, SettingError, about
 from symfb.files import writing
 from symfb.loop import Loop
 from symfb.response import Response
+from symfb.stage import Stage
 
 _ORBIT_AT_THE_LIMIT_MM = 10.0
 _LARGEST_ORBIT_MM = 5.0
@@ -148,8 +149,8 @@ def _section(plane: str, design: Design, path: str, patterns: Patterns) -> str:
         bpms = _listed(
             "bpm_pv", patterns.bpm_pv, plane, response.bpm_names or ("",) * response.bpms
         )
-    slow = design.slowest_array
-    first, kick = _array(plane, design, 0, patterns, ring + "Fast" * (slow is not design))
+    slow, has_fast = design.slowest_array, len(design.arrays) > 1
+    first, kick = _array(plane, design.stages[0], 0, patterns, ring + "Fast" * has_fast)
     text = f"""\
 design = {quoted(path)}
 # The {response.bpms} BPMs, in the matrix's order. Give one of frame_pv (a waveform that starts with
@@ -158,24 +159,24 @@ design = {quoted(path)}
 # If their PVs are not in the matrix's unit, name theirs:
 # orbit_unit = "um"
 {first}{other_limits(response, kick)}"""
-    if slow is not design:
+    if has_fast:
         below, kick = _array(plane, slow, response.correctors, patterns, ring)
         text += f"\n[{plane}.slow]\n{below}max_step = {kick / _STEPS_TO_THE_LIMIT:g}\n"
     return text + rf_section(plane, design)
 
 
 def _array(
-    plane: str, layer: Design, first: int, patterns: Patterns, stem: str
+    plane: str, stage: Stage, first: int, patterns: Patterns, stem: str
 ) -> tuple[str, float]:
     """Its keys, and its `max_kick`."""
-    response = layer.response
+    response = stage.response
     names = response.corrector_names or ("",) * response.correctors
 
     def pvs(option: str, otherwise: str) -> str:
         pattern = getattr(patterns, option)
         return otherwise if pattern is None else _listed(option, pattern, plane, names, first)
 
-    kick = float(f"{_ORBIT_AT_THE_LIMIT_MM * response.millimetre / largest_entry(layer):.1g}")
+    kick = float(f"{_ORBIT_AT_THE_LIMIT_MM * response.millimetre / largest_entry(stage):.1g}")
     no_readback = "# readback_pvs = [...]" if patterns.corrector_pv else ""
     text = f"""\
 # The {response.correctors} correctors: kick_pv (a waveform) or corrector_pvs (a list).

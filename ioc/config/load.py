@@ -28,7 +28,7 @@ from ioc.link.wiring import Signals, Source, Wiring
 from ioc.reference.bumps import Layout
 from ioc.site import SiteRules
 from ioc.supervisor import Limits, Mode
-from ioc.supervisor.blank import BlankDesign, blank_design
+from ioc.supervisor.blank import blank_design
 from symfb import checks
 from symfb.design import Design
 from symfb.errors import InputError, SettingError, about
@@ -205,7 +205,7 @@ def _read_plane(
     hard_limits = limits.read_limits(
         table, design, common.min_current, own_clock=common.mode.own_clock
     )
-    if design.below:
+    if design.stages[1:]:
         below, rf_measure_hz = stages.read_sections(table, design)
         wired = replace(wired, drives=(*wired.drives, *(one.drive for one in below)))
         hard_limits = stages.joined(hard_limits, [one.limits for one in below], rf_measure_hz)
@@ -253,14 +253,14 @@ def _with_listed(
     if all(one.row.text("position") for one in ordered.correctors):
         places = [one.position for one in ordered.correctors]
         table.setdefault("corrector_positions", places)
-    if design.slowest_array is not design:
+    if len(design.arrays) > 1:
         known = (*wiring.DRIVE_KEYS, "min_kick", "max_kick")
         with section({"slow": {}} | table, "slow") as slow:
             table["slow"] = listed.overlaid({k: v for k, v in keys(1).items() if k in known}, slow)
     return table
 
 
-def _blank(table: Table, plane: str, common: _Common, devices: PlaneDevices) -> BlankDesign:
+def _blank(table: Table, plane: str, common: _Common, devices: PlaneDevices) -> Design:
     dynamics: Table = {"bandwidth_hz": common.sample_hz / FRAMES_PER_CYCLE}
     dynamics |= {key: table[key] for key in FIRST_DESIGN_KEYS if key in table}
     loop = Loop(sample_hz=common.sample_hz, delay=common.delay, **dynamics)

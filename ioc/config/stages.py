@@ -16,6 +16,7 @@ from symfb import checks
 from symfb.design import Design
 from symfb.errors import InputError, SettingError
 from symfb.loop import Loop
+from symfb.stage import Stage
 
 SECTIONS = ("slow", "rf")
 
@@ -39,7 +40,7 @@ def read_sections(plane: Table, design: Design) -> tuple[list[Section], float]:
     A stage with no PV to write rides in the datagram, if the one before it does.
     """
     sections, measure_hz, may_ride = [], 0.0, "kick_udp" in plane
-    if design.slowest_array is not design:
+    if len(design.arrays) > 1:
         with tables.section(plane, "slow") as table:
             sections.append(_read_slow(table, design.slowest_array, may_ride=may_ride))
             may_ride = sections[-1].drive.by_datagram
@@ -50,17 +51,17 @@ def read_sections(plane: Table, design: Design) -> tuple[list[Section], float]:
     return sections, measure_hz
 
 
-def _read_slow(table: Table, layer: Design, *, may_ride: bool) -> Section:
+def _read_slow(table: Table, stage: Stage, *, may_ride: bool) -> Section:
     check_keys(table, ("max_kick",), (*wiring.DRIVE_KEYS, *limits.OWN_KEYS, *_TIMING))
-    _check_timing(table, layer.loop)
-    response = layer.response
+    _check_timing(table, stage.loop)
+    response = stage.response
     drive = wiring.read_drive(table, response, may_ride=may_ride)
     return Section(drive, limits.read_own(table, response.correctors))
 
 
-def _read_rf(table: Table, layer: Design, *, may_ride: bool) -> tuple[Section, float]:
+def _read_rf(table: Table, stage: Stage, *, may_ride: bool) -> tuple[Section, float]:
     check_keys(table, _RF_REQUIRED, (*_RF_OPTIONAL, *_TIMING))
-    _check_timing(table, layer.loop)
+    _check_timing(table, stage.loop)
     unit = checks.one_of("unit", table.get("unit", "Hz"), tuple(_HERTZ))
 
     def positive(key: str, default: float = 0.0) -> float:
@@ -74,8 +75,8 @@ def _read_rf(table: Table, layer: Design, *, may_ride: bool) -> tuple[Section, f
     if tolerance > min(reach, step) / 2:
         raise SettingError("tolerance_hz", "must be at most half of max_step_hz")
     size = BLIND_SHARE * reach
-    if largest := largest_entry(layer):
-        size = min(MEASURED_ORBIT_MM * layer.response.millimetre / largest, reach / 10)
+    if largest := largest_entry(stage):
+        size = min(MEASURED_ORBIT_MM * stage.response.millimetre / largest, reach / 10)
     if (size := positive("measure_hz", size)) > reach:
         raise SettingError("measure_hz", "must be at most half the range")
     follow = positive("follow_tolerance_hz", max(step, reach / 100))

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-from ioc.supervisor.blank import BlankDesign
 from symfb.design import Design
 from symfb.errors import InputError, UnstableDesignError
 
@@ -25,12 +24,12 @@ def check_own_clock(design: Design) -> None:
     if any(stage.loop.reject_hz for stage in design.stages):
         raise InputError('with clock = "own", no line can be rejected: tune without --reject-hz')
     rate = design.loop.sample_hz
-    if design.below and min(stage.loop.actuator_hz for stage in design.stages) < rate:
+    if design.stages[1:] and min(stage.loop.actuator_hz for stage in design.stages) < rate:
         raise InputError(
             f'with clock = "own", each move has settled before the next, so stages need '
             f"--actuator-hz of at least {rate:g}"
         )
-    if any(stage.loop.delay for stage in design.stages) and not isinstance(design, BlankDesign):
+    if any(stage.loop.delay for stage in design.stages) and not design.is_unmeasured:
         try:
             _without_delay(design)
         except UnstableDesignError as error:
@@ -38,5 +37,4 @@ def check_own_clock(design: Design) -> None:
 
 
 def _without_delay(design: Design) -> Design:
-    below = design.below and _without_delay(design.below)
-    return replace(design, loop=replace(design.loop, delay=0), below=below)
+    return Design(tuple(replace(one, loop=replace(one.loop, delay=0)) for one in design.stages))

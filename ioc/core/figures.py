@@ -102,7 +102,7 @@ def of_design(design: Design, mode: Mode) -> dict[str, float]:
         "mean_share": 1 / max(_MEAN_SECONDS * loop.sample_hz, _LEAST_MEAN_FRAMES),
         # Where each move waits for the actuators, it needs no lead for their lag.
         "lead": loop.actuator.first_output if mode.own_clock else 1,
-        "settling": settling if mode.own_clock and design.below else 0,
+        "settling": settling if mode.own_clock and design.stages[1:] else 0,
     }
 
 

@@ -17,6 +17,7 @@ from symfb.files import writing
 from symfb.hosting.environment import LOOPBACK
 from symfb.loop import Loop
 from symfb.response import Response
+from symfb.stage import Stage
 from tuning.tuner import tune
 
 # A kick is back within a frame at this rate, so the link adds nothing to the ring's own delay.
@@ -77,8 +78,8 @@ design = "{plane}.npz"
 max_reference = {1e3 * design.response.millimetre:.6g}
 """
         text += _positions(design) if embedded else ""
-        if design.slowest_array is not design:
-            text += f"{_array(design, ring + 'Fast', by_pv=not udp)}\n[{plane}.slow]\n"
+        if len(design.arrays) > 1:
+            text += f"{_array(design.stages[0], ring + 'Fast', by_pv=not udp)}\n[{plane}.slow]\n"
         text += _array(design.slowest_array, ring, by_pv=not udp)
         text += rf_section(plane, design, by_pv=not udp)
     path = folder / "feedback.toml"
@@ -95,19 +96,19 @@ def _positions(design: Design) -> str:
     )
 
 
-def _array(layer: Design, stem: str, *, by_pv: bool) -> str:
+def _array(stage: Stage, stem: str, *, by_pv: bool) -> str:
     kick_pv = f'kick_pv = "{stem}Kick-SP"\n' * by_pv
     return f"""\
 {kick_pv}readback_pv = "{stem}Kick-RB"
-max_kick = {(max_kick := _max_kick(layer)):.6g}
+max_kick = {(max_kick := _max_kick(stage)):.6g}
 max_step = {max_kick / 20:.6g}
 follow_tolerance = {max_kick / 2000:.6g}
 """
 
 
-def _max_kick(design: Design) -> float:
+def _max_kick(stage: Stage) -> float:
     """A round number with room for any orbit that one would try, in the matrix's own units."""
-    gain = np.linalg.norm(design.gain_matrix(), 2)
-    needed = float(_LARGEST_ORBIT_MM * design.response.millimetre * gain)
+    gain = np.linalg.norm(stage.gain.matrix(), 2)
+    needed = float(_LARGEST_ORBIT_MM * stage.response.millimetre * gain)
     decade = 10.0 ** math.floor(math.log10(needed))
     return math.ceil(needed / decade) * decade

@@ -163,7 +163,7 @@ class _Column:
             return plane.prefix + plot.x.pv.name, span, ", along the ring in m"
         count = self._count(plot.x)
         words = ", by BPM" if bpms else ", by corrector"
-        if not bpms and plane.design.slowest_array is not plane.design:
+        if not bpms and len(plane.design.arrays) > 1:
             words = f", slow from no. {plane.design.slowest_span.start}"
         return "", (-0.5 - count / 100, count * 1.01 - 0.5), words
 

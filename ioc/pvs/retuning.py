@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from ioc.pvs.declaration import Kind, Pv, Severity, Unit, View, command
 from ioc.pvs.page import BUTTON, BUTTONS, FIELD, LABEL, THREE_LINES, Page, Row, labelled
 from ioc.supervisor.status import Progress
-from tuning.options import METHODS
+from symfb.request import METHODS
 
 if TYPE_CHECKING:
     from ioc.retuning.retuner import Entry

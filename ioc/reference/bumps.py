@@ -57,7 +57,7 @@ class Bump:
 def feed_forward(design: Design, change: Floats) -> tuple[FeedForward, Floats]:
     """Where the loop would at long last take the kicks for this change, and what it would miss."""
     layer = design.slowest_array
-    response, gain = layer.stages[0].in_use(layer.response.matrix), layer.gain_matrix()
+    response, gain = layer.in_use(layer.response.matrix), layer.gain.matrix()
     loop = gain @ response + max(layer.loop.leak, _SLOWEST_MODE) * np.eye(len(gain))
     kicks = np.linalg.lstsq(loop, gain @ change, rcond=None)[0]
     reading = np.linalg.lstsq(gain, kicks, rcond=None)[0]

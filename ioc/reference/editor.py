@@ -15,7 +15,6 @@ from ioc.reference.bumps import Bump, feed_forward
 from ioc.reference.golden import GoldenOrbits, check_name
 from ioc.runner import Action, look
 from ioc.supervisor import Status
-from ioc.supervisor.blank import BlankDesign
 from symfb import checks
 from symfb.arrays import Floats
 from symfb.errors import InputError
@@ -95,7 +94,7 @@ class ReferenceEditor:
 
     async def _set_bumps(self, status: Status, bumps: Floats, *, vetted: bool) -> None:
         change, forward, doubt = bumps - status.settings.bumps, None, ""
-        if not isinstance(status.design, BlankDesign):
+        if not status.design.is_unmeasured:
             forward, missed = await asyncio.to_thread(feed_forward, status.design, change)
             if vetted:
                 self._check_room(status, status.kicks + forward.kicks)

@@ -21,7 +21,6 @@ class Figures(NamedTuple):
     phase_margin_deg: float
     static_rejection_db: float
     noise_percent: float
-    warning: str  # for a stored design that is worse than its release said
 
 
 def figures_of(design: Design) -> Figures:
@@ -33,18 +32,17 @@ def figures_of(design: Design) -> Figures:
     from tuning.analysis.sensitivity import sensitivity_of
     from tuning.analysis.sharing import sharing
 
-    design = design.alone
-    pair, loop = design.weighted_pair(), design.loop
+    stage = design.stages[0].alone
+    pair, loop = stage.weighted_pair(), stage.loop
     spare = margins(design.eigenvalues, loop)
     size = rms(design.response.matrix[np.ix_(design.gain.bpms.used, design.gain.correctors.used)])
     with sharing():
         return Figures(
             loss_db=tuning.loss_db(design),
-            peak_db=peak_db(design),
+            peak_db=peak_db(stage),
             gain_margin_db=spare.gain_db,
             worst_bandwidth_hz=tuning.worst_bandwidth(*pair, loop),
             phase_margin_deg=spare.phase_deg,
             static_rejection_db=static_rejection_db(sensitivity_of(*pair), loop),
-            warning=tuning.stored_design_warning(design),
-            noise_percent=100 * (design.response.noise or bearable_noise(design)) / size,
+            noise_percent=100 * (design.response.noise or bearable_noise(stage)) / size,
         )

@@ -17,7 +17,6 @@ from ioc.devices import Measured
 from ioc.retuning.figures import Figures
 from symfb.controller import Controller
 from symfb.design import Design
-from symfb.design_file import dump_design, parse_design
 from symfb.errors import NoDesignError, RunError
 from symfb.hosting.memory import release_free_memory
 
@@ -28,13 +27,13 @@ _LONGEST_LINE = 2**33
 
 
 def as_text(design: Design) -> str:
-    dump_design(design, file := io.BytesIO())
+    design.write(file := io.BytesIO())
     return base64.b64encode(file.getbuffer()).decode()
 
 
 def from_text(text: str) -> Design:
     """This repeats the stability test, so nothing is taken on the other process's word."""
-    return parse_design(io.BytesIO(base64.b64decode(text)))
+    return Design.read(io.BytesIO(base64.b64decode(text)))
 
 
 class Job:

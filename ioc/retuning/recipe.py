@@ -33,7 +33,7 @@ class Recipe:
     def changed(self, name: str, value: Any, design: Design, limits: Limits) -> "Recipe":
         if name == "bandwidth_hz":
             value = positive_up_to(value, limits.bandwidth_hz, "the bandwidth")
-            replace(design.loop, bandwidth_hz=value)
+            replace(design.stages[0].alone.loop, bandwidth_hz=value)
         elif name == "regularisation":
             least, value = limits.min_regularisation, checks.finite("the regularisation", value)
             if not least <= value <= _MOST_REGULARISATION:

@@ -16,11 +16,10 @@ from ioc.retuning.process import tuning_job
 from ioc.retuning.recipe import Recipe
 from ioc.runner import Action
 from ioc.supervisor import Limits, Progress
-from ioc.supervisor.blank import BlankDesign, blank_design
+from ioc.supervisor.blank import blank_design
 from symfb.controller import Controller
 from symfb.design import Design
 from symfb.errors import InputError, NoDesignError, RunError, UnstableDesignError
-from tuning.options import METHODS
 from tuning.retuning import unmeasured_rf, with_bandwidth
 
 log = logging.getLogger(__name__)
@@ -119,7 +118,7 @@ class Retuner:
         async with self._deciding:
             if self._running("tune"):
                 raise InputError("a tuning is running: wait, or write 1 to Cancel-Cmd")
-            if measured is None and isinstance(self.in_force.design, BlankDesign):
+            if measured is None and self.in_force.design.is_unmeasured:
                 raise RefusedError(Fault(Code.NO_DESIGN), self.in_force.design.response)
             self.candidate, self.state = None, Progress.RUNNING
             self.message = f"tuning: {self.method}"
@@ -169,7 +168,7 @@ class Retuner:
 
     async def _controller_for(self, wanted: Recipe) -> Controller:
         base = self.in_force.design
-        if isinstance(base, BlankDesign):
+        if base.is_unmeasured:
             return await asyncio.to_thread(_blank_controller, base, wanted)
         if controller := await asyncio.to_thread(_with_the_same_gain, base, wanted):
             return controller
@@ -216,11 +215,9 @@ class Retuner:
 
     async def _review_stored(self, entry: Entry) -> None:
         await self._find_figures(entry)
-        if entry.figures and entry.figures.warning:
-            self._warn(f"the design in force: {entry.figures.warning}")
 
     async def _find_figures(self, entry: Entry) -> None:
-        if isinstance(entry.design, BlankDesign):
+        if entry.design.is_unmeasured:
             return
         try:
             async with tuning_job(entry.design, {}) as job:
@@ -248,7 +245,7 @@ def _with_the_same_gain(base: Design, wanted: Recipe) -> Controller | None:
         return None
 
 
-def _blank_controller(base: BlankDesign, wanted: Recipe) -> Controller:
+def _blank_controller(base: Design, wanted: Recipe) -> Controller:
     loop = replace(base.loop, bandwidth_hz=wanted.bandwidth_hz)
     used = np.array(wanted.bpms), np.array(wanted.correctors)
     design = blank_design(base.response, loop, used, wanted.regularisation)
@@ -257,11 +254,9 @@ def _blank_controller(base: BlankDesign, wanted: Recipe) -> Controller:
 
 def _to_start_from(base: Design, measured: Measured | None) -> Design:
     """The tuning process loads a design, and a blank one is none until it has a matrix."""
-    if not isinstance(base, BlankDesign) or measured is None:
+    if not base.is_unmeasured or measured is None:
         return base
-    return Design(
-        replace(base.response, matrix=measured[0].matrix), base.gain, base.loop, below=base.below
-    )
+    return base.replacing(response=replace(base.response, matrix=measured[0].matrix))
 
 
 def _request(recipe: Recipe, methods: list[str], seconds: float) -> dict[str, Any]:
@@ -269,8 +264,7 @@ def _request(recipe: Recipe, methods: list[str], seconds: float) -> dict[str, An
 
 
 def _method_of(design: Design) -> str:
-    asked = design.options.get("method", design.method)
-    return str(asked) if asked in METHODS else "auto"
+    return design.stages[0].request.method
 
 
 def _new_warnings(design: Design, before: Entry | None) -> list[str]:

@@ -17,7 +17,6 @@ from ioc.storage import records
 from ioc.storage.folder import new_path, prune
 from ioc.storage.saved import Saved, Store
 from ioc.supervisor import Progress
-from ioc.supervisor.blank import BlankDesign
 from ioc.supervisor.status import Incident, Measuring
 from symfb.arrays import Floats, rms
 from symfb.design import Design
@@ -55,13 +54,13 @@ class Archive:
         return ended and measuring is not self._stored
 
     def measured_change(self, design: Design) -> float:
-        if self.measured is None or isinstance(design, BlankDesign):
+        if self.measured is None or design.is_unmeasured:
             return math.nan
         if not self._change or self._change[0] is not design:
             shares = []
-            for layer, new in zip(design.layers, self.measured, strict=True):
-                old = layer.stages[0].in_use(layer.measured_matrix)
-                change = layer.stages[0].in_use(new.matrix) - old
+            for layer, new in zip(design.stages, self.measured, strict=True):
+                old = layer.in_use(layer.measured_matrix)
+                change = layer.in_use(new.matrix) - old
                 shares.append(np.linalg.norm(change) / np.linalg.norm(old) if old.any() else 0)
             self._change = design, 100 * float(max(shares))
         return self._change[1]
@@ -131,7 +130,7 @@ class Archive:
     async def _store_measured(self, matrix: Floats, midway: Floats, design: Design) -> None:
         """What could not be measured keeps its old response, so that it can be enabled again."""
         responses = []
-        for layer, span in zip(design.layers, design.actuators.spans, strict=True):
+        for layer, span in zip(design.stages, design.actuators.spans, strict=True):
             own, noise = matrix[:, span], layer.response.noise
             if np.isfinite(own).any() and not layer.is_rf:
                 noise = await asyncio.to_thread(measurement_noise, own, midway[:, span])
@@ -150,7 +149,7 @@ class Archive:
 
         responses: list[Response] = []
         try:
-            for path, layer in zip(_stage_paths(first, design), design.layers, strict=True):
+            for path, layer in zip(_stage_paths(first, design), design.stages, strict=True):
                 if not layer.is_rf:
                     response = load_response(path, self._plane)
                 else:
@@ -167,7 +166,7 @@ class Archive:
 
     def _take_measured(self, responses: Measured, file: str, design: Design) -> None:
         self.measured, self.measured_file, self._change = responses, file, None
-        self.tune_measured |= isinstance(design, BlankDesign) or design.stages[-1].is_unmeasured
+        self.tune_measured |= design.is_unmeasured or design.stages[-1].is_unmeasured
         sizes = [(one.noise, rms(np.nan_to_num(one.matrix))) for one in responses]
         shares = [100 * noise / size for noise, size in sizes if size]
         self.measured_noise_percent = max(shares, default=math.nan)

@@ -22,14 +22,13 @@ from ioc.devices import SIDES, Side, correctors_of, stage_names, timing_of
 from ioc.retuning.recipe import Recipe
 from ioc.storage.folder import new_path
 from ioc.supervisor import Settings
-from ioc.supervisor.blank import BlankDesign
 from ioc.supervisor.settings import changed, first_settings
 from symfb import __version__, checks
 from symfb.design import Design
 from symfb.errors import InputError, about
 from symfb.files import decode_text, reading, writing
+from symfb.request import METHODS
 from symfb.response import Response
-from tuning.options import METHODS
 from tuning.retuning import unmeasured_rf
 
 FORMAT = "symfb settings"
@@ -62,7 +61,10 @@ class Store:
     def __init__(self, folder: Path, plane: str, config: PlaneConfig) -> None:
         self._folder, self._plane, self._config = folder, plane, config
         self._path = folder / f"{plane}-settings.json"
-        content = json.dumps(asdict(config.design.loop)).encode()
+        # Saved settings hold this hash, so a new field of `Loop` must not change it.
+        names: tuple[str, ...] = ("sample_hz", "actuator_hz", "bandwidth_hz", "delay", "leak")
+        names += ("reject_hz", "reject_width_hz")
+        content = json.dumps({name: getattr(config.design.loop, name) for name in names}).encode()
         if config.design_path:
             with reading(config.design_path) as file:
                 content = file.read()
@@ -92,7 +94,7 @@ class Store:
 
     def _write(self, saved: Saved) -> None:
         name = self._design_name
-        if saved.design is self._config.design or isinstance(saved.design, BlankDesign):
+        if saved.design is self._config.design or saved.design.is_unmeasured:
             name = ""
         elif saved.design is not self._design or not (self._folder / name).exists():
             name = f"{self._plane}-design-{secrets.token_hex(4)}.npz"

@@ -216,7 +216,7 @@ class ClosedLoop:
 def _settle_in(controller: Controller, before: Floats) -> None:
     """The kicks in place become the operating point, but for what is yet to be handed down."""
     design = controller.design
-    washed = design.actuators.each([layer.washout_hz > 0 for layer in design.layers])
+    washed = design.actuators.each([layer.loop.washout_hz > 0 for layer in design.stages])
     controller.operating_point = np.where(
         washed, before, controller.kicks - _rf_load(controller, before)
     )

@@ -203,7 +203,7 @@ def _settling(loop: Loop, frame_hz: float) -> int:
 def _sizes(design: Design, settings: Settings, limits: Limits, bounds: Bounds) -> Floats:
     """The setting is for the slowest array. A faster one makes as much orbit, if it has room."""
     slowest, sizes = design.slowest_array, []
-    for layer, span in zip(design.layers, design.actuators.spans, strict=True):
+    for layer, span in zip(design.stages, design.actuators.spans, strict=True):
         if layer is slowest or layer.is_rf:
             sizes.append(limits.rf_measure_hz if layer.is_rf else settings.measure_kick)
         else:

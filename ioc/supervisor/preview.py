@@ -20,7 +20,7 @@ def one_correction(
     span = design.slowest_span
     bpms, correctors = layer.gain.bpms.used, layer.gain.correctors.used
     error = (orbit - settings.target)[bpms]
-    wanted = kicks[span] - settings.step_fraction * (layer.gain_matrix()[:, bpms] @ error)
+    wanted = kicks[span] - settings.step_fraction * (layer.gain.matrix()[:, bpms] @ error)
     change[span] = nearest_within(layer, wanted, bounds.low[span], bounds.high[span]) - kicks[span]
     expected = orbit.copy()
     expected[bpms] += layer.response.matrix[np.ix_(bpms, correctors)] @ change[span][correctors]

@@ -4,7 +4,6 @@ import numpy as np
 
 from ioc.devices import SIDES
 from ioc.faults import Code, Fault, RefusedError
-from ioc.supervisor.blank import BlankDesign
 from ioc.supervisor.machine import Machine
 from ioc.supervisor.states import State
 from ioc.supervisor.status import Status
@@ -93,7 +92,7 @@ class Reporting(Machine):
         return Fault(Code.READ_ONLY) if self._mode.read_only else None
 
     def _no_design(self) -> Fault | None:
-        return Fault(Code.NO_DESIGN) if isinstance(self._design, BlankDesign) else None
+        return Fault(Code.NO_DESIGN) if self._design.is_unmeasured else None
 
     def _awaited(self, now: float) -> Fault | None:
         return Fault(Code.ANSWER_AWAITED) if self._ring.awaiting_answer(now) else None

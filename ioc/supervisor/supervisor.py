@@ -70,7 +70,7 @@ class Supervisor(Switching):
         with self._core.between_frames():
             self.set("bumps", bumps, now)
             # Fast correctors would take the same reading for an orbit.
-            alone = self._design.slowest_array is self._design and self._steers_with("slow")
+            alone = len(self._design.arrays) == 1 and self._steers_with("slow")
             if self._run and forward and forward.design is self._design and alone:
                 self._run.loop.feed(forward)
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from ioc.devices import Mask, Side, stage_names, timing_of, used
 from ioc.faults import Code, Fault, blame
-from ioc.supervisor.blank import BlankDesign
 from ioc.supervisor.reporting import Reporting
 from ioc.supervisor.run import Run
 from ioc.supervisor.settings import changed
@@ -63,7 +62,7 @@ class Switching(Reporting):
         new, old, ring = controller.design, self._design, self._ring
         if timing_of(new) != timing_of(old):
             raise InputError("the design is for other devices, or another rate or delay")
-        if self._run and isinstance(new, BlankDesign):
+        if self._run and new.is_unmeasured:
             raise InputError("the loop is closed, and cannot run without a design")
         self.check_devices(used(new, "bpms"), used(new, "correctors"), now)
         watched, self._open_loop.preview = ring.watched, None

@@ -18,4 +18,4 @@ def random_design(cells: int, block: int, *, mirror: bool = False) -> Design:
     values = np.random.default_rng(0).standard_normal(symmetry.coefficients)
     matrix = symmetry.expand(values) + 4 * math.sqrt(devices) * np.eye(devices)
     gain = Gain.from_matrix(np.linalg.inv(matrix), symmetry)
-    return Design(Response(matrix), gain, Loop(delay=8))
+    return Design.of(Response(matrix), gain, Loop(delay=8))

@@ -66,10 +66,10 @@ def export_c(
     fields = {"name": name, "NAME": name.upper(), "type": c_type, "header": paths[1].name}
     fields |= {"real": f"{name}_real", "largest": number(real.largest, real)} | _description(design)
     fields["vectors"] = vector_definitions(lanes, real)
-    if design.below:
+    if design.stages[1:]:
         fields |= cascade_fields(design, writer, fields)
     else:
-        code = writer.stage(design, design.gain, fields | {"own": "", "static": ""})
+        code = writer.stage(design.stages[0], design.gain, fields | {"own": "", "static": ""})
         fields |= {"state_type": code.state_type, "definitions": code.definitions}
         fields["stage_declarations"] = ""
     declarations = templates.LIMITS_DECLARATIONS if limits else templates.NO_LIMITS_DECLARATIONS

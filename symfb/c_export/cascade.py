@@ -84,7 +84,7 @@ class _Stage:
         )
         self._state, self._real = f"state->{self._label}", names["real"]
         own = {"name": self._name, "NAME": self._name.upper(), "own": f"{self._label}_"}
-        self.code = writer.stage(design.layers[index], gain, names | own | {"static": "static "})
+        self.code = writer.stage(design.stages[index], gain, names | own | {"static": "static "})
         self._program, self.definitions = self.code.plan.program, self.code.definitions
         self._effect = writer.plan(effect, law_of(None)) if effect else None
         if self._effect:

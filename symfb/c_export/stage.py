@@ -9,7 +9,6 @@ from symfb.c_export import templates
 from symfb.c_export.operations import Functions
 from symfb.c_export.passes import Statements
 from symfb.c_export.syntax import number, numbers
-from symfb.design import Design
 from symfb.gain import Gain
 from symfb.kernel.law import Law, law_of, law_settings
 from symfb.kernel.plan import Plan, plan_step
@@ -17,6 +16,7 @@ from symfb.kernel.precision import Precision
 from symfb.kernel.processor import Processor
 from symfb.kernel.projection import projection
 from symfb.limits import inverse_metric
+from symfb.stage import Stage
 
 Fields = dict[str, str]
 
@@ -34,9 +34,9 @@ class Writer:
         self.lanes, self.precision, self.limits = lanes, precision, limits
         self.functions = Functions(lanes, precision)
 
-    def stage(self, layer: Design, gain: Gain, names: Fields) -> Code:
-        """The first stage of `layer`, with this gain in the place of its own."""
-        loop, own = layer.stages[0].loop, names["own"]
+    def stage(self, stage: Stage, gain: Gain, names: Fields) -> Code:
+        """A stage, with this gain in the place of its own."""
+        loop, own = stage.loop, names["own"]
         plan = self.plan(gain, law := law_of(loop, bounds=self.limits, feeds=False))
         program, passes = plan.program, Statements(plan, loop.delay, own)
         used, slots = len(plan.correctors), program.corrections.length
@@ -65,7 +65,7 @@ class Writer:
             "limits_definitions": "",
         }
         if self.limits:
-            inverse = np.pad(inverse_metric(layer), ((0, 0), (0, slots - used)))
+            inverse = np.pad(inverse_metric(stage), ((0, 0), (0, slots - used)))
             fields["limits_definitions"] = Template(templates.LIMITS_DEFINITIONS).substitute(
                 fields,
                 inverse=numbers(inverse, self.precision),

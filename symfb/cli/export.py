@@ -9,7 +9,6 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from symfb.cli.designs import load_design
 from symfb.cli.output import add_json_flag, one_line, print_result
 from symfb.errors import SettingError
 from symfb.files import check_output
@@ -58,10 +57,11 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _export_step(arguments: argparse.Namespace, options: dict[str, Any]) -> None:
     from symfb.c_export import c_paths, export_c
+    from symfb.design import Design
 
     for path in c_paths(arguments.output):
         check_output(path, arguments.design)
-    design = load_design(arguments.design)
+    design = Design.load(arguments.design)
     source, header, test = map(str, export_c(design, arguments.output, **options))
     bpms, correctors = design.actuators.response.matrix.shape
     files = {"output": source, "header": header, "test": test}
@@ -73,10 +73,11 @@ def _export_step(arguments: argparse.Namespace, options: dict[str, Any]) -> None
 
 
 def _export_gain(arguments: argparse.Namespace, file_format: str) -> None:
+    from symfb.design import Design
     from symfb.export import export_gain
 
     check_output(arguments.output, arguments.design)
-    design = load_design(arguments.design)
+    design = Design.load(arguments.design)
     export_gain(design, arguments.output, file_format)
     bpms, correctors = design.actuators.response.matrix.shape
     print_result(

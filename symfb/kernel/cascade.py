@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symfb.actuators import Actuators
+from symfb.design import Actuators
 from symfb.gain import Gain
 from symfb.kernel.copies import plan_copies
 from symfb.kernel.precision import Precision

@@ -1,7 +1,5 @@
 """No printed peak or margin is beaten, also by a resonance far below 1 Hz."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import assume
@@ -37,7 +35,7 @@ def sensitivities(response, gain, loop, hz):
 @given_few_or_many(12, 120, shapes, loops, seeds)
 def test_no_fine_sweep_beats_a_figure_and_each_is_reached(shape, loop, seed):
     design = stable_design(shape, loop, seed)
-    figures, response, gain = tuning.summarise(design), *design.weighted_pair()
+    figures, response, gain = tuning.summarise(design), *design.stages[0].weighted_pair()
     named = [figures.peak_hz, figures.loss_hz, figures.robustness_hz]
     hz = np.r_[np.maximum(named, 1e-9), oracles.sweep_hz(response, gain, loop, 300)]
     own = sensitivities(response, gain, loop, hz)
@@ -56,7 +54,7 @@ def test_no_fine_sweep_beats_a_figure_and_each_is_reached(shape, loop, seed):
 @given_few_or_many(8, 80, shapes, loops, seeds)
 def test_no_error_within_a_margin_breaks_the_loop(shape, loop, seed):
     design = stable_design(shape, loop, seed)
-    figures, response, gain = tuning.summarise(design), *design.weighted_pair()
+    figures, response, gain = tuning.summarise(design), *design.stages[0].weighted_pair()
     worst = gain @ oracles.sensitivity(response, gain, loop, max(figures.robustness_hz, 1e-9))
     kicks, _, orbits = np.linalg.svd(worst)
     for turn in np.exp(2j * np.pi * np.arange(6) / 6):
@@ -84,7 +82,7 @@ def test_the_noise_that_a_design_bears_is_safe_and_not_far_from_the_edge():
 
 def test_the_kicks_from_bpm_noise_are_those_of_the_impulse_response():
     design = tuning.tune(storage_ring(3, 3, 2, seed=0)[0], "dense", regularisation=0.1)
-    response, gain = design.weighted_pair()
+    response, gain = design.stages[0].weighted_pair()
     hz = (np.arange(4000) + 0.5) * design.loop.sample_hz / 8000
     kicks = gain @ sensitivities(response, gain, design.loop, hz)
     power = np.abs(oracles.controller(design.loop, hz)[:, None, None] * kicks) ** 2
@@ -116,28 +114,11 @@ def test_a_real_dense_design_is_least_robust_far_below_one_hertz(orm):
     assert figures.robustness_margin < 0.2 / effort[hz > 1].max()
 
 
-def test_each_command_warns_of_a_stored_design_that_hides_a_resonance(cli, tmp_path, monkeypatch):
+def test_each_command_shows_a_resonance_far_below_the_bandwidth(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (design := hidden_resonance(Loop(delay=8))).save("old.npz")
+    (design := hidden_resonance(Loop(delay=8))).save("d.npz")
     np.save("ring.npy", design.response.matrix)
-    peak_db = oracles.peak_db(*design.weighted_pair(), design.loop)
-    assert peak_db > 12
-    for words in (
-        "export old.npz --format csv -o k.csv",
-        "check old.npz ring.npy",
-        "simulate old.npz --seconds 0.1",
-        "report old.npz -o r.html",
-    ):
-        status, out, errors = cli(*words.split())
-        assert (status, "warning: old.npz: over all frequencies" in errors) == (0, True)
-        assert f"its peak {peak_db:.1f}"[:-1] in errors
-        assert ("it is stable, but amplifies" in errors) == words.startswith("check")
-    assert "Stable, but poor" in out
-    assert "too short to show the slowest mode" in cli("simulate", "old.npz", "--seconds", 0.1)[2]
-
-
-def test_a_sound_stored_design_and_a_new_one_get_no_warning():
-    hidden = hidden_resonance(Loop(delay=8))
-    dense = tuning.tune(hidden.response, "dense", loop=hidden.loop)
-    assert not tuning.stored_design_warning(replace(dense, report={}))
-    assert not tuning.stored_design_warning(replace(hidden, report=dense.report))
+    assert oracles.peak_db(*design.stages[0].weighted_pair(), design.loop) > 12
+    assert "it is stable, but amplifies" in cli("check", "d.npz", "ring.npy")[2]
+    assert "Stable, but poor" in cli("report", "d.npz", "-o", "r.html")[1]
+    assert "too short to show the slowest mode" in cli("simulate", "d.npz", "--seconds", 0.1)[2]

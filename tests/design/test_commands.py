@@ -10,6 +10,7 @@ from scipy.io import loadmat
 import oracles
 from rings import noisy, three_by_three
 from symfb import Design, Loop, embedded_response
+from symfb.request import Request
 
 COMMANDS = sorted(entry_points(group="symfb.commands").names)
 
@@ -36,7 +37,7 @@ def test_tune_writes_the_design_that_it_reports(folder, cli):
     design, matrix = Design.load("y"), embedded_response("y").matrix
     assert_array_equal(design.response.matrix, matrix)
     assert (design.loop, design.regularisation) == (Loop(delay=8, bandwidth_hz=150), 0.004)
-    assert design.options == {"method": "auto", "symmetry": "auto", "max_loss_db": 0.5}
+    assert design.stages[0].request == Request(regularisation=0.004)
     expected = {"method": "frobenius", "symmetry": "bc-cs:4", "stable": True, "coefficients": 968}
     assert result.items() >= expected.items()
     gain = design.gain_matrix()

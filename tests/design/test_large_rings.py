@@ -32,7 +32,7 @@ def ring(shape, error=0.01):
 def defective():
     """K R is one Jordan block, so it has no basis of eigenvectors."""
     gain = Gain.from_matrix(np.eye(12) + 0.2 * np.eye(12, k=1))
-    return Design(Response(np.eye(12)), gain, LOOP)
+    return Design.of(Response(np.eye(12)), gain, LOOP)
 
 
 DESIGNS = {
@@ -51,7 +51,7 @@ DESIGNS = {
 @pytest.mark.parametrize("name", long_except(DESIGNS, "tall", "wide", "defective"))
 def test_figures_agree_with_dense_algebra(name):
     design = DESIGNS[name]()
-    (response, gain), summary = design.weighted_pair(), tuning.summarise(design)
+    (response, gain), summary = design.stages[0].weighted_pair(), tuning.summarise(design)
     dense = oracles.regularised_inverse(response, design.regularisation)
 
     def sensitivities(grid, gain=gain):

@@ -48,7 +48,7 @@ def test_symmetry_averages_the_noise_away_and_keeps_what_is_really_odd():
     assert np.std(error) < 0.55 * file.noise
     assert 0.8 < rings["noise_left"] / np.std(error) < 1.6
     assert np.abs(error[5]).max() < 4 * file.noise
-    assert_array_equal(design.measured_matrix, file.matrix)
+    assert_array_equal(design.stages[0].measured_matrix, file.matrix)
     assert is_stable_on(ring, design)
 
 
@@ -187,6 +187,6 @@ def test_another_bandwidth_is_tested_on_the_other_rings_too():
     ring = with_weak_modes()
     design = tuning.tune(ring, loop=replace(LOOP, bandwidth_hz=50), also=5 * ring)
     assert is_stable_on(5 * ring, tuning.with_bandwidth(design, 80))
-    assert not is_stable_on(5 * ring, replace(design, loop=LOOP))
+    assert not is_stable_on(5 * ring, design.replacing(loop=LOOP))
     with pytest.raises(UnstableDesignError, match="a ring that it is meant for"):
         tuning.with_bandwidth(design, LOOP.bandwidth_hz)

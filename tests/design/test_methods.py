@@ -14,8 +14,8 @@ import tuning
 from lengths import given_few_or_many, long_except
 from rings import SLOW_LOOP, cases, noisy, three_by_three
 from symfb import Design, InputError, Loop, NoDesignError, embedded_response, parse_symmetry
+from symfb.request import SOLVED_METHODS
 from tuning import Weights
-from tuning.options import SOLVED_METHODS
 from tuning.synthesis import tracker
 
 LOOP = Loop(delay=5)
@@ -263,7 +263,7 @@ def test_an_infeasible_problem_exits_1_and_writes_nothing(tmp_path, cli):
     assert not (tmp_path / "d.npz").exists()
     result = cli.json(*words, "stabilise", "--max-rho", 0.5, "--weight-gain", 2)
     assert (result["rho"] <= 0.5, result["solver"]) == (True, "native")
-    assert Design.load(tmp_path / "d.npz").options["weights"]["gain"] == 2
+    assert Design.load(tmp_path / "d.npz").stages[0].request.weights.gain == 2
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ import tuning
 from lengths import long_except
 from rings import SLOW_LOOP, noisy, three_by_three
 from symfb import InputError, Loop, NoDesignError
+from symfb.request import SOLVED_METHODS
 from tuning import sdp
-from tuning.options import SOLVED_METHODS
 from tuning.synthesis.sdp.algorithm import Algorithm
 from tuning.synthesis.sdp.backend import Backend
 from tuning.synthesis.tracker import Tracker

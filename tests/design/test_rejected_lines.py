@@ -18,7 +18,7 @@ RINGS = "alba", "nsls2", "soleil", "cls", "australian", "diamond", "als", "bessy
 
 def figures_db(design, frequencies):
     """The peak of ‖S‖₂ over these, and the response to random kicks at the first."""
-    matrix, gain = design.weighted_pair()
+    matrix, gain = design.stages[0].weighted_pair()
     curve = [oracles.sensitivity(matrix, gain, design.loop, hz) for hz in frequencies]
     return 20 * np.log10(
         [np.linalg.norm(curve, 2, (1, 2)).max(), np.linalg.norm(curve[0] @ matrix)]
@@ -38,7 +38,7 @@ def test_the_command_designs_for_the_lines_and_its_figures_are_true(cli, tmp_pat
     result, design = cli.json(*words), Design.load(tmp_path / "d.npz")
     assert design.loop == replace(LOOP, reject_hz=(50, 60), reject_width_hz=1.5)
     assert [line["hz"] for line in result["lines"]] == result["reject_hz"] == [50, 60]
-    own, plain = (figures_db(one, around(50)) for one in (design, replace(design, loop=LOOP)))
+    own, plain = (figures_db(one, around(50)) for one in (design, design.replacing(loop=LOOP)))
     assert result["lines"][0]["added_db"] == pytest.approx(plain[1] - own[1])
     assert result["peak_db"] == pytest.approx(own[0], abs=0.02)
     assert "rejecting 50, 60 Hz" in cli(*words)[1]
@@ -68,14 +68,14 @@ def test_lines_that_no_gain_can_bear_get_advice():
 def weak_pair(degrees):
     """One weak complex mode, as a fitted gain may have."""
     cosine, sine = 0.1 * np.cos(np.radians(degrees)), 0.1 * np.sin(np.radians(degrees))
-    return Design(Response(np.eye(2)), Gain.from_matrix([[cosine, sine], [-sine, cosine]]), LOOP)
+    return Design.of(Response(np.eye(2)), Gain.from_matrix([[cosine, sine], [-sine, cosine]]), LOOP)
 
 
 def test_a_weak_mode_that_only_a_line_upsets_is_refused_or_shows_in_the_peak():
     loop = replace(LOOP, reject_hz=10)
     with pytest.raises(UnstableDesignError):
-        replace(weak_pair(80), loop=loop)
-    design = replace(weak_pair(45), loop=loop)
+        weak_pair(80).replacing(loop=loop)
+    design = weak_pair(45).replacing(loop=loop)
     swept = figures_db(design, np.linspace(1, 20, 2000))[0]
     assert tuning.summarise(design).peak_db == pytest.approx(swept, abs=0.01)
     assert swept > tuning.summarise(weak_pair(45)).peak_db + 1
@@ -86,6 +86,6 @@ def test_a_weak_mode_that_only_a_line_upsets_is_refused_or_shows_in_the_peak():
 @pytest.mark.long
 def test_on_real_rings_a_line_falls_by_20_db_more_for_1_db_of_peak(orm, ring, plane, line):
     design = tuning.tune(load_response(orm / f"{ring}.mat", plane), loop=LOOP, reject_hz=line)
-    own, plain = (figures_db(one, around(line)) for one in (design, replace(design, loop=LOOP)))
+    own, plain = (figures_db(one, around(line)) for one in (design, design.replacing(loop=LOOP)))
     assert own[0] < plain[0] + 1
     assert own[1] < plain[1] - 20

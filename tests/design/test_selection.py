@@ -1,7 +1,5 @@
 """Sick devices, exclusions and weights."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -70,7 +68,7 @@ def test_a_design_never_uses_a_sick_device(tmp_path, method):
 def test_a_design_that_would_use_a_device_with_nan_cannot_be_made():
     design = tuning.tune(RING, "dense")
     with pytest.raises(InputError, match="must be finite"):
-        replace(design, response=Response(sick_ring()))
+        design.replacing(response=Response(sick_ring()))
 
 
 def test_devices_are_excluded_by_name_index_or_range():

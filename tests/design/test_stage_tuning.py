@@ -44,8 +44,8 @@ def test_the_rf_leaves_the_least_weighted_kicks():
     design = tuning.tune(matrix("slow"), "dense", loop=SLOW, rf=dispersion(), **options)
     orbit, gain = np.random.default_rng(0).standard_normal(BPMS), design.gain_matrix()
     best = np.linalg.lstsq((gain @ dispersion() / weights)[:, None], gain @ orbit / weights)[0]
-    assert_allclose(design.rf.gain_matrix() @ orbit, best)
-    assert_allclose(design.rf.gain_matrix() @ dispersion(), 1)
+    assert_allclose(design.rf.gain.matrix() @ orbit, best)
+    assert_allclose(design.rf.gain.matrix() @ dispersion(), 1)
     assert design.rf.gain.bpms.set_aside.tolist() == [2]
 
 
@@ -87,9 +87,13 @@ def test_the_stages_hand_down_a_static_error_and_the_circumference():
 def test_the_effect_is_cheap_and_leaves_the_poles_near_those_of_the_exact_one(error, weights):
     ring = matrix("fast", error)
     design = tuning.tune(ring, loop=FAST, over=slow_design(), bpm_weights=weights)
-    assert design.effect.coefficients < ring.size / 2
+    assert design.stages[0].effect.coefficients < ring.size / 2
     own, exact = (
-        np.sort(np.abs(lifted_poles(one.stages))) for one in (design, replace(design, effect=None))
+        np.sort(np.abs(lifted_poles(one.stages)))
+        for one in (
+            design,
+            Design((design.stages[0].over(design.loop.washout_hz), *design.stages[1:])),
+        )
     )
     assert own[-1] < 1
     assert_allclose(own[-60:], exact[-60:], atol=0.01)
@@ -98,13 +102,13 @@ def test_the_effect_is_cheap_and_leaves_the_poles_near_those_of_the_exact_one(er
 def test_the_effect_drops_a_symmetry_that_only_the_gain_has():
     ring = matrix("fast") * np.tile([1.3, 1, 1, 0.8], 3)
     design = tuning.tune(ring, "frobenius", "bc:6", FAST, over=slow_design())
-    assert (design.effect.symmetry.name, design.effect.rank) == ("bc:3", 0)
-    assert_allclose(design.effect.matrix(), ring, atol=1e-9)
+    assert (design.stages[0].effect.symmetry.name, design.stages[0].effect.rank) == ("bc:3", 0)
+    assert_allclose(design.stages[0].effect.matrix(), ring, atol=1e-9)
 
 
 def test_the_washout_is_lower_over_a_very_slow_array():
     below = tuning.tune(matrix("slow"), "dense", loop=Loop(10, 5, 0.2, 1))
-    assert tuning.tune(matrix("fast"), "dense", loop=FAST, over=below).washout_hz == 0.02
+    assert tuning.tune(matrix("fast"), "dense", loop=FAST, over=below).loop.washout_hz == 0.02
 
 
 def test_the_rf_of_the_design_below_is_kept_changed_or_replaced():
@@ -113,7 +117,7 @@ def test_the_rf_of_the_design_below_is_kept_changed_or_replaced():
 
     assert rf() is slow_design().rf
     assert rf(rf_delay=7).loop == replace(slow_design().rf.loop, delay=7)
-    assert_allclose(rf(rf=2 * dispersion()).gain_matrix(), rf().gain_matrix() / 2)
+    assert_allclose(rf(rf=2 * dispersion()).gain.matrix(), rf().gain.matrix() / 2)
 
 
 def test_bpms_in_another_order_are_matched_by_name():
@@ -132,7 +136,9 @@ def test_a_bpm_that_one_stage_sets_aside_is_lost_to_all():
     design = tuning.tune(ring, "dense", loop=FAST, over=below)
     assert [one.gain.bpms.set_aside.tolist() for one in design.stages] == [[3, 8]] * 3
     fresh = tuning.tune(matrix("slow"), "dense", loop=SLOW, rf=dispersion(), exclude_bpms=[3, 8])
-    assert_allclose(design.below.actuators.gain_matrix(), fresh.actuators.gain_matrix())
+    assert_allclose(
+        Design(design.stages[1:]).actuators.gain_matrix(), fresh.actuators.gain_matrix()
+    )
     assert "the design below is tuned again, without BPM 8 (from 0)" in design.notes
 
 
@@ -142,7 +148,7 @@ def test_the_whole_is_tested_on_the_other_matrices():
     loop, weak = replace(FAST, bandwidth_hz=200), 0.2 * matrix("fast")
     alone = tuning.tune(matrix("fast"), "dense", loop=loop, also=weak)
     plant = np.hstack([weak, matrix("slow")])
-    assert np.abs(lifted_poles(alone.over(below).stages, plant)).max() > 1
+    assert np.abs(lifted_poles((alone.stages[0].over(0.1), *below.stages), plant)).max() > 1
     with pytest.raises(UnstableDesignError, match="not stable together on other matrix 1"):
         tuning.tune(matrix("fast"), "dense", loop=loop, also=weak, over=below)
 
@@ -194,7 +200,7 @@ def test_the_command_writes_and_counts_all_stages(folder, cli):
 def test_stages_that_do_not_fit_are_refused_before_any_search(
     folder, cli, words, cause, monkeypatch
 ):
-    monkeypatch.delattr("tuning.tuner.Plan")
+    monkeypatch.delattr("tuning.tuner.tuned_array")
     assert cause in cli.refusal("tune", *words.split(), "-o", "out.npz")
 
 
@@ -215,14 +221,18 @@ def test_only_the_stages_that_have_changed_are_tuned_again():
     assert kept(retuned(base)) == [True, True]
     slower, fewer = retuned(base, bandwidth_hz=2), retuned(base, correctors=[12 + 5])
     assert kept(slower) == [False, True]
-    assert (slower.loop.bandwidth_hz, slower.washout_hz, slower.below.loop) == (2, 0.2, SLOW)
+    assert (slower.loop.bandwidth_hz, slower.loop.washout_hz, slower.stages[1].loop) == (
+        2,
+        0.2,
+        SLOW,
+    )
     assert kept(fewer) == [True, False]
-    assert fewer.below.gain.correctors.set_aside.tolist() == [5]
+    assert fewer.stages[1].gain.correctors.set_aside.tolist() == [5]
     new = np.c_[matrix("fast"), matrix("slow", 0.02), 2 * dispersion()]
     measured = retuned(base, new, noise=[0, 1e-5, 0])
     assert kept(measured) == [True, False]
     assert [one.response.noise for one in measured.stages] == [0, 1e-5, 0]
-    assert_allclose(measured.rf.gain_matrix() @ dispersion(), 0.5)
+    assert_allclose(measured.rf.gain.matrix() @ dispersion(), 0.5)
 
 
 def test_a_bpm_that_is_dead_in_a_new_matrix_is_set_aside_by_all():
@@ -238,14 +248,17 @@ def test_an_rf_stage_waits_until_it_is_measured():
     assert retuned(base, bpms=[2]).stages[-1].is_unmeasured
     new = np.c_[arrays.actuators.response.matrix, dispersion()]
     measured = retuned(base, new)
-    assert_array_equal(measured.rf.gain_matrix(), whole_design().rf.gain_matrix())
+    assert_array_equal(measured.rf.gain.matrix(), whole_design().rf.gain.matrix())
     assert measured.actuators.periods == (1, 4, 100)
 
 
 def test_another_bandwidth_keeps_every_gain():
     changed = tuning.with_bandwidth(whole_design(), 1)
-    assert (changed.below, changed.effect) == (whole_design().below, whole_design().effect)
-    assert (changed.loop.bandwidth_hz, changed.washout_hz) == (1, 0.1)
+    assert (changed.stages[1:], changed.stages[0].effect) == (
+        whole_design().stages[1:],
+        whole_design().stages[0].effect,
+    )
+    assert (changed.loop.bandwidth_hz, changed.loop.washout_hz) == (1, 0.1)
 
 
 def test_the_ioc_gets_its_part_of_retuning_with_no_scipy():

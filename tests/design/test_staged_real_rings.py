@@ -33,10 +33,10 @@ def check_the_rejection(design):
     fast, plant = design.response.matrix, design.actuators.response.matrix
     gain, dense = design.actuators.gain_matrix(), oracles.regularised_inverse(fast, 0.005)
     seen, (first, second, rf) = gain @ plant, design.actuators.spans
-    seen[second, first] -= gain[second] @ design.effect.matrix()
+    seen[second, first] -= gain[second] @ design.stages[0].effect.matrix()
     seen[rf, : rf.start] = 0
     for hz in np.geomspace(10, 700, 12):
-        loops = [open_loop(one.loop, hz, one.washout_hz) for one in design.layers]
+        loops = [open_loop(one.loop, hz, one.loop.washout_hz) for one in design.stages]
         each = design.actuators.each(loops)[:, None]
         fields = np.linalg.solve(np.eye(len(seen)) + each * seen, -each * gain)
         left = np.eye(len(fast)) + plant @ fields

@@ -11,7 +11,7 @@ from symfb import Design, Gain, Loop, Response
 
 def dense_design(matrix, regularisation=0.01):
     gain = Gain.from_matrix(oracles.regularised_inverse(matrix, regularisation))
-    return Design(Response(matrix), gain, Loop(delay=2), regularisation=regularisation)
+    return Design.of(Response(matrix), gain, Loop(delay=2), regularisation=regularisation)
 
 
 RING = dense_design(storage_ring(6, 4, 3, 0)[0])

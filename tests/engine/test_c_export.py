@@ -169,7 +169,7 @@ def test_the_c_step_rejects_a_line_by_20_db_more(tmp_path, precision, hz):
     left = []
     for lines in ((), (hz,)):
         (folder := tmp_path / f"{len(lines)}").mkdir()
-        design = replace(design, loop=Loop(delay=8, reject_hz=lines))
+        design = design.replacing(loop=Loop(delay=8, reject_hz=lines))
         built = Built(design, folder, precision)
 
         def step(orbit, built=built):
@@ -222,7 +222,7 @@ def test_bad_values_are_refused_and_the_limits_are_never_passed(tmp_path):
 @pytest.fixture
 def saved(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    design = replace(DESIGNS["weights"](), loop=Loop(reject_hz=[50]))
+    design = DESIGNS["weights"]().replacing(loop=Loop(reject_hz=[50]))
     design.save("d.npz")
     return design
 
@@ -258,7 +258,7 @@ def test_users_text_stays_text(tmp_path):
     names = ('*/ "q" /*', "line\n#error here", "back\\", "??/", "µrad ∑1", "$name %s", "\x017")
     design = regular("none", (7, 2))
     response = replace(design.response, bpm_names=names, source="a*/b\n.mat", kick_unit="µrad")
-    library = Built(replace(design, response=response), tmp_path).library
+    library = Built(design.replacing(response=response), tmp_path).library
     found = (ctypes.c_char_p * 7).in_dll(library, "ring_bpm_names")
     assert tuple(name.decode() for name in found) == names
     assert list((ctypes.c_char_p * 2).in_dll(library, "ring_corrector_names")) == [None, None]
@@ -290,7 +290,7 @@ def test_a_gain_outside_the_range_of_float_is_refused(tmp_path, cli):
     design = regular("none", (3, 3))
     response = replace(design.response, matrix=design.response.matrix * 1e-40)
     gain = Gain.from_matrix(design.gain_matrix() * 1e40)
-    replace(design, response=response, gain=gain).save(tmp_path / "d.npz")
+    design.replacing(response=response, gain=gain).save(tmp_path / "d.npz")
     words = "export", tmp_path / "d.npz", "-o", tmp_path / "a.c"
     assert "does not fit single precision" in cli.refusal(*words, "--precision", "float")
     cli.json(*words)

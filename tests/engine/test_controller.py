@@ -4,7 +4,6 @@ import mmap
 import sys
 import tracemalloc
 import weakref
-from dataclasses import replace
 from itertools import repeat
 
 import numpy as np
@@ -202,7 +201,7 @@ def test_a_caller_cannot_corrupt_the_kicks():
 
 @every_kernel
 def test_starting_from_the_kicks_in_place_makes_no_bump(kernel):
-    design = replace(DESIGN, loop=Loop(delay=3, leak=1e-9))
+    design = DESIGN.replacing(loop=Loop(delay=3, leak=1e-9))
     controller, in_place = Controller(design, kernel=kernel), np.linspace(-5, 5, 12)
     run(controller, orbits(design))
     controller.reset(in_place)
@@ -219,7 +218,7 @@ def test_another_controller_takes_over_exactly(frames):
     assert_array_equal(second.kicks, first.kicks)
     assert_allclose(run(second, record[10:]), run(first, record[10:]), atol=1e-12)
     with pytest.raises(InputError, match="same correctors and delay"):
-        second.take_over(Controller(replace(DESIGN, loop=Loop(delay=7))))
+        second.take_over(Controller(DESIGN.replacing(loop=Loop(delay=7))))
 
 
 def disturbance_estimates(controller, skips):
@@ -240,7 +239,7 @@ def disturbance_estimates(controller, skips):
 def invertible_design(delay):
     design = exact_design(parse_symmetry("bc:3", (9, 9)))
     gain = design.gain.from_matrix(np.linalg.inv(design.response.matrix), design.symmetry)
-    return replace(design, gain=gain, loop=Loop(delay=delay, leak=0))
+    return design.replacing(gain=gain, loop=Loop(delay=delay, leak=0))
 
 
 @given_few_or_many(15, 60, st.integers(0, 5), st.lists(st.integers(0, 9), min_size=2, max_size=12))

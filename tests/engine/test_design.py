@@ -13,6 +13,7 @@ import oracles
 from rings import cases, exact_design, loops, pole_radius
 from symfb import Design, Gain, InputError, Loop, Response, UnstableDesignError, parse_symmetry
 from symfb.errors import StorageError
+from symfb.request import Request, Weights
 
 DESIGN = exact_design(parse_symmetry("bc-cs:3", (9, 6)))
 
@@ -28,17 +29,17 @@ def test_stability_is_that_of_the_whole_state_matrix(bpms, correctors, error, lo
         expected, abs=0.02 * (error < 0.01) + 1e-7
     )
     if expected < 1:
-        assert Design(Response(response), Gain.from_matrix(gain), loop).pole_radius < 1
+        assert Design.of(Response(response), Gain.from_matrix(gain), loop).pole_radius < 1
     else:
         with pytest.raises(UnstableDesignError):
-            Design(Response(response), Gain.from_matrix(gain), loop)
+            Design.of(Response(response), Gain.from_matrix(gain), loop)
 
 
 def test_a_pole_on_the_unit_circle_is_not_stable():
     wide = np.random.default_rng(0).standard_normal((3, 5))
     for response in (wide, np.vstack([wide, wide])):
         with pytest.raises(UnstableDesignError):
-            Design(Response(response), Gain.from_matrix(np.linalg.pinv(response)), Loop(leak=0))
+            Design.of(Response(response), Gain.from_matrix(np.linalg.pinv(response)), Loop(leak=0))
 
 
 def test_a_design_cannot_be_made_unstable_afterwards():
@@ -48,7 +49,7 @@ def test_a_design_cannot_be_made_unstable_afterwards():
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 0
     with pytest.raises(UnstableDesignError):
-        replace(DESIGN, gain=Gain(DESIGN.symmetry, -DESIGN.gain.values))
+        DESIGN.replacing(gain=Gain(DESIGN.symmetry, -DESIGN.gain.values))
 
 
 @pytest.mark.parametrize(
@@ -85,14 +86,15 @@ def test_a_saved_design_opens_whole(tmp_path_factory, case, loop):
     path, plain = tmp_path_factory.getbasetemp() / "design", exact_design(case.symmetry, loop)
     names = tuple(f'<b>"µ{index}\n' for index in range(plain.response.bpms))
     response = replace(plain.response, plane="y", orbit_unit="µm", bpm_names=names)
-    design = replace(plain, response=response, regularisation=0.02, options={"a": 1}, notes=("n",))
+    request = Request(method="lmi", modes=3, weights=Weights(gain=2))
+    design = plain.replacing(response=response, regularisation=0.02, request=request, notes=("n",))
     design.save(path)
     loaded = Design.load(path)
     assert_array_equal(loaded.gain_matrix(), design.gain_matrix())
     assert_array_equal(loaded.response.matrix, response.matrix)
     assert (loaded.response.bpm_names, loaded.response.orbit_unit) == (names, "µm")
     assert (loaded.loop, loaded.regularisation, loaded.notes) == (loop, 0.02, ("n",))
-    assert (loaded.symmetry.name, loaded.options) == (case.symmetry.name, {"a": 1})
+    assert (loaded.symmetry.name, loaded.stages[0].request) == (case.symmetry.name, request)
     with np.load(path, allow_pickle=False) as archive:
         assert archive["coefficients"].size == case.symmetry.coefficients
 
@@ -115,31 +117,23 @@ def test_the_sample_of_format_2_opens_with_the_same_law():
     assert_allclose(design.gain_matrix(), np.linalg.pinv(design.response.matrix), atol=1e-12)
 
 
-@pytest.mark.parametrize(("lines", "version", "settings"), [((), 1, 5), ((60,), 2, 7)])
-def test_only_a_design_with_lines_needs_format_2(tmp_path, lines, version, settings):
-    """A reader of version 1 would drop the lines, so it must be made to refuse them."""
-    replace(DESIGN, loop=Loop(reject_hz=lines)).save(tmp_path / "d.npz")
-    with np.load(tmp_path / "d.npz") as archive:
-        header = json.loads(archive["header"].item())
-    assert (header["version"], len(header["loop"])) == (version, settings)
-    assert Design.load(tmp_path / "d.npz").loop.reject_hz == lines
-
-
-def test_a_designs_stage_follows_its_parts():
-    design = replace(DESIGN, loop=Loop(delay=5))
-    (stage,) = design.stages
-    assert (stage.response, stage.gain, stage.loop.delay) == (DESIGN.response, DESIGN.gain, 5)
+def test_a_design_is_described_in_a_few_lines():
+    assert repr(DESIGN).splitlines() == [
+        "Design, with 9 coefficients",
+        "  correctors: Stage(9 x 6, custom, symmetry bc-cs:3, 10000 Hz, delay 2, bandwidth 200 Hz)",
+    ]
 
 
 @pytest.mark.parametrize(
     ("tamper", "cause"),
     [
         (lambda header, arrays: header.update(version=99), "version 99.*upgrade"),
-        (lambda header, arrays: header.update(version=2), "'reject_hz' is missing"),
+        (lambda header, arrays: header.update(version=2), "is missing"),
         (lambda header, arrays: header.update(format="other"), "not a design"),
-        (lambda header, arrays: header.pop("loop"), "'loop' is missing"),
-        (lambda header, arrays: header["loop"].pop("delay"), "'delay' is missing"),
-        (lambda header, arrays: header["loop"].update(delay=-1), "delay must"),
+        (lambda header, arrays: header["stages"][0].pop("loop"), "'loop' is missing"),
+        (lambda header, arrays: header["stages"][0]["loop"].pop("delay"), "'delay' is missing"),
+        (lambda header, arrays: header["stages"][0]["loop"].update(delay=-1), "delay must"),
+        (lambda header, arrays: header["stages"][0].update(modes="all"), r"int.*stages.0..modes"),
         (lambda header, arrays: arrays.pop("response"), "'response' is missing"),
         (lambda header, arrays: arrays.update(response=-arrays["response"]), "unstable"),
         (lambda header, arrays: arrays.update(coefficients=np.ones(2)), "must have 9 values"),

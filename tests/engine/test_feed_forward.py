@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import oracles
 from rings import Plant
-from staged_rings import Law, as_design, random_stages
-from symfb import Controller, InputError, Loop
+from staged_rings import Law, random_stages
+from symfb import Controller, Design, InputError, Loop
 
 BPMS, CORRECTORS = RING.response.matrix.shape
 QUIET, NONE, PATTERN = np.zeros(BPMS), np.zeros(CORRECTORS), np.linspace(-1, 2, CORRECTORS)
@@ -24,7 +24,7 @@ def run(controller, frames, orbit=QUIET):
 @pytest.mark.parametrize(("precision", "error"), [("float64", 1e-11), ("float32", 1e-4)])
 @pytest.mark.parametrize("delay", [0, 3])
 def test_it_is_added_to_the_dense_filters_kicks_and_survives_a_take_over(delay, precision, error):
-    design = replace(IRREGULAR, loop=replace(IRREGULAR.loop, delay=delay, leak=0.05))
+    design = IRREGULAR.replacing(loop=replace(IRREGULAR.loop, delay=delay, leak=0.05))
     random, (bpms, count) = np.random.default_rng(0), design.response.matrix.shape
     orbits = random.standard_normal((60, bpms))
     own = oracles.kicks(design.gain_matrix(), design.loop, orbits)
@@ -42,7 +42,7 @@ def test_it_is_added_to_the_dense_filters_kicks_and_survives_a_take_over(delay, 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_each_stage_takes_it_in_its_turn_from_compiled_code_and_no_washout_drains_it(seed):
     stages, random = random_stages(seed, 0.05), np.random.default_rng(0)
-    controller, law = Controller(as_design(stages)), Law(stages)
+    controller, law = Controller(Design(stages)), Law(stages)
     native, actuators = controller.native, controller.design.actuators
     feed = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)(native.feed_forward)
     added = np.zeros(actuators.count)
@@ -115,7 +115,7 @@ def test_no_kick_passes_a_limit():
 
 @pytest.mark.parametrize("delay", [0, 2])
 def test_gaps_and_resets_keep_it_apart_from_the_loops_own_kicks(delay):
-    controller = Controller(replace(RING, loop=Loop(delay=delay, leak=0.1)))
+    controller = Controller(RING.replacing(loop=Loop(delay=delay, leak=0.1)))
     controller.reset(PATTERN + 5, feed_forward=PATTERN)
     controller.skip(3)
     assert_allclose(run(controller, 10), [PATTERN + 5] * 10)

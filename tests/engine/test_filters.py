@@ -44,7 +44,7 @@ eigenvalues = st.complex_numbers(min_magnitude=1e-2, max_magnitude=3)
 def exact_inverse(loop):
     design = exact_design(parse_symmetry("bc:3", (9, 9)))
     gain = Gain.from_matrix(np.linalg.inv(design.response.matrix), design.symmetry)
-    return replace(design, gain=gain, loop=loop)
+    return design.replacing(gain=gain, loop=loop)
 
 
 def radius(eigenvalue, loop, more_delay=0):

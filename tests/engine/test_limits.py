@@ -1,6 +1,5 @@
 """Each corrector's own limits, beside SciPy's bounded least squares and a dense loop."""
 
-from dataclasses import replace
 from functools import cache
 from itertools import product
 
@@ -24,7 +23,7 @@ from symfb.limits import nearest_within
 OPEN = -np.inf, np.inf
 STEP_LIMIT, AT_LIMIT, CUT_SHORT = 2, 4, 8
 DESIGNS = {"tall": RING, "wide": dense_design(storage_ring(6, 2, 3, 0)[0]), "weighted": WEIGHTED}
-LINES = replace(RING, loop=Loop(delay=2, reject_hz=50, reject_width_hz=10))
+LINES = RING.replacing(loop=Loop(delay=2, reject_hz=50, reject_width_hz=10))
 ILL_CONDITIONED = dense_design(RING.response.matrix * np.geomspace(1, 1e-7, 18), 0)
 
 
@@ -92,7 +91,7 @@ def test_the_nearest_kicks_leave_alone_what_is_within_or_set_aside():
 def test_steps_follow_a_dense_loop_that_is_fed_the_error_of_the_applied_kick(kind, precision):
     tolerance = 1e-8 if precision == "float64" else 2e-3
     design, random = DESIGNS[kind], np.random.default_rng(0)
-    design = replace(design, loop=Loop(delay=2, leak=0.01))
+    design = design.replacing(loop=Loop(delay=2, leak=0.01))
     (a, p), gain, used = (
         oracles.poles(design.loop),
         design.gain_matrix(),
@@ -162,7 +161,7 @@ def test_real_rings_settle_near_the_best(orm, ring, method):
 def test_a_gain_that_is_not_the_dense_one_settles_at_the_best_too():
     orbits, strengths, kicks = np.linalg.svd(RING.response.matrix, full_matrices=False)
     gain = kicks.T * np.resize([1, 0.05], len(strengths)) / strengths @ orbits.T
-    design = replace(RING, gain=Gain.from_matrix(gain))
+    design = RING.replacing(gain=Gain.from_matrix(gain))
     disturbance, needed = disturbed(design)
     limits = half_of_their_need(needed, 3)
     orbit = settled(Controller(design, limits=limits), disturbance, 2000)[-1]
@@ -216,9 +215,9 @@ def test_a_line_far_past_the_limits_is_soon_forgotten(size):
 
 @pytest.mark.long
 def test_a_line_stays_rejected_while_a_corrector_is_pinned():
-    design = replace(DESIGNS["wide"], loop=Loop(delay=8, reject_hz=50, reject_width_hz=10))
+    design = DESIGNS["wide"].replacing(loop=Loop(delay=8, reject_hz=50, reject_width_hz=10))
     high, left = np.r_[0, np.full(17, 50)], []
-    for one in (design, replace(design, loop=Loop(delay=8))):
+    for one in (design, design.replacing(loop=Loop(delay=8))):
         controller = Controller(one, limits=(-high, high))
         left.append(size_db(Plant(one).run(controller.step, mains(one, 50, 2000))[-400:]))
     assert left[0] < left[1] - 20
@@ -337,6 +336,6 @@ def test_the_metric_is_made_once_and_only_for_a_controller_with_limits(monkeypat
     Controller(RING, kick_limit=1, step_limit=1).limits = OPEN
     assert not made
     controller = Controller(RING, limits=OPEN)
-    assert made == [RING]
+    assert made == [RING.stages[0]]
     controller.limits = -1, 1
     assert made == [RING]

@@ -18,7 +18,7 @@ PLAIN = exact_design(parse_symmetry("bc:4", (12, 12)), Loop(delay=8))
 
 
 def rejecting(*lines, **settings):
-    return replace(PLAIN, loop=replace(PLAIN.loop, reject_hz=lines, **settings))
+    return PLAIN.replacing(loop=replace(PLAIN.loop, reject_hz=lines, **settings))
 
 
 def left_db(design, hz, **options):
@@ -104,7 +104,7 @@ def test_a_line_far_past_the_kick_limit_is_soon_forgotten(hz, size):
 @pytest.mark.parametrize("share", long_except([0.9, 0.5], 0.5))
 def test_at_a_limit_the_notch_still_helps_and_unseen_kicks_do_not_grow(limit, hz, share):
     wide = exact_design(parse_symmetry("bc:4", (8, 12)), PLAIN.loop)
-    design, line = replace(wide, loop=rejecting(hz).loop), mains(wide, hz, 8000)
+    design, line = wide.replacing(loop=rejecting(hz).loop), mains(wide, hz, 8000)
     needed = np.abs(line @ np.linalg.pinv(wide.response.matrix).T).max()
     most = share * needed * (1 if limit == "kick_limit" else 2 * np.pi * hz / 10_000)
     left = []

@@ -12,7 +12,7 @@ from lengths import long_except
 from symfb import Controller, Loop
 
 PLAIN = irregular_design(10, Loop(sample_hz=1000, bandwidth_hz=50, delay=3, leak=0.05))[0]
-LINES = replace(PLAIN, loop=replace(PLAIN.loop, reject_hz=50, reject_width_hz=8))
+LINES = PLAIN.replacing(loop=replace(PLAIN.loop, reject_hz=50, reject_width_hz=8))
 BPMS, CORRECTORS = PLAIN.response.matrix.shape
 STATIC, QUIET = np.linspace(-500, 300, CORRECTORS), np.zeros(BPMS)
 

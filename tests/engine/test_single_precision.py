@@ -64,7 +64,7 @@ def test_the_error_in_a_closed_loop_is_as_stated_and_does_not_grow():
     response = embedded_response("y")
     inverse = oracles.regularised_inverse(response.matrix, 0.005)
     gain = Gain.from_matrix(inverse, parse_symmetry("bc-cs:4", inverse.shape))
-    design, records = Design(response, gain, Loop(delay=8)), []
+    design, records = Design.of(response, gain, Loop(delay=8)), []
     for controller in (Controller(design), single(design)):
         ring, record = Ring(response, RingSettings(1e4, 700, 8)), []
         for _ in range(10_000):
@@ -106,6 +106,6 @@ def test_what_float32_cannot_run_is_refused():
     response = replace(DESIGN.response, matrix=DESIGN.response.matrix * 1e-30)
     gain = Gain.from_matrix(DESIGN.gain_matrix() * 1e30)
     with pytest.raises(InputError, match="does not fit single precision"):
-        single(replace(DESIGN, response=response, gain=gain))
+        single(DESIGN.replacing(response=response, gain=gain))
     with pytest.raises(InputError, match="precision must be one of float64, float32"):
         Controller(DESIGN, precision="half")

@@ -14,7 +14,7 @@ from test_c_export import Built, gcc
 
 import oracles
 from lengths import long_except
-from staged_rings import Law, Plant, as_design, lifted_poles, random_stages
+from staged_rings import Law, Plant, lifted_poles, random_stages
 from symfb import (
     Controller,
     Design,
@@ -23,6 +23,7 @@ from symfb import (
     Loop,
     ReadingError,
     Response,
+    Stage,
     UnstableDesignError,
     parse_symmetry,
 )
@@ -48,14 +49,14 @@ def cells(correctors, seed):
 def whole_system():
     """More BPMs than slow correctors, so that those leave an orbit that tempts the fast ones."""
     response, gain, _ = cells(SLOW, 1)
-    slow = Design(response, gain, Loop(500, 100, 10, 2), regularisation=0.05)
+    slow = Stage(response, gain, Loop(500, 100, 10, 2), regularisation=0.05)
     dispersion = response.matrix.sum(axis=1, keepdims=True)
     pattern = gain.matrix() @ dispersion
     row = Gain.from_matrix(pattern.T @ gain.matrix() / (pattern.T @ pattern))
-    rf = Design(Response(dispersion), row, Loop(100, 50, 0.5, 1), is_rf=True)
+    rf = Stage(Response(dispersion), row, Loop(100, 50, 0.5, 1), is_rf=True)
     response, gain, effect = cells(FAST, 2)
-    fast = Design(response, gain, Loop(1000, 400, 80, 1), regularisation=0.05)
-    return fast.over(slow.with_rf(rf), effect, washout_hz=0.5)
+    fast = Stage(response, gain, Loop(1000, 400, 80, 1), regularisation=0.05)
+    return Design((fast.over(0.5, effect), slow, rf))
 
 
 DESIGN = whole_system()
@@ -125,7 +126,7 @@ def test_the_verdict_turns_where_the_poles_cross_the_circle(periods):
     assert high < 100
     assert certify(off_by(0.998 * low)).stable
     with pytest.raises(UnstableDesignError, match="fast and slow are stable alone, but not"):
-        as_design(off_by(1.002 * high))
+        Design(off_by(1.002 * high))
 
 
 def test_a_design_is_stable_with_a_delay_only_if_every_choice_of_stages_is():
@@ -161,7 +162,7 @@ def test_two_planes_that_are_stable_alone_can_be_unstable_together():
 @pytest.mark.parametrize("seed", long_except(range(8), 0, 1))
 def test_the_step_is_the_law(seed):
     stages = random_stages(seed, 0.05)
-    controller, law = Controller(as_design(stages)), Law(stages)
+    controller, law = Controller(Design(stages)), Law(stages)
     for orbit in np.random.default_rng(0).standard_normal((100, stages[0].response.bpms)):
         assert_allclose(controller.step(orbit), law.step(orbit), rtol=0, atol=1e-11)
 
@@ -186,8 +187,9 @@ def test_devices_that_are_set_aside_are_neither_read_nor_moved():
         placements = Placement(bpms, kept[0]), Placement(correctors, kept[1])
         return replace(stage, gain=replace(gain, placements=placements), effect=None)
 
-    stages = list(map(less, DESIGN.stages, ([2], [5], [])))
-    controller, law = Controller(as_design(stages)), Law(stages)
+    fast, *slower = map(less, DESIGN.stages, ([2], [5], []))
+    stages = [fast.over(fast.loop.washout_hz), *slower]
+    controller, law = Controller(Design(stages)), Law(stages)
     for orbit in ORBITS:
         kicks = controller.step(np.r_[np.nan, orbit[1:]])
         assert_allclose(kicks, law.step(orbit), rtol=0, atol=1e-11)
@@ -204,7 +206,7 @@ def test_a_refused_reading_changes_no_stage():
 
 def test_the_fast_correctors_hand_down_a_static_error_and_offsets():
     error, sizes = np.random.default_rng(3).standard_normal(BPMS), []
-    for design in (DESIGN, DESIGN.alone):
+    for design in (DESIGN, Design([DESIGN.stages[0].alone])):
         controller = Controller(design)
         run(controller, Plant(design.stages), error, 6000)
         sizes.append(np.linalg.norm(controller.kicks[:FAST]))
@@ -262,17 +264,17 @@ def test_skipped_frames_keep_each_stages_turn_and_a_successor_takes_over():
         moved = one.kicks != before
         assert (moved[0], moved[FIRST_SLOW], moved[RF]) == (True, time % 2 == 0, time % 10 == 0)
     with pytest.raises(InputError, match="same correctors"):
-        one.take_over(Controller(DESIGN.alone))
+        one.take_over(Controller(Design([DESIGN.stages[0].alone])))
 
 
 def test_stages_that_do_not_fit_together_are_refused():
-    fast, slow, rf = DESIGN.alone, DESIGN.below.alone, DESIGN.rf
+    fast, slow, rf = DESIGN.stages
     named = [f"B{index}" for index in range(BPMS)]
 
-    def labelled(design, **labels):
-        return replace(design, response=replace(design.response, **labels))
+    def labelled(stage, **labels):
+        return replace(stage, response=replace(stage.response, **labels))
 
-    fewer = Design(Response(np.eye(3)), Gain.from_matrix(np.eye(3)), slow.loop)
+    fewer = Stage(Response(np.eye(3)), Gain.from_matrix(np.eye(3)), slow.loop)
     for message, top, below in [
         ("has 24 and .* has 3", fast, fewer),
         ("1000 Hz is 3.33333 times 300 Hz", fast, replace(slow, loop=Loop(300, 100, 10))),
@@ -286,9 +288,9 @@ def test_stages_that_do_not_fit_together_are_refused():
         ("has mm and .* has um", labelled(fast, orbit_unit="mm"), labelled(slow, orbit_unit="um")),
     ]:
         with pytest.raises(InputError, match=message):
-            top.over(below)
+            Design((top.over(0.1), below.alone))
     with pytest.raises(InputError, match="RF must be the last"):
-        replace(rf, below=rf)
+        Design((slow, rf, rf))
 
 
 def test_the_coefficients_count_every_stage_and_cross_term():
@@ -309,7 +311,7 @@ def test_the_matlab_export_has_each_stages_rows(tmp_path):
     export_gain(DESIGN, tmp_path / "k.mat", "mat")
     saved = loadmat(tmp_path / "k.mat", simplify_cells=True)
     slow = saved["stages"]["slow"]
-    assert_array_equal(saved["K"][slow["rows"].astype(int) - 1], DESIGN.below.gain_matrix())
+    assert_array_equal(saved["K"][slow["rows"].astype(int) - 1], DESIGN.stages[1].gain.matrix())
     assert saved["stages"]["fast"]["loop"]["washout_hz"] == 0.5
 
 
@@ -317,8 +319,7 @@ def test_the_matlab_export_has_each_stages_rows(tmp_path):
 class TestC:
     @pytest.mark.parametrize(("precision", "limits"), [("double", True), ("float", False)])
     def test_its_own_vectors_pass(self, tmp_path, precision, limits):
-        fast = DESIGN.alone
-        design = replace(DESIGN, loop=replace(fast.loop, reject_hz=(50,)))
+        design = DESIGN.replacing(loop=replace(DESIGN.loop, reject_hz=(50,)))
         source, _, test = export_c(design, tmp_path / "x.c", precision=precision, limits=limits)
         gcc(source, test, "-o", tmp_path / "check")
         assert subprocess.run([tmp_path / "check"], capture_output=True).returncode == 0

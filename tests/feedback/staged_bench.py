@@ -37,7 +37,7 @@ def whole_design():
 def config_text(design, link="", **sections):
     arrays = {"kick_pv": "K", "readback_pv": "K:RB", "max_kick": 1, "max_step": 0.05}
     tables = {"x": {"prefix": "X:", "design": "x.npz", "frame_pv": "FRAME", **arrays}}
-    if design.slowest_array is not design:
+    if len(design.arrays) > 1:
         tables["x.slow"] = arrays | {"kick_pv": "SLOW", "readback_pv": "SLOW:RB"}
     if design.rf:
         tables["x.rf"] = RF_KEYS
@@ -67,7 +67,7 @@ class Staged(Watched):
         plane = configured(folder, design or whole_design(), link, **sections or {}).planes["x"]
         design, hz = plane.design, plane.design.loop.sample_hz
         self.design, self._beams, self._usual, self.millimetre = design, [], None, 1.0
-        self.has_fast, self.writes = design.slowest_array is not design, [[] for _ in design.stages]
+        self.has_fast, self.writes = len(design.arrays) > 1, [[] for _ in design.stages]
         timing = {"sample_hz": hz}
         for start, layer in (("fast_", design), ("", design.slowest_array), ("rf_", design.rf)):
             delay = round(layer.loop.delay * hz / layer.loop.sample_hz)

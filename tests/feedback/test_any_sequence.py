@@ -153,7 +153,7 @@ class AnySequence(RuleBasedStateMachine):
     def new_gain(self, scale, hz):
         gain = Gain(DESIGN.symmetry, scale * DESIGN.gain.values)
         with suppress(UnstableDesignError):
-            design = replace(DESIGN, gain=gain, loop=replace(LOOP, bandwidth_hz=hz))
+            design = DESIGN.replacing(gain=gain, loop=replace(LOOP, bandwidth_hz=hz))
             self.ask("swap", prepared(design))
 
     @rule(bpms=st.sampled_from([(), (0,)]), correctors=st.sampled_from([(), (0,), (0, 4)]))

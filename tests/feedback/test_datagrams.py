@@ -99,7 +99,7 @@ def test_of_frames_that_piled_up_only_the_newest_is_taken(site):
 
 
 def test_a_pile_within_the_loops_delay_is_taken_in_turn(site):
-    site = site(replace(DESIGN, loop=replace(DESIGN.loop, delay=4)), listens=False)
+    site = site(DESIGN.replacing(loop=replace(DESIGN.loop, delay=4)), listens=False)
     for counter in range(5):
         site.send(counter, counter * ORBIT, START)
     core = site.listen().cores["x"]

@@ -260,7 +260,8 @@ def test_one_list_serves_two_arrays_and_the_matrixs_rf_comes_out_in_its_units(ne
         labels = "y", "", "m", "rad", bpms, (f"COR({column + 1})",)
         matrix = IN_M_PER_RAD[:, [column]]
         tune(Response(matrix, *labels), "dense").save(f"{name}.npz")
-    Design.load("fast.npz").over(Design.load("slow.npz")).save("y.npz")
+    fast, slow = (Design.load(f"{name}.npz").stages[0] for name in ("fast", "slow"))
+    Design((fast.over(0.1), slow)).save("y.npz")
     cli.json(*new("y.npz", "--clock", "ring"))
     plane = load_config("f.toml").planes["y"]
     assert [drive.readbacks.names for drive in plane.wiring.drives] == [

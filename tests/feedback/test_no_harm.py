@@ -59,7 +59,7 @@ def test_a_lying_bpm_is_named_and_the_beam_stays(fault, words):
 
 @pytest.mark.long
 def test_a_jump_is_caught_at_10_khz_too():
-    design = replace(embedded_design(), loop=Loop(delay=8))
+    design = embedded_design().replacing(loop=Loop(delay=8))
     bench = Watched(design).settle(0.2).fault(jumped_bpm=30).seconds(0.2)
     assert closed(bench)
     assert bench.worst < 20 * MICRON
@@ -265,7 +265,7 @@ def test_a_stuck_corrector_that_makes_the_gain_unstable_is_held_before_it_is_jud
     turn = np.eye(88)
     turn[:2, :2] = [[1.2, 0.7], [-0.7, -0.2]]
     gain = Gain.from_matrix(turn @ np.linalg.inv(response.matrix))
-    bench = Watched(Design(response, gain, LOOP), {"follow_tolerance": 0.001}).settle(3)
+    bench = Watched(Design.of(response, gain, LOOP), {"follow_tolerance": 0.001}).settle(3)
     assert quiet(bench)
     bench.fault(stuck_corrector=0).seconds(3)
     assert closed(bench)

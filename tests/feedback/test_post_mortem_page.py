@@ -89,8 +89,8 @@ def test_wandering_coarse_and_missed_readings_are_no_event_but_a_jump_is(seed, f
 
 def test_the_newest_in_a_folder_becomes_a_page_with_names_as_text(tmp_path, cli, monkeypatch):
     names = ("<script>$x$</script>", *(f"B{index}" for index in range(1, 88)))
-    design = replace(
-        embedded_design(), response=replace(embedded_design().response, bpm_names=names)
+    design = embedded_design().replacing(
+        response=replace(embedded_design().response, bpm_names=names)
     )
     path = post_mortem(Watched(design).settle(1).fault(jumped_bpm=0), tmp_path)
     os.utime(shutil.copy(SAMPLE, tmp_path / "y-trip-29990101-000000.npz"), (0, 0))

@@ -86,7 +86,7 @@ def test_the_count_of_recorded_frames_is_read_under_the_cores_lock():
 
 
 def with_a_line(_):
-    design = replace(DESIGN, loop=replace(LOOP, delay=3, bandwidth_hz=5, reject_hz=(20,)))
+    design = DESIGN.replacing(loop=replace(LOOP, delay=3, bandwidth_hz=5, reject_hz=(20,)))
     return Watched(design).close(30)
 
 
@@ -97,7 +97,7 @@ def test_a_swap_is_exact_whatever_frames_pass_while_it_is_made(start, tmp_path, 
     def swap(bench):
         design = bench.status.design
         faster = replace(design.loop, bandwidth_hz=1.3 * design.loop.bandwidth_hz)
-        return unwatched(bench.do("swap", prepared(replace(design, loop=faster))), 50)
+        return unwatched(bench.do("swap", prepared(design.replacing(loop=faster))), 50)
 
     def slow_take_over(new, old):
         unwatched(slow, 23)
@@ -174,7 +174,7 @@ def test_an_ioc_that_cannot_keep_up_says_so():
 def test_a_model_that_is_spread_over_frames_still_tells_a_bpm_from_the_beam(delay, monkeypatch):
     monkeypatch.setattr(figures, "_MODEL_ENTRIES_A_SECOND", 1)
     loop = Loop(sample_hz=1000, actuator_hz=70, bandwidth_hz=20, delay=delay)
-    bench = Watched(replace(embedded_design(), loop=loop))
+    bench = Watched(embedded_design().replacing(loop=loop))
     assert bench.core.snapshot().head.model_frames == (delay + 1) // 2
     bump = 0.5 * (np.arange(88) == 20)
     bench.close(300).do("set", "reference", bump).fault(orbit_step_mm=0.2).run(1500)

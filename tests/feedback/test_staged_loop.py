@@ -12,7 +12,7 @@ import tuning
 from ioc.delay import measured_delay
 from ioc.storage.saved import Store
 from ioc.supervisor import Progress, State
-from symfb import InputError, Loop, embedded_response
+from symfb import Design, InputError, Loop, embedded_response
 from symfb.arrays import rms
 
 STILL = {"static_mm": 0, "drift_mm": 0, "vibration_mm": 0}
@@ -211,14 +211,14 @@ def test_a_section_that_does_not_fit_is_refused(tmp_path, sections, message):
 
 
 def test_saved_state_keeps_the_stages_and_outlives_a_change_of_the_rfs_section(tmp_path):
-    design = whole_design().slowest_array.alone
+    design = Design([whole_design().slowest_array])
 
     def store(**sections):
         return Store(tmp_path, "x", configured(tmp_path, design, **sections).planes["x"])
 
     first = store(rf=RF_KEYS)
     saved = first.load()
-    slower = replace(saved.design, loop=replace(design.loop, bandwidth_hz=1))
+    slower = saved.design.replacing(loop=replace(design.loop, bandwidth_hz=1))
     first.save(replace(saved, design=slower, settings=replace(saved.settings, open_stages=("rf",))))
     for sections, stages, off in (({"rf": RF_KEYS}, 2, ("rf",)), ({}, 1, ())):
         loaded = store(**sections).load()

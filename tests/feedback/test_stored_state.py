@@ -76,7 +76,7 @@ def test_a_tighter_hard_limit_wins_over_a_saved_one(folder):
 
 def test_a_newly_configured_design_wins_and_the_old_state_is_kept(folder):
     design = Design.load(folder / "design-v1.npz")
-    replace(design, loop=replace(design.loop, bandwidth_hz=100)).save(folder / "design-v1.npz")
+    design.replacing(loop=replace(design.loop, bandwidth_hz=100)).save(folder / "design-v1.npz")
     for _ in range(2):
         saved = store(folder).load()
         assert (saved.design.loop.bandwidth_hz, saved.settings.kick_limit) == (100, 2)
@@ -87,7 +87,7 @@ def test_a_newly_configured_design_wins_and_the_old_state_is_kept(folder):
 
 def test_a_saved_design_past_a_new_hard_limit_gives_way(folder):
     saved = (first := store(folder)).load()
-    fast = replace(saved.design, loop=replace(saved.design.loop, bandwidth_hz=300))
+    fast = saved.design.replacing(loop=replace(saved.design.loop, bandwidth_hz=300))
     first.save(replace(saved, design=fast))
     rewrite(folder / "config-v1.toml", "= 400", "= 250")
     saved = store(folder).load()
@@ -96,7 +96,7 @@ def test_a_saved_design_past_a_new_hard_limit_gives_way(folder):
 
 def test_settings_in_other_units_are_not_taken_over(folder):
     design = Design.load(folder / "design-v1.npz")
-    replace(design, response=replace(design.response, orbit_unit="m")).save(
+    design.replacing(response=replace(design.response, orbit_unit="m")).save(
         folder / "design-v1.npz"
     )
     kept = store(folder)

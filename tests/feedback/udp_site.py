@@ -3,7 +3,6 @@
 import socket
 import struct
 from contextlib import ExitStack
-from dataclasses import replace
 
 import numpy as np
 import wired
@@ -20,7 +19,7 @@ from symfb.hosting.ports import free_ports
 
 LOCK, VALID, OVERFLOW = 1, 1 << 11, 1 << 14
 # So slow that no stall of the test's machine counts as a silence of the ring
-DESIGN = replace(wired.DESIGN, loop=Loop(0.1, 0.025, 0.005, delay=1))
+DESIGN = wired.DESIGN.replacing(loop=Loop(0.1, 0.025, 0.005, delay=1))
 
 
 def ring_socket(host="127.0.0.1"):

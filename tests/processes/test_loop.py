@@ -191,7 +191,7 @@ def test_a_running_ioc_has_not_imported_numba(start_closed, monkeypatch, tmp_pat
 
 def test_a_bad_configuration_ends_the_ioc_with_one_line(start, configure, designs):
     config = configure()
-    replace(designs["x"], loop=replace(LOOP, delay=0)).save(config.parent / "x.npz")
+    designs["x"].replacing(loop=replace(LOOP, delay=0)).save(config.parent / "x.npz")
     ioc = start("ioc", config)
     assert ioc.wait(60) == 2
     (line,) = ioc.log.read_text().splitlines()

@@ -121,7 +121,7 @@ def test_a_simulation_runs_until_the_slowest_mode_has_shown(cli):
     design = tuning.tune(np.diag([1, 0.01]) @ [[1, 1], [1, -1]], "dense", regularisation=0.4)
     design.save("slow.npz")
     run = cli.json("simulate", "slow.npz")
-    radius = oracles.pole_radius(*design.weighted_pair(), design.loop)
+    radius = oracles.pole_radius(*design.stages[0].weighted_pair(), design.loop)
     seconds = -1 / np.log(radius) / design.loop.sample_hz
     assert run["slowest_mode_seconds"] == pytest.approx(seconds, rel=1e-3)
     assert run["slow_step_seconds"] > 2.9 * seconds > run["seconds"]

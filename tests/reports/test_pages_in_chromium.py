@@ -148,7 +148,7 @@ def test_names_stay_text(browser, designs, tmp_path, capsys, words):
         corrector_names=[f"{CLOSING}{index}" for index in range(design.response.correctors)],
     )
     file, path = tmp_path / f"{HOSTILE}.npz", tmp_path / "page.html"
-    replace(design, response=response, method=CLOSING, notes=[f"warning: {HOSTILE}"]).save(file)
+    design.replacing(response=response, method=CLOSING, notes=[f"warning: {HOSTILE}"]).save(file)
     assert main([*words, str(file), "-o", str(path)]) == 0
     assert "\x1b" not in "".join(capsys.readouterr())
 

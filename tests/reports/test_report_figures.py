@@ -28,7 +28,7 @@ def in_use(design):
 
 
 def scalar(gain, **loop):
-    return Design(Response(np.eye(1)), Gain.from_matrix(np.array([[gain]])), Loop(**loop))
+    return Design.of(Response(np.eye(1)), Gain.from_matrix(np.array([[gain]])), Loop(**loop))
 
 
 def radius_with_more_delay(eigenvalue, loop, samples):
@@ -94,7 +94,7 @@ def test_the_white_region_leaves_out_what_a_line_makes_unstable(designs):
 
 def test_the_verdict_gives_each_lines_rejection_and_ranks_only_like_with_like(designs):
     design = designs("lines")
-    studies = [Study("", one) for one in (design, replace(design, loop=Loop(delay=3)))]
+    studies = [Study("", one) for one in (design, design.replacing(loop=Loop(delay=3)))]
     verdicts, (matrix, gain) = list(map(verdict_on, studies)), in_use(design)
     left = np.linalg.norm(oracles.sensitivity(matrix, gain, design.loop, 60) @ matrix)
     text = f"The line at 60 Hz falls by {-20 * np.log10(left / np.linalg.norm(matrix)):.1f} dB"
@@ -145,7 +145,7 @@ def test_one_bad_entry_still_shows_in_a_thinned_picture():
         (scalar(2.5, delay=8), "poor", "Its margins are thin: 2.0 dB in gain"),
         (scalar(0.01), "poor", "Errors of that shape linger"),
         (scalar(1, leak=0.9), "caution", "by only 6.5 dB at best"),
-        (replace(scalar(1), notes=["warning: cut short"]), "caution", "Tuning warned: cut short."),
+        (scalar(1).replacing(notes=["warning: cut short"]), "caution", "Tuning warned: cut short."),
     ],
 )
 def test_the_verdict_names_what_is_wrong(design, grade, words):
@@ -166,7 +166,7 @@ def test_the_cheapest_sound_design_is_chosen_among_those_for_one_ring(designs):
         tuning.tune(matrix, method="dense"),
         tuning.tune(matrix, method="frobenius", symmetry="bc:4"),
     )
-    weak = replace(sound, gain=Gain.from_matrix(sound.gain_matrix() / 2, sound.symmetry))
+    weak = sound.replacing(gain=Gain.from_matrix(sound.gain_matrix() / 2, sound.symmetry))
 
     def comparison(*chosen):
         studies = [Study("d", one, letter) for one, letter in zip(chosen, "ABC", strict=False)]

@@ -27,7 +27,7 @@ def pairs(design):
 
 def scalar(gain=1.0, unit="mm", **loop):
     response = Response(np.array([[2.0]]), orbit_unit=unit)
-    return Design(response, Gain.from_matrix(np.array([[gain / 2]])), Loop(**loop))
+    return Design.of(response, Gain.from_matrix(np.array([[gain / 2]])), Loop(**loop))
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,7 @@ def test_the_report_covers_the_whole(folder, cli, tmp_path):
 
 @pytest.mark.long
 def test_an_rf_stage_that_is_not_measured_calls_for_care(tmp_path):
-    array = slow_design().alone
+    array = slow_design().with_rf(None)
     design = array.with_rf(unmeasured_rf(array))
     (verdict,) = write_report(design, tmp_path / "a.html").verdicts
     assert verdict.findings[0] == (

@@ -6,8 +6,8 @@ import numpy as np
 
 from symfb import checks
 from symfb.arrays import Floats
-from symfb.design import Design
 from symfb.placement import Placement
+from symfb.stage import Stage
 from symfb.symmetry import Symmetry
 from tuning.analysis.error_map import ErrorMap
 from tuning.analysis.gains import dense_gain, is_present, nearest_symmetric
@@ -28,10 +28,10 @@ def in_slots(matrix: Floats, bpms: Placement, correctors: Placement) -> Floats:
     return slots
 
 
-def regular_ring(design: Design) -> Floats:
+def regular_ring(stage: Stage) -> Floats:
     """R in the order of the design's slots, with each empty one filled from its images."""
-    slots = in_slots(design.weighted_pair()[0], design.gain.bpms, design.gain.correctors)
-    return np.where(is_present(slots), slots, nearest_symmetric(slots, design.symmetry))
+    slots = in_slots(stage.weighted_pair()[0], stage.gain.bpms, stage.gain.correctors)
+    return np.where(is_present(slots), slots, nearest_symmetric(slots, stage.gain.symmetry))
 
 
 def symmetry_distance(

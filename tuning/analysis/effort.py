@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from symfb.arrays import Floats
-from symfb.design import Design
 from symfb.loop import Loop
+from symfb.stage import Stage
 from tuning.analysis.sensitivity import DenseSensitivity, Sensitivity, sensitivity_of
 from tuning.analysis.sweep import Highest, Sweep
 
@@ -40,16 +40,16 @@ def noise_kicks(sensitivity: Sensitivity | DenseSensitivity, loop: Loop) -> floa
     return math.sqrt(2 / loop.sample_hz * np.sum((half * weights).ravel() * hz * power))
 
 
-def bearable_noise(design: Design) -> float:
+def bearable_noise(stage: Stage) -> float:
     """The rms of independent errors in R's entries that the loop is all but sure to bear.
 
     For errors N of rms 1, the eigenvalues of g M N lie within about ‖g M‖_F + 2 ‖g M‖₂ of 0. The
     first term is the circular law's, and the second makes it three deviations for a single mode.
     """
     # The errors are alike in the matrix's own units, so the weights belong to the gain here.
-    used = np.outer(design.gain.bpms.factors, design.gain.correctors.factors) > 0
-    response, loop = np.where(used, design.response.matrix, 0), design.loop
-    sensitivity = sensitivity_of(response, design.gain_matrix())
+    used = np.outer(stage.gain.bpms.factors, stage.gain.correctors.factors) > 0
+    response, loop = np.where(used, stage.response.matrix, 0), stage.loop
+    sensitivity = sensitivity_of(response, stage.gain.matrix())
 
     def reach(hz: Floats) -> Floats:
         open_loops = loop.open_loop(hz)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from symfb.arrays import Floats
-from symfb.design import Design
+from symfb.stage import Stage
 from tuning.analysis.gains import singular_system
 
 NOISY = "the matrix seems to be measured with a noise of"
@@ -40,10 +40,10 @@ def apparent_noise(matrix: Floats) -> float:
     return math.nan if noise > _NO_RING * size else noise * (noise > _ROUNDING * size)
 
 
-def measured_matrix(design: Design) -> Floats:
+def measured_matrix(stage: Stage) -> Floats:
     """As it came from its file, with zeros for the devices that are set aside."""
-    used = np.outer(design.gain.bpms.factors, design.gain.correctors.factors) > 0
-    return np.where(used, design.measured_matrix, 0)
+    used = np.outer(stage.gain.bpms.factors, stage.gain.correctors.factors) > 0
+    return np.where(used, stage.measured_matrix, 0)
 
 
 def noise_warning(apparent: float, bearable: float, stated: float) -> str:

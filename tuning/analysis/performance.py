@@ -10,6 +10,7 @@ import numpy as np
 from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.loop import Loop
+from symfb.stage import Stage
 from tuning.analysis.sensitivity import (
     DenseSensitivity,
     Sensitivity,
@@ -103,19 +104,19 @@ def peak(
     )
 
 
-def loss_of(design: Design) -> Highest:
-    response, gain = design.weighted_pair()
-    return Loss(response, design.loop, design.regularisation, design.modes).total(gain)
+def loss_of(stage: Stage) -> Highest:
+    response, gain = stage.weighted_pair()
+    return Loss(response, stage.loop, stage.regularisation, stage.modes).total(gain)
 
 
 def loss_db(design: Design) -> float:
     """How much worse a design is than the dense one with the same settings, at any frequency."""
-    return loss_of(design).db
+    return loss_of(design.stages[0].alone).db
 
 
-def peak_db(design: Design) -> float:
+def peak_db(stage: Stage) -> float:
     """The worst direction's peak, over all frequencies."""
-    return peak(sensitivity_of(*design.weighted_pair()), design.loop).db
+    return peak(sensitivity_of(*stage.weighted_pair()), stage.loop).db
 
 
 def static_rejection_db(sensitivity: Sensitivity | DenseSensitivity, loop: Loop) -> float:
@@ -124,11 +125,11 @@ def static_rejection_db(sensitivity: Sensitivity | DenseSensitivity, loop: Loop)
     return -20 * math.log10(max(sensitivity.tops(open_loop, "kicks").item(), _EXACT**2))
 
 
-def line_rejection(design: Design) -> list[LineRejection]:
-    loop, hz = design.loop, np.array(design.loop.reject_hz)
+def line_rejection(stage: Stage) -> list[LineRejection]:
+    loop, hz = stage.loop, np.array(stage.loop.reject_hz)
     if not hz.size:
         return []
-    sensitivity = sensitivity_of(*design.weighted_pair())
+    sensitivity = sensitivity_of(*stage.weighted_pair())
     own, plain = (
         20 * np.log10(sensitivity.norms(one.open_loop(hz), "kicks")[0])
         for one in (loop, replace(loop, reject_hz=()))

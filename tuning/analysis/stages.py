@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from symfb.design import Design
+from symfb.stage import Stage
 from tuning.analysis.nyquist import margins
-from tuning.analysis.performance import loss_db, peak_db
+from tuning.analysis.performance import loss_of, peak_db
 from tuning.analysis.sweep import Sweep
 
 Measures = tuple[float, float, float, float]
@@ -44,11 +45,10 @@ def stage_figures(design: Design, known: Sequence[Measures] = ()) -> list[StageF
     """The first stages' measures may be `known`."""
     figures = []
     for at, (name, layer) in enumerate(
-        zip(design.actuators.stage_names, design.layers, strict=True)
+        zip(design.actuators.stage_names, design.stages, strict=True)
     ):
         loop, gain = layer.loop, layer.gain
-        own = layer.coefficients - (layer.below.coefficients if layer.below else 0)
-        gain_db, phase_deg, loss, peak = known[at] if at < len(known) else _measures(layer)
+        gain_db, phase_deg, loss, peak = known[at] if at < len(known) else _measures(layer.alone)
         figures.append(
             StageFigures(
                 name=name,
@@ -59,12 +59,12 @@ def stage_figures(design: Design, known: Sequence[Measures] = ()) -> list[StageF
                 bandwidth_hz=loop.bandwidth_hz,
                 delay=loop.delay,
                 leak=loop.leak,
-                washout_hz=layer.washout_hz,
+                washout_hz=loop.washout_hz,
                 method=layer.method,
                 symmetry=gain.symmetry.name,
                 rank=gain.rank,
                 coefficients=gain.coefficients,
-                cross_coefficients=own - gain.coefficients,
+                cross_coefficients=design.cross_coefficients[at],
                 dense_coefficients=layer.response.matrix.size,
                 gain_margin_db=gain_db,
                 phase_margin_deg=phase_deg,
@@ -75,11 +75,11 @@ def stage_figures(design: Design, known: Sequence[Measures] = ()) -> list[StageF
     return figures
 
 
-def _measures(layer: Design) -> Measures:
+def _measures(layer: Stage) -> Measures:
     """The RF has no dense gain to lose against, and its peak is that of its one mode."""
     spare = margins(layer.eigenvalues, layer.loop)
     if not layer.is_rf:
-        return spare.gain_db, spare.phase_deg, loss_db(layer), peak_db(layer)
+        return spare.gain_db, spare.phase_deg, loss_of(layer).db, peak_db(layer)
     hz = Sweep(layer.loop, layer.eigenvalues).hz
     least = np.abs(1 + layer.loop.open_loop(hz) * layer.eigenvalues[0]).min()
     return spare.gain_db, spare.phase_deg, math.nan, -20 * math.log10(least)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from symfb.arrays import Floats
 from symfb.design import Design
+from symfb.request import MOST_FOR_ALL_FIGURES
 from tuning.analysis import approximation
 from tuning.analysis.effort import bearable_noise, noise_kicks, peak_effort
 from tuning.analysis.frequency import bandwidth, largest_error, performance_bound
@@ -18,7 +19,6 @@ from tuning.analysis.sensitivity import DenseSensitivity, sensitivity_of
 from tuning.analysis.sharing import sharing
 from tuning.analysis.stages import StageFigures, stage_figures
 from tuning.analysis.sweep import Sweep
-from tuning.options import MOST_FOR_ALL_FIGURES
 
 _POWERS = (1, 2, 4, 8)
 
@@ -81,7 +81,7 @@ def summarise(design: Design, *, all_figures: bool = False) -> Summary:
 
 
 def _main_figures(design: Design) -> tuple[Summary, Floats]:
-    (response, gain), loop = design.weighted_pair(), design.loop
+    (response, gain), loop = design.stages[0].weighted_pair(), design.stages[0].alone.loop
     bpms, correctors = design.gain.bpms, design.gain.correctors
     regularisation = design.regularisation
     phi = approximation.error_matrix(response, gain, regularisation, design.modes)
@@ -89,7 +89,7 @@ def _main_figures(design: Design) -> tuple[Summary, Floats]:
         sensitivity_of(response, gain),
         DenseSensitivity(response, regularisation, design.modes),
     )
-    loss, top = loss_of(design), peak(own, loop)
+    loss, top = loss_of(design.stages[0].alone), peak(own, loop)
     per_corrector = math.sqrt(len(correctors.used))
     spare, phi_norm = margins(design.eigenvalues, loop), norm(phi)
     summary = Summary(
@@ -108,11 +108,11 @@ def _main_figures(design: Design) -> tuple[Summary, Floats]:
         dense_worst_bandwidth_hz=bandwidth(dense, loop),
         noise_kicks=noise_kicks(own, loop) / per_corrector,
         dense_noise_kicks=noise_kicks(dense, loop) / per_corrector,
-        bearable_noise=bearable_noise(design),
-        apparent_noise=apparent_noise(measured_matrix(design)),
+        bearable_noise=bearable_noise(design.stages[0].alone),
+        apparent_noise=apparent_noise(measured_matrix(design.stages[0].alone)),
         matrix_noise=design.response.noise,
         modes=design.modes,
-        lines=[line._asdict() for line in line_rejection(design)],
+        lines=[line._asdict() for line in line_rejection(design.stages[0].alone)],
         coefficients=design.coefficients,
         dense_coefficients=sum(stage.response.matrix.size for stage in design.stages),
         stages=stage_figures(design, [(spare.gain_db, spare.phase_deg, loss.db, top.db)]),
@@ -132,7 +132,7 @@ def _main_figures(design: Design) -> tuple[Summary, Floats]:
 
 
 def _with_bounds(summary: Summary, design: Design, phi: Floats) -> Summary:
-    (response, gain), loop = design.weighted_pair(), design.loop
+    (response, gain), loop = design.stages[0].weighted_pair(), design.stages[0].alone.loop
     regularisation = design.regularisation
     own, dense = (
         sensitivity_of(response, gain),
@@ -155,7 +155,7 @@ def _with_bounds(summary: Summary, design: Design, phi: Floats) -> Summary:
 
 
 def _with_asymmetry(summary: Summary, design: Design) -> Summary:
-    symmetry, slots = design.symmetry, approximation.regular_ring(design)
+    symmetry, slots = design.symmetry, approximation.regular_ring(design.stages[0].alone)
     measures = approximation.error_measures(slots, slots - symmetry.project(slots))
     return replace(
         summary,

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from symfb.actuators import Actuators
 from symfb.arrays import Complexes, Floats
+from symfb.design import Actuators
 from symfb.filters import Filter, Number
 from symfb.loop import Loop
 from symfb.stage import Stage, loop_eigenvalues

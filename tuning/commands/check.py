@@ -14,7 +14,6 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
-from symfb.cli.designs import load_design
 from symfb.cli.output import add_json_flag, note, one_line, print_result, table
 from symfb.errors import UnstableDesignError
 from tuning.commands.plants import add_other_plane_argument, add_plane_arguments, read_plant
@@ -36,10 +35,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from symfb.design import Design
     from tuning.report.check import check, instability
 
-    design = load_design(arguments.design)
-    other = None if arguments.other_plane is None else load_design(arguments.other_plane)
+    design = Design.load(arguments.design)
+    other = None if arguments.other_plane is None else Design.load(arguments.other_plane)
     rings = [read_plant(path, design, arguments) for path in arguments.files]
     results = [check(design, matrices, other) for matrices in rings]
     for text in (text for checked in results for text in checked.notes):

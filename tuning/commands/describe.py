@@ -23,7 +23,7 @@ def describe(design: Design, figures: Summary, output: str) -> str:
     powers = ", ".join(f"{bound:.4f} (k={power})" for power, bound in figures.power_bounds.items())
     rows = {
         "Ring": f"{response.source}{plane}: {response.bpms} x {response.correctors}",
-        "Loop": loop_text(design),
+        "Loop": loop_text(design.stages[0]),
         "Method": f"{figures.method}, symmetry {figures.symmetry}",
         "Structure": _structure(design),
         "Solver": _solver(design),
@@ -63,7 +63,7 @@ def describe(design: Design, figures: Summary, output: str) -> str:
             "Norm of the gain": f"{figures.gain_norm:.5g}",
             "Other figures": "left out at this size: --all-figures works them out",
         }
-    if design.below:
+    if design.stages[1:]:
         rows = {"First stage": "these figures are of that array alone", **rows}
         own = figures.stages[0]
         rows["Coefficients"] = _coefficients(own.coefficients, own.dense_coefficients)
@@ -76,8 +76,8 @@ def describe(design: Design, figures: Summary, output: str) -> str:
 
 def stage_notes(design: Design, over: Design | None) -> list[str]:
     """Those of the stages below come with their names, unless `over` had them already."""
-    old = {text for layer in over.layers for text in layer.notes} if over else set()
-    named = zip(design.actuators.stage_names[1:], design.layers[1:], strict=True)
+    old = {text for layer in over.stages for text in layer.notes} if over else set()
+    named = zip(design.actuators.stage_names[1:], design.stages[1:], strict=True)
     new = [f"{name}: {text}" for name, layer in named for text in layer.notes if text not in old]
     return [*design.notes, *new]
 

@@ -47,7 +47,7 @@ def plant_files(joined: str | None) -> list[str]:
 
 
 def read_plant(joined: str, design: "Design", arguments: argparse.Namespace) -> list["Response"]:
-    paths = plant_files(joined) if design.below else [joined]
+    paths = plant_files(joined) if design.stages[1:] else [joined]
     return [replace(_read(path, design, arguments), source=path) for path in paths]
 
 

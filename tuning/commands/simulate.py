@@ -7,7 +7,6 @@ the same settings. Sizes are rms over the BPMs, in micrometres.
 import argparse
 from dataclasses import fields
 
-from symfb.cli.designs import warn_of
 from symfb.cli.flags import add_number
 from symfb.cli.output import add_json_flag, note, one_line, print_result
 from symfb.files import check_output, reading
@@ -93,7 +92,6 @@ def run(arguments: argparse.Namespace) -> None:
     from tuning.simulation import save_simulation, simulate
 
     design, recording = load_design(arguments.design), None
-    warn_of(design, arguments.design)
     plant = read(design) if (read := plant_reader(arguments)) else None
     if arguments.recording is not None:
         with reading(arguments.recording) as file:

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from tuning.options import WASHOUT_HZ
+from symfb.request import WASHOUT_HZ
 
 _NUMBERS = {
     "washout_hz": f"with --over: hand down what is slower (default: {WASHOUT_HZ:g}, or less)",

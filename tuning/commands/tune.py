@@ -12,16 +12,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict
 
+from symfb import request
 from symfb.checks import PLANES
 from symfb.cli.flags import add_number
 from symfb.cli.output import add_json_flag, note, print_result
 from symfb.cli.reading import add_reading_arguments, reading_options
 from symfb.files import check_output
 from symfb.loop import Loop
-from tuning import options
+from symfb.request import Request, Weights
 from tuning.commands.devices import add_device_arguments, device_options
 from tuning.commands.stages import add_stage_arguments, stage_files, stage_options
-from tuning.options import Weights
 
 EXAMPLE = "symfb tune ring.mat --plane y --delay 8 -o y.npz"
 
@@ -45,30 +45,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="the response matrix, BPMs x correctors")
     add("--plane", choices=PLANES, help="needed where the file holds both")
     add("-o", "--output", metavar="DESIGN", required=True, help="the design file to write")
-    add("--method", choices=options.METHODS, default="auto", help="default: auto")
+    add("--method", choices=request.METHODS, default="auto", help="default: auto")
     add("--symmetry", default="auto", help="auto (the default), bc:N, cs, bc-cs:N or perm:FILE")
     add(
         "--regularisation",
         type=float,
         metavar="R",
         help="relative to the largest singular value "
-        f"(default: {options.REGULARISATION} for auto and dense, else 0)",
+        f"(default: {request.REGULARISATION} for auto and dense, else 0)",
     )
     add(
         "--max-loss-db",
         type=float,
         metavar="N",
         help="how much worse than dense an automatic choice may be "
-        f"(default: {options.MAX_LOSS_DB}, or {options.MAX_LOSS_OVER_DB} with --over)",
+        f"(default: {Request.max_loss_db}, or {request.MAX_LOSS_OVER_DB} with --over)",
     )
     phase = "the least phase margin that an automatic choice keeps"
-    add_number(add, "min_phase_margin_deg", options.MIN_PHASE_MARGIN_DEG, phase)
+    add_number(add, "min_phase_margin_deg", Request.min_phase_margin_deg, phase)
     add("--modes", type=int, metavar="N", help="correct only the N strongest modes")
     add_json_flag(parser)
     add(
         "--all-figures",
         action="store_true",
-        help=f"work out the paper's bounds also past {options.MOST_FOR_ALL_FIGURES} devices a side",
+        help=f"work out the paper's bounds also past {request.MOST_FOR_ALL_FIGURES} devices a side",
     )
 
     add = parser.add_argument_group(
@@ -113,19 +113,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("methods that optimise").add_argument
-    add("--solver", choices=options.SOLVERS, default="native", help="default: native")
+    add("--solver", choices=request.SOLVERS, default="native", help="default: native")
     add("--time-limit", type=float, metavar="SECONDS", help="then keep the best stable design")
     add(
         "--frequency-hz",
         type=float,
         action="append",
         metavar="N",
-        help=f"where bmi evaluates NP1; may be repeated (default: {options.FREQUENCY_HZ:g})",
+        help=f"where bmi evaluates NP1; may be repeated (default: {Request.frequency_hz[0]:g})",
     )
     for name, text in _WEIGHT_HELP.items():
         add_number(add, f"weight_{name}", getattr(Weights, name), text)
-    add_number(add, "max_rho", options.MAX_RHO, "the spectral radius that stabilise aims for")
-    add_number(add, "restarts", options.RESTARTS, "further starts that stabilise may try")
+    add_number(add, "max_rho", Request.max_rho, "the spectral radius that stabilise aims for")
+    add_number(add, "restarts", Request.restarts, "further starts that stabilise may try")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -145,7 +145,6 @@ def _design_and_describe(arguments: argparse.Namespace, loop: Loop, weights: Wei
     from symfb.readers import load_response
     from tuning.analysis.summary import summarise
     from tuning.commands.describe import describe, stage_notes
-    from tuning.report.grades import tolerance_db
     from tuning.synthesis.outcome import warn_if_slow
     from tuning.tuner import tune
 
@@ -172,7 +171,7 @@ def _design_and_describe(arguments: argparse.Namespace, loop: Loop, weights: Wei
             **device_options(arguments),
             solver=arguments.solver,
             weights=weights,
-            frequency_hz=arguments.frequency_hz or options.FREQUENCY_HZ,
+            frequency_hz=arguments.frequency_hz,
             max_rho=arguments.max_rho,
             restarts=arguments.restarts,
             time_limit=arguments.time_limit,
@@ -187,7 +186,7 @@ def _design_and_describe(arguments: argparse.Namespace, loop: Loop, weights: Wei
     if response.bpms > _MANY_BPMS:
         note(f"wrote {arguments.output}; working out its figures, which Ctrl-C skips")
     summary = summarise(design, all_figures=arguments.all_figures)
-    if summary.loss_db > tolerance_db(design) + 1e-9:
+    if summary.loss_db > design.stages[0].request.max_loss_db + 1e-9:
         note(f"warning: this design is {summary.loss_db:.2f} dB worse than the dense one")
     if "solver" not in design.report:  # A solved design has this among its notes.
         bandwidths = summary.worst_bandwidth_hz, summary.dense_worst_bandwidth_hz
@@ -197,7 +196,14 @@ def _design_and_describe(arguments: argparse.Namespace, loop: Loop, weights: Wei
     settings |= asdict(design.loop)
     print_result(
         arguments,
-        {**asdict(summary), "seconds": seconds, **design.report, **settings, "notes": notes},
+        {
+            **asdict(summary),
+            "seconds": seconds,
+            **design.report,
+            "all_frequencies": True,
+            **settings,
+            "notes": notes,
+        },
         describe(design, summary, arguments.output),
     )
 

@@ -57,7 +57,7 @@ def check(design: Design, matrix: Matrices, other_plane: Design | None = None) -
     together, with the design `other_plane` or else a dense one.
     """
     ring = Ring.of(design, matrix)
-    checked = _with_stages(ring) if design.below else _alone(design, ring.plants[0])
+    checked = _with_stages(ring) if design.stages[1:] else _alone(design, ring.plants[0])
     if not checked.stable:
         return checked
     coupling, notes = coupled(ring, other_plane)
@@ -81,8 +81,8 @@ def _with_stages(ring: Ring) -> Checked:
     )
     if not checked.stable:
         return checked
-    layers = ((design.layers[at], plant) for at, plant in ring.plants.items())
-    arrays = [_alone(layer.alone, plant) for layer, plant in layers if not layer.is_rf]
+    layers = ((design.stages[at], plant) for at, plant in ring.plants.items())
+    arrays = [_alone(Design((layer.alone,)), plant) for layer, plant in layers if not layer.is_rf]
     whole = Whole(design.stages, ring.matrix)
     top = whole.peak()
     return replace(
@@ -123,14 +123,17 @@ def _alone(design: Design, plant: Plant) -> Checked:
         )
     moved, loop = _moved(design, plant), design.loop
     with sharing():
-        own, spare = sensitivity_of(*moved.weighted_pair()), margins(moved.eigenvalues, loop)
+        own, spare = (
+            sensitivity_of(*moved.stages[0].weighted_pair()),
+            margins(moved.eigenvalues, loop),
+        )
         top = peak(own, loop)
         return replace(
             checked,
             notes=(*plant.notes, *_ringing(checked.source, top)),
             gain_margin_db=spare.gain_db,
             phase_margin_deg=spare.phase_deg,
-            loss_db=loss_of(moved).db,
+            loss_db=loss_of(moved.stages[0]).db,
             peak_db=top.db,
             peak_hz=top.hz,
             static_rejection_db=static_rejection_db(own, loop),
@@ -149,7 +152,7 @@ def stable_ring(
     ring = Ring.of(design, matrix)
     for text in ring.notes:
         say(text)
-    if design.below:
+    if design.stages[1:]:
         if not all(one.stable for one in ring.certificates.values()):
             raise UnstableDesignError(instability(_with_stages(ring)))
     elif not certify([_stage(design, ring.plants[0])]).stable:
@@ -159,7 +162,7 @@ def stable_ring(
 
 def array_on(ring: Ring, stage: int = 0) -> Design:
     """One array alone: the same gain and loop, with that ring's matrix for its response."""
-    alone = ring.design.layers[stage].alone
+    alone = Design((ring.design.stages[stage].alone,))
     return _moved(alone, ring.plants[stage]) if stage in ring.plants else alone
 
 
@@ -181,20 +184,21 @@ def instability(checked: Checked) -> str:
 def _moved(design: Design, plant: Plant) -> Design:
     """What tuning said of the other rings, and of the noise, does not hold for this one."""
     own = design.response.source or "another matrix"
-    return replace(
-        design,
+    return design.replacing(
         response=replace(plant.response, noise=0.0),
         gain=plant.gain(design.gain),
         notes=(f"tuned for {own}, which differs by {plant.difference:.1%}", *plant.notes),
         report={key: value for key, value in design.report.items() if key != "rings"},
-        arrays={},
+        measured=None,
+        also={},
+        other_eigenvalues=None,
     )
 
 
 def _doubts(design: Design, plant: Plant) -> list[str]:
     used = np.ix_(*(np.sort(side.used) for side in (design.gain.bpms, design.gain.correctors)))
     noise = plant.response.noise or apparent_noise(np.nan_to_num(plant.response.matrix[used]))
-    if not noise > (bearable := bearable_noise(design)):
+    if not noise > (bearable := bearable_noise(design.stages[0])):
         return []
     return [
         f"{plant.response.source} has a noise of about {noise:.2g} in each entry, and the design "

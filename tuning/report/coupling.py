@@ -121,16 +121,16 @@ def _check_pair(design: Design, other: Design) -> None:
 def _assumed(design: Design, blocks: Sequence[Coupling | None]) -> Design:
     """Each array whose blocks are known has a dense twin there."""
     below = None
-    for layer, block in reversed(list(zip(design.layers, blocks, strict=False))):
+    for layer, block in reversed(list(zip(design.stages, blocks, strict=False))):
         if block:
             below = tune(
                 Response(block.other, source="the other plane"),
                 "dense",
-                loop=layer.loop,
+                loop=layer.alone.loop,
                 regularisation=layer.regularisation,
                 modes=layer.modes and min(layer.modes, *block.other.shape),
                 over=below,
-                washout_hz=layer.washout_hz if below else None,
+                washout_hz=(layer.loop.washout_hz or None) if below else None,
             )
     assert below
     return below

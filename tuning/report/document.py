@@ -14,7 +14,6 @@ from tuning.report import markup
 from tuning.report.charts import COLOURS, drawing
 from tuning.report.check import array_on, stable_ring
 from tuning.report.coupling import coupled
-from tuning.report.grades import stored_design_warning
 from tuning.report.limits import MOST_DESIGNS, load_design
 from tuning.report.sections import sections
 from tuning.report.study import Study
@@ -88,13 +87,10 @@ def write_report(
             if at and not design.stages[at].is_rf
         }
         sweeping = partial(progress, f"{name}: sweeping all stages")
-        whole = WholeStudy(ring, sweeping) if design.below else None
+        whole = WholeStudy(ring, sweeping) if design.stages[1:] else None
         return Study(name, array_on(ring), letter, colour, progress, whole, slower, coupling)
 
     loaded = [(name, load_design(source)) for name, source in named]
-    for name, design in loaded:
-        if text := stored_design_warning(design):
-            progress(f"warning: {name}: {text}")
     studies = tuple(
         study(name, design, letter, colour)
         for (name, design), letter, colour in zip(loaded, ascii_uppercase, COLOURS, strict=False)

@@ -57,7 +57,7 @@ def _parts(study: Study, whole: WholeStudy) -> Iterator[Element]:
 
 def _chart(whole: WholeStudy, label: str, lowest: float = 0.0) -> tuple[Axes, slice]:
     design, hz = whole.ring.design, whole.loop.hz
-    corners = [one.washout_hz or one.loop.bandwidth_hz for one in design.layers]
+    corners = [one.loop.washout_hz or one.loop.bandwidth_hz for one in design.stages]
     lowest = lowest or min(_BELOW_THE_SLOWEST * min(corners), whole.peak.hz or hz[-1])
     return chart(FREQUENCY, label, log_x=True), slice(int(hz.searchsorted(lowest)), None)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from symfb.arrays import Complexes, Floats
 from symfb.design import Design
+from symfb.request import REGULARISATION
 from tuning.analysis.approximation import error_matrix, regular_ring
 from tuning.analysis.effort import noise_kicks
 from tuning.analysis.frequency import Curves, curves
@@ -18,7 +19,6 @@ from tuning.analysis.sensitivity import DenseSensitivity, sensitivity_of
 from tuning.analysis.stages import StageFigures, stage_figures
 from tuning.analysis.summary import Summary, summarise
 from tuning.analysis.sweep import Sweep
-from tuning.options import REGULARISATION
 from tuning.report.coupling import Coupled
 from tuning.report.whole_study import WholeStudy
 
@@ -45,7 +45,7 @@ class Study:
 
     @cached_property
     def pair(self) -> tuple[Floats, Floats]:
-        return self.design.weighted_pair()
+        return self.design.stages[0].weighted_pair()
 
     @cached_property
     def summary(self) -> Summary:
@@ -67,7 +67,7 @@ class Study:
 
     @cached_property
     def slots(self) -> Floats:
-        return regular_ring(self.design)
+        return regular_ring(self.design.stages[0])
 
     @cached_property
     def asymmetry(self) -> Floats:

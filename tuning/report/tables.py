@@ -3,11 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict
 from typing import NamedTuple
 
 import numpy as np
 
 from symfb.placement import Placement
+from symfb.request import Request
 from tuning.analysis.linalg import norm
 from tuning.report.cost import parts
 from tuning.report.study import Study
@@ -127,6 +129,12 @@ def _record(values: Mapping[str, object], *hidden: str) -> str:
         for key, value in values.items()
         if value not in (None, "") and key not in hidden
     )
+
+
+def _asked(study: Study) -> str:
+    asked, usual = asdict(study.design.stages[0].request), asdict(Request())
+    shown = ("method", "symmetry", "max_loss_db")
+    return _record({key: one for key, one in asked.items() if key in shown or one != usual[key]})
 
 
 FIGURES = {
@@ -249,8 +257,8 @@ DEVICES = {
     "BPMs, from 0": _device_rows(0),
     "Correctors, from 0": _device_rows(1),
     "Tuning": [
-        Row("Asked for", "", lambda s: _record(s.design.options)),
-        Row("Solver", "", lambda s: _record(s.design.report, "rings", "modes", "all_frequencies")),
+        Row("Asked for", "", lambda s: _asked(s)),
+        Row("Solver", "", lambda s: _record(s.design.report, "rings")),
         Row("Notes", "", lambda s: "; ".join(s.design.notes)),
     ],
 }

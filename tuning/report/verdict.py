@@ -16,7 +16,6 @@ from tuning.report.grades import (
     at_least,
     at_most,
     loss_grade,
-    tolerance_db,
     worst,
 )
 from tuning.report.study import Study
@@ -186,7 +185,7 @@ def _findings(study: Study) -> Iterator[Remark]:
 
 
 def _loss(study: Study) -> Remark:
-    figures, tolerance = study.summary, tolerance_db(study.design)
+    figures, tolerance = study.summary, study.design.stages[0].request.max_loss_db
     loss, stored = figures.loss_db, counted(figures.coefficients, "coefficient")
     if not study.has_symmetry and abs(loss) < UNSEEN_DB:
         return Remark("good", f"It is the dense design, and stores {stored}.")
@@ -194,7 +193,7 @@ def _loss(study: Study) -> Remark:
     cost = f"{saving:.1f} times fewer than dense" if saving >= 1.05 else "about as many as dense"
     worse = "no worse than dense" if loss < UNSEEN_DB else f"{loss:.2f} dB worse than dense"
     text = f"It stores {stored}, {cost}, and is {worse}"
-    if (grade := loss_grade(study.design, loss)) == "good":
+    if (grade := loss_grade(tolerance, loss)) == "good":
         return Remark(grade, f"{text}.")
     past = "" if loss <= tolerance else f", past the tolerance of {tolerance:g} dB"
     advice = "Tune it again, with --method auto." if past else "Try a lower --max-loss-db."

@@ -49,15 +49,17 @@ class WholeStudy:
         first, plant = design.stages[0], self.ring.matrix[:, design.actuators.spans[0]]
         weighted = plant * np.outer(first.gain.bpms.factors, first.gain.correctors.factors)
         gain = first.gain.as_dense(dense_gain(weighted, design.regularisation, design.modes))
-        return whole_curves(Whole([Stage(first.response, gain, design.loop)], plant), self.loop.hz)
+        return whole_curves(
+            Whole([Stage(first.response, gain, first.alone.loop)], plant), self.loop.hz
+        )
 
     @property
     def rf_shares(self) -> Floats | None:
         """The RF's answer to a change of the circumference. It sees no other stage."""
-        if not (rf := self.ring.design.rf) or rf.stages[0].is_unmeasured:
+        if not (rf := self.ring.design.rf) or rf.is_unmeasured:
             return None
         hz, frame_hz = self.loop.hz, self.ring.design.loop.sample_hz
-        gain = rf.loop.open_loop(hz) * (rf.gain_matrix() @ self.ring.matrix[:, -1]).item()
+        gain = rf.loop.open_loop(hz) * (rf.gain.matrix() @ self.ring.matrix[:, -1]).item()
         return np.asarray(np.abs(hold(rf.loop, frame_hz, hz) * gain / (1 + gain)))
 
     @cached_property
@@ -76,7 +78,7 @@ class WholeStudy:
     def cost_above_hz(self) -> float:
         """The first array's gain is highest here. Below, it lets go on purpose."""
         design = self.ring.design
-        return math.sqrt(design.washout_hz * design.loop.bandwidth_hz)
+        return math.sqrt(design.loop.washout_hz * design.loop.bandwidth_hz)
 
     def figures(self) -> dict[str, object]:
         """docs/reference/figures.md defines them."""

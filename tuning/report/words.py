@@ -8,6 +8,7 @@ import numpy as np
 from symfb.arrays import rms
 from symfb.design import Design
 from symfb.loop import Loop
+from symfb.stage import Stage
 
 _LONGEST_UNIT = 16
 
@@ -69,17 +70,17 @@ def ring_text(design: Design) -> str:
     response = design.response
     plane = f", plane {response.plane}" if response.plane else ""
     size = f"{counted(response.bpms, 'BPM')}, {counted(response.correctors, 'corrector')}"
-    averaged = ", with its noise averaged" if "measured" in design.arrays else ""
+    averaged = ", with its noise averaged" if design.stages[0].measured is not None else ""
     return f"{response.source or 'a matrix'}{plane}{averaged}: {size}"
 
 
-def loop_text(design: Design) -> str:
+def loop_text(design: Stage) -> str:
     loop = design.loop
     return (
         f"{loop.sample_hz:g} Hz, delay {loop.delay}, bandwidth {loop.bandwidth_hz:g} Hz, "
         f"actuator {loop.actuator_hz:g} Hz"
         + ("" if design.is_rf else f", regularisation {design.regularisation:g}")
-        + (f", washout {design.washout_hz:g} Hz" if design.washout_hz else "")
+        + (f", washout {loop.washout_hz:g} Hz" if loop.washout_hz else "")
         + (f", leak {loop.leak:g}" if loop.leak != Loop.leak else "")
         + (f", {counted(design.modes, 'mode')}" if design.modes else "")
         + (f", rejecting {hertz(loop.reject_hz)}" if loop.reject_hz else "")

@@ -1,27 +1,27 @@
 """What an array is to run on top of. All that can be refused is, before the array is tuned."""
 
 import os
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from symfb.actuators import MAX_ARRAYS
+from symfb import checks
 from symfb.arrays import Floats, Indices, real_copy
-from symfb.design import Design
+from symfb.design import MAX_ARRAYS, Design
 from symfb.errors import InputError, SettingError, about
 from symfb.files import PathLike
 from symfb.loop import Loop
 from symfb.readers import load_dispersion, own_dispersion
 from symfb.readers.names import listing
 from symfb.response import Response
-from symfb.stage import check_same_bpms, period
-from tuning.asked import keywords_of
+from symfb.stage import Stage, check_same_bpms, period
 from tuning.stages.rf import rf_loop, rf_stage
-from tuning.stages.stacking import restacked, stacked, washed
+from tuning.stages.stacking import default_washout_hz, restacked, stacked
 from tuning.structure.selection import Selection, select
+from tuning.synthesis.array import tuned_again
+from tuning.synthesis.tracker import Progress
 
 Dispersion = Response | PathLike | ArrayLike
 
@@ -50,7 +50,11 @@ class Beneath:
         if below:
             _check_room(below, loop)
             selection = self._on_the_bpms_of(below, selection)
-            washout_hz = washed(loop, below.loop, washout_hz).washout_hz
+            if washout_hz is None:
+                washout_hz = default_washout_hz(loop, below.loop)
+            washout_hz = replace(
+                loop, washout_hz=checks.positive("washout_hz", washout_hz)
+            ).washout_hz
             if below.loop.bandwidth_hz > loop.bandwidth_hz:
                 self.notes.append(
                     "warning: the design below has a higher bandwidth than this array"
@@ -60,14 +64,16 @@ class Beneath:
         self.selection, self._washout_hz = selection, washout_hz or 0.0
         self._rf = self._planned_rf(rf, below.slowest_array.loop if below else loop, rf_settings)
 
-    def under(self, array: Design, tune: Callable[..., Design]) -> Design:
-        """The whole design. The arrays below need `tune` if they lose more BPMs."""
+    def under(self, array: Stage, progress: Progress | None) -> Design:
+        """The whole design. The arrays below are tuned again if they lose more BPMs."""
         if not self._below:
-            return array.with_rf(rf_stage(array, *self._rf)) if self._rf else array
-        aside, below, rf = array.gain.bpms.set_aside, self._below, self._below.rf
-        if not np.array_equal(aside, below.gain.bpms.set_aside):
-            lost = {"exclude_bpms": aside.tolist()}
-            arrays = [tune(**keywords_of(one) | lost) for one in below.layers if not one.is_rf]
+            return Design((array, rf_stage(array, *self._rf)) if self._rf else (array,))
+        aside, below, rf = array.gain.bpms.set_aside.tolist(), self._below, self._below.rf
+        if aside != below.gain.bpms.set_aside.tolist():
+            arrays = [
+                tuned_again(one, aside, one.gain.correctors.set_aside.tolist(), progress)
+                for one in below.arrays
+            ]
             below = restacked(below, arrays, self._rf or ((rf.response, rf.loop) if rf else None))
         elif self._rf:
             below = below.with_rf(rf_stage(below.slowest_array, *self._rf))
@@ -146,9 +152,7 @@ class Beneath:
 
 
 def _check_room(below: Design, loop: Loop) -> None:
-    if below.is_rf:
-        raise InputError("the design below has only an RF stage")
-    if sum(not stage.is_rf for stage in below.stages) == MAX_ARRAYS:
+    if len(below.arrays) == MAX_ARRAYS:
         raise InputError(
             f"the design below has {MAX_ARRAYS} arrays of correctors, which is the most"
         )

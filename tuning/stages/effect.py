@@ -18,6 +18,7 @@ from symfb.design import Design
 from symfb.gain import Gain
 from symfb.loop import Loop
 from symfb.placement import Placement
+from symfb.stage import Stage
 from symfb.symmetry import Action, Symmetry
 from tuning.analysis.linalg import norm
 from tuning.structure.arrangement import Arrangement
@@ -31,7 +32,7 @@ _BEYOND = 3.0  # times the slower bandwidth
 _FINE = 400
 
 
-def cheap_effect(array: Design, loop: Loop, below: Design) -> Gain | None:
+def cheap_effect(array: Stage, loop: Loop, below: Design) -> Gain | None:
     """It has the gain's border, all or part of its symmetry, and the least rank that will do.
 
     `loop` is the array's, with its washout. None stands for R itself.
@@ -89,7 +90,7 @@ def _parts(symmetry: Symmetry) -> Iterator[Symmetry]:
 
 def _fields(response: Floats, gain: Floats, loop: Loop, below: Design) -> Iterator[Complexes]:
     """Q times the size of T, where that may be largest."""
-    arrays = [stage for stage in below.stages if not stage.is_rf]
+    arrays = below.arrays
     top = max(min(_BEYOND * one.loop.bandwidth_hz, one.loop.sample_hz / 2) for one in arrays)
     lowest = min(loop.target.washout * loop.sample_hz / math.tau, top / _BEYOND)
     # At the loop's highest gain, even its weakest modes act.

@@ -12,7 +12,7 @@ from symfb.gain import Gain
 from symfb.loop import Loop
 from symfb.placement import Placement
 from symfb.response import Response
-from symfb.stage import period
+from symfb.stage import Stage, period
 
 _SHARE, _MOST_HZ = 0.01, 1.0  # of the array's bandwidth
 _LARGER_SHARE, _ENOUGH_HZ = 0.1, 0.1  # Under a slow array, a hundredth would take many minutes.
@@ -42,7 +42,7 @@ def rf_loop(
         raise SettingError("rf_sample_hz", f"does not fit: {error}") from None
 
 
-def rf_stage(array: Design, dispersion: Response, loop: Loop) -> Design:
+def rf_stage(array: Stage, dispersion: Response, loop: Loop) -> Stage:
     """With k = K η, its gain is kᵀK/kᵀk: the hertz that leave the array the smallest kicks.
 
     Kicks count with their weights. A dispersion of zeros gives a stage that waits to be measured.
@@ -60,10 +60,10 @@ def rf_stage(array: Design, dispersion: Response, loop: Loop) -> Design:
         row[0] = kicks @ gain[:, used] / (kicks @ kicks)
     placements = Placement(bpms.devices, used), Placement.in_order(1)
     own = replace(Gain.from_matrix(row), placements=placements)
-    return Design(dispersion, own, loop, "rf", notes=notes, is_rf=True)
+    return Stage(dispersion, own, loop, is_rf=True, method="rf", notes=notes)
 
 
-def unmeasured_rf(design: Design, sample_hz: float | None = None) -> Design:
+def unmeasured_rf(design: Design, sample_hz: float | None = None) -> Stage:
     """An RF stage for `design.with_rf`, with the default loop, and no response or gain yet."""
     array = design.slowest_array
     like = array.response

@@ -13,6 +13,7 @@ from symfb.design import Design
 from symfb.errors import InputError, about
 from symfb.response import Response
 from symfb.stability import Certificate, certify, choices
+from symfb.stage import Stage
 from tuning.structure.plants import Plant
 from tuning.synthesis.problem import as_response
 
@@ -101,9 +102,9 @@ def listed(matrices: Matrices) -> list[Response]:
 
 
 def _fitting(design: Design, other: Response) -> dict[int, Plant]:
-    if not design.below:
-        return {0: Plant.of(other, design)}
-    last, arrays = len(design.stages) - 1, design.layers[: -1 if design.rf else None]
+    if len(design.stages) == 1:
+        return {0: Plant.of(other, design.stages[0])}
+    last, arrays = len(design.stages) - 1, design.arrays
     widths = [layer.response.correctors for layer in arrays]
     if design.rf and other.correctors == 1 and 1 not in widths:
         return {last: _rf_plant(design.rf, replace(other, rf=other.matrix[:, 0]))}
@@ -124,7 +125,7 @@ def _fitting(design: Design, other: Response) -> dict[int, Plant]:
     return plants
 
 
-def _nearest(design: Design, arrays: Sequence[Design], other: Response) -> dict[int, Plant]:
+def _nearest(design: Design, arrays: Sequence[Stage], other: Response) -> dict[int, Plant]:
     """Where it has the named correctors of several arrays, it stands for each of them."""
     fits, failures = {}, []
     for at, (layer, name) in enumerate(zip(arrays, design.actuators.stage_names, strict=False)):
@@ -144,7 +145,7 @@ def _nearest(design: Design, arrays: Sequence[Design], other: Response) -> dict[
     return plants
 
 
-def _without_the_others(other: Response, array: Design, arrays: Sequence[Design]) -> Response:
+def _without_the_others(other: Response, array: Stage, arrays: Sequence[Stage]) -> Response:
     """The correctors of other arrays are no sign of another ring."""
     names, own = other.corrector_names, set(array.response.corrector_names)
     theirs = {name for one in arrays for name in one.response.corrector_names} - own
@@ -165,7 +166,7 @@ def _columns(joined: Response, kept: Sequence[int]) -> Response:
     )
 
 
-def _rf_plant(rf: Design, other: Response) -> Plant:
+def _rf_plant(rf: Stage, other: Response) -> Plant:
     from symfb.readers.dispersion import fitted
 
     own, used = rf.response, rf.gain.bpms.used

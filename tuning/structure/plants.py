@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symfb.arrays import Floats, Indices
-from symfb.design import Design
 from symfb.errors import InputError
 from symfb.gain import Gain, Irregular
 from symfb.placement import EMPTY, Placement
 from symfb.readers.names import listing
 from symfb.response import Coupling, Response
+from symfb.stage import Stage
 from tuning.structure.selection import select
 
 _MOST_ABSENT = 0.1  # of the devices in use, though one always may be
@@ -86,9 +86,9 @@ class Plant:
         return cls(response, absent[0].tolist(), absent[1].tolist(), difference, tuple(notes))
 
     @classmethod
-    def of(cls, other: Response, design: Design) -> "Plant":
-        gain = design.gain
-        return cls.matched(other, design.response, gain.bpms.used, gain.correctors.used)
+    def of(cls, other: Response, stage: Stage) -> "Plant":
+        gain = stage.gain
+        return cls.matched(other, stage.response, gain.bpms.used, gain.correctors.used)
 
     def gain(self, whole: Gain) -> Gain:
         """What acts on this plant: a BPM that it lacks reads zero, and a corrector does nothing."""

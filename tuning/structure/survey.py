@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from symfb.arrays import Floats, Indices
+from symfb.request import REGULARISATION
 from symfb.symmetry import Symmetry, block_circulant, centrosymmetric
 from symfb.symmetry.kinds import cell_counts
 from tuning.analysis.gains import dense_gain
-from tuning.options import REGULARISATION
 from tuning.structure.arrangement import Arrangement, distinct, find_arrangements
 from tuning.structure.vacancies import SPARSE
 

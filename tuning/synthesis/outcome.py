@@ -5,9 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from symfb.arrays import Floats
-from symfb.design import Design
 from symfb.errors import NoDesignError, UnstableDesignError
 from symfb.gain import Gain
+from symfb.stage import Stage
 from tuning.analysis.frequency import bandwidth, worst_bandwidth
 from tuning.analysis.sensitivity import DenseSensitivity
 from tuning.synthesis.problem import Problem
@@ -16,7 +16,7 @@ from tuning.synthesis.tracker import Candidate, Tracker
 
 STABILITY_ADVICE = "try more regularisation, a lower bandwidth, another symmetry, or "
 
-Certify = Callable[[Gain, Sequence[str], Mapping[str, object]], Design]
+Certify = Callable[[Gain, Sequence[str], Mapping[str, object]], Stage]
 """Makes the design for a gain, with further notes and figures, or raises `UnstableDesignError`."""
 
 _LOOSE_GAP = 1e-3
@@ -34,7 +34,7 @@ class Outcome:
     only_the_best: bool = False
 
 
-def best_stable_design(outcome: Outcome, problem: Problem, method: str, certify: Certify) -> Design:
+def best_stable_stage(outcome: Outcome, problem: Problem, method: str, certify: Certify) -> Stage:
     """The best candidate that is stable. A problem that proved infeasible gives none."""
     tracker = outcome.tracker
     candidates = tracker.candidates
@@ -52,9 +52,9 @@ def best_stable_design(outcome: Outcome, problem: Problem, method: str, certify:
             "stopped": tracker.stopped,
         }
         with suppress(UnstableDesignError):
-            design = certify(gain, _caveats(tracker, candidate, gap), report)
-            slow = _slowness(design)
-            return replace(design, notes=(*design.notes, *slow)) if slow else design
+            stage = certify(gain, _caveats(tracker, candidate, gap), report)
+            slow = _slowness(stage)
+            return replace(stage, notes=(*stage.notes, *slow)) if slow else stage
     if tracker.stopped:
         raise NoDesignError(f"the {tracker.stopped} came before any stable design was found")
     other = "the method auto" if method == "stabilise" else "the method stabilise"
@@ -75,11 +75,11 @@ def _caveats(tracker: Tracker, candidate: Candidate, gap: float | None) -> list[
     return []
 
 
-def _slowness(design: Design) -> list[str]:
+def _slowness(stage: Stage) -> list[str]:
     """Where ‖Φ_F‖ is far above 1, the paper's objectives favour a tiny gain."""
-    (response, gain), loop = design.weighted_pair(), design.loop
+    (response, gain), loop = stage.weighted_pair(), stage.loop
     own = worst_bandwidth(response, gain, loop)
-    dense = bandwidth(DenseSensitivity(response, design.regularisation, design.modes), loop)
+    dense = bandwidth(DenseSensitivity(response, stage.regularisation, stage.modes), loop)
     return warn_if_slow(own, dense, "regularisation, a smaller symmetry or the method auto")
 
 

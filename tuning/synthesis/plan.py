@@ -11,6 +11,8 @@ from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.gain import Gain
 from symfb.loop import Loop
+from symfb.request import Request
+from symfb.stage import Stage
 from tuning.analysis.gains import dense_gain, dense_modes, singular_system
 from tuning.analysis.performance import peak, static_rejection_db
 from tuning.analysis.sensitivity import DenseSensitivity
@@ -30,15 +32,17 @@ _FOR_A_FIT = 1.1  # It needs a little more leak than the dense gain.
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`given_leak` is None where tuning may choose it. So it may `modes`, if none were asked."""
+    """`loop` and `modes` start as the request has them, and `made_safe` may change them."""
 
     selection: Selection
     loop: Loop
-    regularisation: float
+    request: Request
     rings: Rings = field(default_factory=Rings)
     modes: int | None = None
-    asked_modes: int | None = None
-    given_leak: float | None = None
+
+    @property
+    def regularisation(self) -> float:
+        return self.request.usual_regularisation
 
     def made_safe(self, check: Check) -> "Plan":
         """With the leak and the modes that keep the dense gain stable on all the rings meant.
@@ -66,63 +70,66 @@ class Plan:
             if (static_db := self._static_db(leak, modes)) > best_db:
                 best = replace(self, loop=replace(self.loop, leak=leak), modes=modes)
                 best_db = static_db + _WORTH_DB
-            if self.given_leak is not None or (modes == self.modes and static_db >= _ENOUGH_DB):
+            if self.request.leak is not None or (modes == self.modes and static_db >= _ENOUGH_DB):
                 break
         return best
 
-    def design(
+    def stage(
         self,
         method: str,
-        options: Mapping[str, object],
         notes: Sequence[str],
         gain: Gain,
         caveats: Sequence[str] = (),
         report: Mapping[str, object] | None = None,
-    ) -> Design:
-        """For a gain that suits the selection's matrix. It is tested on every ring meant."""
-        selection, rings, loop = self.selection, self.rings, self.loop
-        gain, report, remarks = selection.place(gain), dict(report or {}), [*notes, *caveats]
-        report["all_frequencies"] = True  # This tells it from a design of the first release.
-        if self.modes is not None:
-            report["modes"] = self.modes
-        arrays = {}
+    ) -> Stage:
+        """The stage for a gain that suits the selection's matrix, tested on every ring meant."""
+        rings, loop = self.rings, self.loop
+        gain = self.selection.place(gain)
+        report, remarks = dict(report or {}), [*notes, *caveats]
+        others = None
         if rings:
             matrix = gain.matrix(weighted=False)
             spectra = list(rings.spectra(matrix))
-            if (leak := rings.needed_leak(spectra, loop, self._most_leak)) == math.inf:
+            leak = rings.needed_leak(spectra, loop, self._most_leak)
+            if leak == math.inf:
                 remarks.append("warning: it is stable on the rings meant, but with little to spare")
             elif leak > loop.leak:
                 loop = replace(loop, leak=_rounded_up(leak))
             rings.check_stable(spectra, loop)
-            arrays = rings.arrays(spectra)
+            others = np.concatenate(spectra)
             promise = self._promise(matrix, loop)
-            report["rings"], remarks = promise.figures(), [*remarks, *promise.notes()]
-        return Design(
-            selection.response,
+            report["rings"] = promise.figures()
+            remarks += promise.notes()
+        design = Design.of(
+            self.selection.response,
             gain,
             loop,
-            method,
-            self.regularisation,
-            options,
-            tuple(remarks),
-            report,
-            arrays,
+            method=method,
+            regularisation=self.regularisation,
+            modes=self.modes,
+            request=self.request,
+            notes=tuple(remarks),
+            report=report,
+            measured=rings.measured,
+            also=rings.given,
+            other_eigenvalues=None if others is None else others[others.imag >= 0],
         )
+        return design.stages[0]
 
     @property
     def _most_leak(self) -> float:
-        return MOST_LEAK if self.given_leak is None else self.given_leak
+        return MOST_LEAK if self.request.leak is None else self.request.leak
 
     def _promise(self, gain: Floats, loop: Loop) -> Promise:
-        asked = replace(loop, leak=Loop.leak if self.given_leak is None else self.given_leak)
+        asked = replace(loop, leak=Loop.leak if self.request.leak is None else self.request.leak)
         own, plain = (
             DenseSensitivity(self.selection.matrix, self.regularisation, modes)
-            for modes in (self.modes, self.asked_modes)
+            for modes in (self.modes, self.request.modes)
         )
         return Promise(
             self.rings,
             None if loop.leak == asked.leak else loop.leak,
-            None if self.modes == self.asked_modes else self.modes,
+            None if self.modes == self.request.modes else self.modes,
             Cost.of(own, loop, plain, asked),
             dict(zip(self.rings.given, self.rings.peaks(gain, loop), strict=True)),
             self.most_peak,
@@ -132,7 +139,7 @@ class Plan:
         yield self.modes
         sigma = dense_modes(self.selection.matrix)[0]
         count = len(sigma)
-        while self.asked_modes is None and (count := int(_FEWER * count)):
+        while self.request.modes is None and (count := int(_FEWER * count)):
             # At the widest gap nearby, so as not to part a pair that a symmetry makes equal.
             near = np.arange(max(1, count - _NEARBY), count + 1)
             count = int(near[np.argmax(sigma[near - 1] / sigma[near])])

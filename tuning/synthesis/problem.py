@@ -9,23 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import orth
 
-from symfb import checks
 from symfb.arrays import Floats, real_copy
 from symfb.errors import NoDesignError, SettingError
 from symfb.loop import Loop
+from symfb.request import Weights
 from symfb.response import Response
 from symfb.symmetry import Symmetry, parse_symmetry
 from tuning.analysis.error_map import ErrorMap
 from tuning.analysis.gains import dense_modes, frobenius_gain
 from tuning.analysis.linalg import norm
-from tuning.options import Weights
 from tuning.synthesis.tracker import Tracker
 
 # A zero gain has ‖Φ‖ = 1, so ‖Φ‖ < 1 needs a margin that no solver's rounding can supply.
 NS1_MARGIN = 1e-4
 _EXACT = 1e-9
 _NO_GAIN = 1e-11  # of the largest
-_MAX_REGULARISATION = 1e3
 
 
 def as_response(response: Response | ArrayLike) -> Response:
@@ -38,12 +36,6 @@ def as_symmetry(symmetry: str | Symmetry, response: Floats) -> Symmetry:
     if isinstance(symmetry, Symmetry):
         return symmetry
     return parse_symmetry(str(symmetry), response.shape)
-
-
-def as_regularisation(value: float) -> float:
-    if checks.non_negative("regularisation", value) > _MAX_REGULARISATION:
-        raise SettingError("regularisation", f"must be at most {_MAX_REGULARISATION:g}")
-    return float(value)
 
 
 @dataclass(frozen=True, eq=False)

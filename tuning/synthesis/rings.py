@@ -43,7 +43,8 @@ class Rings:
         estimate: Estimate | None = None,
         measured: Floats | None = None,
     ) -> None:
-        self.given, self.estimate, self._measured = given or {}, estimate, measured
+        self.given, self.estimate = given or {}, estimate
+        self.measured = measured if estimate and estimate.symmetry else None
         self.samples = _SAMPLES if estimate else 0
         self._factors = np.ones((1, 1)) if factors is None else factors
         self._used = np.ix_(self._factors.any(axis=1), self._factors.any(axis=0))
@@ -91,14 +92,6 @@ class Rings:
         for name, own in zip(names, spectra, strict=True):
             if not are_stable(own, loop):
                 raise UnstableOnRingError(f"the closed loop is unstable on {name}")
-
-    def arrays(self, spectra: Iterable[Complexes]) -> dict[str, Floats]:
-        """What a design keeps of them, as `Design.arrays`."""
-        kept = {f"also_{number}": matrix for number, matrix in enumerate(self.given.values())}
-        if self.estimate and self.estimate.symmetry and self._measured is not None:
-            kept["measured"] = self._measured
-        every = np.concatenate(list(spectra))
-        return kept | {"eigenvalues": np.c_[every.real, every.imag][every.imag >= 0]}
 
     def _matrices(self) -> Iterator[Floats]:
         for matrix in self.given.values():

@@ -31,7 +31,9 @@ def design_response(struct: tree.Struct) -> Response | None:
     if '"symfb design"' not in header:
         return None
     matrix = tree.matrix(struct["tuning_measured" if "tuning_measured" in struct else "response"])
-    response = Response(matrix, **json.loads(header)["response"], noise=labels.noise_in(struct))
+    entry = json.loads(header)
+    entry = entry["stages"][0] if "stages" in entry else entry  # since version 4
+    response = Response(matrix, **entry["response"], noise=labels.noise_in(struct))
     if "rf" in struct:
         response = replace(response, rf=tree.vector(struct["rf"], response.bpms))
     if "coupling_other" in struct:

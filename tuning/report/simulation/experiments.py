@@ -44,10 +44,10 @@ def simulate(
     """
     check_size(design)
     settings, sample_hz = settings or Settings(), design.loop.sample_hz
-    if settings.hand_down_seconds and not design.below:
+    if settings.hand_down_seconds and not design.stages[1:]:
         raise SettingError("hand_down_seconds", "is for a design with stages")
     real = stable_ring(design, plant, progress)
-    if not design.below:  # Only a lone array can move there, for cross terms stay as designed.
+    if not design.stages[1:]:  # Only a lone array can move there, for cross terms stay as designed.
         design = array_on(real)
         real = Ring(design, {})
     rings, notes = {"design": ClosedLoop(design, real.matrix)}, []
@@ -82,7 +82,7 @@ def simulate(
         for name, shape in shapes.items()
     }
     handed = {}
-    if design.below:
+    if design.stages[1:]:
         wanted = hand_down.wanted_seconds(design) * sample_hz
         long = settings.hand_down_frames(design.loop, max(ring.plant.shape), len(motion), wanted)
         notes += _stage_notes(real, settings, long, wanted)
@@ -90,7 +90,7 @@ def simulate(
         handed = hand_down.hand_downs(ring, settings, long, errors)
         top = Whole(design.stages, real.matrix).peak()
     else:
-        top = peak(sensitivity_of(*design.weighted_pair()), design.loop)
+        top = peak(sensitivity_of(*design.stages[0].weighted_pair()), design.loop)
 
     try:
         if twin := _dense_twin(design):
@@ -131,14 +131,17 @@ def _stage_notes(ring: Ring, settings: Settings, frames: int, wanted: float) -> 
 
 def _dense_twin(design: Design) -> Design | None:
     """With the same devices, weights, loop and regularisation. None for a dense design."""
-    if design.is_rf:
+    stages = []
+    for stage in design.arrays:
+        response, own = stage.weighted_pair()
+        dense = dense_gain(response, stage.regularisation, stage.modes)
+        if stage.gain.symmetry.name != "none" or rms(own - dense) > _SAME * rms(dense):
+            alone = replace(stage.alone, gain=stage.gain.as_dense(dense), method="dense")
+            stage = alone.over(stage.loop.washout_hz) if stage.effect else alone
+        stages.append(stage)
+    if all(new is old for new, old in zip(stages, design.arrays, strict=True)):
         return None
-    below, (response, own) = design.below and _dense_twin(design.below), design.weighted_pair()
-    dense = dense_gain(response, design.regularisation, design.modes)
-    if design.symmetry.name == "none" and rms(own - dense) <= _SAME * rms(dense):
-        return below and replace(design, below=below, effect=None)
-    gain, below = design.gain.as_dense(dense), below or design.below
-    return replace(design, gain=gain, method="dense", below=below, effect=None)
+    return Design((*stages, *design.stages[len(stages) :]))
 
 
 def _results(

@@ -37,7 +37,7 @@ class HandDown:
 
 
 def wanted_seconds(design: Design) -> float:
-    corners = [one.loop.bandwidth_hz if one.is_rf else one.washout_hz for one in design.layers]
+    corners = [one.loop.bandwidth_hz if one.is_rf else one.loop.washout_hz for one in design.stages]
     return _TIME_CONSTANTS / (
         math.tau * min(filter(None, corners), default=design.loop.bandwidth_hz)
     )

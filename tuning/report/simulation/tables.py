@@ -45,11 +45,11 @@ def setup(simulation: Simulation, um: str = "um") -> Rows:
     unit = "" if design.response.orbit_unit else "; the orbit's unit is taken as mm"
     return [
         ["Ring", ring_text(design) + unit],
-        ["Loop", loop_text(design)],
+        ["Loop", loop_text(design.stages[0])],
         ["Design", f"{design.method}, symmetry {design.symmetry.name}"],
         *(
             [f"Over {name}", f"{counted(one.response.correctors, 'actuator')}; {loop_text(one)}"]
-            for name, one in zip(design.actuators.stage_names[1:], design.layers[1:], strict=True)
+            for name, one in zip(design.actuators.stage_names[1:], design.stages[1:], strict=True)
         ),
         ["Record", f"{simulation.seconds:g} s, {simulation.frames} frames, seed {settings.seed}"],
         ["Disturbance", f"{motion}; {settings.noise_um:g} {um} of BPM noise"],

@@ -13,7 +13,7 @@ import cvxpy as cp
 
 from symfb import checks
 from symfb.errors import NoDesignError, SettingError
-from tuning.options import SOLVERS
+from symfb.request import SOLVERS
 from tuning.synthesis.tracker import Tracker
 
 # Clarabel's memory grows with the fourth power of this, and is 1.3 GB a block here.

@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 
 from symfb.arrays import Floats
 from symfb.loop import Loop
+from symfb.request import checked_regularisation
 from symfb.response import Response
 from symfb.symmetry import Symmetry
 from tuning.analysis.error_map import ErrorMap
 from tuning.analysis.linalg import norm
 from tuning.structure.selection import select
-from tuning.synthesis.problem import Problem, as_regularisation, as_response, as_symmetry
+from tuning.synthesis.problem import Problem, as_response, as_symmetry
 
 Expression = Any
 
@@ -43,7 +44,10 @@ class Model:
         self.selection.check_usable()
         matrix = self.selection.matrix
         self.problem = Problem(
-            matrix, as_symmetry(symmetry, matrix), loop or Loop(), as_regularisation(regularisation)
+            matrix,
+            as_symmetry(symmetry, matrix),
+            loop or Loop(),
+            checked_regularisation(regularisation),
         )
         frobenius = self.problem.frobenius
         self.frobenius_gain_norm = norm(frobenius)

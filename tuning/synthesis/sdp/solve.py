@@ -10,7 +10,9 @@ from symfb import checks
 from symfb.arrays import real_copy
 from symfb.design import Design
 from symfb.errors import InputError
-from tuning.synthesis.outcome import Outcome, best_stable_design
+from symfb.loop import Loop
+from symfb.request import Request
+from tuning.synthesis.outcome import Outcome, best_stable_stage
 from tuning.synthesis.plan import Plan
 from tuning.synthesis.sdp.algorithm import ITERATIONS, TOLERANCE, Algorithm
 from tuning.synthesis.sdp.backend import Backend
@@ -58,7 +60,10 @@ def solve(
         infeasible=f"found no gain that meets {names or 'the constraints'}; loosen a bound, or for "
         "bilinear constraints give a feasible start",
     )
-    options = {"solver": solver, "constraints": names}
-    plan = Plan(model.selection, model.problem.loop, model.problem.regularisation)
-    certify = partial(plan.design, "composed", options, model.selection.notes)
-    return best_stable_design(outcome, model.problem, "composed", certify)
+    problem = model.problem
+    leak = None if problem.loop.leak == Loop.leak else problem.loop.leak
+    request = Request(solver=solver, regularisation=problem.regularisation, leak=leak)
+    plan = Plan(model.selection, problem.loop, request)
+    notes = [*model.selection.notes, *([f"its constraints are {names}"] if names else [])]
+    stage = best_stable_stage(outcome, problem, "composed", partial(plan.stage, "composed", notes))
+    return Design((stage,))

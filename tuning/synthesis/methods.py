@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from symfb.request import Request
 from tuning.analysis.gains import dense_gain, is_present, nearest_symmetric
 from tuning.analysis.linalg import spectral_radius
-from tuning.options import Options
 from tuning.synthesis.native.restarts import restarts
 from tuning.synthesis.outcome import Outcome
 from tuning.synthesis.problem import Objective, Problem
@@ -21,7 +21,7 @@ _RESTARTS_ONCE_STABLE = 4
 _INSIDE = 0.02  # of the way from ρ to 1: the room that a start needs under its bound
 
 
-def _scaled_frobenius(problem: Problem, options: Options, tracker: Tracker) -> Outcome:
+def _scaled_frobenius(problem: Problem, request: Request, tracker: Tracker) -> Outcome:
     """X_F / (1 + α), with the α that makes ρ(Φ) least."""
 
     def radius(scale: float) -> float:
@@ -39,7 +39,7 @@ def _scaled_frobenius(problem: Problem, options: Options, tracker: Tracker) -> O
     return Outcome(tracker, "native", "no scale brings rho below 1; try the method stabilise")
 
 
-def _nearest(order: float, problem: Problem, options: Options, tracker: Tracker) -> Outcome:
+def _nearest(order: float, problem: Problem, request: Request, tracker: Tracker) -> Outcome:
     """The dense gain of the matrix of S that is nearest to R in this norm."""
     projection = nearest_symmetric(problem.response, problem.symmetry)
     rest = (problem.response - projection) * is_present(problem.response)
@@ -47,10 +47,10 @@ def _nearest(order: float, problem: Problem, options: Options, tracker: Tracker)
     tracker.offer(np.zeros_like(rest), 1.0)
     if not problem.is_exact and size > 0:
         with tracker.stoppable():
-            solver_named(options.solver).nearest(rest / size, problem.symmetry, order, tracker)
+            solver_named(request.solver).nearest(rest / size, problem.symmetry, order, tracker)
     return Outcome(
         tracker,
-        options.solver,
+        request.solver,
         infeasible="",
         gain_of=lambda found: dense_gain(
             projection + size * found.gain, problem.regularisation, problem.modes
@@ -60,37 +60,37 @@ def _nearest(order: float, problem: Problem, options: Options, tracker: Tracker)
     )
 
 
-def _lmi(problem: Problem, options: Options, tracker: Tracker) -> Outcome:
-    objective = Objective(problem, options.weights)
+def _lmi(problem: Problem, request: Request, tracker: Tracker) -> Outcome:
+    objective = Objective(problem, request.weights)
     objective.offer(problem.frobenius, tracker)
     if not problem.is_exact:
         with tracker.stoppable():
-            solver_named(options.solver).lmi(objective, tracker)
-    return Outcome(tracker, options.solver, _no_ns1(problem))
+            solver_named(request.solver).lmi(objective, tracker)
+    return Outcome(tracker, request.solver, _no_ns1(problem))
 
 
-def _bmi(problem: Problem, options: Options, tracker: Tracker) -> Outcome:
-    objective = Objective(problem, options.weights, options.frequency_hz)
+def _bmi(problem: Problem, request: Request, tracker: Tracker) -> Outcome:
+    objective = Objective(problem, request.weights, request.frequency_hz)
     objective.offer(problem.frobenius, tracker)
     if not problem.is_exact:
-        solver = solver_named(options.solver)
+        solver = solver_named(request.solver)
         with tracker.stoppable():
             # The convex problem's answer meets NS1 if any gain does.
             with tracker.aside("lmi, for a start") as convex:
                 try:
-                    solver.lmi(Objective(problem, options.weights), convex)
+                    solver.lmi(Objective(problem, request.weights), convex)
                 finally:
                     for candidate in convex.candidates[:1]:
                         objective.offer(candidate.gain, tracker)
             if not tracker.best.infeasible:
                 solver.bmi(objective, tracker.best.gain, tracker)
-    return Outcome(tracker, options.solver, _no_ns1(problem))
+    return Outcome(tracker, request.solver, _no_ns1(problem))
 
 
-def _stabilise(problem: Problem, options: Options, tracker: Tracker) -> Outcome:
+def _stabilise(problem: Problem, request: Request, tracker: Tracker) -> Outcome:
     """Lower ρ from one start after another, then minimise the LMI's objective under NS3."""
-    objective, wanted = Objective(problem, options.weights), problem.radius_bound(options.max_rho)
-    solver, error = solver_named(options.solver), problem.stability_error
+    objective, wanted = Objective(problem, request.weights), problem.radius_bound(request.max_rho)
+    solver, error = solver_named(request.solver), problem.stability_error
     room = _INSIDE * (1 - wanted)
     # Until the second stage, candidates are ranked by ρ.
     tracker.offer(problem.frobenius, spectral_radius(error(problem.frobenius)), feasible=False)
@@ -99,11 +99,11 @@ def _stabilise(problem: Problem, options: Options, tracker: Tracker) -> Outcome:
         if tracker.best.objective >= wanted - room:
             solver.lower_radius(problem, problem.frobenius, wanted - room, tracker)
         starts = restarts(problem, tracker)
-        for number in range(options.restarts):
+        for number in range(request.restarts):
             lowest = tracker.best.objective
             if lowest < wanted - room or (lowest < 1 - room and number >= _RESTARTS_ONCE_STABLE):
                 break
-            tracker.stage = f"restart {number + 1} of {options.restarts}, lowest rho {lowest:.4g}"
+            tracker.stage = f"restart {number + 1} of {request.restarts}, lowest rho {lowest:.4g}"
             if spectral_radius(error(start := next(starts))) < 1:
                 solver.lower_radius(problem, start, wanted - room, tracker)
         radius, gain = tracker.best.objective, tracker.best.gain
@@ -116,7 +116,7 @@ def _stabilise(problem: Problem, options: Options, tracker: Tracker) -> Outcome:
                 )
     return Outcome(
         tracker,
-        options.solver,
+        request.solver,
         f"no start led to a stable gain on {problem.symmetry.name} (the lowest rho was "
         f"{tracker.best.objective:.4g}); try more restarts, another symmetry, or the method auto",
         objective_of=lambda found: objective(found.gain),
@@ -130,7 +130,7 @@ def _no_ns1(problem: Problem) -> str:
     )
 
 
-SEARCHES: dict[str, Callable[[Problem, Options, Tracker], Outcome]] = {
+SEARCHES: dict[str, Callable[[Problem, Request, Tracker], Outcome]] = {
     "scaled-frobenius": _scaled_frobenius,
     "norm-1": partial(_nearest, 1),
     "norm-2": partial(_nearest, 2),
