@@ -21,9 +21,9 @@ import numpy as np
 from rig import PLANES, PORT, Rig, cpu_seconds, loopback, retimed, until
 
 import tuning
-from ioc.demo.setup import PAPERS_LOOP
+from ioc.tools.demo.setup import PAPERS_LOOP
 from symfb import Design
-from symfb.hosting.ports import is_listening
+from symfb.hosting.network import is_listening
 from symfb.readers import load_ring
 
 FRAMES, WRITES, LATE, SKIPPED, COUNTS = range(5)

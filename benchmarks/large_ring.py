@@ -16,7 +16,7 @@ from rig import loopback, retimed
 from udp_loop import HEADER, measure
 
 import tuning
-from ioc.demo.setup import PAPERS_LOOP
+from ioc.tools.demo.setup import PAPERS_LOOP
 from symfb import Design, Response
 
 CELLS, BPMS, CORRECTORS, TUNE = 8, 99, 70, 164.18

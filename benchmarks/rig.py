@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import psutil
 
-from ioc.demo.setup import prefix, ring_options, write_config
 from ioc.pvs import PVS, SIDES
+from ioc.tools.demo.setup import prefix, ring_options, write_config
 from symfb import Design, Loop, Stage
-from symfb.hosting import environment
-from symfb.hosting.ports import free_ports, is_listening, private_repeater, require_free
+from symfb.hosting import network
+from symfb.hosting.network import free_ports, is_listening, private_repeater, require_free
 
 PORT = 15064
 PLANES = "XY"
@@ -56,8 +56,8 @@ def cpu_seconds(*processes: subprocess.Popen[bytes]) -> np.ndarray:
 def loopback() -> Iterator[None]:
     require_free(PORT, 2)
     with private_repeater() as repeater:
-        settings = environment.loopback_settings(PORT, (PORT, PORT + 2))
-        environment.overwrite_epics_settings(settings | repeater)
+        settings = network.loopback_settings(PORT, (PORT, PORT + 2))
+        network.overwrite_epics_settings(settings | repeater)
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
         yield
 

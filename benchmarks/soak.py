@@ -18,7 +18,7 @@ import psutil
 from rig import PLANES, Rig, loopback, retimed, until
 from udp_loop import add_ring_arguments, start_feedback, tuned
 
-from ioc.demo.setup import prefix
+from ioc.tools.demo.setup import prefix
 
 REPORTS = 5
 PATIENCE = 600  # seconds. Tuning gets only what the ring and the IOC leave of the cores.

@@ -22,7 +22,7 @@ import psutil
 from rig import PLANES, Rig, cpu_seconds, loopback, retimed, until
 
 import tuning
-from ioc.demo.setup import PAPERS_LOOP
+from ioc.tools.demo.setup import PAPERS_LOOP
 from symfb import Design, Loop, load_response
 
 SLOW = Loop(actuator_hz=200, bandwidth_hz=20, delay=10)

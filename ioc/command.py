@@ -7,7 +7,7 @@ and no magnet moves until a client asks for it.
 import argparse
 import sys
 
-from symfb.hosting import environment
+from symfb.hosting import network
 from symfb.hosting.process import add_process_arguments, set_up_process
 
 EXAMPLE = "symfb ioc feedback.toml"
@@ -27,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     set_up_process(arguments)
-    port = environment.server_port(_PORT)
-    environment.prepare_server()
+    port = network.server_port(_PORT)
+    network.prepare_server()
 
     import asyncio
     import tempfile

@@ -17,8 +17,8 @@ from symfb.cli.flags import add_number
 from symfb.cli.output import note
 from symfb.cli.reading import add_reading_arguments, reading_options
 from symfb.errors import InputError, SettingError
-from symfb.hosting import environment
-from symfb.hosting.ports import require_free
+from symfb.hosting import network
+from symfb.hosting.network import require_free
 from symfb.hosting.process import add_process_arguments, set_up_process
 
 if TYPE_CHECKING:
@@ -91,14 +91,14 @@ def run(arguments: argparse.Namespace) -> None:
     settings = RingSettings(**{name: getattr(arguments, name) for name in names})
     checks.pv_name("prefix", arguments.prefix)
     wire = _wire_settings(arguments)
-    port = environment.server_port(_PORT) if arguments.port is None else arguments.port
+    port = network.server_port(_PORT) if arguments.port is None else arguments.port
     require_free(port)
     if not arguments.site_network:
-        environment.overwrite_epics_settings(
-            environment.loopback_settings(port, [port]),
+        network.overwrite_epics_settings(
+            network.loopback_settings(port, [port]),
             keep=("EPICS_CA_REPEATER_PORT", "EPICS_CAS_BEACON_PORT"),
         )
-    environment.prepare_server()
+    network.prepare_server()
 
     import asyncio
 

@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, settings
 import loopback
 from lengths import THOROUGH
 from symfb.cli.main import main
-from symfb.hosting.ports import private_repeater
+from symfb.hosting.network import private_repeater
 
 settings.register_profile(
     "symfb",

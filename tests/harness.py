@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from ioc.demo.setup import LOOP
+from ioc.tools.demo.setup import LOOP
 
 __all__ = ["LOOP", "Client", "X", "Y", "wait_for"]
 

@@ -4,7 +4,7 @@ import os
 import socket
 from contextlib import suppress
 
-from symfb.hosting.ports import is_free
+from symfb.hosting.network import is_free
 
 # Below the range that the system hands out, so that no client takes one meanwhile.
 _FIRST_PORTS = range(10_000, 30_000, 5)

@@ -26,7 +26,7 @@ from ioc.server.caproto_server import CaprotoServer
 from ioc.server.records import Record
 from sim_ioc import shortcuts
 from sim_ioc.channels import Signal
-from symfb.hosting import circuits
+from symfb.hosting import serving
 from symfb.kernel import python_abi
 
 ROOT = Path(__file__).parents[1]
@@ -77,7 +77,7 @@ def is_caprotos(cls):
 @cache
 def heirs():
     """Each class of ours that extends caproto, with the class of caproto's that it does."""
-    context = circuits.improved(server.Context)
+    context = serving.improved(server.Context)
     classes = [context, context.CircuitClass]
     for name in importers_of("caproto"):
         classes += [one for _, one in inspect.getmembers(import_module(name), inspect.isclass)]
@@ -155,7 +155,7 @@ def test_caproto_has_all_that_our_classes_use_of_its_objects():
         signal, pv = Signal(0.0), PVS["Rate-Mon"]
         value = CaprotoServer().add(Record("PV", pv, "ai", "DOUBLE", 1, {})).value
         value.owner.handler = None
-        context = circuits.improved(shortcuts.Context)({"PV": signal}, ["127.0.0.1"])
+        context = serving.improved(shortcuts.Context)({"PV": signal}, ["127.0.0.1"])
         near, far = socket.socketpair()
         reader, writer = await asyncio.open_connection(sock=near)
         far.close()

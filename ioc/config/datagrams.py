@@ -10,7 +10,7 @@ from ioc.link.real_time import Wishes
 from ioc.link.wiring import Address, Datagrams, Wiring
 from symfb import checks
 from symfb.errors import InputError, SettingError
-from symfb.hosting.addresses import host_and_port, ipv4_address
+from symfb.hosting.network import host_and_port, ipv4_address
 
 KEYS = ("frame_format", "frame_source", "bpm_ids")
 REAL_TIME_KEYS = ("priority", "cpu", "lock_memory")

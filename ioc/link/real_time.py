@@ -6,7 +6,7 @@ import os
 import resource
 from dataclasses import dataclass, field
 
-from symfb.hosting.realtime import ask_for_real_time
+from symfb.hosting.process import ask_for_real_time
 
 _CURRENT, _FUTURE, _ON_FAULT = 1, 2, 4  # mlockall's flags
 

@@ -1,13 +1,17 @@
 """The operator's screen, from the PVs' pages: a column for each plane."""
 
 import math
+from pathlib import Path
 
 from ioc.config import Config, PlaneConfig
 from ioc.devices import correctors_of, stage_names, used
 from ioc.panels import widgets as w
+from ioc.panels.phoebus_bob import phoebus_bob
+from ioc.panels.pydm_ui import pydm_ui
 from ioc.panels.widgets import Box, Widget
 from ioc.pvs import BOTH, HEAD, SIDES, TABS, Pv, Side
-from ioc.pvs.page import BUTTONS, Curve, Page, Places, PlaneName, Plot, Row, Shown, Switches
+from ioc.pvs.declaration import BUTTONS, Curve, Page, Places, PlaneName, Plot, Row, Shown, Switches
+from symfb.files import write_files
 
 _WIDTH, _LONE_WIDTH = 660, 1020  # A lone plane needs room for all the tabs.
 _GAP, _MARGIN, _BETWEEN = 6, 10, 24
@@ -215,3 +219,10 @@ class _Column:
                 ]
             )
         return pages
+
+
+def write_panels(config: Config, folder: Path, stem: str) -> dict[str, Path]:
+    """The files, by the program that opens each."""
+    made = screen(config)
+    paths = write_files(folder, {f"{stem}.ui": pydm_ui(made), f"{stem}.bob": phoebus_bob(made)})
+    return dict(zip(("pydm", "phoebus"), paths, strict=True))

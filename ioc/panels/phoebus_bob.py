@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from xml.etree.ElementTree import Element, SubElement
 
 from ioc.panels import widgets as w
-from ioc.panels.xml_text import add, document
+from ioc.panels.widgets import add, document
 
 _VERSIONS = {"action_button": "3.0.0", "stripchart": "2.1.0", "xyplot": "3.0.0"}
 # Phoebus stores an enum as its position.

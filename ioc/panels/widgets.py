@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 from typing import NamedTuple
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
 
 from symfb.cli.output import one_line
 
@@ -144,3 +146,12 @@ class Screen(NamedTuple):
 def inert(text: str) -> str:
     """Both programs would expand a macro in a device's name. An invisible mark prevents it."""
     return one_line(text).replace("$", "$\N{WORD JOINER}")
+
+
+def add(parent: Element, tag: str, value: object) -> None:
+    SubElement(parent, tag).text = str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def document(root: Element) -> bytes:
+    ElementTree.indent(root, " ")
+    return bytes(ElementTree.tostring(root, "UTF-8", xml_declaration=True)) + b"\n"

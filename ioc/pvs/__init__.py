@@ -1,25 +1,12 @@
 """Every PV of a plane, declared once: what it shows, what a write does, and where it stands.
 
-Each module is a page of the screen. The server, the panels and the manual's page come from them.
+The server's records, the panels and the manual's page are all made from these declarations.
 """
 
-from ioc.pvs import (
-    devices,
-    events,
-    head,
-    measurement,
-    modes,
-    orbit,
-    reference,
-    retuning,
-    settings,
-    single_step,
-    spectrum,
-    stages,
-    timing,
-)
-from ioc.pvs.declaration import Pv, Severity, View
-from ioc.pvs.devices import SIDES, SWITCH_STATES, Side
+from ioc.pvs import design, loop, orbit, settings, steering
+from ioc.pvs.declaration import Pv, Severity
+from ioc.pvs.loop import BOTH, HEAD
+from ioc.pvs.settings import SIDES, SWITCH_STATES, Side
 
 __all__ = [
     "BOTH",
@@ -31,13 +18,20 @@ __all__ = [
     "Pv",
     "Severity",
     "Side",
-    "View",
 ]
 
-HEAD, BOTH = head.PAGE, head.BOTH
 TABS = (
-    *(orbit.PAGE, spectrum.PAGE, *devices.PAGES, events.PAGE),
-    *(settings.PAGE, stages.PAGE, reference.PAGE),
-    *(modes.PAGE, retuning.PAGE, single_step.PAGE, measurement.PAGE, timing.PAGE),
+    orbit.ORBIT_PAGE,
+    orbit.SPECTRUM_PAGE,
+    *settings.DEVICE_PAGES,
+    loop.EVENTS_PAGE,
+    settings.SETTINGS_PAGE,
+    settings.STAGES_PAGE,
+    steering.REFERENCE_PAGE,
+    design.MODES_PAGE,
+    design.RETUNING_PAGE,
+    steering.SINGLE_STEP_PAGE,
+    design.MEASUREMENT_PAGE,
+    loop.TIMING_PAGE,
 )
 PVS = {pv.name: pv for page in (HEAD, *TABS) for pv in page.pvs}

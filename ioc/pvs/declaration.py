@@ -1,27 +1,17 @@
-"""What a PV's declaration says."""
+"""How a PV is declared: what it shows, what a write does, and where it stands on the screen."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from enum import IntEnum
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+from ioc.config import PlaneConfig
+from ioc.controls import Controls
+from ioc.limits import Limits
+from ioc.plane import Plane
+from symfb.design import Design
 from symfb.errors import InputError
-
-if TYPE_CHECKING:
-    from ioc.config import PlaneConfig
-    from ioc.delay import DelayWatch
-    from ioc.insight.events import Events
-    from ioc.insight.overview import Overview
-    from ioc.insight.ranking import Conditions
-    from ioc.insight.timing import Timing
-    from ioc.limits import Limits
-    from ioc.reference.editor import ReferenceEditor
-    from ioc.retuning.retuner import Retuner
-    from ioc.server.controls import Controls
-    from ioc.server.draft import Draft
-    from ioc.storage.archive import Archive
-    from ioc.supervisor import Status
-    from symfb.response import Response
+from symfb.response import Response
 
 Kind = Literal[
     "float",
@@ -66,21 +56,6 @@ class Severity(IntEnum):
         return self if condition else Severity.NONE
 
 
-class View(NamedTuple):
-    """All that a plane's PVs show."""
-
-    status: "Status"
-    retuner: "Retuner"
-    archive: "Archive"
-    delay: "DelayWatch"
-    reference: "ReferenceEditor"
-    events: "Events"
-    overview: "Overview"
-    draft: "Draft"
-    conditions: "Conditions"
-    timing: "Timing"
-
-
 @dataclass(frozen=True, eq=False)
 class Pv:
     """One PV of each plane.
@@ -105,20 +80,20 @@ class Pv:
     name: str
     description: str
     kind: Kind
-    value: Callable[[View], object]
+    value: Callable[[Plane], object]
     unit: Unit = ""
     _: KW_ONLY
-    write: "Callable[[Controls, Any], Awaitable[object]] | None" = None
+    write: Callable[[Controls, Any], Awaitable[object]] | None = None
     states: tuple[str, ...] = ()
-    severity: Callable[[View], Severity] = lambda view: Severity.NONE
-    length: "Callable[[Response], int] | None" = None
-    most: "Callable[[Limits], float] | None" = None
+    severity: Callable[[Plane], Severity] = lambda plane: Severity.NONE
+    length: Callable[[Response], int] | None = None
+    most: Callable[[Limits], float] | None = None
     moves: bool = False
     note: str = ""
     unknown: str = ""
     button: str = ""
     question: str = ""
-    fields: "Callable[[PlaneConfig], Mapping[str, float | str]]" = lambda plane: {}
+    fields: Callable[[PlaneConfig], Mapping[str, float | str]] = lambda config: {}
 
     @property
     def writable(self) -> bool:
@@ -134,16 +109,16 @@ def command(
     name: str,
     description: str,
     button: str,
-    act: "Callable[[Controls], Awaitable[object]]",
+    act: Callable[[Controls], Awaitable[object]],
     **options: Any,
 ) -> Pv:
-    async def on_one(controls: "Controls", value: float) -> None:
+    async def on_one(controls: Controls, value: float) -> None:
         if value not in (0, 1):
             raise InputError(f"it acts on 1, not {value:g}")
         if value:
             await act(controls)
 
-    return Pv(name, description, "int", lambda view: 0, write=on_one, button=button, **options)
+    return Pv(name, description, "int", lambda plane: 0, write=on_one, button=button, **options)
 
 
 def setting(
@@ -151,7 +126,7 @@ def setting(
 ) -> Pv:
     """A field of the supervisor's `Settings`."""
     options["write"] = lambda controls, value: controls.set(field, value)
-    return Pv(name, description, kind, lambda v: getattr(v.status.settings, field), unit, **options)
+    return Pv(name, description, kind, lambda p: getattr(p.status.settings, field), unit, **options)
 
 
 def live(
@@ -159,4 +134,129 @@ def live(
 ) -> Pv:
     """A field of the `Recipe`, for which a new design is made while the loop runs."""
     options["write"] = lambda controls, value: controls.plane.retuner.change(field, value)
-    return Pv(name, description, kind, lambda v: getattr(v.retuner.wanted, field), unit, **options)
+    return Pv(name, description, kind, lambda p: getattr(p.retuner.wanted, field), unit, **options)
+
+
+LINE, BUTTONS, TWO_LINES, THREE_LINES = 24, 30, 36, 50
+LABEL, FIELD, BUTTON = 300, 170, 147
+
+Span = tuple[float, float]
+
+
+class Shown(NamedTuple):
+    """A PV in another widget than its kind's own.
+
+    A `button` with this `text` writes `value`, and with a `question` it asks first.
+    """
+
+    pv: Pv
+    widget: Literal["lamp", "large", "reading", "button", "lines"]
+    text: str = ""
+    value: int = 1
+    question: str = ""
+
+
+class PlaneName:
+    pass
+
+
+class Row:
+    def __init__(
+        self, *cells: tuple[int, str | Pv | Shown | PlaneName], height: int = LINE
+    ) -> None:
+        self.cells, self.height = cells, height
+
+
+class Curve(NamedTuple):
+    """With a `mark`, it has that at each value and no line. `name` is for the legend.
+
+    With a `stage`, it is left out of a design that lacks that stage.
+    """
+
+    pv: Pv
+    colour: Literal["blue", "grey", "orange", "red"]
+    points: bool = True
+    name: str = ""
+    mark: Literal["", "cross", "ring", "triangle"] = ""
+    stage: str = ""
+
+
+class Scale(NamedTuple):
+    """An axis without a span follows the data."""
+
+    y: Span | None = None
+    x: Span | None = None
+    title: str = ""
+
+
+class Places(NamedTuple):
+    """An axis along the ring. `pv` has the positions of that side's devices."""
+
+    side: Literal["bpms", "correctors"]
+    pv: Pv
+
+
+class Plot:
+    """Waveforms against `x` or their index, or with `seconds`, a scalar's history.
+
+    The title may have `{orbit}` and `{kick}` for units. Several `scales` become tabs, of which
+    `first_scale` is on top. A page's plots share what room is left in the ratio of their heights.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        height: int,
+        *curves: Curve,
+        seconds: int = 0,
+        x: Pv | Places | None = None,
+        scales: Callable[[Design], Sequence[Scale]] = lambda design: [Scale()],
+        first_scale: int = 0,
+        log: bool = False,
+    ) -> None:
+        self.title, self.height, self.curves, self.seconds = title, height, curves, seconds
+        self.x, self.scales, self.first_scale, self.log = x, scales, first_scale, log
+
+
+class Switches(NamedTuple):
+    """A `table` of the worst devices on that side of the matrix, and a switch for each."""
+
+    side: Literal["bpms", "correctors"]
+    table: Pv
+
+
+class Page:
+    """Text among its `parts` is a heading. The PVs `for_scripts` are not on the screen."""
+
+    def __init__(
+        self, title: str, *parts: str | Row | Plot | Switches, for_scripts: tuple[Pv, ...] = ()
+    ) -> None:
+        self.title, self.parts, self._for_scripts = title, parts, for_scripts
+
+    @property
+    def pvs(self) -> Iterator[Pv]:
+        for part in self.parts:
+            if isinstance(part, Row):
+                shown = (cell.pv if isinstance(cell, Shown) else cell for _, cell in part.cells)
+                yield from (cell for cell in shown if isinstance(cell, Pv))
+            elif isinstance(part, Plot):
+                yield from (curve.pv for curve in part.curves)
+                if part.x:
+                    yield part.x.pv if isinstance(part.x, Places) else part.x
+            elif isinstance(part, Switches):
+                yield part.table
+        yield from self._for_scripts
+
+
+def labelled(pv: Pv, readback: Pv | str = "", height: int = LINE) -> Row:
+    fields = [(FIELD, pv), (0, readback)] if pv.writable else [(0, pv)]
+    return Row((LABEL, pv.description), *fields, height=height)
+
+
+def steady(low: float, high: float, x: Span | None = None) -> Callable[[Design], list[Scale]]:
+    return lambda design: [Scale((low, high), x)]
+
+
+def either_way(unit: str, *reaches: float) -> Callable[[Design], list[Scale]]:
+    scales = [Scale((-1.1 * most, 1.1 * most), title=f"±{most:g} {unit}") for most in reaches]
+    return lambda design: scales

@@ -1,23 +1,135 @@
-"""The orbit and the kicks."""
+"""The PVs of the beam: the orbit and the kicks along the ring, and the spectrum of its motion."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal
 
 import numpy as np
 
 from ioc.devices import Side, in_use
 from ioc.insight.overview import TREND_SECONDS
-from ioc.insight.ranking import microns, percent_of_range
-from ioc.pvs.declaration import Pv, Severity, View
-from ioc.pvs.page import Curve, Page, Plot, Row, either_way, steady
-from ioc.pvs.ring import BPM_MARKS, CORRECTOR_MARKS, CORRECTOR_PLACES, in_microns, orbit_plot
+from ioc.insight.ranking import Condition, microns, percent_of_range
+from ioc.insight.spectrum import MOST_BANDS
+from ioc.plane import Plane
+from ioc.pvs.declaration import (
+    LABEL,
+    Curve,
+    Page,
+    Places,
+    Plot,
+    Pv,
+    Row,
+    Scale,
+    Severity,
+    Span,
+    Unit,
+    either_way,
+    steady,
+)
+from symfb.arrays import Floats
+from symfb.design import Design
+
+
+def _places(stem: str, side: Side, noun: str) -> Places:
+    pv = Pv(
+        f"{stem}Position-Mon",
+        f"Place of each {noun} along the ring",
+        side,
+        lambda p: np.array(
+            p.overview.layout.places(side) or np.full(len(p.conditions[side]), np.nan)
+        ),
+        "m",
+        note="NaN if the configuration does not say.",
+    )
+    return Places(side, pv)
+
+
+def _marks(
+    name: str,
+    side: Side,
+    words: str,
+    among: tuple[Condition, ...],
+    colour: Literal["grey", "orange", "red"],
+    mark: Literal["cross", "ring", "triangle"],
+) -> Curve:
+    heights = np.where(np.isin(list(Condition), among), 0, np.nan)
+
+    def value(plane: Plane) -> Floats:
+        marks: Floats = heights[plane.conditions[side]]
+        if np.isnan(marks).all():  # With no range, PyDM prints a warning at each drawing.
+            marks[0], marks[-1] = -np.inf, np.inf
+        return marks
+
+    note = "For marks in a plot. The others are not finite."
+    pv = Pv(name, f"0 for each that is {words}", side, value, note=note)
+    return Curve(pv, colour, name=words, mark=mark)
+
+
+def _faulty_and_disabled(stem: str, side: Side) -> tuple[Curve, Curve]:
+    faulty = Condition.SUSPECT, Condition.TAKEN_OUT, Condition.FAULTY
+    return (
+        _marks(f"{stem}MarkFaulty-Mon", side, "faulty", faulty, "red", "cross"),
+        _marks(f"{stem}MarkOff-Mon", side, "disabled", (Condition.DISABLED,), "grey", "ring"),
+    )
+
+
+BPM_PLACES = _places("Bpm", "bpms", "BPM")
+CORRECTOR_PLACES = _places("Corr", "correctors", "corrector")
+BPM_MARKS = _faulty_and_disabled("Bpm", "bpms")
+CORRECTOR_MARKS = (
+    *_faulty_and_disabled("Corr", "correctors"),
+    _marks(
+        "CorrMarkLimit-Mon", "correctors", "at a limit", (Condition.AT_A_LIMIT,), "red", "triangle"
+    ),
+)
+
+
+def in_microns(pv: Pv, *, sound_only: bool = False) -> Pv:
+    """The same in µm, whatever the matrix's unit."""
+
+    def value(plane: Plane) -> Floats:
+        values = microns(plane.status, np.asarray(pv.value(plane)))
+        if not sound_only:
+            return values
+        found = plane.conditions["bpms"]
+        return np.where((found == Condition.SOUND) | (found == Condition.SUSPECT), values, np.nan)
+
+    return Pv(
+        f"{pv.name.partition('-')[0]}Um-Mon",
+        f"{pv.description}, in um",
+        pv.kind,
+        value,
+        "um",
+        severity=pv.severity,
+        unknown=pv.unknown,
+        fields=lambda config: {
+            name: 1e3 * float(limit) / config.design.response.millimetre
+            for name, limit in pv.fields(config).items()
+        },
+        note="NaN for a BPM that is faulty or disabled." * sound_only,
+    )
+
+
+def orbit_plot(title: str, height: int, *curves: Curve, first_scale: int = 0) -> Plot:
+    scales = either_way("µm", 10, 100, 1000)
+    return Plot(
+        f"{title} in µm", height, *curves, x=BPM_PLACES, scales=scales, first_scale=first_scale
+    )
+
+
+def kick_plot(title: str, height: int, *curves: Curve) -> Plot:
+    return Plot(title, height, *curves, x=CORRECTOR_PLACES)
+
 
 _AT_THE_LIMIT = 0.999
 
 
-def _orbit_severity(view: View) -> Severity:
-    return Severity.INVALID.when(not view.status.orbit_valid)
+def _orbit_severity(plane: Plane) -> Severity:
+    return Severity.INVALID.when(not plane.status.orbit_valid)
 
 
-def _kick_severity(view: View) -> Severity:
-    status = view.status
+def _kick_severity(plane: Plane) -> Severity:
+    status = plane.status
     if not status.kicks_valid:
         return Severity.INVALID
     low, high = status.bounds
@@ -27,7 +139,7 @@ def _kick_severity(view: View) -> Severity:
 
 def _limit(name: str, words: str, side: int) -> Pv:
     text = f"{words} limit of each corrector"
-    return Pv(name, text, "correctors", lambda v: v.status.bounds[side], "kick")
+    return Pv(name, text, "correctors", lambda p: p.status.bounds[side], "kick")
 
 
 def _worst(name: str, side: Side, text: str) -> Row:
@@ -35,7 +147,7 @@ def _worst(name: str, side: Side, text: str) -> Row:
         name,
         text,
         "text",
-        lambda v: v.overview.rankings[side].worst,
+        lambda p: p.overview.rankings[side].worst,
         note="The first row of its table, in words.",
     )
     return Row((134, text), (0, pv))
@@ -45,7 +157,7 @@ ORBIT = Pv(
     "Orbit-Mon",
     "BPM readings",
     "bpms",
-    lambda v: v.status.orbit,
+    lambda p: p.status.orbit,
     "orbit",
     severity=_orbit_severity,
     note="INVALID while frames are stale or a BPM in use is faulty.",
@@ -54,7 +166,7 @@ _ERROR = Pv(
     "OrbitError-Mon",
     "Orbit less the reference",
     "bpms",
-    lambda v: np.where(in_use(v.status.design.gain.bpms), v.status.orbit - v.status.reference, 0),
+    lambda p: np.where(in_use(p.status.design.gain.bpms), p.status.orbit - p.status.reference, 0),
     "orbit",
     severity=_orbit_severity,
     note="0 for a disabled BPM.",
@@ -63,18 +175,18 @@ RMS = Pv(
     "OrbitRms-Mon",
     "Rms orbit about the reference",
     "float",
-    lambda v: v.status.orbit_rms,
+    lambda p: p.status.orbit_rms,
     "orbit",
     severity=_orbit_severity,
     unknown="not known",
     note="Over the BPMs in use. MAJOR from `max_orbit`.",
-    fields=lambda plane: {"HIHI": plane.limits.orbit},
+    fields=lambda config: {"HIHI": config.limits.orbit},
 )
 KICKS = Pv(
     "Kick-Mon",
     "Corrector setpoints",
     "correctors",
-    lambda v: v.status.kicks,
+    lambda p: p.status.kicks,
     "kick",
     severity=_kick_severity,
     note="MINOR at a limit, INVALID if they cannot be read.",
@@ -83,7 +195,7 @@ _BY_HAND = Pv(
     "Kick-SP",
     "Setpoints by hand, with the loop open",
     "correctors",
-    lambda v: None if v.status.state.running else v.status.kicks,
+    lambda p: None if p.status.state.running else p.status.kicks,
     "kick",
     write=lambda controls, kicks: controls.move(lambda s, now: s.set_kicks(kicks, now)),
     most=lambda limits: limits.kick,
@@ -95,8 +207,8 @@ _AT_LIMIT = Pv(
     "CorrLimit-Mon",
     "1 for each corrector at a limit",
     "corrector flags",
-    lambda v: v.status.at_limit,
-    severity=lambda v: Severity.MINOR.when(v.status.at_limit.any()),
+    lambda p: p.status.at_limit,
+    severity=lambda p: Severity.MINOR.when(p.status.at_limit.any()),
     note="While the loop runs. The others make up for them.",
 )
 
@@ -105,7 +217,7 @@ _SHARE = Pv(
     "KickShare-Mon",
     "Place of each kick between its limits",
     "correctors",
-    lambda v: percent_of_range(v.status),
+    lambda p: percent_of_range(p.status),
     "%",
     severity=_kick_severity,
     note="-100 at the lower limit, and 100 at the upper.",
@@ -114,7 +226,7 @@ _TREND = Pv(
     "OrbitTrend-Mon",
     "Highest rms orbit of each second",
     "floats",
-    lambda v: microns(v.status, v.overview.trend),
+    lambda p: microns(p.status, p.overview.trend),
     "um",
     length=lambda response: TREND_SECONDS,
     note="Over the last 10 minutes, the oldest first. NaN where no frame came.",
@@ -124,12 +236,12 @@ _TREND_TIMES = Pv(
     "OrbitTrendTime-Mon",
     "Minutes from now, for the trend",
     "floats",
-    lambda v: _MINUTES,
+    lambda p: _MINUTES,
     "min",
     length=lambda response: TREND_SECONDS,
 )
 
-PAGE = Page(
+ORBIT_PAGE = Page(
     "Orbit",
     orbit_plot(
         "Orbit less the reference",
@@ -159,5 +271,107 @@ PAGE = Page(
     for_scripts=(
         *(ORBIT, _ERROR, RMS, KICKS, _BY_HAND, _AT_LIMIT),
         *(_limit("KickHigh-Mon", "Upper", 1), _limit("KickLow-Mon", "Lower", 0)),
+    ),
+)
+
+
+def _spectrum_severity(plane: Plane) -> Severity:
+    return Severity.INVALID.when(np.isnan(plane.overview.spectrum.power[0]))
+
+
+def _now_and_open(stem: str, what: str, figure: str, unit: Unit, note: str) -> tuple[Curve, Curve]:
+    def pv(name: str, text: str, which: str, **options: Any) -> Pv:
+        return Pv(
+            name,
+            text,
+            "floats",
+            lambda p: microns(p.status, getattr(getattr(p.overview, which), figure)),
+            unit,
+            length=lambda response: MOST_BANDS,
+            **options,
+        )
+
+    now = pv(f"{stem}-Mon", what, "spectrum", severity=_spectrum_severity, note=note)
+    was = pv(f"{stem}Open-Mon", f"{what}, open", "open_spectrum", note=_LAST_OPEN)
+    return Curve(was, "grey", False, "when last open"), Curve(now, "blue", False, "now")
+
+
+def _total(which: str) -> Callable[[Plane], float]:
+    return lambda p: float(microns(p.status, getattr(p.overview, which).integrated)[-1])
+
+
+def _zooms(y: Span) -> Callable[[Design], list[Scale]]:
+    def scales(design: Design) -> list[Scale]:
+        nyquist = design.loop.sample_hz / 2
+        decade = 10.0 ** math.floor(math.log10(nyquist / 2))
+        ends = (*([decade / 10] if decade >= 1000 else []), decade, nyquist)
+        return [Scale(y, (0, end), f"to {end:g} Hz") for end in ends]
+
+    return scales
+
+
+_LAST_OPEN = "As it last was with the loop open and the correctors at rest."
+_HZ = Pv(
+    "SpectrumFreq-Mon",
+    "Middle of each band of the spectrum",
+    "floats",
+    lambda p: p.overview.spectrum.hz,
+    "Hz",
+    length=lambda response: MOST_BANDS,
+)
+_MOTION = Pv(
+    "Motion-Mon",
+    "Rms motion of the beam, in all bands",
+    "float",
+    _total("spectrum"),
+    "um",
+    severity=_spectrum_severity,
+    unknown="too few frames",
+    note="It leaves out the static orbit.",
+)
+_MOTION_OPEN = Pv(
+    "MotionOpen-Mon",
+    "Rms motion in all bands, open",
+    "float",
+    _total("open_spectrum"),
+    "um",
+    unknown="not yet seen",
+    note=_LAST_OPEN,
+)
+_DENSITY = _now_and_open(
+    "Spectrum",
+    "Spectrum of the beam motion",
+    "density",
+    "um/rtHz",
+    "Rms over the sound BPMs, [renewed each second](panel.md#the-spectrum). INVALID and NaN "
+    "while there are too few frames.",
+)
+_INTEGRATED = _now_and_open("MotionSum", "Rms motion up to each band", "integrated", "um", "")
+
+SPECTRUM_PAGE = Page(
+    "Spectrum",
+    Row(
+        (LABEL - 110, "Rms motion of the beam"),
+        (140, _MOTION),
+        (110, "when last open"),
+        (0, _MOTION_OPEN),
+    ),
+    Plot(
+        "Spectrum in µm/√Hz, by Hz",
+        290,
+        *_DENSITY,
+        x=_HZ,
+        scales=_zooms((1e-4, 1e2)),
+        first_scale=1,
+        log=True,
+    ),
+    Plot(
+        "Rms motion in µm, up to each frequency",
+        260,
+        *_INTEGRATED,
+        x=_HZ,
+        scales=_zooms((1e-2, 1e2)),
+        first_scale=1,
+        log=True,
     ),
 )

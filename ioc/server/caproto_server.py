@@ -10,10 +10,18 @@ import numpy as np
 from caproto import AccessRights, ChannelType, SubscriptionType
 from caproto.asyncio.server import Context
 
-from ioc.server.channels import Channel, Write
-from ioc.server.fields import FIELDS, MENUS, SEVERITIES, Fields
-from ioc.server.records import DTYPES, Element, Record, Values, words_of
-from ioc.server.write_log import log_write
+from ioc.server.channels import Channel, Write, log_write
+from ioc.server.records import (
+    DTYPES,
+    FIELDS,
+    MENUS,
+    SEVERITIES,
+    Element,
+    Fields,
+    Record,
+    Values,
+    words_of,
+)
 from symfb.errors import InputError
 from symfb.hosting.serving import serve
 

@@ -13,9 +13,9 @@ import numpy as np
 from ioc.config import Config
 from ioc.devices import Measured, stage_names
 from ioc.measurement_noise import measurement_noise
-from ioc.storage import records
-from ioc.storage.folder import new_path, prune
-from ioc.storage.saved import Saved, Store
+from ioc.storage.folder import keep_dated, new_path, prune, write_kicks, write_response
+from ioc.storage.post_mortem import write_post_mortem
+from ioc.storage.settings import Saved, Store
 from ioc.supervisor import Progress
 from ioc.supervisor.status import Incident, Measuring
 from symfb.arrays import Floats, rms
@@ -89,9 +89,7 @@ class Archive:
         def write() -> Path:
             patterns = (f"{self._plane}-{kind}-*.npz" for kind in ("trip", "hold"))
             try:
-                return records.write_post_mortem(
-                    self._folder, self._plane, incident, _unix_time(incident)
-                )
+                return write_post_mortem(self._folder, self._plane, incident, _unix_time(incident))
             finally:
                 prune(
                     (path for one in patterns for path in self._folder.glob(one)), self._most_bytes
@@ -108,7 +106,7 @@ class Archive:
         parts = np.split(kicks, [design.actuators.correctors])
         for path, values in zip(self._journals, parts, strict=True):
             if values.size:
-                await asyncio.to_thread(records.write_kicks, path, values)
+                await asyncio.to_thread(write_kicks, path, values)
 
     async def no_longer_measuring(self) -> None:
         for path in self._journals:
@@ -141,7 +139,7 @@ class Archive:
         first = new_path(self._folder, f"{self._plane}-response", ".npz")
         for path, response in zip(_stage_paths(first, design), responses, strict=True):
             if path is first or response.matrix.any():
-                await asyncio.to_thread(records.write_response, path, response)
+                await asyncio.to_thread(write_response, path, response)
         self.measured_file = str(first)
 
     def _read_measured(self, first: Path, design: Design) -> None:
@@ -172,7 +170,7 @@ class Archive:
         self.measured_noise_percent = max(shares, default=math.nan)
 
     def _set_journal_aside(self, why: str) -> None:
-        paths = " and ".join(str(records.keep_dated(one)) for one in self._journals if one.exists())
+        paths = " and ".join(str(keep_dated(one)) for one in self._journals if one.exists())
         self._warn(
             f"{why}, so a corrector may still be kicked; the kicks from before are in {paths}"
         )

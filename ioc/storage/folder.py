@@ -6,8 +6,14 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from symfb.arrays import Floats
 from symfb.errors import InputError
+from symfb.files import writing
+from symfb.response import Response
 
 
 @contextmanager
@@ -42,3 +48,26 @@ def prune(paths: Iterable[Path], most_bytes: float) -> None:
         total += path.stat().st_size
         if index and total > most_bytes:
             path.unlink()
+
+
+def write_response(path: Path, response: Response) -> None:
+    """In a form that `symfb tune` reads."""
+    keys = ("plane", "orbit_unit", "kick_unit", "bpm_names", "corrector_names", "noise")
+    labels: dict[str, Any] = {key: label for key in keys if (label := getattr(response, key))}
+    if response.rf is not None:
+        labels["rf"] = response.rf
+    if response.orbit_unit and response.kick_unit:
+        labels["units"] = f"{response.orbit_unit}/{response.kick_unit}"
+    with writing(path) as file:
+        np.savez(file, response=response.matrix, **labels)
+
+
+def write_kicks(path: Path, kicks: Floats) -> None:
+    """One line, as `caput -a` takes it."""
+    with writing(path) as file:
+        file.write(" ".join(map(repr, [len(kicks), *kicks.tolist()])).encode() + b"\n")
+
+
+def keep_dated(path: Path) -> Path:
+    """Rename a file after the time when it was written, so that the next does not replace it."""
+    return path.rename(new_path(path.parent, path.stem, path.suffix, path.stat().st_mtime))

@@ -19,7 +19,7 @@ from sim_ioc.wire.plane import CompiledPlane
 from sim_ioc.wire.settings import FORMATS, STAGES, WireSettings
 from symfb.checks import PLANES
 from symfb.errors import InputError, SettingError
-from symfb.hosting.realtime import ask_for_real_time
+from symfb.hosting.process import ask_for_real_time
 from symfb.native.memory import SO_TIMESTAMPNS, Memory, fill
 
 log = logging.getLogger(__name__)

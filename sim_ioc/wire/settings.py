@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address
 
 from symfb.errors import SettingError
-from symfb.hosting.addresses import host_and_port, ipv4_address
+from symfb.hosting.network import host_and_port, ipv4_address
 
 FORMATS = ("plain", "libera", "libera+")
 STAGES = ("fast", "slow", "rf")

@@ -1,6 +1,7 @@
-"""An IOC as a process: its common options, its log, and its tie to whoever started it."""
+"""An IOC as a process: its options, its log, its priority, and its tie to whoever started it."""
 
 import argparse
+import ctypes
 import logging
 import os
 import signal
@@ -51,3 +52,26 @@ def exit_on_eof(grace_seconds: float) -> None:
             os._exit(0)
 
     threading.Thread(target=watch, name="lifeline", daemon=True).start()
+
+
+def release_free_memory() -> None:
+    """glibc keeps what each thread has freed, so every worker thread would stay at its peak."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(ctypes.c_size_t(0))
+
+
+def ask_for_real_time(priority: int, cpu: int | None) -> list[str]:
+    """For the calling thread. Returns a warning for each refusal. Priority 0 asks for none."""
+    warnings = []
+    if cpu is not None:
+        try:
+            os.sched_setaffinity(0, {cpu})
+        except OSError as error:
+            warnings.append(f"cannot keep to core {cpu}: {error.strerror}")
+    if priority:
+        try:
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
+        except OSError as error:
+            refusal = f"cannot have real-time priority {priority}, so frames may be late"
+            warnings.append(f"{refusal}: {error.strerror}")
+    return warnings

@@ -5,7 +5,7 @@ import platform
 import psutil
 import pytest
 
-from symfb.hosting.memory import release_free_memory
+from symfb.hosting.process import release_free_memory
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc has malloc_trim")

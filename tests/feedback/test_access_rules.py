@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from ioc.server.epics_base import access
+from ioc.server import access
 from symfb.errors import InputError
 
 SITE = """\

@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ioc.commissioning.swaps import swapped_pvs
 from ioc.config import load_config
 from ioc.config.device_list import read_device_list
 from ioc.reference.golden import GoldenOrbits
-from ioc.storage.records import write_response
+from ioc.storage.folder import write_response
+from ioc.tools.commissioning.swaps import swapped_pvs
 from symfb import Design, InputError, Response, load_response
 from tuning import tune
 

@@ -19,10 +19,10 @@ from ioc.insight.modes import modes_of
 from ioc.insight.overview import Overview
 from ioc.insight.ranking import conditions
 from ioc.insight.spectrum import MOST_BANDS, Analyser
+from ioc.operation.retuning import Recipe
+from ioc.plane import KEPT_SECONDS, Draft
 from ioc.pvs import PVS, Severity
 from ioc.reference.bumps import Layout
-from ioc.retuning.recipe import Recipe
-from ioc.server.draft import KEPT_SECONDS, Draft
 from symfb import InputError
 
 

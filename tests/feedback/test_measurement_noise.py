@@ -8,7 +8,7 @@ from wired import DESIGN, LOOP, Bench
 
 import tuning
 from ioc.measurement_noise import measurement_noise
-from ioc.storage.records import write_response
+from ioc.storage.folder import write_response
 from rings import storage_ring
 from sim_ioc import Ring, RingSettings
 from symfb import load_response

@@ -16,9 +16,8 @@ from staged_bench import Staged
 from true_beam import Watched, embedded_design
 
 from ioc.faults import Code, Fault
-from ioc.post_mortem.record import Group, Record, read_record
-from ioc.post_mortem.story import story_of
-from ioc.storage.records import write_post_mortem
+from ioc.storage.post_mortem import Group, Record, read_record, write_post_mortem
+from ioc.tools.post_mortem.story import story_of
 
 SAMPLE = Path(__file__).parents[1] / "samples/post-mortem-v1.npz"
 

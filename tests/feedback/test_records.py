@@ -13,11 +13,11 @@ from caproto import ChannelType
 
 import tuning
 from ioc.config import load_config
-from ioc.demo.setup import write_config
 from ioc.pvs import PVS, Severity
 from ioc.server.caproto_server import CaprotoServer
-from ioc.server.choice import chosen_server
 from ioc.server.records import Cause, records_of
+from ioc.server.run import chosen_server
+from ioc.tools.demo.setup import write_config
 from symfb import Loop, Response
 from symfb.errors import InputError
 
@@ -37,7 +37,8 @@ def records(config):
 
 def shown(channel, kind, *arguments):
     async def show_and_read():
-        await channel.show(*arguments)
+        channel.update(*arguments)
+        await channel.post()
         return await channel.value.read(kind)
 
     return asyncio.run(show_and_read())

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import tuning
-from ioc.demo.setup import LOOP, write_config
 from ioc.pvs import BOTH, PVS, SIDES
+from ioc.tools.demo.setup import LOOP, write_config
 from symfb import Response
 
 NAMES = ("<i>$(P)</i>", "a\x00b\nc", *(f"BPM {index}" for index in range(2, 95)))

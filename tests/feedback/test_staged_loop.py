@@ -10,7 +10,7 @@ from true_beam import MICRON, Watched
 
 import tuning
 from ioc.delay import measured_delay
-from ioc.storage.saved import Store
+from ioc.storage.settings import Store
 from ioc.supervisor import Progress, State
 from symfb import Design, InputError, Loop, embedded_response
 from symfb.arrays import rms

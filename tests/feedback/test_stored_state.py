@@ -12,8 +12,8 @@ from numpy.testing import assert_array_equal
 from ioc.config import load_config
 from ioc.core.memory import history_row
 from ioc.faults import Code, Fault
-from ioc.storage.records import write_post_mortem
-from ioc.storage.saved import Store
+from ioc.storage.post_mortem import write_post_mortem
+from ioc.storage.settings import Store
 from ioc.supervisor.status import Incident, Recording
 from symfb import Design, InputError
 

@@ -15,7 +15,7 @@ from ioc.link.links import Links
 from ioc.runner import Runner
 from ioc.supervisor import Supervisor
 from symfb import Loop
-from symfb.hosting.ports import free_ports
+from symfb.hosting.network import free_ports
 
 LOCK, VALID, OVERFLOW = 1, 1 << 11, 1 << 14
 # So slow that no stall of the test's machine counts as a silence of the ring

@@ -16,7 +16,7 @@ import loopback
 import tuning
 from harness import LOOP, Client, X
 from ioc.config.load import SERVERS
-from ioc.demo.setup import write_config
+from ioc.tools.demo.setup import write_config
 from lengths import long_except
 from symfb import embedded_response
 

@@ -21,9 +21,9 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QLabel, QMessageBox, QTabWidget
 
-from ioc.panels import viewer
+from ioc.panels import pydm_ui
 
-viewer.prepare()
+pydm_ui.prepare()
 hidden = {"hide_nav_bar": True, "hide_menu_bar": True, "hide_status_bar": True}
 application = PyDMApplication(ui_file=sys.argv[1], command_line_args=[], **hidden)
 window, lines = application.main_window, SimpleQueue()

@@ -11,7 +11,7 @@ import psutil
 
 import loopback
 from harness import PATIENCE, wait_for
-from symfb.hosting.ports import is_free, is_listening
+from symfb.hosting.network import is_free, is_listening
 
 # So a test has time to look at a hold, and a stall of the machine trips nothing.
 PATIENT = dict.fromkeys(("hold_seconds", "saturation_seconds", "follow_seconds"), PATIENCE)

@@ -11,7 +11,7 @@ from programs import ended
 import loopback
 from harness import X, Y, wait_for
 from ioc.config import load_config
-from symfb.hosting.ports import is_listening
+from symfb.hosting.network import is_listening
 
 
 @pytest.fixture

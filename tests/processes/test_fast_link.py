@@ -12,9 +12,9 @@ from programs import PATIENT
 import loopback
 import tuning
 from harness import X, wait_for
-from ioc.demo.setup import PAPERS_LOOP, ring_options, write_config
+from ioc.tools.demo.setup import PAPERS_LOOP, ring_options, write_config
 from symfb import embedded_response, load_response
-from symfb.hosting.ports import free_ports
+from symfb.hosting.network import free_ports
 
 pytestmark = pytest.mark.usefixtures("compiled_ring")
 

@@ -70,7 +70,7 @@ def test_a_line_is_rejected_and_stays_so_through_a_change_of_bandwidth(start_ioc
 
 
 def test_the_demos_design_has_the_rings_delay_and_actuator(programs, designs, client):
-    from ioc.demo.setup import ring_options
+    from ioc.tools.demo.setup import ring_options
 
     quiet = [f"--{name}-mm=0" for name in ("static", "drift", "vibration", "noise")]
     programs.ring("--lock-step", *ring_options(LOOP), *quiet)

@@ -168,7 +168,7 @@ def test_the_demo_opens_the_panel_and_ends_with_it(start):
     )
     assert any("caget" in line for line in demo.stdout), demo.log.read_text()
     children = psutil.Process(demo.pid).children()
-    (panel,) = (child for child in children if "ioc.panels.viewer" in child.cmdline())
+    (panel,) = (child for child in children if "ioc.panels.pydm_ui" in child.cmdline())
     feedback = "127.0.0.1", loopback.IOC_PORT
     wait_for(lambda: feedback in [link.raddr for link in panel.net_connections("tcp")])
     demo.terminate()

@@ -11,7 +11,7 @@ import loopback
 import tuning
 from harness import PATIENCE, X, wait_for
 from symfb import Loop, Response
-from symfb.hosting.ports import free_ports
+from symfb.hosting.network import free_ports
 
 MATRIX = np.array([[4.0, 1, 0], [1, 5, -1], [0, -2, 4], [1, 1, 1]])  # mm/mrad, and so um/urad
 WANTED_URAD = np.array([30.0, -20, 10])

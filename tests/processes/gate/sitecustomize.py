@@ -9,7 +9,7 @@ import os
 import sys
 from pathlib import Path
 
-if "ioc.retuning.worker" in sys.orig_argv:
+if "ioc.operation.tuning_process" in sys.orig_argv:
     with Path(os.environ["TUNING_GATE"]).open("a") as gate:
         fcntl.flock(gate, fcntl.LOCK_SH)
 

@@ -1,1 +1,0 @@
-"""`symfb config`: a starting configuration, and its check against the live PVs."""

@@ -1,1 +1,0 @@
-"""`symfb demo`: both IOCs as processes on loopback, and a view of the orbit."""

@@ -1,0 +1,1 @@
+"""What operators do with a loop, beyond opening and closing it."""

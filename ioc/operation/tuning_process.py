@@ -1,0 +1,191 @@
+"""Tuning in another process, so that no solver can stall the loop.
+
+The process is `python -m ioc.operation.tuning_process`. Its first line of input has the design in
+force and a request. Each line of its output is a JSON object with `progress`, `design`, `figures`
+or `error`.
+"""
+
+import asyncio
+import base64
+import io
+import json
+import os
+import sys
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, redirect_stdout, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ioc.core import prepared
+from ioc.devices import Measured
+from symfb.arrays import rms
+from symfb.controller import Controller
+from symfb.design import Design
+from symfb.errors import InputError, NoDesignError, RunError
+from symfb.hosting.process import exit_on_eof, release_free_memory
+from tuning.retuning import retuned
+
+
+class Figures(NamedTuple):
+    """The first stage's, as `symfb tune` prints them.
+
+    `noise_percent` is what it allows for, or else bears.
+    """
+
+    loss_db: float
+    peak_db: float
+    gain_margin_db: float
+    worst_bandwidth_hz: float
+    phase_margin_deg: float
+    static_rejection_db: float
+    noise_percent: float
+
+
+def figures_of(design: Design) -> Figures:
+    """This is slow, so it is for the tuning process."""
+    import tuning
+    from tuning.analysis.effort import bearable_noise
+    from tuning.analysis.nyquist import margins
+    from tuning.analysis.performance import peak_db, static_rejection_db
+    from tuning.analysis.sensitivity import sensitivity_of
+    from tuning.analysis.sharing import sharing
+
+    stage = design.stages[0].alone
+    pair, loop = stage.weighted_pair(), stage.loop
+    spare = margins(design.eigenvalues, loop)
+    size = rms(design.response.matrix[np.ix_(design.gain.bpms.used, design.gain.correctors.used)])
+    with sharing():
+        return Figures(
+            loss_db=tuning.loss_db(design),
+            peak_db=peak_db(stage),
+            gain_margin_db=spare.gain_db,
+            worst_bandwidth_hz=tuning.worst_bandwidth(*pair, loop),
+            phase_margin_deg=spare.phase_deg,
+            static_rejection_db=static_rejection_db(sensitivity_of(*pair), loop),
+            noise_percent=100 * (design.response.noise or bearable_noise(stage)) / size,
+        )
+
+
+_NICENESS = 15
+_SPARE_SECONDS = 60.0
+_SPARE_SECONDS_PER_DEVICE = 0.3
+_LONGEST_LINE = 2**33
+
+
+def as_text(design: Design) -> str:
+    design.write(file := io.BytesIO())
+    return base64.b64encode(file.getbuffer()).decode()
+
+
+def from_text(text: str) -> Design:
+    """This repeats the stability test, so nothing is taken on the other process's word."""
+    return Design.read(io.BytesIO(base64.b64decode(text)))
+
+
+class Job:
+    """Its results come in order: the controller, if a design was asked for, and the figures."""
+
+    def __init__(
+        self, process: asyncio.subprocess.Process, patience: float, progress: Callable[[str], None]
+    ) -> None:
+        self._process, self._patience, self._progress = process, patience, progress
+
+    async def controller(self) -> Controller:
+        text = await self._wait_for("design")
+        return await asyncio.to_thread(lambda: prepared(from_text(text)))
+
+    async def figures(self) -> Figures:
+        return Figures(*await self._wait_for("figures"))
+
+    async def _wait_for(self, key: str) -> Any:
+        output = self._process.stdout
+        try:
+            async with asyncio.timeout(self._patience):
+                while output and (line := await output.readline()):
+                    # A solver's compiled code may print here too.
+                    news = json.loads(line) if line.startswith(b'{"') else {}
+                    if key in news:
+                        return news[key]
+                    if "error" in news:
+                        raise NoDesignError(news["error"])
+                    if "progress" in news:
+                        self._progress(news["progress"])
+                status = await self._process.wait()
+        except TimeoutError:
+            raise RunError(f"the tuning process gave no answer in {self._patience:.0f} s") from None
+        how = f"by signal {-status}" if status < 0 else f"with status {status}"
+        raise RunError(f"the tuning process died, {how}")
+
+
+@asynccontextmanager
+async def tuning_job(
+    base: Design,
+    request: dict[str, Any],
+    measured: Measured | None = None,
+    progress: Callable[[str], None] = lambda text: None,
+) -> AsyncIterator[Job]:
+    """An empty request asks only for the figures of `base`. The process ends with the block."""
+
+    def order() -> bytes:
+        numbers = np.hstack([one.matrix for one in measured]).tobytes() if measured else b""
+        parts = {"base": as_text(base), "matrix": base64.b64encode(numbers).decode()}
+        noise = [one.noise for one in measured or ()]
+        return json.dumps(parts | {"noise": noise, "request": request}).encode() + b"\n"
+
+    line = await asyncio.to_thread(order)
+    process = await asyncio.create_subprocess_exec(
+        *(sys.executable, "-P", "-m", "ioc.operation.tuning_process"),
+        stdin=asyncio.subprocess.PIPE,
+        stdout=asyncio.subprocess.PIPE,
+        limit=_LONGEST_LINE,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+        process_group=0,  # Ctrl-C is for the IOC.
+    )
+    try:
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, process.pid, _NICENESS)
+        if process.stdin:
+            process.stdin.write(line)
+        spare = _SPARE_SECONDS + _SPARE_SECONDS_PER_DEVICE * max(base.response.matrix.shape)
+        yield Job(process, 2 * request.get("time_limit", 0) + spare, progress)
+    finally:
+        with suppress(ProcessLookupError):
+            process.kill()
+        await process.communicate()
+        asyncio.get_running_loop().run_in_executor(None, release_free_memory)
+
+
+_STANDARD_OUTPUT = sys.stdout
+
+
+def main(base: str, matrix: str, noise: list[float], request: dict[str, Any]) -> None:
+    design = from_text(base)
+    if request:
+        numbers = np.frombuffer(base64.b64decode(matrix))
+        measured = numbers.reshape(design.actuators.response.matrix.shape) if matrix else None
+        request["correctors"] += [True] * bool(design.rf)
+        design = retuned(
+            design,
+            measured,
+            **request,
+            noise=noise or 0.0,
+            progress=lambda text: _say(progress=text),
+        )
+        _say(design=as_text(design))
+    _say(figures=figures_of(design))
+
+
+def _say(**news: object) -> None:
+    print(json.dumps(news), file=_STANDARD_OUTPUT, flush=True)
+
+
+if __name__ == "__main__":
+    if not (order := sys.stdin.readline()).endswith("\n"):
+        sys.exit()
+    exit_on_eof(grace_seconds=0)
+    try:
+        with redirect_stdout(sys.stderr):  # Solvers print.
+            main(**json.loads(order))
+    except (InputError, NoDesignError, MemoryError, OSError) as error:
+        _say(error=str(error) or "the tuning ran out of memory")

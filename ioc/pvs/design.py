@@ -1,0 +1,311 @@
+"""The PVs of the design: its modes, measuring the response, and retuning."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ioc.operation.retuning import Entry
+from ioc.plane import Plane
+from ioc.pvs.declaration import (
+    BUTTON,
+    BUTTONS,
+    FIELD,
+    LABEL,
+    THREE_LINES,
+    TWO_LINES,
+    Curve,
+    Kind,
+    Page,
+    Plot,
+    Pv,
+    Row,
+    Severity,
+    Unit,
+    command,
+    labelled,
+    setting,
+    steady,
+)
+from ioc.pvs.orbit import KICKS, kick_plot
+from ioc.supervisor.status import Progress
+from symfb.arrays import Floats
+from symfb.request import METHODS
+
+
+def _mode_curves(stem: str, what: str, field: str, note: str) -> tuple[Curve, Curve]:
+    def of(array: int, name: str, text: str, note: str) -> Pv:
+        def value(plane: Plane) -> Floats:
+            modes = plane.overview.modes[array : array + 1]
+            values = getattr(modes[0], field) if modes else ()
+            # PyDM cannot plot fewer than two values.
+            return np.concatenate([values, np.full(max(0, 2 - len(values)), np.nan)])
+
+        return Pv(name, text, "floats", value, length=lambda one: max(one.bpms, 2), note=note)
+
+    first = of(0, f"{stem}-Mon", what, note)
+    second = of(1, f"Slow{stem}-Mon", f"{what}, slow", "NaN with only one array.")
+    return Curve(first, "blue", name="fast"), Curve(second, "orange", name="slow", stage="fast")
+
+
+_VALUES = _mode_curves(
+    "SingularValues",
+    "Singular values of the matrix",
+    "singular_values",
+    "Of the first array's weighted matrix, over the devices in use, the largest first.",
+)
+_SHARES = _mode_curves(
+    "ModeShare",
+    "Share of the gain for each mode",
+    "shares",
+    "A mode with 1 is corrected at the full bandwidth. Regularisation slows the weak ones.",
+)
+
+MODES_PAGE = Page(
+    "Modes",
+    Plot("Singular values, from the strongest mode", 330, *_VALUES, log=True),
+    Plot(
+        "The share of the bandwidth that each mode gets", 250, *_SHARES, scales=steady(-0.05, 1.1)
+    ),
+)
+
+
+def _measure_state(plane: Plane) -> Progress:
+    """A measurement is ready only once it has been stored."""
+    measuring = plane.status.measuring
+    return Progress.RUNNING if plane.archive.still_to_store(measuring) else measuring.state
+
+
+def _measure_severity(plane: Plane) -> Severity:
+    measuring = plane.status.measuring
+    if measuring.state is not Progress.FAILED:
+        return Severity.NONE
+    return Severity.MINOR if measuring.restored else Severity.MAJOR
+
+
+_KICK = setting(
+    "MeasureKick-SP",
+    "Size of each kick, either way",
+    "float",
+    "measure_kick",
+    "kick",
+    most=lambda limits: limits.kick,
+    note="At first, about what moves the orbit by 0.1 mm, or with no matrix 0.5% of `max_kick`.",
+)
+_FRAMES = setting("MeasureFrames-SP", "Frames averaged for each kick", "int", "measure_frames")
+_MEASURE = command(
+    "Measure-Cmd",
+    "Measure the response matrix",
+    "Measure",
+    lambda controls: controls.measure(),
+    moves=True,
+    question="Kick every corrector in turn?",
+    note="Each corrector in use is kicked both ways.",
+)
+_ABORT = command(
+    "MeasureAbort-Cmd",
+    "Stop, and restore the correctors",
+    "Abort and restore",
+    lambda controls: controls.stop(lambda supervisor, now: supervisor.stop_measuring(now)),
+)
+_MEASURE_STATE = Pv(
+    "MeasureState-Sts",
+    "State of the measurement",
+    "enum",
+    _measure_state,
+    states=tuple(Progress),
+    severity=_measure_severity,
+    note="A failure is MINOR, or MAJOR if a corrector could not be restored.",
+)
+_PROGRESS = Pv(
+    "MeasureProgress-Mon",
+    "Share that has been measured",
+    "float",
+    lambda p: p.status.measuring.percent,
+    "%",
+)
+_MEASURE_MESSAGE = Pv(
+    "MeasureMessage-Mon",
+    "What the measurement is doing",
+    "text",
+    lambda p: p.status.measuring.message,
+    severity=_measure_severity,
+)
+_FILE = Pv(
+    "MeasureFile-Mon",
+    "File of the latest measured matrix",
+    "text",
+    lambda p: p.archive.measured_file,
+)
+_CHANGE = Pv(
+    "MeasureChange-Mon",
+    "Its distance from the matrix in force",
+    "float",
+    lambda p: p.archive.measured_change(p.status.design),
+    "%",
+    severity=lambda p: Severity.MINOR.when(p.archive.measured_change(p.status.design) > 25),
+    unknown="none measured",
+    note="In the Frobenius norm, over the devices in use. Doubt it above 25%, which is MINOR.",
+    fields=lambda config: {"HIGH": 25.0},
+)
+_NOISE = Pv(
+    "MeasureNoise-Mon",
+    "Its noise, which tuning allows for",
+    "float",
+    lambda p: p.archive.measured_noise_percent,
+    "%",
+    unknown="none measured",
+    note="As a share of the entries' rms. Larger kicks or more frames lower it.",
+)
+
+MEASUREMENT_PAGE = Page(
+    "Measurement",
+    "With the loop open: kick each corrector both ways, and restore it.",
+    *map(labelled, (_KICK, _FRAMES)),
+    Row(
+        (BUTTON, _MEASURE),
+        (BUTTON, _ABORT),
+        (FIELD, _MEASURE_STATE),
+        (0, _PROGRESS),
+        height=BUTTONS,
+    ),
+    Row((0, _MEASURE_MESSAGE), height=TWO_LINES),
+    "The result. To use it, choose Measured under Retuning.",
+    *(labelled(_FILE, height=TWO_LINES), labelled(_CHANGE), labelled(_NOISE)),
+    kick_plot("Kicks{kick}", 280, Curve(KICKS, "orange")),
+)
+
+
+_SOURCES = ("In force", "Measured")
+
+
+def _tune_message(plane: Plane) -> str:
+    stale = plane.retuner.why_stale(plane.archive.matrix_to_tune)
+    return f"the candidate is stale: {stale}" if stale else plane.retuner.message
+
+
+def _tune_severity(plane: Plane) -> Severity:
+    stale = plane.retuner.why_stale(plane.archive.matrix_to_tune)
+    return Severity.MINOR.when(stale or plane.retuner.state is Progress.FAILED)
+
+
+def _compared(
+    stem: str, what: str, label: str, kind: Kind, pick: Callable[[Entry], object], unit: Unit = ""
+) -> Row:
+    def of(start: str, whose: str, entry: Callable[[Plane], Entry | None], unknown: str) -> Pv:
+        absent = {"string": "", "int": 0}.get(kind, math.nan)
+        return Pv(
+            f"{start}{stem}-Mon",
+            f"{whose}: {what}",
+            kind,
+            lambda plane: pick(found) if (found := entry(plane)) else absent,
+            unit,
+            unknown=unknown * (kind == "float"),
+        )
+
+    in_force = of("Design", "In force", lambda p: p.retuner.in_force, "being computed")
+    candidate = of("Cand", "Candidate", lambda p: p.retuner.candidate, "none")
+    return Row((LABEL, label), (FIELD, in_force), (0, candidate))
+
+
+def _figure(stem: str, what: str, better: str, field: str, unit: Unit = "dB") -> Row:
+    label = f"{what.capitalize()} ({better} is better)"
+    return _compared(
+        stem, what, label, "float", lambda e: getattr(e.figures, field, math.nan), unit
+    )
+
+
+_METHOD = Pv(
+    "TuneMethod-Sel",
+    "Method for Tune-Cmd",
+    "enum",
+    lambda p: p.retuner.method,
+    write=lambda controls, method: controls.select_method(method),
+    states=METHODS,
+)
+_CHOSEN = Pv("TuneMethod-Sts", "Method that is chosen", "enum", _METHOD.value, states=METHODS)
+_SOURCE = Pv(
+    "TuneSource-Sel",
+    "Response matrix for Tune-Cmd",
+    "enum",
+    lambda p: _SOURCES[p.archive.tune_measured],
+    write=lambda controls, source: controls.select_matrix(measured=source == _SOURCES[1]),
+    states=_SOURCES,
+)
+_TUNE = command(
+    "Tune-Cmd",
+    "Make a candidate design",
+    "Tune",
+    lambda controls: controls.plane.retuner.tune(controls.plane.archive.matrix_to_tune),
+    note="It runs in another process, for up to 10 minutes.",
+)
+_CANCEL = command(
+    "Cancel-Cmd",
+    "Drop the tuning or its candidate",
+    "Cancel",
+    lambda controls: controls.plane.retuner.cancel(),
+    note="With neither, drop a pending change.",
+)
+_TUNE_STATE = Pv(
+    "TuneState-Sts",
+    "State of the tuning",
+    "enum",
+    lambda p: p.retuner.state,
+    states=tuple(Progress),
+    severity=_tune_severity,
+    note="MINOR if it failed, or the candidate is stale.",
+)
+_TUNE_MESSAGE = Pv(
+    "TuneMessage-Mon",
+    "Progress, or why the tuning failed",
+    "text",
+    _tune_message,
+    severity=_tune_severity,
+)
+_APPLY = command(
+    "Apply-Cmd",
+    "Put the candidate in force",
+    "Apply candidate",
+    lambda controls: controls.plane.retuner.apply(controls.plane.archive.matrix_to_tune),
+    moves=True,
+    question="Put the candidate in force?",
+    note="There is no bump. Refused if the settings or the matrix have changed since it was made.",
+)
+_UNDO = command(
+    "Undo-Cmd",
+    "Go back to the design before",
+    "Undo",
+    lambda controls: controls.undo(),
+    moves=True,
+    question="Go back to the design before?",
+    note="Its bandwidth and devices come back too.",
+)
+
+RETUNING_PAGE = Page(
+    "Retuning",
+    "1. Make a candidate. The loop runs on meanwhile.",
+    *map(labelled, (_METHOD, _SOURCE)),
+    Row((BUTTON, _TUNE), (BUTTON, _CANCEL), (FIELD, _TUNE_STATE), height=BUTTONS),
+    Row((0, _TUNE_MESSAGE), height=THREE_LINES),
+    "2. Compare",
+    Row((LABEL, ""), (FIELD, "In force"), (0, "Candidate")),
+    _compared("Method", "method", "Method", "string", lambda e: e.design.method),
+    _compared("Symmetry", "symmetry", "Symmetry", "string", lambda e: e.design.symmetry.name),
+    _compared(
+        "Coefficients",
+        "coefficients",
+        "Coefficients stored",
+        "int",
+        lambda e: e.design.coefficients,
+    ),
+    _figure("Loss", "loss against dense", "lower", "loss_db"),
+    _figure("Peak", "peak sensitivity", "lower", "peak_db"),
+    _figure("Margin", "gain margin", "higher", "gain_margin_db"),
+    _figure("Phase", "phase margin", "higher", "phase_margin_deg", "deg"),
+    _figure("Bandwidth", "worst bandwidth", "higher", "worst_bandwidth_hz", "Hz"),
+    _figure("Static", "static rejection", "higher", "static_rejection_db"),
+    _figure("Noise", "matrix noise borne", "higher", "noise_percent", "%"),
+    "3. Swap, with no bump",
+    Row((BUTTON, _APPLY), (BUTTON, _UNDO), height=BUTTONS),
+    for_scripts=(_CHOSEN,),
+)

@@ -1,0 +1,1 @@
+"""Commands beside the IOC: commissioning, the demo and post-mortems. The IOC imports none."""

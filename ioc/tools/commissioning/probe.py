@@ -1,0 +1,182 @@
+"""What the ring's PVs and datagrams say of themselves. Nothing is written or sent."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from epics import ca, dbr
+
+from ioc.config import Config, PlaneConfig
+from ioc.core import Core, prepared
+from ioc.core.wire import Count
+from ioc.devices import Mask
+from ioc.link.channel import WHOLE_RANGES
+from ioc.link.listener import Listener
+from ioc.link.wiring import Signals
+from symfb.arrays import Floats
+from symfb.checks import PLANES
+from symfb.errors import InputError
+
+
+@dataclass
+class Seen:
+    """`low` and `high` are its drive limits, and equal if it has none."""
+
+    readable: bool
+    writable: bool
+    whole: tuple[int, int] | None = None  # its range, if it holds whole numbers
+    trouble: str = ""  # why it cannot be read, if that is known
+    doubt: str = ""  # what was odd among its datagrams
+    unit: str = ""
+    severity: int = 0
+    low: float = 0.0
+    high: float = 0.0
+    first: Floats = field(default_factory=lambda: np.zeros(0))
+    last: Floats = field(default_factory=lambda: np.zeros(0))
+    changed: Mask = field(default_factory=lambda: np.zeros(0, bool))
+    fields: dict[str, float] = field(default_factory=dict)
+    times: list[float] = field(default_factory=list)
+
+    def take(self, values: Floats, now: float) -> None:
+        """The first update is the value from before, so the rate counts from the second."""
+        if values.shape != self.last.shape:
+            self.last, self.changed, self.times = values, np.zeros(len(values), bool), []
+        self.changed |= values != self.last
+        self.first = values if len(self.times) < 2 else self.first
+        self.last = values
+        self.times.append(now)
+
+    def rate(self, *, counted: bool) -> float:
+        if len(self.times) < 3:
+            return 0.0
+        frames = float(self.last[0] - self.first[0]) if counted else len(self.times) - 2
+        return frames / (self.times[-1] - self.times[1])
+
+
+ca.AUTO_CLEANUP = False  # It would wait half a minute for a server that has frozen.
+
+_POLL_SECONDS = 0.02
+_PERIODS = 2.3  # Two frames show a rate.
+
+
+def probe(config: Config, seconds: float) -> dict[str, Seen]:
+    """A PV that does not connect within `seconds` is left out."""
+    names = [name for plane in config.planes.values() for name in plane.wiring.names]
+    channels = {name: ca.create_channel(name) for name in names}
+    drives = [drive for plane in config.planes.values() for drive in plane.wiring.drives]
+    setpoints = [name for drive in drives for name in drive.setpoints.names]
+    # Not every record has these fields, so nothing waits for them.
+    fields = {
+        (name, field): ca.create_channel(f"{name.removesuffix('.VAL')}.{field}")
+        for name in setpoints
+        for field in ("MDEL", "DISP")
+    }
+    deadline = time.monotonic() + seconds
+    while not all(map(ca.isConnected, channels.values())) and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
+    seen, subscriptions = {}, []
+    for name, channel in channels.items():
+        if ca.isConnected(channel):
+            kind = ca.field_type(channel)
+            seen[name] = Seen(
+                bool(ca.read_access(channel)),
+                bool(ca.write_access(channel)),
+                WHOLE_RANGES.get(kind),
+            )
+            if kind != dbr.STRING and seen[name].readable:
+                with suppress(ca.ChannelAccessException):
+                    on_value = partial(_note, seen[name])
+                    subscriptions.append(
+                        ca.create_subscription(
+                            channel, ftype=dbr.DOUBLE, use_ctrl=True, callback=on_value
+                        )
+                    )
+    if seen:
+        plane = next(iter(config.planes.values()))
+        needs_rate = not (plane.mode.own_clock or plane.mode.lock_step)
+        time.sleep(max(seconds, _PERIODS / plane.design.loop.sample_hz if needs_rate else 0))
+    for (name, key), channel in fields.items():
+        if name in seen and ca.isConnected(channel) and ca.read_access(channel):
+            seen[name].fields[key] = float(ca.get(channel, ftype=dbr.DOUBLE, timeout=seconds) or 0)
+    for channel in (*channels.values(), *fields.values()):
+        ca.clear_channel(channel)
+    return seen
+
+
+def _note(seen: Seen, value: Any, severity: int = 0, units: str = "", **fields: Any) -> None:
+    if value is not None:
+        seen.unit, seen.severity = units, severity
+        seen.low, seen.high = fields.get("lower_ctrl_limit", 0), fields.get("upper_ctrl_limit", 0)
+        seen.take(np.array(value, np.float64, ndmin=1), time.monotonic())
+
+
+_FRAMES = 3  # The first does not count for the rate.
+_ODD = {
+    Count.LOST: "lost",
+    Count.REPEATED: "repeated",
+    Count.DISORDERED: "out of order",
+    Count.MISSHAPEN: "of the wrong size",
+    Count.FOREIGN: "from another host",
+}
+
+
+def listen(config: Config, seconds: float) -> tuple[Config, dict[str, Seen]]:
+    """Each part of a datagram gets a name in the configuration, and is seen as a PV would be."""
+    cores, refusals = {}, {}
+    with Listener() as listener:
+        for name, plane in config.planes.items():
+            if datagrams := (wiring := plane.wiring).datagrams:
+                core = Core(
+                    prepared(plane.design), plane.limits, replace(plane.mode, read_only=True)
+                )
+                core.connect(0, np.ones(len(core.bpms)), np.ones(len(core.correctors)))
+                cores[name] = core
+                seconds = max(seconds, (_FRAMES + 1) / plane.design.loop.sample_hz)
+                try:
+                    listener.add(core, PLANES.index(name), wiring, datagrams)
+                except InputError as error:
+                    refusals[name] = f"{error.__cause__}. If the IOC runs, stop it first"
+        listener.start(lambda: None)
+        time.sleep(seconds if cores else 0)
+    planes, seen = dict(config.planes), dict[str, Seen]()
+    for name, core in cores.items():
+        planes[name] = _named(name, planes[name], core, refusals.get(name, ""), seen)
+    return replace(config, planes=planes), seen
+
+
+def _named(
+    name: str, plane: PlaneConfig, core: Core, refusal: str, seen: dict[str, Seen]
+) -> PlaneConfig:
+    wiring, frames, actuators = plane.wiring, core.history(0, core.recorded), plane.design.actuators
+    fault = core.snapshot().frame_fault()
+    trouble = refusal or (fault.words(actuators.response) if fault else "")
+    where = f"{name}'s frame_udp ({wiring.datagrams and wiring.datagrams.frames_at})"
+
+    def named(signals: Signals, label: str, rows: Floats, trouble: str) -> Signals:
+        seen[label] = pv = Seen(readable=True, writable=True, trouble=trouble)
+        for row, when in zip(rows, frames["time"], strict=True):
+            pv.take(row, when)
+        return replace(signals, names=(label,))
+
+    orbits = np.column_stack([frames["counter"], frames["orbit"]])
+    bpms, drives = named(wiring.bpms, where, orbits, trouble and f"fails: {trouble}"), []
+    odd = (f"{core.tally[count]} {text}" for count, text in _ODD.items() if core.tally[count])
+    seen[where].doubt = "; ".join(odd)
+    for index, (drive, stage) in enumerate(zip(wiring.drives, actuators.stage_names, strict=True)):
+        if not drive.setpoints.names:
+            lack = "" if len(frames) else "has not come"
+            lack = (
+                lack
+                if index < wiring.stages_in_frames
+                else "is not in Libera frames: add setpoint_pv"
+            )
+            kicks, label = (
+                frames["kicks"][:, actuators.spans[index]],
+                f"{name}'s report of the setpoints ({stage})",
+            )
+            drive = drive._replace(setpoints=named(drive.setpoints, label, kicks, lack))
+        drives.append(drive)
+    return replace(plane, wiring=replace(wiring, bpms=bpms, drives=tuple(drives)))

@@ -1,0 +1,279 @@
+"""A starting configuration, for designs or for a device list."""
+
+import json
+import os
+import re
+import textwrap
+from pathlib import Path
+from typing import NamedTuple
+
+from ioc.config import VERSION, listed
+from ioc.config.device_list import PlaneDevices
+from ioc.config.limits import read_bounds
+from ioc.config.timing import check_timing
+from ioc.devices import correctors_of, largest_entry
+from ioc.storage.folder import write_response
+from symfb import checks
+from symfb.cli.output import one_line
+from symfb.design import Design
+from symfb.embedded import RF_HZ
+from symfb.errors import InputError, SettingError, about
+from symfb.files import writing
+from symfb.loop import Loop
+from symfb.response import Response
+from symfb.stage import Stage
+
+_ORBIT_AT_THE_LIMIT_MM = 10.0
+_LARGEST_ORBIT_MM = 5.0
+_STEPS_TO_THE_LIMIT = 20
+_RF_STEP_MM = 0.002  # of orbit
+_FIELDS = re.compile(r"\{(name|plane|PLANE|(?:index|number)(?::0\d)?)\}")
+
+
+class Patterns(NamedTuple):
+    """Of the devices' own PVs. Without one, a waveform is used."""
+
+    bpm_pv: str | None = None
+    corrector_pv: str | None = None
+    readback_pv: str | None = None
+
+
+class Start(NamedTuple):
+    """What every starting configuration says. Without `current_pv` it has no [beam]."""
+
+    output: str
+    prefix: str
+    clock: str
+    current_pv: str | None
+    min_current: float
+
+
+def load_designs(paths: list[str]) -> dict[str, tuple[str, Design]]:
+    """By plane. A design with none takes the first that is free."""
+    designs = [(path, Design.load(path)) for path in paths]
+    taken = [design.response.plane for _, design in designs if design.response.plane]
+    if len(designs) > len(checks.PLANES) or len(set(taken)) < len(taken):
+        raise InputError("give one design for each plane, and no more")
+    free = (plane for plane in checks.PLANES if plane not in taken)
+    loop, by_plane = designs[0][1].loop, {}
+    for path, design in designs:
+        plane = design.response.plane or next(free)
+        with about(path):
+            check_timing(design, plane, loop.sample_hz, loop.delay)
+        by_plane[plane] = path, design
+    return by_plane
+
+
+def write_patterned_config(
+    start: Start, designs: dict[str, tuple[str, Design]], loop: Loop, patterns: Patterns
+) -> list[str]:
+    sections = {
+        plane: _section(plane, design, beside(start.output, path), patterns)
+        for plane, (path, design) in designs.items()
+    }
+    head = "# The ring's PVs below are those of symfb sim, unless a pattern was given.\n"
+    start = start._replace(current_pv=start.current_pv or "RING:Current-Mon")
+    return write_config(start, head, loop, sections)
+
+
+def write_config(start: Start, head: str, loop: Loop, sections: dict[str, str]) -> list[str]:
+    """Returns the planes."""
+    beam = (
+        f'[beam]\ncurrent_pv = "{start.current_pv or "..."}"\nmin_current = {start.min_current!r}'
+    )
+    if not start.current_pv:
+        beam = textwrap.indent(f"Without this, a beam loss may go unnoticed.\n{beam}", "# ")
+    clock = 'clock = "own"\n' if start.clock == "own" else ""
+    text = f"""\
+# docs/reference/configuration.md describes every key. Try this file with: symfb config check FILE
+version = {VERSION}
+# Nothing is written to the ring until this is false. Check the limits first.
+read_only = true
+{head}
+[link]
+# What the link really has. The designs are made for these values.
+sample_hz = {loop.sample_hz!r}
+delay = {loop.delay}
+{clock}
+{beam}
+"""
+    for plane in sorted(sections):
+        text += f'\n[{plane}]\nprefix = "{start.prefix}{plane.upper()}:"\n{sections[plane]}'
+    with writing(start.output) as file:
+        file.write(text.encode())
+    return sorted(sections)
+
+
+def beside(output: str, path: str) -> str:
+    """A configuration's paths are relative to it."""
+    return os.path.relpath(Path(path).resolve(), Path(output).resolve().parent)
+
+
+def units(response: Response) -> str:
+    names = (
+        one_line(unit) or "the matrix's unit" for unit in (response.orbit_unit, response.kick_unit)
+    )
+    return " and ".join(names)
+
+
+def other_limits(response: Response, max_kick: float) -> str:
+    return f"""\
+max_step = {max_kick / _STEPS_TO_THE_LIMIT:g}
+max_reference = {response.millimetre:g}
+# A BPM that reads more than this counts as faulty.
+max_orbit = {_LARGEST_ORBIT_MM * response.millimetre:g}
+"""
+
+
+def rf_section(plane: str, design: Design, *, by_pv: bool = True) -> str:
+    """Nothing if the design has no RF stage."""
+    if not design.rf:
+        return ""
+    orbit_hz = design.response.millimetre / largest_entry(design.rf)
+    reach = float(f"{_ORBIT_AT_THE_LIMIT_MM * orbit_hz:.1g}")
+    pv = 'pv = "RING:Rf-SP"\n' * by_pv
+    return f"""
+[{plane}.rf]
+{pv}readback_pv = "RING:Rf-RB"
+# unit = "MHz"
+# In hertz. THESE ARE GUESSES, round the frequency of symfb sim: put in your own.
+min_hz = {RF_HZ - reach:.11g}
+max_hz = {RF_HZ + reach:.11g}
+max_step_hz = {_RF_STEP_MM * orbit_hz:.1g}
+# If the generator rounds what is written, give its resolution:
+# tolerance_hz = 0.1
+"""
+
+
+def _section(plane: str, design: Design, path: str, patterns: Patterns) -> str:
+    response, ring = design.response, f"RING:{plane.upper()}:"
+    bpms = f'frame_pv = "{ring}Frame-Mon"'
+    if patterns.bpm_pv:
+        bpms = _listed(
+            "bpm_pv", patterns.bpm_pv, plane, response.bpm_names or ("",) * response.bpms
+        )
+    slow, has_fast = design.slowest_array, len(design.arrays) > 1
+    first, kick = _array(plane, design.stages[0], 0, patterns, ring + "Fast" * has_fast)
+    text = f"""\
+design = {quoted(path)}
+# The {response.bpms} BPMs, in the matrix's order. Give one of frame_pv (a waveform that starts with
+# a frame counter), orbit_pv (a waveform) and bpm_pvs (a list).
+{bpms}
+# If their PVs are not in the matrix's unit, name theirs:
+# orbit_unit = "um"
+{first}{other_limits(response, kick)}"""
+    if has_fast:
+        below, kick = _array(plane, slow, response.correctors, patterns, ring)
+        text += f"\n[{plane}.slow]\n{below}max_step = {kick / _STEPS_TO_THE_LIMIT:g}\n"
+    return text + rf_section(plane, design)
+
+
+def _array(
+    plane: str, stage: Stage, first: int, patterns: Patterns, stem: str
+) -> tuple[str, float]:
+    """Its keys, and its `max_kick`."""
+    response = stage.response
+    names = response.corrector_names or ("",) * response.correctors
+
+    def pvs(option: str, otherwise: str) -> str:
+        pattern = getattr(patterns, option)
+        return otherwise if pattern is None else _listed(option, pattern, plane, names, first)
+
+    kick = float(f"{_ORBIT_AT_THE_LIMIT_MM * response.millimetre / largest_entry(stage):.1g}")
+    no_readback = "# readback_pvs = [...]" if patterns.corrector_pv else ""
+    text = f"""\
+# The {response.correctors} correctors: kick_pv (a waveform) or corrector_pvs (a list).
+{pvs("corrector_pv", f'kick_pv = "{stem}Kick-SP"')}
+# With readback_pv or readback_pvs, a corrector that does not follow is found.
+{pvs("readback_pv", no_readback or f'readback_pv = "{stem}Kick-RB"')}
+# kick_unit = "urad"
+# Hard limits, in {units(response)}. THESE ARE GUESSES: put in your magnets' own.
+max_kick = {kick:g}
+"""
+    return text, kick
+
+
+def _listed(option: str, pattern: str, plane: str, names: tuple[str, ...], first: int = 0) -> str:
+    """Only the known fields are replaced, because some sites have braces in their PV names."""
+    if "{name}" in pattern and not all(names):
+        raise SettingError(option, "has {name}, but the design has no device names: use {index}")
+
+    def expand(index: int, name: str) -> str:
+        fields = {"name": name, "index": index, "number": index + 1}
+        fields |= {"plane": plane, "PLANE": plane.upper()}
+        return _FIELDS.sub(lambda field: field[0].format(**fields), pattern)
+
+    pvs = [
+        checks.pv_name(option, expand(*device), field=True) for device in enumerate(names, first)
+    ]
+    if len(set(pvs)) < len(pvs):
+        raise SettingError(option, "gives two devices the same PV: use {name}, {index} or {number}")
+    lines = textwrap.wrap(", ".join(map(quoted, pvs)) + ",", 96, break_on_hyphens=False)
+    return f"{option}s = [\n" + "".join(f"    {line}\n" for line in lines) + "]"
+
+
+def quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+class Machine(NamedTuple):
+    path: str
+    devices: dict[str, PlaneDevices]
+    circumference: float | None
+
+
+def tuned(responses: dict[str, Response], loop: Loop, output: str) -> dict[str, tuple[str, Design]]:
+    """Writes each matrix and its design beside the configuration. No file is replaced."""
+    from tuning import tune
+
+    stem = str(Path(output).with_suffix(""))
+    files = {plane: (f"{stem}-{plane}-response.npz", f"{stem}-{plane}.npz") for plane in responses}
+    for path in filter(os.path.lexists, sum(files.values(), ())):
+        raise InputError(f"{path}: it exists already: remove it, or choose another output")
+    # All are tuned before any is written, so that a failure leaves nothing in the way.
+    designs = {plane: tune(response, loop=loop) for plane, response in responses.items()}
+    for plane, (response_path, design_path) in files.items():
+        write_response(Path(response_path), responses[plane])
+        designs[plane].save(design_path)
+    return {plane: (files[plane][1], design) for plane, design in designs.items()}
+
+
+def write_listed_config(
+    start: Start, machine: Machine, designs: dict[str, tuple[str, Design]], loop: Loop
+) -> list[str]:
+    for plane in designs.keys() - machine.devices.keys():
+        raise InputError(f"{machine.path} has no device in the {plane} plane of a design")
+    length = machine.circumference
+    head = f"""\
+# The ring's PVs, units and limits are in the device list.
+devices = {quoted(beside(start.output, machine.path))}
+# In metres. A bump across the ring's start needs it.
+{f"circumference = {length!r}" if length else "# circumference = ..."}
+"""
+    with about(machine.path):
+        sections = {
+            plane: _listed_section(start, plane, devices, designs.get(plane), loop)
+            for plane, devices in machine.devices.items()
+        }
+    return write_config(start, head, loop, sections)
+
+
+def _listed_section(
+    start: Start, plane: str, devices: PlaneDevices, made: tuple[str, Design] | None, loop: Loop
+) -> str:
+    if made:
+        response = correctors_of(made[1])
+        devices = listed.in_the_order_of(response, devices)
+        design = f"design = {quoted(beside(start.output, made[0]))}"
+    else:
+        response = devices.blank_response(plane)
+        design = f"""\
+# There is no design yet. The IOC measures the response, and tunes for these.
+actuator_hz = {loop.actuator_hz!r}
+bandwidth_hz = {loop.bandwidth_hz!r}"""
+    bounds = read_bounds(listed.listed_keys(devices, response), response.correctors)
+    kick = float((bounds.high - bounds.low).min() / 2)
+    return f"""{design}
+# Hard limits, in {units(response)}, beside the list's own.
+# THESE ARE GUESSES: put in your own.
+{other_limits(response, kick)}{rf_section(plane, made[1]) if made else ""}"""

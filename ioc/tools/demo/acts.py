@@ -1,0 +1,154 @@
+"""The demo's view of the IOCs through their PVs, and the acts that it plays on the ring."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from epics import PV, ca
+
+from ioc.devices import in_use
+from ioc.supervisor.states import State
+from ioc.tools.demo.setup import prefix
+from symfb.design import Design
+
+_SHOWN = (
+    "LoopState-Sts",
+    "OrbitRms-Mon",
+    "Rate-Mon",
+    "Missed-Mon",
+    "Kernel-Mon",
+    "AnswerMedian-Mon",
+)
+
+
+class View:
+    """Values come by monitor, so a frozen IOC never blocks the demo."""
+
+    def __init__(self, prefix: str, shown: Sequence[str], written: Sequence[str]) -> None:
+        self._values: dict[str, Any] = {}
+        self._written = {name: PV(prefix + name, auto_monitor=False) for name in written}
+        self._monitors = [
+            PV(prefix + name, auto_monitor=True, callback=partial(self._store, name))
+            for name in shown
+        ]
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def text(self, name: str) -> str:
+        return np.asarray(self[name], np.uint8).tobytes().rstrip(b"\0").decode(errors="replace")
+
+    def put(self, name: str, value: float) -> None:
+        self._written[name].put(value, wait=True, timeout=1)
+
+    @property
+    def connected(self) -> bool:
+        ca.flush_io()  # pyepics subscribes in a callback, where its own poll sends nothing.
+        writable = all(pv.connected for pv in self._written.values())
+        return writable and len(self._values) == len(self._monitors)
+
+    def disconnect(self) -> None:
+        """Before the IOC stops, or libca would report the lost connection."""
+        for pv in (*self._written.values(), *self._monitors):
+            channel = pv.chid
+            pv.disconnect()
+            ca.clear_channel(channel)
+
+    def _store(self, name: str, value: Any, **_: object) -> None:
+        self._values[name] = value
+
+
+class PlaneView(View):
+    def __init__(self, prefix: str) -> None:
+        super().__init__(prefix, _SHOWN, ["LoopState-Sel"])
+
+    @property
+    def state(self) -> State:
+        return list(State)[int(self["LoopState-Sts"])]
+
+    def try_to_close(self) -> bool:
+        if self.state is not State.CLOSED:
+            self.put("LoopState-Sel", 1)
+        return self.state is State.CLOSED
+
+
+_JUMP_MM, _WATCH_SECONDS, _SETTLE_SECONDS = 1.0, 2.0, 0.5
+
+
+class Failure:
+    """`play` yields whenever it has to wait."""
+
+    name, after_seconds = "failure", 3.0
+
+    def __init__(self, plane: str, design: Design) -> None:
+        used = np.flatnonzero(in_use(design.gain.bpms))
+        self._plane, self._bpm = plane, int(used[len(used) // 2])
+        self._millimetre, self._switch = design.response.millimetre, f"BpmEnable{self._bpm}-Sel"
+        self._ring = View(f"RING:{plane.upper()}:", ["Beam-Mon"], ["JumpBpm-SP", "JumpSize-SP"])
+        self._loop = View(
+            prefix(plane), ["Warning-Mon", "FaultCode-Mon"], [self._switch, "Reset-Cmd"]
+        )
+        self.figures: dict[str, float] | None = None
+
+    def play(self, say: Callable[[str], None]) -> Iterator[None]:
+        ring, loop = self._ring, self._loop
+        while not (ring.connected and loop.connected):
+            yield
+        if loop["FaultCode-Mon"]:  # The user is trying faults already.
+            return
+        say(f"BPM {self._bpm} of {self._plane} now fails: its reading jumps by {_JUMP_MM:g} mm.")
+        before, moved = ring["Beam-Mon"], 0.0
+        ring.put("JumpSize-SP", _JUMP_MM)
+        ring.put("JumpBpm-SP", self._bpm)
+        for _ in for_seconds(_WATCH_SECONDS):
+            yield
+            moved = max(moved, np.abs(ring["Beam-Mon"] - before).max() / self._millimetre)
+        self.figures = {"bpm": self._bpm, "jump_mm": _JUMP_MM, "beam_moved_mm": moved}
+        say(f"Warning-Mon: {loop.text('Warning-Mon') or 'nothing'}")
+        say(f"The true beam has moved by {1e3 * moved:.0f} um at most. The BPM is mended again.")
+        ring.put("JumpBpm-SP", -1)
+        yield from for_seconds(_SETTLE_SECONDS)
+        loop.put(self._switch, 1)
+        loop.put("Reset-Cmd", 1)
+
+    def disconnect(self) -> None:
+        self._ring.disconnect()
+        self._loop.disconnect()
+
+
+def for_seconds(seconds: float) -> Iterator[None]:
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        yield
+
+
+_GROWTH_UM, _GROWTH_SECONDS = 50.0, 4.0
+
+
+class Growth:
+    """`play` yields whenever it has to wait."""
+
+    name, after_seconds = "rf", 1.5
+
+    def __init__(self) -> None:
+        self._ring = View("RING:", ["RfIdeal-Mon"], ["Circumference-SP"])
+        self._loop = View(prefix("x"), ["Rf-Mon"], [])
+        self.figures: dict[str, float] | None = None
+
+    def play(self, say: Callable[[str], None]) -> Iterator[None]:
+        ring, loop = self._ring, self._loop
+        while not (ring.connected and loop.connected):
+            yield
+        say(f"The circumference now grows by {_GROWTH_UM:g} um. The correctors answer first.")
+        ideal, before = ring["RfIdeal-Mon"], loop["Rf-Mon"]
+        ring.put("Circumference-SP", _GROWTH_UM)
+        yield from for_seconds(_GROWTH_SECONDS)
+        needed, moved = ring["RfIdeal-Mon"] - ideal, loop["Rf-Mon"] - before
+        self.figures = {"circumference_um": _GROWTH_UM, "needed_hz": needed, "moved_hz": moved}
+        say(f"The RF has taken over: it has moved by {moved:.1f} Hz of the {needed:.1f} Hz needed.")
+
+    def disconnect(self) -> None:
+        self._ring.disconnect()
+        self._loop.disconnect()

@@ -1,0 +1,114 @@
+"""The demo's designs and configuration. One `Loop` sets both the ring and the feedback."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ioc.config import VERSION
+from ioc.devices import stage_names
+from ioc.tools.commissioning.template import rf_section
+from symfb.checks import PLANES
+from symfb.design import Design
+from symfb.embedded import CIRCUMFERENCE, embedded_positions, embedded_response
+from symfb.files import writing
+from symfb.hosting.network import LOOPBACK
+from symfb.loop import Loop
+from symfb.response import Response
+from symfb.stage import Stage
+from tuning.tuner import tune
+
+# A kick is back within a frame at this rate, so the link adds nothing to the ring's own delay.
+LOOP = Loop(sample_hz=200, actuator_hz=50, bandwidth_hz=10, delay=1)
+PAPERS_LOOP = Loop(sample_hz=10_000, actuator_hz=700, bandwidth_hz=200, delay=8)
+
+_BENEATH = 5  # times less bandwidth for the slow correctors, with fast ones on top
+_RF_BANDWIDTH_HZ = 0.3  # High, so that nobody has to wait for it.
+_LARGEST_ORBIT_MM = 5.0
+
+
+def prefix(plane: str) -> str:
+    return f"SYMFB:{plane.upper()}:"
+
+
+def ring_options(loop: Loop, udp: int | None = None) -> list[str]:
+    """Datagrams take four ports from `udp` on: x's and y's frames, and then their kicks."""
+    options = [f"--sample-hz={loop.sample_hz}", f"--actuator-hz={loop.actuator_hz}"]
+    addresses = [f"--frames-to={LOOPBACK}:{udp}", f"--kicks-at={LOOPBACK}:{udp + 2}"] if udp else []
+    return [*options, f"--delay={loop.delay}", *addresses]
+
+
+def design_planes(
+    ring: dict[str, Response], loop: Loop, *, rf: bool = False, fast: bool = False
+) -> dict[str, Design]:
+    beneath = replace(loop, bandwidth_hz=loop.bandwidth_hz / _BENEATH)
+    designs = {}
+    for plane, response in ring.items():
+        stage: dict[str, Any] = {"rf": "column", "rf_bandwidth_hz": _RF_BANDWIDTH_HZ}
+        stage = stage if rf and plane == "x" else {}
+        designs[plane] = tune(response, loop=beneath if fast else loop, **stage)
+        if fast:
+            array = embedded_response(plane, array="fast")
+            designs[plane] = tune(array, loop=loop, over=designs[plane])
+    return designs
+
+
+def write_config(
+    designs: dict[str, Design], folder: Path, udp: int | None = None, *, embedded: bool = False
+) -> Path:
+    """Only of the `embedded` ring are the devices' positions known."""
+    loop = next(iter(designs.values())).loop
+    text = f"version = {VERSION}\n" + f"circumference = {CIRCUMFERENCE}\n" * embedded
+    text += f"\n[link]\nsample_hz = {loop.sample_hz:g}\ndelay = {loop.delay}\n"
+    text += '\n[beam]\ncurrent_pv = "RING:Current-Mon"\nmin_current = 10.0\n'
+    for plane, design in designs.items():
+        design.save(folder / f"{plane}.npz")
+        ring, source = f"RING:{plane.upper()}:", f'frame_pv = "RING:{plane.upper()}:Frame-Mon"'
+        if udp:
+            frames, kicks = (f"{LOOPBACK}:{udp + at + PLANES.index(plane)}" for at in (0, 2))
+            source = f'frame_udp = "{frames}"\nkick_udp = "{kicks}"'
+        text += f"""
+[{plane}]
+prefix = "{prefix(plane)}"
+design = "{plane}.npz"
+{source}
+# Wide, for experiments. On a real ring, leave this out or make it small.
+max_reference = {1e3 * design.response.millimetre:.6g}
+"""
+        text += _positions(design) if embedded else ""
+        if len(design.arrays) > 1:
+            text += f"{_array(design.stages[0], ring + 'Fast', by_pv=not udp)}\n[{plane}.slow]\n"
+        text += _array(design.slowest_array, ring, by_pv=not udp)
+        text += rf_section(plane, design, by_pv=not udp)
+    path = folder / "feedback.toml"
+    with writing(path) as file:
+        file.write(text.encode())
+    return path
+
+
+def _positions(design: Design) -> str:
+    arrays = [name for name in stage_names(design) if name != "rf"]
+    return "".join(
+        f"{key}_positions = {np.hstack(list(map(embedded_positions, kinds))).round(2).tolist()}\n"
+        for key, kinds in (("bpm", ["bpms"]), ("corrector", arrays))
+    )
+
+
+def _array(stage: Stage, stem: str, *, by_pv: bool) -> str:
+    kick_pv = f'kick_pv = "{stem}Kick-SP"\n' * by_pv
+    return f"""\
+{kick_pv}readback_pv = "{stem}Kick-RB"
+max_kick = {(max_kick := _max_kick(stage)):.6g}
+max_step = {max_kick / 20:.6g}
+follow_tolerance = {max_kick / 2000:.6g}
+"""
+
+
+def _max_kick(stage: Stage) -> float:
+    """A round number with room for any orbit that one would try, in the matrix's own units."""
+    gain = np.linalg.norm(stage.gain.matrix(), 2)
+    needed = float(_LARGEST_ORBIT_MM * stage.response.millimetre * gain)
+    decade = 10.0 ** math.floor(math.log10(needed))
+    return math.ceil(needed / decade) * decade
