@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import symfb
 import tuning
-import tuning.synthesis.sdp.methods  # So that importing CVXPY is not counted against it.
+import tuning.sdp.methods  # So that importing CVXPY is not counted against it.
 
 RUNS = 3
 

@@ -15,8 +15,8 @@ import tuning
 from symfb.bench import timing
 from tuning.analysis.gains import correctable_orbits, dense_gain
 from tuning.analysis.whole import Whole
-from tuning.report.simulation.hand_down import hand_downs
 from tuning.simulation import ClosedLoop, Settings
+from tuning.simulation.hand_down import hand_downs
 
 FAST = symfb.Loop(actuator_hz=2000, bandwidth_hz=400, delay=3)
 SLOW = symfb.Loop(actuator_hz=200, bandwidth_hz=20, delay=10)

@@ -89,7 +89,8 @@ class Filter:
 
     def advanced(self, state: list[Number], value: Number) -> list[Number]:
         """The state one frame after this input, with no delay. Its first entry is the output."""
-        following, total = [value] if self.sections else [], value
+        following = [value] if self.sections else []
+        total = value
         for section, gap, slope in zip(self.sections, state[2::2], state[3::2], strict=False):
             gap = gap + (value - state[1])
             total = total + section.output(gap, slope)
@@ -122,5 +123,6 @@ class Filter:
         """With the 1 beside them."""
         numerator = denominator = delta**0
         for top, bottom in (section.fraction(delta) for section in self.sections):
-            numerator, denominator = numerator * bottom + top * denominator, denominator * bottom
+            numerator = numerator * bottom + top * denominator
+            denominator = denominator * bottom
         return numerator, denominator

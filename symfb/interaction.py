@@ -23,7 +23,8 @@ from symfb.stage import period
 _ROUNDING = 1e-12
 _SHORTEST_STEP = 1e-14
 # Of the distance to the nearest pole. A longer step could pass over a pole and a zero beside it.
-_STEP, _SPLINE_STEP = 0.7, 0.25
+_STEP = 0.7
+_SPLINE_STEP = 0.25
 _STEPS_TO_A_POLE = 3
 _MOST_CHANGE = 0.5  # of the determinant's logarithm, in one step
 _NEAREST_ALIASES = 3  # The others weigh little, and come from a spline.
@@ -46,7 +47,8 @@ def poles_pushed_out(parts: Sequence[Part], through_ring: Floats, modelled: Floa
     """
     parts = sorted(parts, key=lambda part: -part.loop.sample_hz)
     order = np.concatenate([part.places for part in parts])
-    level, count = None, 0
+    level = None
+    count = 0
     matrices = through_ring[np.ix_(order, order)], modelled[np.ix_(order, order)]
     for index, part in enumerate(parts):
         level = _Level(parts[index:], *matrices, level)
@@ -62,13 +64,12 @@ class _Level:
     def __init__(
         self, parts: Sequence[Part], through_ring: Floats, modelled: Floats, inner: "_Level | None"
     ) -> None:
-        self._part, self._inner, self._ring, self._modelled = (
-            parts[0],
-            inner,
-            through_ring,
-            modelled,
-        )
-        self._loop, self._size = parts[0].loop, len(parts[0].places)
+        self._part = parts[0]
+        self._inner = inner
+        self._ring = through_ring
+        self._modelled = modelled
+        self._loop = parts[0].loop
+        self._size = len(parts[0].places)
         self._lags = [_lag(part.loop, self._loop) for part in parts]
         self._counts = [len(part.places) for part in parts]
         self._period = period(self._loop, inner._loop) if inner else 1
@@ -98,13 +99,15 @@ class _Level:
     def _hides_from(self, rows: slice) -> bool:
         """Whether the cross terms keep all stages so far from these of the open actuators."""
         rows, own = slice(rows.start + self._size, rows.stop + self._size), slice(self._size)
-        seen, modelled = self._ring[rows, own], self._modelled[rows, own]
+        seen = self._ring[rows, own]
+        modelled = self._modelled[rows, own]
         exact = np.abs(seen - modelled).max() <= _ROUNDING * np.abs(seen).max()
         in_time = self._part.real_delay == self._loop.delay or not seen.any()
         return bool(exact and in_time and (not self._inner or self._inner._hides_from(rows)))
 
     def _log_ratio(self, angle: float) -> complex:
-        own, (inside, forward) = slice(self._size), self._filters(angle)
+        own = slice(self._size)
+        inside, forward = self._filters(angle)
         lag = self._lags[0](self._hz(angle))
         plant = self._ring[own, own] * lag + self._added(angle)[own, own]
         sign, size = np.linalg.slogdet(inside * np.eye(self._size) + forward * plant)
@@ -113,8 +116,10 @@ class _Level:
 
     def _filters(self, angle: float) -> tuple[complex, complex]:
         """The controller and the real delay are the second over the first. Both stay finite."""
-        loop, hz = self._loop, self._hz(angle)
-        target, late = loop.target(hz), np.exp(-1j * angle * self._part.real_delay)
+        loop = self._loop
+        hz = self._hz(angle)
+        target = loop.target(hz)
+        late = np.exp(-1j * angle * self._part.real_delay)
         return 1 - (1 - loop.leak) * target, target / loop.actuator(hz) * late
 
     def _added(self, angle: float) -> Complexes:
@@ -134,7 +139,8 @@ class _Level:
         for hold, alias in zip(holds, aliases[:_NEAREST_ALIASES], strict=False):
             total += hold * inner._closed(alias)
         if frames > _NEAREST_ALIASES:
-            holds, aliases = holds[_NEAREST_ALIASES:], aliases[_NEAREST_ALIASES:]
+            holds = holds[_NEAREST_ALIASES:]
+            aliases = aliases[_NEAREST_ALIASES:]
             spline, values = self._far_aliases
             shares = spline(np.abs(aliases))
             total += np.tensordot((holds * (aliases > 0)) @ shares, values, 1)
@@ -145,7 +151,8 @@ class _Level:
         """The same for the stages that are still open, with this one closed too."""
         own, rest = slice(self._size), slice(self._size, None)
         lags = np.repeat([lag(self._hz(angle)) for lag in self._lags], self._counts)
-        added, (inside, forward) = self._added(angle), self._filters(angle)
+        added = self._added(angle)
+        inside, forward = self._filters(angle)
         plant = self._ring * lags + added
         loop = inside * np.eye(self._size) + forward * plant[own, own]
         kicks = np.linalg.solve(loop, -forward * plant[own, rest])
@@ -168,9 +175,11 @@ class _Level:
     ) -> Floats:
         """Angles that stand closer near poles, and wherever a step `is_long`."""
         logs = np.log(self._poles[np.abs(self._poles) > _ROUNDING].astype(complex))
-        poles, angles = logs.real + 1j * np.abs(logs.imag), np.array([0, math.pi])
+        poles = logs.real + 1j * np.abs(logs.imag)
+        angles = np.array([0, math.pi])
         while True:
-            lengths, middles = np.diff(angles), (angles[1:] + angles[:-1]) / 2
+            lengths = np.diff(angles)
+            middles = (angles[1:] + angles[:-1]) / 2
             room = np.abs(poles - 1j * middles[:, None]).min(axis=1, initial=2 / (self._delay + 1))
             split = lengths > step * room
             if not split.any() and is_long:
@@ -187,7 +196,8 @@ class _Level:
 
 def _lag(loop: Loop, faster: Loop) -> Filter:
     """A stage's actuator without its delay, as frames at the faster rate show it."""
-    frames, lag = period(loop, faster), replace(loop.actuator, delay=0)
+    frames = period(loop, faster)
+    lag = replace(loop.actuator, delay=0)
     if frames == 1:
         return lag
     return Filter(faster.sample_hz, math.exp(-math.tau * loop.actuator_hz / faster.sample_hz))

@@ -28,7 +28,8 @@ def line_sections(plain: Filter, widths: Mapping[float, float], leak: float) -> 
     per_hz = 1j * math.tau / plain.sample_hz
     poles = np.expm1(per_hz * (hz + width * (1j - np.tan(turn))))  # less 1
     zeros_hz = hz + 1j * _DEPTH * width
-    stiffness, damping = np.abs(poles) ** 2, -2 * poles.real
+    stiffness = np.abs(poles) ** 2
+    damping = -2 * poles.real
 
     # The sections' gains are those for which (1−leak) T is 1 at each zero.
     units = (Section(stiffness, damping, *gains) for gains in ((1, 0), (0, 1)))

@@ -21,7 +21,8 @@ _HIGHEST_HZ = 1e15
 _WIDTHS_APART = 5
 _OVER_THE_WASHOUT = 10
 # Rounding could undo the damping of a narrower notch.
-_NARROWEST_OF_LINE, _NARROWEST_OF_RATE = 1e-4, 1e-8
+_NARROWEST_OF_LINE = 1e-4
+_NARROWEST_OF_RATE = 1e-8
 
 
 @dataclass(frozen=True)

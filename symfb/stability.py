@@ -62,7 +62,8 @@ def certify_planes(
     gains = block_diag(*(np.vstack([one.gain.matrix() for one in plane]) for plane in planes))
     bpms = np.concatenate([plane[0].gain.bpms.factors > 0 for plane in planes])
     used = np.concatenate([stage.gain.correctors.factors > 0 for stage in stages])
-    gains, plant = gains[np.ix_(used, bpms)], plant[np.ix_(bpms, used)]
+    gains = gains[np.ix_(used, bpms)]
+    plant = plant[np.ix_(bpms, used)]
     modelled = block_diag(*map(_cross_terms, planes))[np.ix_(used, used)]
     ends = np.cumsum([len(stage.gain.correctors.used) for stage in stages])
     delays = real_delays or [stage.loop.delay for stage in stages]
@@ -76,7 +77,8 @@ def certify_planes(
         poles = _poles(eigenvalues, stage.loop, delay)
         parts.append(Part(stage.loop, delay, places, eigenvalues, poles.ravel()))
         own.append(_certificate(eigenvalues, poles))
-    unstable, radius = sum(one.unstable_poles for one in own), max(one.pole_radius for one in own)
+    unstable = sum(one.unstable_poles for one in own)
+    radius = max(one.pole_radius for one in own)
     if all((np.abs(np.abs(part.poles) - 1) > _ROUNDING).all() for part in parts):
         unstable += poles_pushed_out(parts, gains @ plant, modelled)
     return Certificate(radius, unstable)
@@ -116,7 +118,8 @@ def _poles(eigenvalues: Complexes, loop: Loop, real_delay: int) -> Complexes:
         fed = (1 - loop.leak) * outputs[loop.delay] - eigenvalue * outputs[real_delay]
         return np.array(target.advanced(list(states[: target.order]), fed) + outputs[:-1], complex)
 
-    alone, coupling = state_matrix(0), state_matrix(1) - state_matrix(0)
+    alone = state_matrix(0)
+    coupling = state_matrix(1) - state_matrix(0)
     upper = eigenvalues[eigenvalues.imag >= 0]
     batches = np.array_split(
         upper, min(len(upper), 1 + len(upper) * alone.size // _ENTRIES_AT_ONCE)
@@ -130,7 +133,8 @@ def _poles(eigenvalues: Complexes, loop: Loop, real_delay: int) -> Complexes:
 
 
 def _certificate(eigenvalues: Complexes, poles: Complexes) -> Certificate:
-    sizes, upper = np.abs(poles), eigenvalues[eigenvalues.imag >= 0]
+    sizes = np.abs(poles)
+    upper = eigenvalues[eigenvalues.imag >= 0]
     unstable = (sizes >= 1 - _ROUNDING).sum(axis=1) @ np.where(upper.imag > 0, 2, 1)
     return Certificate(float(sizes.max()), int(unstable))
 

@@ -181,7 +181,8 @@ def period(slower: Loop, faster: Loop) -> int:
 
 def check_same_bpms(one: Response, other: Response) -> None:
     """Stages read one orbit, so their matrices must mean the same by it."""
-    first, second = one.source or "the faster stage", other.source or "the slower stage"
+    first = one.source or "the faster stage"
+    second = other.source or "the slower stage"
     if one.bpms != other.bpms:
         raise InputError(
             f"stages need the same BPMs, but {first} has {one.bpms} and {second} has {other.bpms}"

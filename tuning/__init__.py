@@ -40,25 +40,26 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from tuning.analysis.approximation import (
+    from tuning.analysis.gains import dense_gain, frobenius_gain
+    from tuning.analysis.linalg import spectral_radius
+    from tuning.analysis.nyquist import nyquist
+    from tuning.analysis.paper import (
         approximation_error,
+        dominance_ratio,
         error_matrix,
         error_measures,
+        gershgorin_bound,
         power_bound,
         symmetry_distance,
     )
-    from tuning.analysis.frequency import (
+    from tuning.analysis.performance import (
+        loss_db,
         performance_bound,
         performance_error,
         robustness_margin,
         sensitivity_gains,
         worst_bandwidth,
     )
-    from tuning.analysis.gains import dense_gain, frobenius_gain
-    from tuning.analysis.gershgorin import dominance_ratio, gershgorin_bound
-    from tuning.analysis.linalg import spectral_radius
-    from tuning.analysis.nyquist import nyquist
-    from tuning.analysis.performance import loss_db
     from tuning.analysis.summary import summarise
     from tuning.report.check import check
     from tuning.retuning import retuned, with_bandwidth
@@ -66,26 +67,26 @@ if TYPE_CHECKING:
 else:
     __getattr__, __dir__ = lazy_exports(
         __name__,
-        approximation_error="analysis.approximation",
+        approximation_error="analysis.paper",
         check="report.check",
         dense_gain="analysis.gains",
-        dominance_ratio="analysis.gershgorin",
-        error_matrix="analysis.approximation",
-        error_measures="analysis.approximation",
+        dominance_ratio="analysis.paper",
+        error_matrix="analysis.paper",
+        error_measures="analysis.paper",
         frobenius_gain="analysis.gains",
-        gershgorin_bound="analysis.gershgorin",
+        gershgorin_bound="analysis.paper",
         loss_db="analysis.performance",
         nyquist="analysis.nyquist",
-        performance_bound="analysis.frequency",
-        performance_error="analysis.frequency",
-        power_bound="analysis.approximation",
+        performance_bound="analysis.performance",
+        performance_error="analysis.performance",
+        power_bound="analysis.paper",
         retuned="retuning",
-        robustness_margin="analysis.frequency",
-        sensitivity_gains="analysis.frequency",
+        robustness_margin="analysis.performance",
+        sensitivity_gains="analysis.performance",
         spectral_radius="analysis.linalg",
         summarise="analysis.summary",
-        symmetry_distance="analysis.approximation",
+        symmetry_distance="analysis.paper",
         tune="tuner",
         with_bandwidth="retuning",
-        worst_bandwidth="analysis.frequency",
+        worst_bandwidth="analysis.performance",
     )

@@ -11,8 +11,7 @@ from symfb.arrays import real_copy
 from symfb.design import Design
 from symfb.errors import InputError, NoDesignError, UnstableDesignError
 from symfb.stage import Stage
-from tuning.stages.rf import unmeasured_rf
-from tuning.stages.stacking import on_all_rings, restacked
+from tuning.stages.stacking import on_all_rings, restacked, unmeasured_rf
 from tuning.synthesis.tracker import Progress
 
 __all__ = ["retuned", "unmeasured_rf", "with_bandwidth"]
@@ -50,7 +49,7 @@ def retuned(
     Raises:
         NoDesignError: The last method fails too.
     """
-    from tuning.structure.selection import select  # The IOC needs only the other functions here.
+    from tuning.selection import select  # The IOC needs only the other functions here.
 
     if not methods:
         raise InputError("no method was given")
@@ -104,7 +103,8 @@ def _remeasured(base: Design, matrix: ArrayLike | None, noise: ArrayLike) -> lis
     stages = list(base.stages)
     if matrix is None:
         return stages
-    new, shape = real_copy(matrix, "a response matrix"), base.actuators.response.matrix.shape
+    new = real_copy(matrix, "a response matrix")
+    shape = base.actuators.response.matrix.shape
     if new.shape != shape:
         raise InputError(f"the matrix must have the shape {shape}, not {new.shape}")
     if np.size(noise) not in (1, len(stages)):
@@ -143,7 +143,7 @@ def _tuned(
     correctors: list[int],
     progress: Progress | None,
 ) -> Stage:
-    from tuning.synthesis.array import tuned_again
+    from tuning.array import tuned_again
 
     request = replace(stage.request, time_limit=time_limit)
     if request.regularisation is None:  # Another method must not bring its own default.

@@ -17,10 +17,10 @@ from symfb.readers import load_response
 from symfb.request import MAX_LOSS_OVER_DB, Request
 from symfb.response import Response
 from symfb.symmetry import Symmetry
+from tuning.array import tuned_array
+from tuning.selection import Device, Selection, select
 from tuning.stages.beneath import Beneath, Dispersion
 from tuning.structure.plants import Plant
-from tuning.structure.selection import Device, Selection, select
-from tuning.synthesis.array import tuned_array
 from tuning.synthesis.problem import as_response, as_symmetry
 from tuning.synthesis.tracker import Progress
 
@@ -130,7 +130,8 @@ def _other_rings(also: Any, selection: Selection, notes: list[str]) -> dict[str,
     """The matrices by name, in the selection's order. How their devices differ goes to `notes`."""
     if isinstance(also, Response | str | os.PathLike) or getattr(also, "ndim", 0) == 2:
         also = [also]
-    own, used = selection.response, selection.matrix != 0
+    own = selection.response
+    used = selection.matrix != 0
     devices = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
     others: dict[str, Floats] = {}
     for number, one in enumerate(also, 1):

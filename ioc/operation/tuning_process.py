@@ -45,11 +45,10 @@ class Figures(NamedTuple):
 def figures_of(design: Design) -> Figures:
     """This is slow, so it is for the tuning process."""
     import tuning
-    from tuning.analysis.effort import bearable_noise
+    from tuning.analysis.linalg import sharing
     from tuning.analysis.nyquist import margins
-    from tuning.analysis.performance import peak_db, static_rejection_db
+    from tuning.analysis.performance import bearable_noise, peak_db, static_rejection_db
     from tuning.analysis.sensitivity import sensitivity_of
-    from tuning.analysis.sharing import sharing
 
     stage = design.stages[0].alone
     pair, loop = stage.weighted_pair(), stage.loop

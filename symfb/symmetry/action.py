@@ -56,7 +56,8 @@ class Family:
     @cached_property
     def modes(self) -> tuple[tuple[Mode, int], ...]:
         """Each mode with its first row in `basis`. A mode may come twice."""
-        found, row = [], 0
+        found = []
+        row = 0
         for mode, _ in self._waves():
             found.append((mode, row))
             row += mode.parts
@@ -104,7 +105,8 @@ class Action:
         object.__setattr__(self, "rotation", as_permutation(self.rotation))
         if self.mirror is None:
             return
-        mirror, rotation = as_permutation(self.mirror), self.rotation
+        mirror = as_permutation(self.mirror)
+        rotation = self.rotation
         object.__setattr__(self, "mirror", mirror)
         identity = np.arange(len(rotation))
         if not (
@@ -124,7 +126,8 @@ class Action:
             if first in seen:
                 continue
             orbit = self._cycle(first)
-            cycle, axis = len(orbit), None
+            cycle = len(orbit)
+            axis = None
             if self.mirror is not None:
                 image = int(self.mirror[first])
                 if image in orbit:
@@ -176,7 +179,8 @@ class Action:
     @cached_property
     def _places(self) -> dict[Family, Indices]:
         """The column of `transform()` for each row of a family's basis and each of its orbits."""
-        places, column = {family: np.empty_like(family.devices) for family in self.families}, 0
+        places = {family: np.empty_like(family.devices) for family in self.families}
+        column = 0
         for mode, segments in self.segments.items():
             for part in range(mode.parts):
                 for family, row in segments:
@@ -186,7 +190,8 @@ class Action:
 
     @cached_property
     def _first_columns(self) -> dict[Mode, int]:
-        starts, column = {}, 0
+        starts = {}
+        column = 0
         for mode in self.segments:
             starts[mode] = column
             column += mode.parts * self.width(mode)

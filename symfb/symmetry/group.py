@@ -79,11 +79,14 @@ class Symmetry:
         Design files store coefficients in this order, so it must never change.
         """
         entries = np.arange(self.shape[0] * self.shape[1]).reshape(self.shape)
-        first, rows, columns = entries, self.bpms.rotation, self.correctors.rotation
+        first = entries
+        rows = self.bpms.rotation
+        columns = self.correctors.rotation
         # Each round doubles the number of images seen, so a group of huge order costs little.
         while ((moved := first[rows].take(columns, axis=1)) < first).any():
             first = np.minimum(first, moved)
-            rows, columns = rows[rows], columns[columns]
+            rows = rows[rows]
+            columns = columns[columns]
         if self.bpms.mirror is not None and self.correctors.mirror is not None:
             first = np.minimum(first, first[np.ix_(self.bpms.mirror, self.correctors.mirror)])
         labels: Indices = (np.cumsum(first == entries) - 1)[first]

@@ -10,9 +10,8 @@ from lengths import long_except
 from rings import noisy
 from symfb import Design, Gain, Loop, Response
 from tuning.analysis import sensitivity
-from tuning.analysis.sensitivity import lanczos
-from tuning.analysis.sensitivity.resolvent import Modal
-from tuning.analysis.sharing import shared, sharing
+from tuning.analysis.linalg import shared, sharing
+from tuning.analysis.resolvent import Modal, lanczos_norms
 
 LOOP = Loop(delay=8)
 HZ = [0.3, 20, 150, 400, 1100, 4000]
@@ -89,8 +88,8 @@ def test_lanczos_finds_the_top_of_a_crowded_spectrum():
     def gram(columns, active):
         return squares[:, active] * columns
 
-    assert lanczos.norms(gram, 3000, 4, only_top=False) ** 2 == pytest.approx(squares[-1], rel=1e-4)
-    assert lanczos.norms(gram, 3000, 4, only_top=True).max() == pytest.approx(2, rel=5e-5)
+    assert lanczos_norms(gram, 3000, 4, only_top=False) ** 2 == pytest.approx(squares[-1], rel=1e-4)
+    assert lanczos_norms(gram, 3000, 4, only_top=True).max() == pytest.approx(2, rel=5e-5)
 
 
 @pytest.mark.parametrize(

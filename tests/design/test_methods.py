@@ -181,7 +181,7 @@ def test_a_solvers_word_does_not_pass_the_stability_test(monkeypatch):
         tracker.offer(0.9 * objective.problem.frobenius, 1.0)
         tracker.offer(-objective.problem.frobenius, 0.5)
 
-    monkeypatch.setattr("tuning.synthesis.solvers.NativeSolver.lmi", staticmethod(lying))
+    monkeypatch.setattr("tuning.methods.NativeSolver.lmi", staticmethod(lying))
     design = tuning.tune(RING, "lmi", "bc:3")
     assert design.report["objective"] == 1
     assert "the optimum is unstable" in design.notes[0]

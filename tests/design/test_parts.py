@@ -14,8 +14,8 @@ from rings import SLOW_LOOP, noisy, three_by_three
 from symfb import InputError, Loop, NoDesignError
 from symfb.request import SOLVED_METHODS
 from tuning import sdp
-from tuning.synthesis.sdp.algorithm import Algorithm
-from tuning.synthesis.sdp.backend import Backend
+from tuning.sdp.algorithm import Algorithm
+from tuning.sdp.model import Backend
 from tuning.synthesis.tracker import Tracker
 
 LOOP = Loop(delay=3)

@@ -9,7 +9,7 @@ import tuning
 from lengths import long_except
 from rings import noisy
 from symfb import Controller, Design, InputError, Loop, Response, embedded_response
-from tuning.structure.selection import select
+from tuning.selection import select
 
 RING = embedded_response("y").matrix
 NAMED = Response(

@@ -14,7 +14,7 @@ from staged_rings import lifted_poles
 from symfb import Design, InputError, Loop, Response
 from symfb.errors import UnstableDesignError
 from tuning.retuning import unmeasured_rf
-from tuning.stages.rf import rf_loop
+from tuning.stages.stacking import rf_loop
 from two_arrays import (
     BPMS,
     FAST,

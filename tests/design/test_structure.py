@@ -14,10 +14,9 @@ from lengths import given_few_or_many, long_except
 from rings import noisy, storage_ring
 from symfb import Controller, Loop, embedded_response, load_response
 from tuning.structure.arrangement import find_arrangements
-from tuning.structure.fit import Fit, Metrics
-from tuning.structure.repair import repaired
+from tuning.structure.cells import with_vacancies_filled
+from tuning.structure.fit import Fit, Metrics, repaired
 from tuning.structure.survey import survey
-from tuning.structure.vacancies import with_vacancies_filled
 
 LOOP = Loop(delay=8)
 RATIOS = {

@@ -14,8 +14,8 @@ from rings import noisy
 from symfb import Design, Gain, Loop, Response
 from symfb.stability import certify_modes
 from tuning.analysis.nyquist import stability_boundary
+from tuning.report.charts import thinned
 from tuning.report.cost import parts
-from tuning.report.images import thinned
 from tuning.report.stability_plots import chosen_loci
 from tuning.report.study import Study
 from tuning.report.verdict import compare, verdict_on

@@ -1,7 +1,11 @@
-"""Small pieces of linear algebra that the analysis and the solvers share."""
+"""Linear algebra for the analysis and the solvers, and the reuse of costly decompositions."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +16,10 @@ Matrix = NDArray[Any]
 
 _DOUBLINGS = 45
 _DIVERGED = 1e30
+
+Result = TypeVar("Result")
+
+_kept: ContextVar[dict[object, tuple[list[Floats], Any]]] = ContextVar("kept")
 
 
 def gram(matrix: Matrix) -> Matrix:
@@ -41,7 +49,9 @@ def lyapunov_pair(matrix: Floats) -> tuple[Floats, Floats] | None:
 
     Summing by repeated squaring gives both for the price of some products, and detects ρ ≥ 1.
     """
-    power, left, right = matrix, np.eye(len(matrix)), np.eye(len(matrix))
+    power = matrix
+    left = np.eye(len(matrix))
+    right = np.eye(len(matrix))
     for _ in range(_DOUBLINGS):
         size = np.vdot(power, power)
         if size < 1e-14:
@@ -52,3 +62,30 @@ def lyapunov_pair(matrix: Floats) -> tuple[Floats, Floats] | None:
         right = right + power @ right @ power.T
         power = power @ power
     return None
+
+
+@contextmanager
+def sharing() -> Iterator[None]:
+    """Within this, each `shared` function keeps its last result. The outermost one frees them."""
+    token = _kept.set(_kept.get({}))
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+
+
+def shared(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For a function of arrays, whose result nobody changes."""
+
+    @wraps(function)
+    def reusing(*arrays: Floats) -> Result:
+        kept = _kept.get(None)
+        if kept is None:
+            return function(*arrays)
+        if function not in kept or not all(map(np.array_equal, arrays, kept[function][0])):
+            kept.pop(function, None)  # First, so that two results never take memory together.
+            kept[function] = [array.copy() for array in arrays], function(*arrays)
+        result: Result = kept[function][1]
+        return result
+
+    return reusing

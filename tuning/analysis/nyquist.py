@@ -63,7 +63,8 @@ def margins(eigenvalues: Complexes, loop: Loop) -> Margins:
 
 def stability_boundary(loop: Loop) -> Complexes:
     """Round the stable eigenvalues of K R: in each direction from 1, the nearest that is not."""
-    rays, reach = np.exp(1j * np.linspace(0, math.tau, _RAYS)), np.full(_RAYS, np.inf)
+    rays = np.exp(1j * np.linspace(0, math.tau, _RAYS))
+    reach = np.full(_RAYS, np.inf)
     owner, _, factors = _crossings(lambda factor: factor.imag > 0, rays, loop, centre=1)
     np.minimum.at(reach, owner, np.where(factors.real > 0, factors.real, np.inf))
     # Negative frequencies give the mirror image.
@@ -104,7 +105,9 @@ def _crossings(
         (n, at) for n, ray in enumerate(rays) for at in np.diff(side(curve / ray)).nonzero()[0]
     ]
     owner, index = np.array(found, np.intp).reshape(-1, 2).T
-    low, high, start = hz[index], hz[index + 1], side(curve[index] / rays[owner])
+    low = hz[index]
+    high = hz[index + 1]
+    start = side(curve[index] / rays[owner])
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         is_before = side(critical(middle) / rays[owner]) == start

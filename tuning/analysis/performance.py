@@ -1,4 +1,8 @@
-"""How well a gain rejects disturbances on the true ring, alone and beside the dense gain."""
+"""What one array's loop achieves over all frequencies, and what that costs its correctors.
+
+The figures are the sensitivity's peak, the bandwidth, the loss against the dense gain, and the
+effort M = (l/g) K S, which takes the BPMs' readings to the kicks.
+"""
 
 import math
 from dataclasses import replace
@@ -6,24 +10,36 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
 
-from symfb.arrays import Floats
+from symfb.arrays import Complexes, Floats
 from symfb.design import Design
 from symfb.loop import Loop
 from symfb.stage import Stage
+from tuning.analysis.gains import dense_gain
+from tuning.analysis.linalg import norm, sensitivity_matrix
 from tuning.analysis.sensitivity import (
+    Check,
     DenseSensitivity,
     Sensitivity,
     for_few_frequencies,
     sensitivity_of,
 )
-from tuning.analysis.sensitivity.direct import Check
 from tuning.analysis.sweep import Highest, Sweep
 
 GONE = 10 ** (-50 / 20)  # Random kicks that are reduced to this count as gone.
 _SLOW = 5e-3  # of the bandwidth: about where the weak modes' errors show most
 _EXACT = 1e-7
 _MOST_DB = 1e3
+
+_BETWEEN = 4  # frequencies in each of the sweep's gaps, for the integral
+_DEVIATIONS = 2.0
+_ROUGH = 1e-2
+
+HALF_POWER = math.sqrt(0.5)
+_AT_ONCE = 12
+_ROUNDING = 1e-9
 
 
 class LineRejection(NamedTuple):
@@ -53,7 +69,8 @@ class Loss:
 
     def total(self, gain: Floats, limit_db: float | None = None) -> Highest:
         """Over all frequencies. With a limit, only well enough to tell if it is above that."""
-        own, loop = sensitivity_of(self._response, gain), self._loop
+        own = sensitivity_of(self._response, gain)
+        loop = self._loop
         limit = None if limit_db is None else 10 ** (min(limit_db, _MOST_DB) / 20)
         sweep = Sweep(loop, own.eigenvalues, self.dense.eigenvalues)
         kicks = sweep.highest(partial(self.kicks, own), _EXACT, limit)
@@ -68,7 +85,8 @@ class Loss:
 
     def at_db(self, gain: Floats, hz: float) -> float:
         """A lower bound, from one frequency."""
-        own, only = for_few_frequencies(self._response, gain), np.array([hz])
+        own = for_few_frequencies(self._response, gain)
+        only = np.array([hz])
         self._check()
         worst, kicks = own.norms(self._loop.open_loop(only), "worst", "kicks").ravel()
         return 20 * math.log10(
@@ -77,7 +95,8 @@ class Loss:
 
     def least_db(self, gain: Floats, give_up_above_db: float) -> float:
         """A lower bound, from the two frequencies that most often decide the loss."""
-        own, loop = sensitivity_of(self._response, gain), self._loop
+        own = sensitivity_of(self._response, gain)
+        loop = self._loop
         at_peak, slow = np.array(self.likely_hz)[:, None]
         worst = own.tops(loop.open_loop(at_peak), "worst", self._check).item()
         if (loss := 20 * math.log10(worst / self.dense_peak.value)) > give_up_above_db:
@@ -126,7 +145,8 @@ def static_rejection_db(sensitivity: Sensitivity | DenseSensitivity, loop: Loop)
 
 
 def line_rejection(stage: Stage) -> list[LineRejection]:
-    loop, hz = stage.loop, np.array(stage.loop.reject_hz)
+    loop = stage.loop
+    hz = np.array(stage.loop.reject_hz)
     if not hz.size:
         return []
     sensitivity = sensitivity_of(*stage.weighted_pair())
@@ -135,3 +155,185 @@ def line_rejection(stage: Stage) -> list[LineRejection]:
         for one in (loop, replace(loop, reject_hz=()))
     )
     return list(map(LineRejection._make, np.c_[hz, -own, plain - own].tolist()))
+
+
+def peak_effort(
+    sensitivity: Sensitivity | DenseSensitivity, loop: Loop, limit: float | None = None
+) -> Highest:
+    """The largest ‖M‖₂, which is 1 over the robustness margin. `limit` is `Sweep.highest`'s."""
+    return Sweep(loop, sensitivity.eigenvalues).highest(
+        lambda hz: sensitivity.tops(loop.open_loop(hz), "effort", scales=controller_size(loop, hz)),
+        sensitivity.tolerance,
+        limit,
+    )
+
+
+def noise_kicks(sensitivity: Sensitivity | DenseSensitivity, loop: Loop) -> float:
+    """The rms length of the vector of kicks, for white noise of rms 1 on each BPM."""
+    edges = np.log(Sweep(loop, sensitivity.eigenvalues).hz)
+    nodes, weights = np.polynomial.legendre.leggauss(_BETWEEN)
+    half = np.diff(edges)[:, None] / 2
+    hz = np.exp(edges[:-1, None] + half * (1 + nodes)).ravel()
+    power = sensitivity.tops(loop.open_loop(hz), "noise", scales=controller_size(loop, hz)) ** 2
+    return math.sqrt(2 / loop.sample_hz * np.sum((half * weights).ravel() * hz * power))
+
+
+def bearable_noise(stage: Stage) -> float:
+    """The rms of independent errors in R's entries that the loop is all but sure to bear.
+
+    For errors N of rms 1, the eigenvalues of g M N lie within about ‖g M‖_F + 2 ‖g M‖₂ of 0. The
+    first term is the circular law's, and the second makes it three deviations for a single mode.
+    """
+    # The errors are alike in the matrix's own units, so the weights belong to the gain here.
+    used = np.outer(stage.gain.bpms.factors, stage.gain.correctors.factors) > 0
+    response = np.where(used, stage.response.matrix, 0)
+    loop = stage.loop
+    sensitivity = sensitivity_of(response, stage.gain.matrix())
+
+    def reach(hz: Floats) -> Floats:
+        open_loops = loop.open_loop(hz)
+        total, largest = (
+            sensitivity.tops(open_loops, figure, scales=np.abs(open_loops))
+            for figure in ("noise", "effort")
+        )
+        return total + _DEVIATIONS * largest
+
+    largest = Sweep(loop, sensitivity.eigenvalues).highest(reach, _ROUGH).value
+    return 1 / largest if largest else math.inf
+
+
+def controller_size(loop: Loop, hz: ArrayLike) -> Floats:
+    """|l/g|: what multiplies K S in M."""
+    sizes: Floats = np.abs(loop.open_loop(hz) / loop.actuator(hz))
+    return sizes
+
+
+class Gains(NamedTuple):
+    largest: Floats
+    smallest: Floats
+
+
+class Curves(NamedTuple):
+    """In dB: ‖S‖₂, the same over the orbits that kicks can make, and ‖S R‖_F / ‖R‖_F.
+
+    `robustness` is 1/‖M‖.
+    """
+
+    worst_db: Floats
+    correctable_db: Floats
+    kicks_db: Floats
+    robustness: Floats
+
+
+def curves(sensitivity: Sensitivity | DenseSensitivity, loop: Loop, hz: Floats) -> Curves:
+    *gains, effort = sensitivity.norms(
+        loop.open_loop(hz), "worst", "correctable", "kicks", "effort"
+    )
+    return Curves._make([*20 * np.log10(gains), _robustness(effort, loop, hz)])
+
+
+def sensitivity_gains(response: Floats, gain: Floats, loop: Loop, hz: ArrayLike) -> Gains:
+    """The extreme singular values of S at each frequency."""
+    loop_gain = response @ gain
+    matrices = (sensitivity_matrix(loop_gain, one) for one in _open_loops(loop, hz))
+    sigma = np.array([np.linalg.svdvals(s) for s in matrices])
+    return Gains(sigma[:, 0], sigma[:, -1])
+
+
+def performance_error(
+    response: Floats,
+    gain: Floats,
+    loop: Loop,
+    hz: ArrayLike,
+    regularisation: float = 0.0,
+    *,
+    modes: int | None = None,
+) -> Floats:
+    """‖E‖ = ‖S_dense − S‖ at each frequency."""
+    return sensitivity_of(response, gain).errors(_open_loops(loop, hz), regularisation, modes)
+
+
+def largest_error(own: Sensitivity, dense: DenseSensitivity, loop: Loop) -> Highest:
+    """The same over all frequencies."""
+
+    def errors(hz: Floats) -> Floats:
+        found = own.errors(loop.open_loop(hz), dense.regularisation, dense.modes)
+        return np.where(found > _ROUNDING, found, 0)  # or the search would chase rounding errors
+
+    return Sweep(loop, own.eigenvalues, dense.eigenvalues).highest(errors, own.tolerance)
+
+
+def performance_bound(
+    response: Floats,
+    gain: Floats,
+    loop: Loop,
+    hz: ArrayLike,
+    regularisation: float = 0.0,
+    *,
+    remainder: bool = True,
+    modes: int | None = None,
+) -> Floats:
+    """‖S_dense‖ (‖G − G²‖ + ‖G³‖ / (1 − ‖G‖)) ≥ ‖E‖, and infinite where ‖G‖ ≥ 1.
+
+    G = l S_dense R (K − K_dense) is the paper's T Φ, and S_dense its 1 − T. Without `remainder`
+    this is the paper's |T (1 − T)| ‖Φ − TΦ²‖, which is an estimate and no bound.
+    """
+    dense_loop = response @ dense_gain(response, regularisation, modes)
+    phi = response @ gain - dense_loop
+    bounds = []
+    for open_loop in _open_loops(loop, hz):
+        dense = sensitivity_matrix(dense_loop, open_loop)
+        term = open_loop * dense @ phi
+        square = term @ term
+        size = norm(term)
+        series = norm(term - square)
+        if remainder:
+            series += norm(square @ term) / (1 - size) if size < 1 else math.inf
+        bounds.append(norm(dense) * series)
+    return np.array(bounds)
+
+
+def robustness_margin(response: Floats, gain: Floats, loop: Loop, hz: ArrayLike) -> Floats:
+    """1/‖M‖: the loop bears any stable additive error in R g that is smaller at every frequency."""
+    (effort,) = sensitivity_of(response, gain).norms(_open_loops(loop, hz), "effort")
+    return _robustness(effort, loop, hz)
+
+
+def worst_bandwidth(response: Floats, gain: Floats, loop: Loop) -> float:
+    """The frequency up to which every orbit that kicks can make is reduced by 3 dB or more."""
+    return bandwidth(sensitivity_of(response, gain), loop)
+
+
+def bandwidth(sensitivity: Sensitivity | DenseSensitivity, loop: Loop) -> float:
+    def worst(hz: Floats) -> Floats:
+        return sensitivity.norms(loop.open_loop(hz), "correctable").ravel()
+
+    def excess(log_hz: float) -> float:
+        return math.log(worst(np.exp([log_hz])).item() / HALF_POWER)
+
+    sweep = Sweep(loop, sensitivity.eigenvalues)
+    values = np.zeros(0)
+    while len(values) < len(sweep.hz) and not (values > HALF_POWER).any():
+        values = np.r_[values, worst(sweep.hz[len(values) : len(values) + _AT_ONCE])]
+    hz = sweep.hz
+    end = int(np.argmax(np.r_[values > HALF_POWER, True]))
+    if end > 1:  # A resonance may reach −3 dB between two frequencies before that.
+        found = sweep.refined(worst, hz[:end], values[:end], sensitivity.tolerance, HALF_POWER)
+        hz, values = np.r_[found[0], hz[end:]], np.r_[found[1], values[end:]]
+        end = int(np.argmax(np.r_[values > HALF_POWER, True]))
+    if end in (0, len(hz)):
+        return loop.sample_hz / 2 if end else 0.0
+    low, high = np.log(hz[end - 1 : end + 1])
+    if excess(low) >= 0 or excess(high) <= 0:  # by rounding
+        return math.exp(low if excess(low) >= 0 else high)
+    return math.exp(brentq(excess, low, high, xtol=sensitivity.tolerance))
+
+
+def _robustness(effort: Floats, loop: Loop, hz: ArrayLike) -> Floats:
+    with np.errstate(divide="ignore"):
+        margins: Floats = 1 / (controller_size(loop, hz) * effort)
+    return margins
+
+
+def _open_loops(loop: Loop, hz: ArrayLike) -> Complexes:
+    return np.atleast_1d(loop.open_loop(hz))

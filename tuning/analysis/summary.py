@@ -7,16 +7,24 @@ from dataclasses import dataclass, replace
 from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.request import MOST_FOR_ALL_FIGURES
-from tuning.analysis import approximation
-from tuning.analysis.effort import bearable_noise, noise_kicks, peak_effort
-from tuning.analysis.frequency import bandwidth, largest_error, performance_bound
-from tuning.analysis.gershgorin import dominance_ratio, gershgorin_bound
-from tuning.analysis.linalg import norm
+from tuning.analysis import paper
+from tuning.analysis.linalg import norm, sharing
 from tuning.analysis.noise import apparent_noise, measured_matrix
 from tuning.analysis.nyquist import margins
-from tuning.analysis.performance import line_rejection, loss_of, peak, static_rejection_db
+from tuning.analysis.paper import dominance_ratio, gershgorin_bound
+from tuning.analysis.performance import (
+    bandwidth,
+    bearable_noise,
+    largest_error,
+    line_rejection,
+    loss_of,
+    noise_kicks,
+    peak,
+    peak_effort,
+    performance_bound,
+    static_rejection_db,
+)
 from tuning.analysis.sensitivity import DenseSensitivity, sensitivity_of
-from tuning.analysis.sharing import sharing
 from tuning.analysis.stages import StageFigures, stage_figures
 from tuning.analysis.sweep import Sweep
 
@@ -81,17 +89,18 @@ def summarise(design: Design, *, all_figures: bool = False) -> Summary:
 
 
 def _main_figures(design: Design) -> tuple[Summary, Floats]:
-    (response, gain), loop = design.stages[0].weighted_pair(), design.stages[0].alone.loop
+    response, gain = design.stages[0].weighted_pair()
+    loop = design.stages[0].alone.loop
     bpms, correctors = design.gain.bpms, design.gain.correctors
     regularisation = design.regularisation
-    phi = approximation.error_matrix(response, gain, regularisation, design.modes)
-    own, dense = (
-        sensitivity_of(response, gain),
-        DenseSensitivity(response, regularisation, design.modes),
-    )
-    loss, top = loss_of(design.stages[0].alone), peak(own, loop)
+    phi = paper.error_matrix(response, gain, regularisation, design.modes)
+    own = sensitivity_of(response, gain)
+    dense = DenseSensitivity(response, regularisation, design.modes)
+    loss = loss_of(design.stages[0].alone)
+    top = peak(own, loop)
     per_corrector = math.sqrt(len(correctors.used))
-    spare, phi_norm = margins(design.eigenvalues, loop), norm(phi)
+    spare = margins(design.eigenvalues, loop)
+    phi_norm = norm(phi)
     summary = Summary(
         method=design.method,
         symmetry=design.symmetry.name,
@@ -126,22 +135,22 @@ def _main_figures(design: Design) -> tuple[Summary, Floats]:
         power_bounds=dict.fromkeys(_POWERS, math.nan) | {1: phi_norm},
         gain_norm=norm(gain),
         delta_norm=None if regularisation else math.nan,
-        frobenius_error=dict.fromkeys(approximation.ErrorMeasures._fields, math.nan),
+        frobenius_error=dict.fromkeys(paper.ErrorMeasures._fields, math.nan),
     )
     return summary, phi
 
 
 def _with_bounds(summary: Summary, design: Design, phi: Floats) -> Summary:
-    (response, gain), loop = design.stages[0].weighted_pair(), design.stages[0].alone.loop
+    response, gain = design.stages[0].weighted_pair()
+    loop = design.stages[0].alone.loop
     regularisation = design.regularisation
-    own, dense = (
-        sensitivity_of(response, gain),
-        DenseSensitivity(response, regularisation, design.modes),
-    )
-    error, effort = largest_error(own, dense, loop), peak_effort(own, loop)
+    own = sensitivity_of(response, gain)
+    dense = DenseSensitivity(response, regularisation, design.modes)
+    error = largest_error(own, dense, loop)
+    effort = peak_effort(own, loop)
     hz = error.hz or Sweep(loop, own.eigenvalues).hz[0]
     bound = performance_bound(response, gain, loop, hz, regularisation, modes=design.modes)
-    delta = None if regularisation else approximation.approximation_error(response, gain)
+    delta = None if regularisation else paper.approximation_error(response, gain)
     return replace(
         summary,
         performance_error=error.value,
@@ -149,17 +158,18 @@ def _with_bounds(summary: Summary, design: Design, phi: Floats) -> Summary:
         robustness_margin=1 / effort.value if effort.value else math.inf,
         robustness_hz=effort.hz,
         dense_robustness_margin=1 / peak_effort(dense, loop).value,
-        power_bounds={power: approximation.power_bound(phi, power) for power in _POWERS},
+        power_bounds={power: paper.power_bound(phi, power) for power in _POWERS},
         delta_norm=None if delta is None else norm(delta),
     )
 
 
 def _with_asymmetry(summary: Summary, design: Design) -> Summary:
-    symmetry, slots = design.symmetry, approximation.regular_ring(design.stages[0].alone)
-    measures = approximation.error_measures(slots, slots - symmetry.project(slots))
+    symmetry = design.symmetry
+    slots = paper.regular_ring(design.stages[0].alone)
+    measures = paper.error_measures(slots, slots - symmetry.project(slots))
     return replace(
         summary,
-        symmetry_distance=approximation.symmetry_distance(slots, symmetry),
+        symmetry_distance=paper.symmetry_distance(slots, symmetry),
         frobenius_error=measures._asdict(),
         gershgorin_bound=gershgorin_bound(slots, symmetry),
         dominance_ratio=dominance_ratio(slots, symmetry),

@@ -28,7 +28,8 @@ _HALVINGS = 45
 # One pole alone gives 1/8.
 _BULGE = 0.4
 _HIDDEN = 1e-3  # What could rise less than this above the highest is not looked for.
-_ROUNDS, _SPLIT_AT_ONCE = 16, 32
+_ROUNDS = 16
+_SPLIT_AT_ONCE = 32
 _QUARTERS = np.array([0.25, 0.5, 0.75])
 
 
@@ -47,8 +48,10 @@ class Sweep:
     def __init__(self, loop: Loop, *eigenvalues: Complexes | Floats) -> None:
         poles = np.concatenate([*eigenvalues, [1]])
         poles = poles[np.abs(poles + loop.leak) > _NOTHING]  # Those of devices that are set aside.
-        self._loop, self._poles = loop, KDTree(np.c_[poles.real, poles.imag])
-        top, drift = loop.sample_hz / 2, _STATIC * np.abs(poles + loop.leak).min()
+        self._loop = loop
+        self._poles = KDTree(np.c_[poles.real, poles.imag])
+        top = loop.sample_hz / 2
+        drift = _STATIC * np.abs(poles + loop.leak).min()
         lag = loop.delay + 1 / (1 - loop.target_pole)  # in frames
         lowest = min(drift, _STATIC) * loop.sample_hz / (math.tau * lag)
         slow = np.geomspace(lowest, top, 2 + round(math.log10(top / lowest)))

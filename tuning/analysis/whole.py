@@ -18,7 +18,9 @@ from tuning.analysis.sweep import Highest, Sweep
 _A_DECADE = 4  # frequencies, at the least
 _APART = 0.15  # of a frequency
 _NEAR = 0.02  # of the gap round a summit
-_LEVEL, _STATIC, _ROUNDING = 1e-3, 1e-2, 1e-14
+_LEVEL = 1e-3
+_STATIC = 1e-2
+_ROUNDING = 1e-14
 
 
 class Whole:
@@ -30,10 +32,13 @@ class Whole:
     """
 
     def __init__(self, stages: Sequence[Stage], plant: Floats | None = None) -> None:
-        actuators, bpms = Actuators(stages), stages[0].gain.bpms
+        actuators = Actuators(stages)
+        bpms = stages[0].gain.bpms
         plant = actuators.response.matrix if plant is None else plant
-        used, rows = actuators.used, np.sort(bpms.used)
-        self._rows, self._weights = rows, (weights := bpms.factors[rows])
+        used = actuators.used
+        rows = np.sort(bpms.used)
+        self._rows = rows
+        self._weights = (weights := bpms.factors[rows])
         self._slowest_array = sum(not stage.is_rf for stage in stages) - 1
         self._loops = [stage.loop for stage in stages]
         self._frame_hz = stages[0].loop.sample_hz
@@ -72,7 +77,8 @@ class Whole:
             for at, loop in enumerate(self._loops)
             for own in [self.stage_of == at]
         ]
-        lowest, top = min(hz[0] for hz in swept), self._frame_hz / 2
+        lowest = min(hz[0] for hz in swept)
+        top = self._frame_hz / 2
         even = np.geomspace(lowest, top, round(_A_DECADE * math.log10(top / lowest)))
         return thinned(swept[0], even, *swept[1:])
 
@@ -121,6 +127,7 @@ def actuator_at(loop: Loop, frame_hz: float) -> Filter:
 
 def hold(loop: Loop, frame_hz: float, hz: Number) -> Number:
     """A stage's field as all frames see it, over what its own frames see."""
-    frames, turns = round(frame_hz / loop.sample_hz), np.asarray(hz) / frame_hz
+    frames = round(frame_hz / loop.sample_hz)
+    turns = np.asarray(hz) / frame_hz
     held = np.sinc(frames * turns) / np.sinc(turns) * np.exp(-1j * math.pi * (frames - 1) * turns)
     return held * actuator_at(loop, frame_hz)(hz) / loop.actuator(hz)

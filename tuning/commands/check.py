@@ -79,7 +79,7 @@ def _advice(unstable: list["Checked"]) -> str:
 
 
 def _row(checked: "Checked") -> list[str]:
-    from tuning.report.words import loss_text, margin
+    from tuning.words import loss_text, margin
 
     start = [checked.source, f"{checked.difference:.1%}"]
     if not checked.stable:

@@ -6,7 +6,7 @@ from symfb.cli.output import table
 from symfb.design import Design
 from tuning.analysis.summary import Summary
 from tuning.report.stage_words import stage_rows
-from tuning.report.words import lines_text, loop_text, loss_text, noise_text, where
+from tuning.words import lines_text, loop_text, loss_text, noise_text, where
 
 _ON_REQUEST = (
     "Robustness margin",
@@ -18,7 +18,8 @@ _ON_REQUEST = (
 
 
 def describe(design: Design, figures: Summary, output: str) -> str:
-    response, error = design.response, figures.frobenius_error
+    response = design.response
+    error = figures.frobenius_error
     plane = f", plane {response.plane}" if response.plane else ""
     powers = ", ".join(f"{bound:.4f} (k={power})" for power, bound in figures.power_bounds.items())
     rows = {

@@ -13,7 +13,7 @@ from symfb.cli.reading import add_reading_arguments, reading_options
 from tuning.commands.devices import add_device_arguments, device_options
 
 if TYPE_CHECKING:
-    from tuning.structure.selection import Selection, Side
+    from tuning.selection import Selection, Side
 
 EXAMPLE = "symfb inspect ring.mat --plane y"
 
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from symfb.readers import load_planes, load_response
-    from tuning.structure.selection import select
+    from tuning.selection import select
 
     if arguments.plane:
         responses = [load_response(arguments.file, arguments.plane, **reading_options(arguments))]

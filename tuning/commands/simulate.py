@@ -11,7 +11,7 @@ from symfb.cli.flags import add_number
 from symfb.cli.output import add_json_flag, note, one_line, print_result
 from symfb.files import check_output, reading
 from tuning.commands.plants import add_plant_arguments, plant_files, plant_reader
-from tuning.report.simulation.settings import VIBRATION_HZ, Settings, output_format
+from tuning.simulation.settings import VIBRATION_HZ, Settings, output_format
 
 EXAMPLE = "symfb simulate y.npz -o run.html -o curves.csv"
 
@@ -87,11 +87,12 @@ def run(arguments: argparse.Namespace) -> None:
 
     from symfb.readers.numpy import npy
     from tuning.report.limits import load_design
-    from tuning.report.simulation.disturbances import checked_recording
-    from tuning.report.simulation.tables import describe
     from tuning.simulation import save_simulation, simulate
+    from tuning.simulation.disturbances import checked_recording
+    from tuning.simulation.tables import describe
 
-    design, recording = load_design(arguments.design), None
+    design = load_design(arguments.design)
+    recording = None
     plant = read(design) if (read := plant_reader(arguments)) else None
     if arguments.recording is not None:
         with reading(arguments.recording) as file:

@@ -135,7 +135,7 @@ def run(arguments: argparse.Namespace) -> None:
     inputs = arguments.file, *arguments.also, arguments.symmetry.removeprefix("perm:")
     check_output(arguments.output, *inputs, *stage_files(arguments))
 
-    from tuning.analysis.sharing import sharing
+    from tuning.analysis.linalg import sharing
 
     with sharing():
         _design_and_describe(arguments, loop, weights)

@@ -11,19 +11,18 @@ from symfb.design import Design
 from symfb.errors import UnstableDesignError
 from symfb.stability import certify
 from symfb.stage import Stage
-from tuning.analysis.effort import bearable_noise
+from tuning.analysis.linalg import sharing
 from tuning.analysis.noise import apparent_noise
 from tuning.analysis.nyquist import margins
-from tuning.analysis.performance import loss_of, peak, static_rejection_db
+from tuning.analysis.performance import bearable_noise, loss_of, peak, static_rejection_db
 from tuning.analysis.sensitivity import sensitivity_of
-from tuning.analysis.sharing import sharing
 from tuning.analysis.sweep import Highest
 from tuning.analysis.whole import Whole
 from tuning.report.coupling import Coupled, coupled
 from tuning.report.grades import PEAK_DB
-from tuning.report.words import duration, where
 from tuning.stages.ring import Matrices, Ring
 from tuning.structure.plants import Plant
+from tuning.words import duration, where
 
 
 @dataclass(frozen=True)
@@ -121,12 +120,11 @@ def _alone(design: Design, plant: Plant) -> Checked:
             doubling_seconds=1 / growth if growth else math.inf,
             notes=(*plant.notes, *_doubts(design, plant)),
         )
-    moved, loop = _moved(design, plant), design.loop
+    moved = _moved(design, plant)
+    loop = design.loop
     with sharing():
-        own, spare = (
-            sensitivity_of(*moved.stages[0].weighted_pair()),
-            margins(moved.eigenvalues, loop),
-        )
+        own = sensitivity_of(*moved.stages[0].weighted_pair())
+        spare = margins(moved.eigenvalues, loop)
         top = peak(own, loop)
         return replace(
             checked,

@@ -12,7 +12,8 @@ from tuning.report.study import Study
 
 def parts(gain: Gain) -> dict[str, int]:
     """These add up to the gain's coefficients."""
-    rest, sides = gain.rest, (gain.bpms, gain.correctors)
+    rest = gain.rest
+    sides = (gain.bpms, gain.correctors)
     return {
         "blocks": gain.values.size,
         "border": rest.border_columns.size + rest.border_rows.size,
@@ -23,7 +24,8 @@ def parts(gain: Gain) -> dict[str, int]:
 
 def bars(studies: Sequence[Study]) -> Axes:
     axes = chart("Stored coefficients, % of a dense gain's", "Design")
-    letters, left = [study.letter for study in studies], np.zeros(len(studies))
+    letters = [study.letter for study in studies]
+    left = np.zeros(len(studies))
     counts = [parts(study.design.gain) for study in studies]
     dense = np.array([study.summary.dense_coefficients for study in studies])
     axes.barh(letters, 100, 0.6, color=FAINT, alpha=0.4)

@@ -97,7 +97,8 @@ def _margin(loops: tuple[Whole, Whole], crossing: tuple[Floats, Floats]) -> floa
     """An orbit goes to the other plane and back. If each such trip shrinks it, all is stable."""
 
     def trip(hz: float) -> float:
-        there, back = crossing[1] @ loops[0].fields(hz), crossing[0] @ loops[1].fields(hz)
+        there = crossing[1] @ loops[0].fields(hz)
+        back = crossing[0] @ loops[1].fields(hz)
         return spectral_radius(back @ there)
 
     hz = thinned(loops[0].hz, loops[1].hz)
@@ -106,7 +107,8 @@ def _margin(loops: tuple[Whole, Whole], crossing: tuple[Floats, Floats]) -> floa
 
 
 def _check_pair(design: Design, other: Design) -> None:
-    own, theirs = design.response, other.response
+    own = design.response
+    theirs = other.response
     with about("the other plane's design"):
         if own.plane and own.plane == theirs.plane:
             raise InputError(f"is for the {own.plane} plane too")
@@ -140,7 +142,10 @@ def _other_plane(
     design: Design, other: Design, blocks: Sequence[Coupling | None]
 ) -> tuple[Floats, Floats, list[str]]:
     """What its actuators do there and here. Each array takes the blocks that are nearest to it."""
-    left, there, here, notes = [one for one in blocks if one], [], [], []
+    left = [one for one in blocks if one]
+    there = []
+    here = []
+    notes = []
     for stage, name in zip(other.stages, other.actuators.stage_names, strict=True):
         own = stage.response
         alike = [one for one in left if one.other.shape == own.matrix.shape and not stage.is_rf]

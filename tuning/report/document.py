@@ -9,7 +9,7 @@ from string import ascii_uppercase
 from symfb.design import Design
 from symfb.errors import InputError, about
 from symfb.files import PathLike, check_output, writing
-from tuning.analysis.sharing import sharing
+from tuning.analysis.linalg import sharing
 from tuning.report import markup
 from tuning.report.charts import COLOURS, drawing
 from tuning.report.check import array_on, stable_ring

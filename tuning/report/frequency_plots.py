@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from tuning.report.charts import DENSE, FREQUENCY, chart, legend, log_scale
 from tuning.report.study import Study
-from tuning.report.words import with_unit
+from tuning.words import with_unit
 
 Curve = Literal["worst_db", "correctable_db", "kicks_db"]
 

@@ -9,7 +9,8 @@ MOST_DESIGNS = 8
 
 
 def check_size(design: Design) -> None:
-    bpms, correctors = design.response.bpms, max(one.response.correctors for one in design.stages)
+    bpms = design.response.bpms
+    correctors = max(one.response.correctors for one in design.stages)
     if max(bpms, correctors) > MOST_DEVICES:
         raise InputError(
             f"the design is {bpms} x {correctors}, past the limit of {MOST_DEVICES} devices a side "

@@ -9,14 +9,22 @@ from matplotlib.collections import PolyCollection
 from symfb.arrays import Floats
 from symfb.symmetry import Symmetry
 from tuning.analysis.gains import dense_modes, inverted
-from tuning.report.charts import ALARM, DENSE, chart, legend, log_scale
-from tuning.report.images import magnitude_image, signed_image
+from tuning.report.charts import (
+    ALARM,
+    DENSE,
+    chart,
+    legend,
+    log_scale,
+    magnitude_image,
+    signed_image,
+)
 from tuning.report.study import Study
-from tuning.report.words import with_unit
+from tuning.words import with_unit
 
 _NO_SYMMETRY = "None: this design assumes no symmetry."
 _MOST_OUTLINES = 64
-_BPM, _CORRECTOR = "BPM, from 0", "Corrector, from 0"
+_BPM = "BPM, from 0"
+_CORRECTOR = "Corrector, from 0"
 
 
 def response(study: Study) -> Axes:
@@ -67,7 +75,8 @@ def gain(study: Study) -> Axes:
 
 
 def singular_values(study: Study) -> Axes:
-    ring, matrix = study.design.response, study.pair[0]
+    ring = study.design.response
+    matrix = study.pair[0]
     axes = chart("Mode, from 0", with_unit("Singular value", ring.orbit_unit, ring.kick_unit))
     sigma = dense_modes(matrix)[0]
     axes.plot(sigma, ".-", color=study.colour, label="R")
@@ -101,7 +110,8 @@ def _count_along(axes: Axes) -> None:
 
 
 def _blocks(symmetry: Symmetry, matrix: Floats, x_label: str, y_label: str) -> Axes:
-    axes, outlines = magnitude_image(symmetry.transform(matrix), x_label, y_label), []
+    axes = magnitude_image(symmetry.transform(matrix), x_label, y_label)
+    outlines = []
     for mode, _, _ in symmetry.blocks if len(symmetry.blocks) <= _MOST_OUTLINES else ():
         # A complex block mixes its cosines and sines. A mirror keeps them apart.
         parts = [(0, 1)] if mode.kind == "complex" else [(p, p) for p in range(mode.parts)]

@@ -6,13 +6,12 @@ from xml.etree.ElementTree import Element
 from matplotlib.axes import Axes
 
 from tuning.report import cost, frequency_plots, markup, matrix_plots, stability_plots, tables
-from tuning.report.charts import svg
-from tuning.report.images import MOST_PIXELS
+from tuning.report.charts import MOST_PIXELS, svg
 from tuning.report.markup import Content, tag
 from tuning.report.stage_section import stage_section
 from tuning.report.study import Study
 from tuning.report.verdict import Verdict
-from tuning.report.words import ring_text
+from tuning.words import ring_text
 
 Plots = Mapping[str, Callable[[Study], Axes | str]]
 

@@ -9,7 +9,7 @@ from symfb.arrays import Complexes
 from tuning.analysis.nyquist import locus_frequencies, stability_boundary
 from tuning.report.charts import ALARM, DENSE, chart
 from tuning.report.study import Study
-from tuning.report.words import rounded
+from tuning.words import rounded
 
 MOST_LOCI = 24
 _CIRCLE = np.exp(1j * np.linspace(0, 2 * np.pi, 181))
@@ -34,7 +34,8 @@ def phi_eigenvalues(study: Study) -> Axes | str:
 
 
 def stable_region(study: Study) -> Axes:
-    eigenvalues, edge = study.design.eigenvalues, stability_boundary(study.design.loop)
+    eigenvalues = study.design.eigenvalues
+    edge = stability_boundary(study.design.loop)
     right = max(1.0, eigenvalues.real.max())
     right = edge.real.max() if edge.real.max() < 3.5 * right else 1.5 * right
     left = min(0.0, eigenvalues.real.min())
@@ -49,7 +50,8 @@ def stable_region(study: Study) -> Axes:
 
 
 def nyquist(study: Study) -> Axes:
-    axes, loop = _plane(-0.55, 1.5), study.design.loop
+    axes = _plane(-0.55, 1.5)
+    loop = study.design.loop
     open_loop = loop.open_loop(locus_frequencies(loop))
     _draw(axes, _CIRCLE, ":", color=DENSE, linewidth=0.8)
     for eigenvalue in chosen_loci(study.design.eigenvalues, open_loop):
@@ -67,7 +69,8 @@ def nyquist(study: Study) -> Axes:
 def chosen_loci(eigenvalues: Complexes, open_loop: Complexes) -> Complexes:
     """The eigenvalue whose locus comes nearest to −1, then each time the one most unlike those."""
     nearest = np.argmin([np.abs(1 + eigenvalue * open_loop).min() for eigenvalue in eigenvalues])
-    chosen, distance = [eigenvalues[nearest]], np.abs(eigenvalues - eigenvalues[nearest])
+    chosen = [eigenvalues[nearest]]
+    distance = np.abs(eigenvalues - eigenvalues[nearest])
     while len(chosen) < MOST_LOCI and distance.max() > 1e-3:
         chosen.append(eigenvalues[distance.argmax()])
         distance = np.minimum(distance, np.abs(eigenvalues - chosen[-1]))

@@ -11,7 +11,7 @@ from tuning.report.markup import tag
 from tuning.report.stage_words import stage_rows
 from tuning.report.study import Study
 from tuning.report.whole_study import WholeStudy
-from tuning.report.words import loss_text
+from tuning.words import loss_text
 
 _BELOW_THE_SLOWEST = 1e-2  # of the lowest corner: where the plots begin
 
@@ -56,7 +56,8 @@ def _parts(study: Study, whole: WholeStudy) -> Iterator[Element]:
 
 
 def _chart(whole: WholeStudy, label: str, lowest: float = 0.0) -> tuple[Axes, slice]:
-    design, hz = whole.ring.design, whole.loop.hz
+    design = whole.ring.design
+    hz = whole.loop.hz
     corners = [one.loop.washout_hz or one.loop.bandwidth_hz for one in design.stages]
     lowest = lowest or min(_BELOW_THE_SLOWEST * min(corners), whole.peak.hz or hz[-1])
     return chart(FREQUENCY, label, log_x=True), slice(int(hz.searchsorted(lowest)), None)

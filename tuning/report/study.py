@@ -10,11 +10,9 @@ import numpy as np
 from symfb.arrays import Complexes, Floats
 from symfb.design import Design
 from symfb.request import REGULARISATION
-from tuning.analysis.approximation import error_matrix, regular_ring
-from tuning.analysis.effort import noise_kicks
-from tuning.analysis.frequency import Curves, curves
 from tuning.analysis.nyquist import margins
-from tuning.analysis.performance import peak
+from tuning.analysis.paper import error_matrix, regular_ring
+from tuning.analysis.performance import Curves, curves, noise_kicks, peak
 from tuning.analysis.sensitivity import DenseSensitivity, sensitivity_of
 from tuning.analysis.stages import StageFigures, stage_figures
 from tuning.analysis.summary import Summary, summarise
@@ -102,7 +100,8 @@ class Study:
     @cached_property
     def hz(self) -> Floats:
         """Down to the slowest mode, with every resonance, and where each figure is at its worst."""
-        loop, figures = self.design.loop, self.summary
+        loop = self.design.loop
+        figures = self.summary
         corner = min(loop.bandwidth_hz, loop.sample_hz / (loop.delay + 1))
         marks = [figures.peak_hz, figures.loss_hz, figures.robustness_hz]
         swept = Sweep(loop, self.design.eigenvalues).hz

@@ -13,7 +13,7 @@ from symfb.request import Request
 from tuning.analysis.linalg import norm
 from tuning.report.cost import parts
 from tuning.report.study import Study
-from tuning.report.words import (
+from tuning.words import (
     counted,
     duration,
     lines_text,
@@ -90,7 +90,8 @@ def _part(name: str) -> Callable[[Study], str]:
 
 def _devices(study: Study, axis: int, indices: Iterable[int], values: Iterable[str] = ()) -> str:
     response = study.design.response
-    names, extras = (response.bpm_names, response.corrector_names)[axis], iter(values)
+    names = (response.bpm_names, response.corrector_names)[axis]
+    extras = iter(values)
     items = [f"{i}{f' {names[i]}' if names else ''}{next(extras, '')}" for i in indices]
     more = f", and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
     return ", ".join(items[:_MOST_LISTED]) + more

@@ -20,8 +20,8 @@ from tuning.report.grades import (
 )
 from tuning.report.study import Study
 from tuning.report.whole_study import WholeStudy
-from tuning.report.words import counted, duration, lines_text, margin, noise_text, rounded, where
 from tuning.synthesis.specification import MOST_EFFORT, SLOW
+from tuning.words import counted, duration, lines_text, margin, noise_text, rounded, where
 
 HEADLINES: dict[Grade, str] = {
     "good": "Stable and sound",
@@ -112,7 +112,8 @@ def _choice(group: Sequence[tuple[Study, Verdict]]) -> str:
         if grade == "good"
         else f"none is sound. The cheapest with the best verdict is {best.letter} ({best.name})."
     )
-    own, most = best.summary.worst_bandwidth_hz, fastest.summary.worst_bandwidth_hz
+    own = best.summary.worst_bandwidth_hz
+    most = fastest.summary.worst_bandwidth_hz
     if most > 1.1 * own:
         text += (
             f" {fastest.letter} is faster in the slowest direction: {rounded(most)} Hz against "
@@ -143,7 +144,9 @@ def _all_findings(study: Study) -> Iterator[Remark]:
 
 
 def _of_the_whole(study: Study, whole: WholeStudy) -> Iterator[Remark]:
-    design, top, cost = whole.ring.design, whole.peak, whole.cost
+    design = whole.ring.design
+    top = whole.peak
+    cost = whole.cost
     saving = sum(one.dense_coefficients for one in study.stages) / design.coefficients
     yield Remark(
         "good",
@@ -151,7 +154,8 @@ def _of_the_whole(study: Study, whole: WholeStudy) -> Iterator[Remark]:
         f"store {counted(design.coefficients, 'coefficient')}, where dense gains have {saving:.1f} "
         "times as many.",
     )
-    grade, above = at_most(top.db, PEAK_DB), whole.cost_above_hz
+    grade = at_most(top.db, PEAK_DB)
+    above = whole.cost_above_hz
     start = f"Above {above:.2g} Hz, typical" if above else "Typical"
     advice = "" if grade == "good" else " The stages' peaks add up, so lower a bandwidth."
     yield Remark(
@@ -185,8 +189,10 @@ def _findings(study: Study) -> Iterator[Remark]:
 
 
 def _loss(study: Study) -> Remark:
-    figures, tolerance = study.summary, study.design.stages[0].request.max_loss_db
-    loss, stored = figures.loss_db, counted(figures.coefficients, "coefficient")
+    figures = study.summary
+    tolerance = study.design.stages[0].request.max_loss_db
+    loss = figures.loss_db
+    stored = counted(figures.coefficients, "coefficient")
     if not study.has_symmetry and abs(loss) < UNSEEN_DB:
         return Remark("good", f"It is the dense design, and stores {stored}.")
     saving = figures.dense_coefficients / figures.coefficients
@@ -204,7 +210,9 @@ def _rejection(study: Study) -> Iterator[Remark]:
     broad = np.ones(len(study.hz), bool)  # The lines have remarks of their own.
     for line, width in study.design.loop.line_widths.items():
         broad &= np.abs(study.hz - line) > 4 * width
-    hz, kicks_db, figures = study.hz[broad], study.curves.kicks_db[broad], study.summary
+    hz = study.hz[broad]
+    kicks_db = study.curves.kicks_db[broad]
+    figures = study.summary
     best = -float(kicks_db.min())
     grade = at_least(best, _LEAST_REJECTION_DB)
     if grade == "good":
@@ -294,7 +302,8 @@ def _noise(study: Study) -> Remark:
 
 
 def _compromises(study: Study) -> Iterator[Remark]:
-    design, static = study.design, f"{study.summary.static_rejection_db:z.0f} dB"
+    design = study.design
+    static = f"{study.summary.static_rejection_db:z.0f} dB"
     rings: Any = design.report.get("rings", {})
     if others := rings.get("proven_on"):
         yield Remark("good", f"It is also proven stable on {' and on '.join(map(str, others))}.")
@@ -311,7 +320,8 @@ def _compromises(study: Study) -> Iterator[Remark]:
 def _margins(study: Study) -> Remark:
     gain, phase = study.summary.gain_margin_db, study.summary.phase_margin_deg
     grades = at_least(gain, _GAIN_MARGIN_DB), at_least(phase, _PHASE_MARGIN_DEG)
-    grade, spare = worst(*grades), study.delay_margin_seconds
+    grade = worst(*grades)
+    spare = study.delay_margin_seconds
     text = (
         f"Its margins are {'ample' if grade == 'good' else 'thin'}: {margin(gain, 'dB')} in gain "
         f"and {margin(phase, 'degrees')} in phase."

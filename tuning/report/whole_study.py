@@ -46,7 +46,8 @@ class WholeStudy:
     def dense_curves(self) -> WholeCurves:
         """Of the first array alone, with the dense gain for this ring and no washout."""
         design = self.ring.design
-        first, plant = design.stages[0], self.ring.matrix[:, design.actuators.spans[0]]
+        first = design.stages[0]
+        plant = self.ring.matrix[:, design.actuators.spans[0]]
         weighted = plant * np.outer(first.gain.bpms.factors, first.gain.correctors.factors)
         gain = first.gain.as_dense(dense_gain(weighted, design.regularisation, design.modes))
         return whole_curves(
@@ -58,7 +59,8 @@ class WholeStudy:
         """The RF's answer to a change of the circumference. It sees no other stage."""
         if not (rf := self.ring.design.rf) or rf.is_unmeasured:
             return None
-        hz, frame_hz = self.loop.hz, self.ring.design.loop.sample_hz
+        hz = self.loop.hz
+        frame_hz = self.ring.design.loop.sample_hz
         gain = rf.loop.open_loop(hz) * (rf.gain.matrix() @ self.ring.matrix[:, -1]).item()
         return np.asarray(np.abs(hold(rf.loop, frame_hz, hz) * gain / (1 + gain)))
 
@@ -70,7 +72,8 @@ class WholeStudy:
     def cost(self) -> Highest:
         """The most that random kicks are worse than with dense alone, from `cost_above_hz` on."""
         own, dense = (10 ** (one.kicks_db / 20) for one in (self.curves, self.dense_curves))
-        hz, worse = self.loop.hz, own / np.maximum(dense, GONE)
+        hz = self.loop.hz
+        worse = own / np.maximum(dense, GONE)
         at = np.where(hz >= self.cost_above_hz, worse, 0).argmax()
         return Highest(float(worse[at]), float(hz[at]))
 
@@ -95,10 +98,12 @@ class WholeStudy:
 
 
 def whole_curves(loop: Whole, hz: Floats) -> WholeCurves:
-    kicks, rows = loop.plant[:, loop.stage_of == 0], []
+    kicks = loop.plant[:, loop.stage_of == 0]
+    rows = []
     for frequency in hz:
         fields = loop.fields(frequency)
-        sensitivity, answers = loop.sensitivity(frequency, fields), fields @ kicks
+        sensitivity = loop.sensitivity(frequency, fields)
+        answers = fields @ kicks
         # Which stage holds the answer shows in the orbit that its fields make.
         orbits = [
             loop.plant[:, loop.stage_of == at] @ answers[loop.stage_of == at]

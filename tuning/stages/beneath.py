@@ -17,10 +17,9 @@ from symfb.readers import load_dispersion, own_dispersion
 from symfb.readers.names import listing
 from symfb.response import Response
 from symfb.stage import Stage, check_same_bpms, period
-from tuning.stages.rf import rf_loop, rf_stage
-from tuning.stages.stacking import default_washout_hz, restacked, stacked
-from tuning.structure.selection import Selection, select
-from tuning.synthesis.array import tuned_again
+from tuning.array import tuned_again
+from tuning.selection import Selection, select
+from tuning.stages.stacking import default_washout_hz, restacked, rf_loop, rf_stage, stacked
 from tuning.synthesis.tracker import Progress
 
 Dispersion = Response | PathLike | ArrayLike
@@ -61,14 +60,17 @@ class Beneath:
                 )
         elif washout_hz is not None:
             raise SettingError("washout_hz", "is for an array over another")
-        self.selection, self._washout_hz = selection, washout_hz or 0.0
+        self.selection = selection
+        self._washout_hz = washout_hz or 0.0
         self._rf = self._planned_rf(rf, below.slowest_array.loop if below else loop, rf_settings)
 
     def under(self, array: Stage, progress: Progress | None) -> Design:
         """The whole design. The arrays below are tuned again if they lose more BPMs."""
         if not self._below:
             return Design((array, rf_stage(array, *self._rf)) if self._rf else (array,))
-        aside, below, rf = array.gain.bpms.set_aside.tolist(), self._below, self._below.rf
+        aside = array.gain.bpms.set_aside.tolist()
+        below = self._below
+        rf = self._below.rf
         if aside != below.gain.bpms.set_aside.tolist():
             arrays = [
                 tuned_again(one, aside, one.gain.correctors.set_aside.tolist(), progress)
@@ -161,7 +163,8 @@ def _check_room(below: Design, loop: Loop) -> None:
 
 def _order(own: Response, below: Response) -> Indices:
     """Where this matrix has each BPM of the design below."""
-    ours, theirs = own.bpm_names, below.bpm_names
+    ours = own.bpm_names
+    theirs = below.bpm_names
     if not (ours and theirs) or ours == theirs:
         return np.arange(own.bpms)
     name = own.source or "this matrix"

@@ -53,17 +53,21 @@ def cheap_effect(array: Stage, loop: Loop, below: Design) -> Gain | None:
         return effect if all(_is_small(error @ one) for one in fields) else None
 
     options = [Arrangement(weighted, one, correctors, bpms) for one in _parts(gain.symmetry)]
-    best, to_beat, fits = None, len(bpms.used) * len(correctors.used), []
+    best = None
+    to_beat = len(bpms.used) * len(correctors.used)
+    fits = []
     for option in sorted(options, key=Arrangement.coefficients):
         if option.coefficients() < to_beat:
             fits.append((option, fit := Fit(option, response, metrics)))
             if effect := good_effect(fit, 0):
-                best, to_beat = effect, math.ceil(_WORTH_A_REST * effect.coefficients)
+                best = effect
+                to_beat = math.ceil(_WORTH_A_REST * effect.coefficients)
     for option, fit in reversed(fits):
         base = option.coefficients()
         most = (to_beat - 1 - base) // (option.coefficients(1) - base)
         if effect := _of_least_rank(partial(good_effect, fit), most):
-            best, to_beat = effect, effect.coefficients
+            best = effect
+            to_beat = effect.coefficients
     return best and replace(best, placements=(_undone(gain.correctors), _undone(gain.bpms)))
 
 
@@ -109,7 +113,8 @@ def _is_small(error: Complexes) -> bool:
 
 def _of_least_rank(good_effect: Callable[[int], Gain | None], most: int) -> Gain | None:
     """From 1 to `most`, by bisection."""
-    failed, rank = 0, most
+    failed = 0
+    rank = most
     if not (best := most > 0 and good_effect(most)):
         return None
     while rank - failed > 1:

@@ -38,7 +38,8 @@ class Ring:
         for one in sorted(given, key=lambda one: one.correctors > 1):
             for at, plant in _fitting(design, one).items():
                 if at in plants and not (design.stages[at].is_rf and one.correctors > 1):
-                    first, name = plants[at].response.source, design.actuators.stage_names[at]
+                    first = plants[at].response.source
+                    name = design.actuators.stage_names[at]
                     raise InputError(f"{first} and {one.source} both fit the stage {name}")
                 plants.setdefault(at, plant)
         return cls(design, dict(sorted(plants.items())), source)
@@ -79,7 +80,9 @@ class Ring:
     @cached_property
     def certificates(self) -> dict[tuple[str, ...], Certificate]:
         """For each choice of stages, by their names. The whole comes last."""
-        stages, actuators, found = self.design.stages, self.design.actuators, {}
+        stages = self.design.stages
+        actuators = self.design.actuators
+        found = {}
         for choice in choices(len(stages)):
             plant = np.hstack([self.matrix[:, actuators.spans[at]] for at in choice])
             is_own = not self.absent_bpms and self.plants.keys().isdisjoint(choice)
@@ -104,7 +107,8 @@ def listed(matrices: Matrices) -> list[Response]:
 def _fitting(design: Design, other: Response) -> dict[int, Plant]:
     if len(design.stages) == 1:
         return {0: Plant.of(other, design.stages[0])}
-    last, arrays = len(design.stages) - 1, design.arrays
+    last = len(design.stages) - 1
+    arrays = design.arrays
     widths = [layer.response.correctors for layer in arrays]
     if design.rf and other.correctors == 1 and 1 not in widths:
         return {last: _rf_plant(design.rf, replace(other, rf=other.matrix[:, 0]))}
@@ -127,7 +131,8 @@ def _fitting(design: Design, other: Response) -> dict[int, Plant]:
 
 def _nearest(design: Design, arrays: Sequence[Stage], other: Response) -> dict[int, Plant]:
     """Where it has the named correctors of several arrays, it stands for each of them."""
-    fits, failures = {}, []
+    fits = {}
+    failures = []
     for at, (layer, name) in enumerate(zip(arrays, design.actuators.stage_names, strict=False)):
         try:
             fits[at] = Plant.of(_without_the_others(other, layer, arrays), layer)
@@ -137,17 +142,20 @@ def _nearest(design: Design, arrays: Sequence[Stage], other: Response) -> dict[i
             failures.append(f"as {name}, {error}")
     if not fits:
         raise InputError("; ".join(failures))
-    plants, taken = dict[int, Plant](), set[str]()
+    plants = dict[int, Plant]()
+    taken = set[str]()
     for at, plant in sorted(fits.items(), key=lambda item: item[1].difference):
         names = arrays[at].response.corrector_names
         if not plants or (other.corrector_names and names and taken and taken.isdisjoint(names)):
-            plants[at], taken = plant, taken | {*names}
+            plants[at] = plant
+            taken = taken | {*names}
     return plants
 
 
 def _without_the_others(other: Response, array: Stage, arrays: Sequence[Stage]) -> Response:
     """The correctors of other arrays are no sign of another ring."""
-    names, own = other.corrector_names, set(array.response.corrector_names)
+    names = other.corrector_names
+    own = set(array.response.corrector_names)
     theirs = {name for one in arrays for name in one.response.corrector_names} - own
     if own.isdisjoint(names) or theirs.isdisjoint(names):
         return other
@@ -169,7 +177,8 @@ def _columns(joined: Response, kept: Sequence[int]) -> Response:
 def _rf_plant(rf: Stage, other: Response) -> Plant:
     from symfb.readers.dispersion import fitted
 
-    own, used = rf.response, rf.gain.bpms.used
+    own = rf.response
+    used = rf.gain.bpms.used
     like = replace(own, matrix=np.ones((own.bpms, 1)), flagged_bpms=(*rf.gain.bpms.set_aside,))
     with about(other.source or "the other matrix"):
         found = fitted(other, like)

@@ -10,14 +10,13 @@ from symfb.arrays import Floats, Indices
 from symfb.placement import EMPTY, Placement
 from symfb.symmetry import Action, Symmetry
 from symfb.symmetry.kinds import cell_counts
-from tuning.analysis.approximation import in_slots
 from tuning.analysis.gains import nearest_symmetric
-from tuning.structure import orbits
-from tuning.structure.matching import Match, find_matches
-from tuning.structure.vacancies import with_vacancies_filled
-from tuning.structure.views import Views
+from tuning.analysis.paper import in_slots
+from tuning.structure.cells import cell_tables, mirror_of, retabulate, with_vacancies_filled
+from tuning.structure.matching import Match, Views, find_matches
 
-_TIGHT, _LOOSE = 0.03, 0.3
+_TIGHT = 0.03
+_LOOSE = 0.3
 _LEAST_FILLED = 0.6
 _FEWEST_DEVICES = 4
 
@@ -102,13 +101,13 @@ def _cell_structures(
         done |= fewer
         # Only in the plain view does a missing device leave its neighbours as they were.
         for view, tolerance in ((match.view, _TIGHT), (match.view, _LOOSE), (views.plain, _LOOSE)):
-            if not (tables := orbits.cell_tables(view, match, tolerance)):
+            if not (tables := cell_tables(view, match, tolerance)):
                 continue
             yield (name := "cs" if match.reverses else f"bc:{match.order}"), tables
             if tolerance == _TIGHT and (fuller := with_vacancies_filled(view, *tables)):
                 yield name, fuller
             for cells in fewer:
-                if wider := orbits.retabulate(view, tables[1].reshape(cells, -1), tolerance):
+                if wider := retabulate(view, tables[1].reshape(cells, -1), tolerance):
                     yield f"bc:{cells}", wider
 
 
@@ -120,7 +119,7 @@ def _symmetries(
 
     yield (plain := Symmetry(name, *map(action, tables))), *tables
     for match in mirrors if name != "cs" else ():
-        bpms, correctors = map(orbits.mirror_of, tables, (match.bpms, match.correctors))
+        bpms, correctors = map(mirror_of, tables, (match.bpms, match.correctors))
         if bpms and correctors:
             symmetry = Symmetry(name.replace("bc", "bc-cs"), action(*bpms), action(*correctors))
             if symmetry.coefficients < plain.coefficients:

@@ -87,15 +87,18 @@ def estimate(
         if noise * math.sqrt(arrangement.coefficients() / present.sum()) >= most:
             break
         if found := _averaged(arrangement, noise, most):
-            best, most = found, found.noise_left
+            best = found
+            most = found.noise_left
     return best
 
 
 def _averaged(arrangement: Arrangement, noise: float, most: float) -> Estimate | None:
     """None unless it leaves less error than `most`."""
-    matrix, present = arrangement.matrix, is_present(arrangement.matrix)
+    matrix = arrangement.matrix
+    present = is_present(arrangement.matrix)
     regular = np.ix_(arrangement.bpms.regular, arrangement.correctors.regular)
-    entries, (rows, columns) = int(present.sum()), matrix[regular].shape
+    entries = int(present.sum())
+    rows, columns = matrix[regular].shape
     spare = 1 - arrangement.symmetry.coefficients / (rows * columns)
     if spare <= 0:
         return None
@@ -109,7 +112,8 @@ def _averaged(arrangement: Arrangement, noise: float, most: float) -> Estimate |
         unknowns = arrangement.coefficients(rank) - rank**2
         if noise * math.sqrt(unknowns / entries) >= 1.2 * most or unknowns >= entries:
             return None
-        left, right = left[:, :rank], right[:rank]
+        left = left[:, :rank]
+        right = right[:rank]
         odd[regular] = left * sigma[:rank] @ right
         if not rank:
             break

@@ -5,10 +5,11 @@ eliminated exactly. Conjugate gradients for the symmetric part then alternate wi
 for the low-rank rest.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, solve_triangular
+from scipy.linalg import eigh, orth, solve_triangular
 
 from symfb.arrays import Floats
 from symfb.gain import Gain, Irregular
@@ -22,6 +23,8 @@ _CG_STEPS = 6
 _SETTLED = 0.01
 _LEAST_DAMPING = 1e-6
 _LEAST_LOOP_GAIN = 1e-4
+
+_ZERO = 1e-10
 
 
 class Emphasis(NamedTuple):
@@ -69,7 +72,8 @@ class _Side:
     """One side's metric over its regular devices, once the border has made up for what it can."""
 
     def __init__(self, metric: Floats, placement: Placement, action: Action) -> None:
-        metric, count = metric[np.ix_(placement.used, placement.used)], len(placement.regular)
+        metric = metric[np.ix_(placement.used, placement.used)]
+        count = len(placement.regular)
         self.make_up = np.linalg.solve(metric[count:, count:], metric[count:, :count])
         self.metric = metric[:count, :count] - metric[:count, count:] @ self.make_up
         self.root = np.linalg.cholesky(self.metric)
@@ -81,7 +85,8 @@ class _Side:
 class Fit:
     def __init__(self, arrangement: Arrangement, dense: Floats, metrics: Metrics) -> None:
         """`dense` is the gain to come near."""
-        self._arrangement, symmetry = arrangement, arrangement.symmetry
+        self._arrangement = arrangement
+        symmetry = arrangement.symmetry
         bpms, correctors = arrangement.bpms, arrangement.correctors
         self.name = symmetry.name
         self._gains = symmetry.transposed()
@@ -97,7 +102,8 @@ class Fit:
         self._start = self._project(self._target) / np.where(share > 0, share, 1)
 
     def gain(self, rank: int) -> Gain:
-        symmetric, last = self._start, np.inf
+        symmetric = self._start
+        last = np.inf
         orbits = self._strongest(self._target - symmetric[self._filled], rank)[0]
         for _ in range(_ALTERNATIONS):
             symmetric = self._improve(symmetric, orbits)
@@ -105,7 +111,8 @@ class Fit:
             if misfit >= (1 - _SETTLED) * last:
                 break
             last = misfit
-        rest, root = self._target - symmetric[self._filled], self._readings.root
+        rest = self._target - symmetric[self._filled]
+        root = self._readings.root
         left = rest @ (root @ orbits)
         right = solve_triangular(root, orbits, trans="T", lower=True).T
         missed = rest - left @ right
@@ -139,9 +146,11 @@ class Fit:
             return self._project(self._kicks.metric @ error @ readings)
 
         residual = pull(self._target - symmetric[self._filled])
-        direction, size = np.zeros_like(residual), np.inf
+        direction = np.zeros_like(residual)
+        size = np.inf
         for _ in range(_CG_STEPS):
-            shaped, last = self._precondition(residual), size
+            shaped = self._precondition(residual)
+            last = size
             size = float(np.vdot(residual, shaped))
             direction = shaped + size / last * direction
             pushed = pull(direction[self._filled])
@@ -162,3 +171,30 @@ class Fit:
         slots = np.zeros(self._gains.shape)
         slots[self._filled] = regular
         return self._gains.project(slots)
+
+
+def repaired(gain: Gain, response: Floats, dense: Floats) -> Gain:
+    """Give weak modes of the wrong sign the dense gain's eigenvalues, for one rank each.
+
+    The change maps into their invariant subspace, so it moves no other eigenvalue of K R. Weak
+    modes hardly show in the orbit, so it costs next to no performance.
+    """
+    bpms = gain.bpms
+    correctors = gain.correctors
+    rest = gain.rest
+    matrix = gain.matrix()
+    eigenvalues, vectors = np.linalg.eig(matrix @ response)
+    wrong = vectors[:, (eigenvalues.real < 0) & (np.abs(eigenvalues) > _ZERO)]
+    if not wrong.size:
+        return gain
+    kicks = orth(np.hstack([wrong.real, wrong.imag]), rcond=1e-8)
+    orbits = response @ kicks
+    readings = kicks.T @ (dense - matrix) @ orbits @ np.linalg.pinv(orbits)
+    change = kicks @ readings
+    irregular = Irregular(
+        rest.border_columns + change[np.ix_(correctors.used, bpms.border)],
+        rest.border_rows + change[np.ix_(correctors.border, bpms.regular)],
+        np.hstack([rest.left, kicks[correctors.regular]]),
+        np.vstack([rest.right, readings[:, bpms.regular]]),
+    )
+    return replace(gain, irregular=irregular)

@@ -9,6 +9,7 @@ nor their names are used.
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -16,7 +17,7 @@ from scipy.spatial.distance import cdist
 
 from symfb.arrays import Floats, Indices
 from symfb.placement import EMPTY
-from tuning.structure.views import Views, distances
+from tuning.analysis.noise import places_round_the_ring
 
 _ROUNDS = 15
 _WORST_ERROR = 0.35
@@ -28,6 +29,71 @@ _MOST_AXES = 48
 _ANCHORS = 2
 _TWINS = 16
 _FEW_DEVICES = 48
+
+
+class Views:
+    """Functions of a response matrix that have all its symmetries, and show them better.
+
+    Each keeps the singular vectors and changes the singular values. No device may be dead.
+    """
+
+    def __init__(self, matrix: Floats) -> None:
+        self.plain: Floats = matrix / np.abs(matrix).max()
+        self._left, self._sigma, self._right = np.linalg.svd(self.plain, full_matrices=False)
+
+    @cached_property
+    def levelled(self) -> Floats:
+        """With the strongest orbits cut down, for they do not tell one wave from the next."""
+        return self._with(np.minimum(self._sigma, self._sigma_at(0.05)))
+
+    @cached_property
+    def local(self) -> Floats:
+        """A damped inverse. It links only near devices, so a phase error elsewhere spares it."""
+        return self._with(self._inverse(0.12))
+
+    @cached_property
+    def places(self) -> Floats:
+        """How far round the ring each BPM is, from 0 to 1."""
+        angles = places_round_the_ring(self._left, self._sigma, self._right)[0]
+        return np.argsort(np.argsort(angles)) / len(angles)
+
+    @cached_property
+    def characters(self) -> Floats:
+        """Numbers that a BPM shares with its images: its part in the strong and the weak modes."""
+        inverses = np.array([self._inverse(share) for share in (0.06, 0.12, 0.25, 0.5)])
+        shares: Floats = self._left**2 @ np.vstack([inverses**2, inverses * self._sigma]).T
+        return np.log(shares + 1e-300)
+
+    def seen_from(self, anchor: int) -> Floats:
+        """Numbers that a BPM shares with its image, as seen from an anchor and from its image."""
+        weights = np.power.outer(self._sigma / self._sigma[0], (2, 1, 0.5, 0.1))
+        weights /= np.linalg.norm(weights, axis=0)
+        own = np.sqrt(self._left**2 @ weights**2)
+        return np.hstack(
+            [self._left @ (weights * self._left[anchor, :, None]), own - own.mean(axis=0)]
+        )
+
+    def _inverse(self, share: float) -> Floats:
+        inverse: Floats = self._sigma / (self._sigma**2 + self._sigma_at(share) ** 2)
+        return inverse
+
+    def _sigma_at(self, share: float) -> float:
+        return float(max(self._sigma[int(share * len(self._sigma))], 1e-6 * self._sigma[0]))
+
+    def _with(self, sigma: Floats) -> Floats:
+        view: Floats = self._left * (sigma / sigma.max()) @ self._right
+        return view
+
+
+def distances(these: Floats, those: Floats) -> Floats:
+    """Between each pair of rows: ‖a − b‖ / √(‖a‖² + ‖b‖²)."""
+    total = np.add.outer(np.sum(these**2, axis=1), np.sum(those**2, axis=1))
+    total += np.finfo(total.dtype).tiny
+    between: Floats = -2 * these @ those.T
+    between /= total  # In place, for new arrays of this size cost more than the product.
+    between += 1
+    np.sqrt(np.maximum(between, 0, out=between), out=between)
+    return between
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +128,8 @@ class _Matcher:
         self._unlike = np.minimum(unlike / (np.median(unlike) or 1), 1)
 
     def rotations(self) -> Iterator[Match]:
-        last_step, known = np.inf, 1
+        last_step = np.inf
+        known = 1
         for cells in range(2, min(self._views.plain.shape) + 1):
             # Guesses less than a device apart end in the same match, and the cell count is a
             # multiple of any that is beyond doubt.
@@ -108,15 +175,18 @@ class _Matcher:
 
     def _turns_once(self, match: Match) -> bool:
         """A wrong match also makes cycles, but they wind round the ring many times."""
-        places, matched = self._views.places, match.bpms != EMPTY
+        places = self._views.places
+        matched = match.bpms != EMPTY
         step = np.median((places[match.bpms] - places)[matched] % 1)
         return bool(abs(step * match.order - 1) < 0.3)
 
     def _refine(self, view: Floats, bpms: Indices) -> Match | None:
-        error, correctors = np.inf, bpms
+        error = np.inf
+        correctors = bpms
         for round_number in range(_ROUNDS):
             self._check()
-            last, matched = error, np.flatnonzero(bpms != EMPTY)
+            last = error
+            matched = np.flatnonzero(bpms != EMPTY)
             correctors, _ = _pair(distances(view[matched].T, view[bpms[matched]].T))
             matched = np.flatnonzero(correctors != EMPTY)
             bpms, error = _pair(distances(view[:, matched], view[:, correctors[matched]]))
@@ -132,7 +202,8 @@ class _Matcher:
 def _cycles(images: Indices) -> Iterator[list[int]]:
     seen = {EMPTY}
     for first in range(len(images)):
-        chain, device = [], first
+        chain = []
+        device = first
         while device not in seen:
             seen.add(device)
             chain.append(device)

@@ -14,7 +14,7 @@ from symfb.placement import EMPTY, Placement
 from symfb.readers.names import listing
 from symfb.response import Coupling, Response
 from symfb.stage import Stage
-from tuning.structure.selection import select
+from tuning.selection import select
 
 _MOST_ABSENT = 0.1  # of the devices in use, though one always may be
 _MANY_MORE = 0.25
@@ -122,7 +122,8 @@ class _Side:
     """`places` gives each of the design's devices in the other matrix, or −1."""
 
     def __init__(self, kind: str, own: Response, other: Response, used: Indices) -> None:
-        self.used, self._label = used, "BPM" if kind == "bpm" else kind
+        self.used = used
+        self._label = "BPM" if kind == "bpm" else kind
         self._names, theirs = (getattr(one, f"{kind}_names") for one in (own, other))
         count, their_count = (getattr(one, f"{kind}s") for one in (own, other))
         name = other.source or "the other matrix"
@@ -135,7 +136,8 @@ class _Side:
                     f"{name} cannot be matched by name: several {self._label}s are called "
                     f"{listing(dict.fromkeys(twice))}"
                 )
-            where, known = {key: place for place, key in enumerate(keys)}, set(ours)
+            where = {key: place for place, key in enumerate(keys)}
+            known = set(ours)
             self.places = np.array([where.get(key, -1) for key in ours])
             self.extras = [text for text in theirs if _key(text) not in known]
         elif count != their_count:

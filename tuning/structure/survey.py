@@ -11,11 +11,12 @@ from symfb.symmetry import Symmetry, block_circulant, centrosymmetric
 from symfb.symmetry.kinds import cell_counts
 from tuning.analysis.gains import dense_gain
 from tuning.structure.arrangement import Arrangement, distinct, find_arrangements
-from tuning.structure.vacancies import SPARSE
+from tuning.structure.cells import SPARSE
 
 _OUTLIER = 3.0  # times the median device's error
 _NEGLIGIBLE = 0.01
-_NEAR, _FAR_OFF = 0.2, 0.5
+_NEAR = 0.2
+_FAR_OFF = 0.5
 
 
 class FoundSymmetry(NamedTuple):

@@ -8,7 +8,7 @@ from symfb.arrays import Floats
 from symfb.errors import NoDesignError, UnstableDesignError
 from symfb.gain import Gain
 from symfb.stage import Stage
-from tuning.analysis.frequency import bandwidth, worst_bandwidth
+from tuning.analysis.performance import bandwidth, worst_bandwidth
 from tuning.analysis.sensitivity import DenseSensitivity
 from tuning.synthesis.problem import Problem
 from tuning.synthesis.specification import SLOW
@@ -77,7 +77,8 @@ def _caveats(tracker: Tracker, candidate: Candidate, gap: float | None) -> list[
 
 def _slowness(stage: Stage) -> list[str]:
     """Where ‖Φ_F‖ is far above 1, the paper's objectives favour a tiny gain."""
-    (response, gain), loop = stage.weighted_pair(), stage.loop
+    response, gain = stage.weighted_pair()
+    loop = stage.loop
     own = worst_bandwidth(response, gain, loop)
     dense = bandwidth(DenseSensitivity(response, stage.regularisation, stage.modes), loop)
     return warn_if_slow(own, dense, "regularisation, a smaller symmetry or the method auto")

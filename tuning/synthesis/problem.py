@@ -15,8 +15,7 @@ from symfb.loop import Loop
 from symfb.request import Weights
 from symfb.response import Response
 from symfb.symmetry import Symmetry, parse_symmetry
-from tuning.analysis.error_map import ErrorMap
-from tuning.analysis.gains import dense_modes, frobenius_gain
+from tuning.analysis.gains import ErrorMap, dense_modes, frobenius_gain
 from tuning.analysis.linalg import norm
 from tuning.synthesis.tracker import Tracker
 
@@ -118,7 +117,8 @@ class Objective:
     def __init__(
         self, problem: Problem, weights: Weights, frequency_hz: Sequence[float] = ()
     ) -> None:
-        self.problem, self.frequency_hz = problem, tuple(frequency_hz)
+        self.problem = problem
+        self.frequency_hz = tuple(frequency_hz)
         self.targets = problem.targets(frequency_hz)
         factors = [weights.phi, weights.gain, *[weights.frequency] * len(self.targets)]
         floors = [_EXACT, 0, *[_EXACT] * len(self.targets)]

@@ -1,7 +1,7 @@
-"""The search for the cheapest structure that is as good as dense."""
+"""The search for the cheapest symmetry and rank that are stable and as good as dense."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from operator import attrgetter
 
@@ -9,18 +9,21 @@ from symfb.arrays import Floats
 from symfb.errors import NoDesignError
 from symfb.gain import Gain
 from symfb.symmetry import Symmetry
-from tuning.analysis.approximation import in_slots
 from tuning.analysis.gains import frobenius_gain
+from tuning.analysis.linalg import norm
+from tuning.analysis.paper import in_slots
+from tuning.selection import Selection
 from tuning.structure.arrangement import Arrangement
-from tuning.structure.selection import Selection
+from tuning.structure.fit import EMPHASES, Fit, Metrics, repaired
 from tuning.structure.survey import candidate_symmetries, includes, likely_arrangements
-from tuning.synthesis.ranks import cheaper_gains
 from tuning.synthesis.specification import Specification
 from tuning.synthesis.tracker import Tracker
 
 _FAR_OFF = 0.5  # No Frobenius design is near dense with this much of the matrix asymmetric.
 _WORTH_A_FIT = 0.8  # of a good Frobenius gain's cost: a fit is slower to apply, and loses more
 _JUMP = 2.0  # Noise alone makes the errors of true symmetries differ by less.
+
+_LOW = 16  # With no more ranks than this to spend, most arrangements fail even at the highest.
 
 
 class Search:
@@ -39,12 +42,10 @@ class Search:
         found: list[Arrangement] | None = None,
     ) -> None:
         self._found = found
-        self._selection, self._named, self._specification, self._tracker = (
-            selection,
-            named,
-            specification,
-            tracker,
-        )
+        self._selection = selection
+        self._named = named
+        self._specification = specification
+        self._tracker = tracker
         symmetries = [named] if named else candidate_symmetries(selection.matrix.shape)
         self._in_order = [Arrangement.of(selection.matrix, symmetry) for symmetry in symmetries]
         self._least_losses: dict[Symmetry, float] = {}  # of the Frobenius gains looked at
@@ -54,22 +55,26 @@ class Search:
     def cheapest_gain(self) -> tuple[str, Gain | None]:
         """The method that won, and its gain. None stands for dense."""
         matrix = self._selection.matrix
-        method, best = "dense", None
+        method = "dense"
+        best = None
         to_beat = int(matrix.any(axis=0).sum() * matrix.any(axis=1).sum())
         with self._tracker.stoppable():
             if symmetry := self._first_good_symmetry():
-                method, best = "frobenius", self.frobenius(symmetry)
+                method = "frobenius"
+                best = self.frobenius(symmetry)
                 to_beat = math.ceil(_WORTH_A_FIT * best.coefficients)
             arrangements = self._arrangements()
             for gain in self._cheaper_gains(arrangements, to_beat):
-                method, best = "fitted", gain
+                method = "fitted"
+                best = gain
             self._explain(best, arrangements)
         self._note_stop()
         return method, best
 
     def symmetry(self, *, may_be_unstable: bool) -> Symmetry:
         """For a named method: one in the file's order, which is good if any is."""
-        best, least = None, math.inf
+        best = None
+        least = math.inf
         with self._tracker.stoppable():
             if best := self._first_good_symmetry():
                 self._tracker.stage = ""
@@ -120,19 +125,23 @@ class Search:
 
     def _is_promising(self, arrangement: Arrangement) -> bool:
         """Whether a quick look leaves hope for its Frobenius gain."""
-        symmetry, specification = arrangement.symmetry, self._specification
+        symmetry = arrangement.symmetry
+        specification = self._specification
         self._tracker.stage = f"trying {symmetry.name}"
         self._tracker.check()
         if arrangement.error > _FAR_OFF:
             return False
         if symmetry not in self._least_losses:
-            gain, most = self.frobenius(symmetry).matrix(), specification.max_loss_db
+            gain = self.frobenius(symmetry).matrix()
+            most = specification.max_loss_db
             self._least_losses[symmetry] = specification.loss.least_db(gain, most)
         return specification.tolerates(self._least_losses[symmetry])
 
     def _drop_hopeless(self) -> None:
         """What includes a symmetry that fails is no better, and is not worth seconds to try."""
-        kept, hopeless, least = [], list[Symmetry](), math.inf
+        kept = []
+        hopeless = list[Symmetry]()
+        least = math.inf
         for arrangement in sorted(
             self._in_order, key=lambda one: (-one.coefficients(), one.symmetry.mirrored)
         ):
@@ -202,3 +211,79 @@ class Search:
         self._tracker.stage = ""
         if self._tracker.stopped:
             self.notes.append(f"the {self._tracker.stopped} ended the search for a symmetry")
+
+
+def cheaper_gains(
+    arrangements: Iterable[Arrangement],
+    specification: Specification,
+    to_beat: int,
+    tracker: Tracker,
+) -> Iterator[Gain]:
+    """Good gains, each with fewer coefficients than the last and than `to_beat`."""
+    # Without regularisation, some damping must still hold down the kicks that no BPM sees.
+    damping = max(
+        specification.regularisation * norm(specification.response), 0.1 / norm(specification.dense)
+    )
+    # The likely winners go first, for then most of the others need no fit at all.
+    tried = sorted(arrangements, key=lambda a: a.coefficients() * (1 + 10 * a.error))
+    for emphasis in EMPHASES:
+        metrics = Metrics.of(specification.response, damping, emphasis)
+        winner = tried[:1]
+        for arrangement in tried:
+            base = arrangement.coefficients()
+            devices = min(len(arrangement.bpms.regular), len(arrangement.correctors.regular))
+            most = min((to_beat - 1 - base) // (arrangement.coefficients(1) - base), devices - 1)
+            if most >= 0:
+                fit = Fit(arrangement, specification.dense, metrics)
+                for gain in _Ranks(fit, specification, tracker).improving(most):
+                    to_beat = gain.coefficients
+                    winner = [arrangement]
+                    yield gain
+        tried = winner
+
+
+class _Ranks:
+    def __init__(self, fit: Fit, specification: Specification, tracker: Tracker) -> None:
+        self._fit, self._specification, self._tracker = fit, specification, tracker
+        self._fitted: dict[int, Gain] = {}
+
+    def improving(self, most: int) -> Iterator[Gain]:
+        """Start from the least rank with a low loss. More may need less repair, and cost less."""
+        rank = self._least_likely(most)
+        misses = 0
+        while rank <= most:
+            gain = self._gain(rank)
+            if not (stable := self._specification.is_stable(gain.matrix())):
+                gain = repaired(gain, self._specification.response, self._specification.dense)
+                stable = gain.rank <= most and self._specification.is_stable(gain.matrix())
+            if stable and self._specification.is_met(gain.matrix()):
+                yield gain
+                most = gain.rank - 1
+            else:
+                misses += 1
+            rank += 1 + misses // 3
+
+    def _least_likely(self, most: int) -> int:
+        """By bisection with the quick test. Low ranks are the likely ones, so it is geometric."""
+        if most > _LOW and self._may_be_met(0):
+            return 0
+        if not self._may_be_met(most):
+            return most + 1
+        if most <= _LOW and self._may_be_met(0):
+            return 0
+        failed = 0
+        passed = most
+        while passed - failed > 1:
+            rank = max(failed + 1, math.isqrt((failed + 1) * passed) - 1)
+            failed, passed = (failed, rank) if self._may_be_met(rank) else (rank, passed)
+        return passed
+
+    def _may_be_met(self, rank: int) -> bool:
+        return self._specification.may_be_met(self._gain(rank).matrix())
+
+    def _gain(self, rank: int) -> Gain:
+        if rank not in self._fitted:
+            self._tracker.stage = f"fitting {self._fit.name} with rank {rank}"
+            self._tracker.check()
+            self._fitted[rank] = self._fit.gain(rank)
+        return self._fitted[rank]

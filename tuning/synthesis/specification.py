@@ -7,11 +7,9 @@ import numpy as np
 from symfb.arrays import Floats
 from symfb.stability import are_stable
 from symfb.stage import loop_eigenvalues
-from tuning.analysis.effort import controller_size, peak_effort
-from tuning.analysis.frequency import HALF_POWER, bandwidth
 from tuning.analysis.gains import dense_gain
 from tuning.analysis.nyquist import margins
-from tuning.analysis.performance import Loss
+from tuning.analysis.performance import HALF_POWER, Loss, bandwidth, controller_size, peak_effort
 from tuning.analysis.sensitivity import (
     DenseSensitivity,
     for_few_frequencies,
@@ -37,12 +35,16 @@ class Specification:
     def __init__(
         self, plan: Plan, max_loss_db: float, min_phase_margin_deg: float, tracker: Tracker
     ) -> None:
-        self.response, self.loop = plan.selection.matrix, plan.loop
-        self.regularisation, self.modes, self._plan = plan.regularisation, plan.modes, plan
+        self.response = plan.selection.matrix
+        self.loop = plan.loop
+        self.regularisation = plan.regularisation
+        self.modes = plan.modes
+        self._plan = plan
         # Losses count against a dense gain that may use the nearly dead devices too.
         self._whole = plan.selection.with_weak
         self.max_loss_db, self._tracker = max_loss_db, tracker
-        self._asked_phase_deg, self.is_costly = min_phase_margin_deg, is_large(self._whole)
+        self._asked_phase_deg = min_phase_margin_deg
+        self.is_costly = is_large(self._whole)
         self._limit_db = _SURE * max_loss_db + _ROUNDING_DB
         self._unseen = plan.selection.unseen_rows
         self._suspects: list[float] = []  # the frequencies at which gains have failed, latest first
@@ -81,7 +83,8 @@ class Specification:
         _, slowest_hz, most_effort = self._limits
         if not slowest_hz:
             return True
-        own, hz = for_few_frequencies(self.response, gain), np.array([slowest_hz])
+        own = for_few_frequencies(self.response, gain)
+        hz = np.array([slowest_hz])
         slowest, kicks = own.norms(self.loop.open_loop(hz), "correctable", "effort").ravel()
         return bool(slowest <= HALF_POWER and kicks * controller_size(self.loop, hz) <= most_effort)
 
@@ -112,7 +115,8 @@ class Specification:
         return most
 
     def _suits_the_rings(self, gain: Floats) -> bool:
-        rings, loop = self._plan.rings, self.loop
+        rings = self._plan.rings
+        loop = self.loop
         if rings.needed_leak(rings.spectra(gain, self._tracker.check), loop, loop.leak) > loop.leak:
             return False
         return not rings.given or all(
@@ -122,7 +126,8 @@ class Specification:
 
     def _is_sound(self, gain: Floats) -> bool:
         """The loss hardly sees the weakest modes, so a search would hide its errors there."""
-        own, loop = sensitivity_of(self._whole, gain), self.loop
+        own = sensitivity_of(self._whole, gain)
+        loop = self.loop
         phase_deg, slowest_hz, effort = self._limits
         return (
             margins(own.eigenvalues, loop).phase_deg >= phase_deg
@@ -132,7 +137,8 @@ class Specification:
 
     @cached_property
     def _limits(self) -> tuple[float, float, float]:
-        dense, loop = DenseSensitivity(self.response, self.regularisation, self.modes), self.loop
+        dense = DenseSensitivity(self.response, self.regularisation, self.modes)
+        loop = self.loop
         phase_deg = margins(dense.eigenvalues.astype(complex), loop).phase_deg
         return (
             self._asked_phase_deg if phase_deg >= self._asked_phase_deg else _NEARLY * phase_deg,

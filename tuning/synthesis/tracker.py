@@ -33,7 +33,8 @@ class Tracker:
     def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
         seconds = math.inf if time_limit is None else checks.positive("time_limit", time_limit)
         self._started = self._reported = time.monotonic()
-        self._deadline, self._progress = self._started + seconds, progress
+        self._deadline = self._started + seconds
+        self._progress = progress
         self._improvements: list[Candidate] = []
         self.stage = ""
         self.stopped: str | None = None
@@ -88,7 +89,8 @@ class Tracker:
         """The progress alone, for work that a design cannot do without."""
         now = time.monotonic()
         if self._progress and now - self._reported >= _PROGRESS_SECONDS:
-            self._reported, parts = now, [f"{now - self._started:.0f} s", self.stage]
+            self._reported = now
+            parts = [f"{now - self._started:.0f} s", self.stage]
             if self._improvements and not self.best.infeasible:
                 parts.append(f"objective {self.best.objective:.6g}")
                 if (gap := self.gap(self.best.objective)) is not None:
@@ -99,7 +101,9 @@ class Tracker:
     def aside(self, stage: str) -> Iterator["Tracker"]:
         """A tracker for a preliminary problem: the same clock, but its own objective."""
         other = copy(self)
-        other.stage, other.lower_bound, other._improvements = stage, None, []
+        other.stage = stage
+        other.lower_bound = None
+        other._improvements = []
         yield other
         self._reported, self._deadline = other._reported, other._deadline
 

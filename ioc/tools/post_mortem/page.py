@@ -14,10 +14,20 @@ from ioc.tools.post_mortem.story import Event, Story
 from symfb.arrays import Floats
 from symfb.cli.output import one_line
 from tuning.report import markup
-from tuning.report.charts import ALARM, COLOURS, DENSE, FAINT, chart, drawing, log_scale, svg
-from tuning.report.images import signed_image, thinned
+from tuning.report.charts import (
+    ALARM,
+    COLOURS,
+    DENSE,
+    FAINT,
+    chart,
+    drawing,
+    log_scale,
+    signed_image,
+    svg,
+    thinned,
+)
 from tuning.report.markup import tag
-from tuning.report.words import counted, duration, rounded, with_unit
+from tuning.words import counted, duration, rounded, with_unit
 
 _TIME = "Seconds from the fault"
 _EITHER_SIDE, _NAMED, _LONGEST_NAME, _LISTED = 40, 3, 32, 5

@@ -11,7 +11,7 @@ from ioc.devices import Mask
 from ioc.storage.post_mortem import Group, Record
 from ioc.supervisor.states import State
 from symfb.arrays import Floats
-from tuning.report.words import counted, duration, rounded
+from tuning.words import counted, duration, rounded
 
 LEAST_FRAMES = 16
 

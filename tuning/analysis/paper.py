@@ -1,0 +1,158 @@
+"""The paper's measures of an approximation, as functions of plain arrays.
+
+docs/reference/python.md maps them to the paper's sections.
+"""
+
+import math
+from collections import defaultdict
+from itertools import product
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from symfb import checks
+from symfb.arrays import Floats, Indices
+from symfb.placement import Placement
+from symfb.stage import Stage
+from symfb.symmetry import Action, Mode, Symmetry
+from tuning.analysis.gains import (
+    ErrorMap,
+    dense_gain,
+    frobenius_gain,
+    is_present,
+    nearest_symmetric,
+)
+from tuning.analysis.linalg import Matrix, norm
+
+
+class ErrorMeasures(NamedTuple):
+    """The sizes of Δ relative to R: by 2-norm, by mean magnitude, and by largest magnitude."""
+
+    two_norm: float
+    mean: float
+    max_norm: float
+
+
+def in_slots(matrix: Floats, bpms: Placement, correctors: Placement) -> Floats:
+    slots = np.zeros((len(bpms.slots), len(correctors.slots)))
+    slots[np.ix_(bpms.filled, correctors.filled)] = matrix[np.ix_(bpms.regular, correctors.regular)]
+    return slots
+
+
+def regular_ring(stage: Stage) -> Floats:
+    """R in the order of the design's slots, with each empty one filled from its images."""
+    slots = in_slots(stage.weighted_pair()[0], stage.gain.bpms, stage.gain.correctors)
+    return np.where(is_present(slots), slots, nearest_symmetric(slots, stage.gain.symmetry))
+
+
+def symmetry_distance(
+    response: Floats, symmetry: Symmetry, order: float | Literal["fro"] = 2
+) -> float:
+    """ε = ‖R Π − Π R‖, the larger of its values for the rotation and the mirror."""
+    bpms, correctors = symmetry.bpms, symmetry.correctors
+    moves = [(bpms.rotation, correctors.rotation)]
+    if bpms.mirror is not None and correctors.mirror is not None:
+        moves.append((bpms.mirror, correctors.mirror))
+    return max(
+        float(np.linalg.norm(response[:, np.argsort(columns)] - response[rows], order))
+        for rows, columns in moves
+    )
+
+
+def approximation_error(response: Floats, gain: Floats) -> Floats:
+    """Δ = R − R_S, where R_S is the pseudoinverse of a gain made without regularisation."""
+    return response - dense_gain(gain)
+
+
+def error_measures(response: Floats, delta: Floats) -> ErrorMeasures:
+    error, size = np.abs(delta), np.abs(response)
+    return ErrorMeasures(
+        norm(delta) / norm(response),
+        float(error.sum() / size.sum()),
+        float(error.max() / size.max()),
+    )
+
+
+def error_matrix(
+    response: Floats, gain: Floats, regularisation: float = 0.0, modes: int | None = None
+) -> Floats:
+    """Φ: the paper's R X − I where that has meaning. `ErrorMap` gives the other cases."""
+    phi: Floats = ErrorMap.of(response, regularisation, modes)(gain)
+    return phi
+
+
+def power_bound(phi: Floats, power: int = 1) -> float:
+    """‖Φᵏ‖^(1/k), which is at least ρ(Φ) and tends to it. NS1 is k = 1, and NS2 is k = 2."""
+    power = checks.whole("power", power, 1, 10**6)
+    # Squaring with the size kept apart, since Φᵏ itself soon leaves the range of a float.
+    product = np.eye(len(phi))
+    log_size = 0.0
+    for bit in f"{power:b}":
+        product = product @ product @ phi if bit == "1" else product @ product
+        size = norm(product)
+        if size == 0:
+            return 0.0
+        product = product / size
+        log_size = 2 * log_size + np.log(size)
+    return float(np.exp(log_size / power))
+
+
+def gershgorin_bound(response: Floats, symmetry: Symmetry) -> float:
+    """U ≥ ρ(Φ): the lesser of the largest row sum and the largest column sum of Φ's block norms.
+
+    It is for the Frobenius gain. The paper prints block (i, j) of Φ as δ_ij r_i†, and its bound can
+    then fail where blocks are not scalars. The block is δ_ij r_j†.
+    """
+    error = ErrorMap.of(response)
+    side = symmetry.correctors if error.at_correctors else symmetry.bpms
+    phi = error(frobenius_gain(response, symmetry).matrix())
+    norms = _block_norms(phi, side, side, list(side.segments))
+    return float(min(norms.sum(axis=0).max(), norms.sum(axis=1).max()))
+
+
+def dominance_ratio(response: Floats, symmetry: Symmetry) -> float:
+    """Below 1, R is block diagonally dominant, and so the Frobenius approximation is stable.
+
+    The corrected bound gives the condition on columns, ‖r_j†‖ Σ_i ‖δ_ij‖ < 1. The one on rows comes
+    from r_i† δ_ij, the blocks of a matrix with the same non-zero eigenvalues. Either suffices.
+    Both need P_S(R) to have full rank, and the ratio is infinite without it.
+    """
+    nearest = symmetry.project(response)
+    if np.linalg.matrix_rank(nearest) < min(response.shape):
+        return math.inf
+    bpms, correctors = symmetry.bpms, symmetry.correctors
+    modes = sorted({*bpms.segments, *correctors.segments})
+    inverse = frobenius_gain(response, symmetry).matrix()
+    inverse_norms = _block_norms(inverse, correctors, bpms, modes).diagonal()
+    norms = _block_norms(response - nearest, bpms, correctors, modes)
+    return float(min((inverse_norms * norms.sum(axis=axis)).max() for axis in (0, 1)))
+
+
+def _block_norms(matrix: Floats, rows: Action, columns: Action, modes: list[Mode]) -> Floats:
+    (left, row_sets), (right, column_sets) = _basis(rows, modes), _basis(columns, modes)
+    transformed = left.conj().T @ matrix @ right
+    count = sum(mode.parts for mode in modes)
+    norms = np.zeros((count, count))
+    for (i, tall), (j, wide) in product(row_sets, column_sets):
+        blocks = transformed[tall[:, None, :, None], wide[None, :, None, :]]
+        # For a vector the Frobenius norm is the same, and far quicker.
+        norms[np.ix_(i, j)] = np.linalg.norm(blocks, None if 1 in blocks.shape[2:] else 2, (2, 3))
+    return norms
+
+
+def _basis(side: Action, modes: list[Mode]) -> tuple[Matrix, list[tuple[Indices, Indices]]]:
+    """The paper's complex V, and for each width of block the blocks' numbers and columns."""
+    basis = side.transform().astype(complex)
+    by_width = defaultdict(list)
+    parts = [(mode, part) for mode in modes for part in range(mode.parts)]
+    for number, (mode, part) in enumerate(parts):
+        columns = np.arange(len(side))[side.columns(mode, part)]
+        if columns.size:
+            by_width[columns.size].append((number, *columns))
+        if mode.kind == "complex" and part == 1:
+            cosine = basis[:, side.columns(mode)]
+            sine = 1j * basis[:, columns]
+            waves = np.hstack([cosine + sine, cosine - sine]) / math.sqrt(2)
+            basis[:, side.columns(mode).start : side.columns(mode, 1).stop] = waves
+    tables = map(np.array, by_width.values())
+    return basis, [(table[:, 0], table[:, 1:]) for table in tables]

@@ -1,0 +1,299 @@
+"""The sensitivity S = (I + l R K)⁻¹ of one array, from a disturbance to the orbit.
+
+l is the scalar open loop. `sensitivity_of` chooses how to work S out: a tiny ring inverts at each
+frequency, and a larger one decomposes its loop once. The dense design's S has a closed form.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any, Literal
+
+import numpy as np
+
+from symfb.arrays import Complexes, Floats, Indices
+from symfb.stage import loop_eigenvalues
+from tuning.analysis.gains import (
+    ErrorMap,
+    correctable_orbits,
+    dense_gain,
+    dense_modes,
+    inverted,
+    singular_system,
+)
+from tuning.analysis.linalg import Matrix, shared, spectral_radius
+from tuning.analysis.resolvent import Factored, Modal, lanczos_norms, times
+
+Figure = Literal["worst", "correctable", "kicks", "effort", "noise"]
+"""‖S‖₂; the same over the orbits that kicks can make; ‖S R‖_F / ‖R‖_F; ‖K S‖₂; and ‖K S‖_F."""
+
+Check = Callable[[], None]
+"""Called often during long work, which it may end by raising."""
+
+_ENTRIES_AT_ONCE = 2**19
+
+_Norm = Figure | Literal["error"]
+
+_FEW_FREQUENCIES = 4  # Up to here, a factorisation for each is quicker than the eigenvectors.
+_SAMPLES = 96
+_STANDARD_ERRORS = 5
+_NO_GAIN = 1e-10  # of the largest
+
+_MOST_DIRECT, _MOST_SMALL = 40, 200  # BPMs
+
+
+class Sensitivity:
+    """Its methods take `open_loops`, the values of `Loop.open_loop` at some frequencies."""
+
+    tolerance = 1e-6  # to which it is worth refining a figure, as a share of it
+
+    def __init__(self, response: Floats, gain: Floats) -> None:
+        self._response, self._gain = response, gain
+
+    @cached_property
+    def eigenvalues(self) -> Complexes:
+        """The eigenvalues of K R, with a zero for each corrector that the gain leaves idle."""
+        return loop_eigenvalues(self._response, self._gain)
+
+    def error_radius(self, regularisation: float, modes: int | None) -> float:
+        """The spectral radius of the error matrix Φ."""
+        return spectral_radius(ErrorMap.of(self._response, regularisation, modes)(self._gain))
+
+    def norms(self, open_loops: Complexes, *figures: Figure) -> Floats:
+        """A row for each figure, with a column for each frequency."""
+        measures: dict[Figure, Callable[[Matrix], Any]] = {
+            "worst": _norms,
+            "correctable": lambda s: _norms(s @ self._correctable),
+            "kicks": lambda s: np.linalg.norm(s @ self._kicks, axis=(1, 2)),
+            "effort": lambda s: _norms(self._gain @ s),
+            "noise": lambda s: np.linalg.norm(self._gain @ s, axis=(1, 2)),
+        }
+        stacks = (_sensitivities(self._loop_gain, some) for some in self._batches(open_loops))
+        return np.hstack([[measures[figure](s) for figure in figures] for s in stacks])
+
+    def tops(
+        self,
+        open_loops: Complexes,
+        figure: Figure,
+        check: Check = lambda: None,
+        scales: Floats | float = 1.0,
+    ) -> Floats:
+        """One figure times `scales`, which need be exact only where that is near its highest."""
+        check()
+        return scales * self.norms(open_loops, figure).ravel()
+
+    def errors(self, open_loops: Complexes, regularisation: float, modes: int | None) -> Floats:
+        """The distance from the dense design's sensitivity, ‖S_dense − S‖₂."""
+        dense = self._response @ dense_gain(self._response, regularisation, modes)
+        return np.hstack(
+            [
+                _norms(_sensitivities(dense, some) - _sensitivities(self._loop_gain, some))
+                for some in self._batches(open_loops)
+            ]
+        )
+
+    def least_kicks(self, open_loop: complex) -> float:
+        """The figure `kicks`, or a lower bound on it if that costs much less."""
+        return self.norms(np.array([open_loop]), "kicks").item()
+
+    def _batches(self, open_loops: Complexes) -> list[Complexes]:
+        size = max(1, _ENTRIES_AT_ONCE // (len(self._response) * max(self._response.shape)))
+        return np.split(open_loops, range(size, len(open_loops), size))
+
+    @cached_property
+    def _loop_gain(self) -> Floats:
+        return self._response @ self._gain
+
+    @cached_property
+    def _correctable(self) -> Floats:
+        return correctable_orbits(self._response)
+
+    @cached_property
+    def _kicks(self) -> Floats:
+        return self._response / np.linalg.norm(self._response)
+
+
+def _sensitivities(loop_gain: Floats, open_loops: Complexes) -> Matrix:
+    return np.linalg.inv(np.eye(len(loop_gain)) + open_loops[:, None, None] * loop_gain)
+
+
+def _norms(stack: Matrix) -> Floats:
+    tall = stack if stack.shape[1] >= stack.shape[2] else stack.mT
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(tall.conj().mT @ tall)[:, -1], 0))
+
+
+class DenseSensitivity:
+    tolerance = Sensitivity.tolerance
+
+    def __init__(self, response: Floats, regularisation: float, modes: int | None = None) -> None:
+        self._bpms = len(response)
+        self.regularisation = regularisation
+        self.modes = modes
+        self._sigma, self.eigenvalues = dense_modes(response, regularisation, modes)
+
+    def norms(self, open_loops: Complexes, *figures: Figure) -> Floats:
+        """A row for each figure, as `Sensitivity.norms` gives."""
+        gains = 1 / np.abs(1 + np.outer(open_loops, self.eigenvalues))
+        sigma = self._sigma
+        found = {
+            # Orbits that no kick can make pass unchanged.
+            "worst": gains.max(axis=1, initial=len(sigma) < self._bpms),
+            "correctable": gains.max(axis=1),
+            "kicks": np.linalg.norm(gains * sigma, axis=1) / np.linalg.norm(sigma),
+            "effort": (gains * self.eigenvalues / sigma).max(axis=1),
+            "noise": np.linalg.norm(gains * self.eigenvalues / sigma, axis=1),
+        }
+        return np.array([found[figure] for figure in figures])
+
+    def tops(
+        self,
+        open_loops: Complexes,
+        figure: Figure,
+        check: Check = lambda: None,
+        scales: Floats | float = 1.0,
+    ) -> Floats:
+        return scales * self.norms(open_loops, figure).ravel()
+
+
+class ReducedSensitivity(Sensitivity):
+    """Several frequencies at once cost it little more than one."""
+
+    tolerance = 1e-4
+
+    def __init__(self, response: Floats, gain: Floats) -> None:
+        left, sigma, right = singular_system(response)
+        super().__init__(response, gain @ left)
+        self._shape = response.shape
+        rank = np.count_nonzero(inverted(sigma, response.shape, 0))
+        self._sigma = sigma[:rank]
+        self._weights = sigma[:rank] / np.linalg.norm(sigma[:rank])
+        loop = self._sigma[:, None] * (right[:rank] @ self._gain)
+        self._reachable, self._beside = map(np.ascontiguousarray, np.hsplit(loop, [rank]))
+        self._modal: Modal | None = None
+        self._forms: dict[_Norm, Callable[[Matrix], Floats]] = {}
+
+    @cached_property
+    def eigenvalues(self) -> Complexes:
+        return np.pad(self._modes().eigenvalues, (0, self._shape[1] - len(self._sigma)))
+
+    def error_radius(self, regularisation: float, modes: int | None) -> float:
+        if regularisation == 0 and modes is None:
+            return float(np.abs(self._modes().eigenvalues - 1).max())
+        return spectral_radius(self._reachable - np.diag(self._dense_modes(regularisation, modes)))
+
+    def norms(self, open_loops: Complexes, *figures: Figure) -> Floats:
+        return self._norms(open_loops, *figures)
+
+    def tops(
+        self,
+        open_loops: Complexes,
+        figure: Figure,
+        check: Check = lambda: None,
+        scales: Floats | float = 1.0,
+    ) -> Floats:
+        scales = np.broadcast_to(scales, open_loops.shape)
+        return scales * self._norms(open_loops, figure, top_scales=scales, check=check).ravel()
+
+    def errors(self, open_loops: Complexes, regularisation: float, modes: int | None) -> Floats:
+        dense = self._dense_modes(regularisation, modes)
+        return self._norms(open_loops, "error", dense_modes=dense).ravel()
+
+    def least_kicks(self, open_loop: complex) -> float:
+        """The strongest kicks exactly, and the rest by sampling."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self._weights), _SAMPLES))
+        signs[:_SAMPLES] = 0
+        kicks = self._weights[:, None] * np.hstack([np.eye(*signs.shape), signs])
+        orbits = Factored(self._reachable, open_loop).solve(kicks, np.array([open_loop]))
+        strongest, samples = np.split(np.linalg.norm(orbits, axis=0) ** 2, 2)
+        doubt = _STANDARD_ERRORS * samples.std() / np.sqrt(_SAMPLES)
+        return float(np.sqrt(strongest.sum() + max(samples.mean() - doubt, 0)))
+
+    def _norms(
+        self,
+        open_loops: Complexes,
+        *figures: _Norm,
+        dense_modes: Floats | None = None,
+        top_scales: Floats | None = None,
+        check: Check = lambda: None,
+    ) -> Floats:
+        def one(figure: _Norm, resolvent: Modal | Factored, some: Complexes) -> Floats:
+            check()
+            if figure in ("kicks", "noise"):
+                return self._form(figure, resolvent)(some)
+            size = len(self._sigma) if figure == "correctable" else self._shape[0]
+            gram = partial(self._gram, figure, dense_modes, check, resolvent, some)
+            only_top = top_scales is not None and len(some) > 1
+            return lanczos_norms(gram, size, len(some), only_top=only_top, scales=top_scales)
+
+        parts = self._resolvents(open_loops)
+        return np.hstack([[one(figure, *part) for figure in figures] for part in parts])
+
+    def _form(self, figure: _Norm, resolvent: Modal | Factored) -> Callable[[Matrix], Floats]:
+        forms = self._forms if resolvent is self._modal else {}
+        if figure not in forms:
+            sides = (None, self._weights) if figure == "kicks" else self._noise_sides
+            forms[figure] = resolvent.frobenius(*sides)
+        return forms[figure]
+
+    @cached_property
+    def _noise_sides(self) -> tuple[Floats, Floats]:
+        """With K = K₁ [I C] in this basis, K S = K₁ (I + l A)⁻¹ [I C]."""
+        within, beyond = np.hsplit(self._gain, [len(self._sigma)])
+        beside = np.linalg.lstsq(within, beyond, _NO_GAIN)[0] if beyond.size else self._beside
+        return within, np.hstack([np.eye(len(beside)), beside])
+
+    def _modes(self) -> Modal:
+        self._modal = self._modal or Modal(self._reachable)
+        return self._modal
+
+    def _dense_modes(self, regularisation: float, modes: int | None) -> Floats:
+        return self._sigma * inverted(self._sigma, self._shape, regularisation, modes)
+
+    def _resolvents(self, open_loops: Complexes) -> Iterator[tuple[Modal | Factored, Matrix]]:
+        if (self._modal or len(open_loops) > _FEW_FREQUENCIES) and self._modes().is_sound:
+            yield self._modes(), open_loops
+        else:
+            for one in open_loops:
+                yield Factored(self._reachable, one), np.array([one], complex)
+
+    def _gram(
+        self,
+        figure: _Norm,
+        dense_modes: Floats | None,
+        check: Check,
+        resolvent: Modal | Factored,
+        open_loops: Matrix,
+        columns: Matrix,
+        active: Indices,
+    ) -> Matrix:
+        check()
+        some = open_loops[active]
+        rank = len(self._sigma)
+        within, beyond = columns[:rank], columns[rank:]
+        beside = self._beside[:, : len(beyond)]
+        orbits = resolvent.solve(within - some * times(beside, beyond), some)
+        direct: Matrix | float = 0.0
+        if figure == "effort":
+            kicks = times(self._gain, np.vstack([orbits, beyond]))
+            orbits, beyond = np.vsplit(times(self._gain.T, kicks), [rank])
+        elif dense_modes is not None:
+            dense = 1 / (1 + np.outer(dense_modes, some))
+            orbits = orbits - dense * within
+            beyond = np.zeros_like(beyond)
+            direct = dense.conj() * orbits
+        back = resolvent.solve(orbits, some, adjoint=True)
+        return np.vstack([back - direct, beyond - some.conj() * times(beside.T, back)])
+
+
+def is_large(response: Floats) -> bool:
+    """Whether a search must be sparing with the gains that it tries."""
+    return len(response) > _MOST_SMALL
+
+
+@shared
+def sensitivity_of(response: Floats, gain: Floats) -> Sensitivity:
+    is_direct = len(response) <= _MOST_DIRECT and not is_large(response)
+    return (Sensitivity if is_direct else ReducedSensitivity)(response, gain)
+
+
+def for_few_frequencies(response: Floats, gain: Floats) -> Sensitivity:
+    return (sensitivity_of if is_large(response) else Sensitivity)(response, gain)

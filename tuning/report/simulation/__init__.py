@@ -1,1 +1,0 @@
-"""The experiments of `symfb simulate`. Users import them from `tuning.simulation`."""
