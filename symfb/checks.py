@@ -9,6 +9,11 @@ from symfb.errors import SettingError
 
 PLANES = ("x", "y")
 
+NAME_RULE = "1 to 60 letters, digits or _-+:;<>[]{}"
+_NAME = r"(?a)\A[\w:;<>{}\[\]+-]{1,60}"
+RECORD_NAME = _NAME + r"\Z"
+PV_NAME = _NAME + r"(\.[A-Z0-9]{1,4})?\Z"
+
 
 def finite(setting: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -68,9 +73,6 @@ def one_of(setting: str, value: object, choices: tuple[str, ...]) -> str:
 
 def pv_name(setting: str, value: object, *, field: bool = False) -> str:
     """A record's name or the start of one. With `field`, one such as .VAL may follow."""
-    pattern = r"[\w:;<>{}\[\]+-]{1,60}" + (r"(\.[A-Z0-9]{1,4})?" if field else "")
-    if not isinstance(value, str) or not re.fullmatch(pattern, value, re.ASCII):
-        raise SettingError(
-            setting, f"must be 1 to 60 letters, digits or _-+:;<>[]{{}}, not {value!r}"
-        )
+    if not isinstance(value, str) or not re.match(PV_NAME if field else RECORD_NAME, value):
+        raise SettingError(setting, f"must be {NAME_RULE}, not {value!r}")
     return value

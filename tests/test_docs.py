@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from ioc.config import device_list, load, load_config, site
+from ioc.config import device_list, keys, load_config
 from ioc.pvs import manual
 from symfb import Loop, embedded_response
 from tuning import tune
@@ -59,9 +59,11 @@ def test_the_page_of_pvs_is_current():
     assert (DOCS / "reference/pvs.md").read_text() == manual.page() + "\n"
 
 
-def test_every_key_of_a_plane_is_described():
+def test_every_key_is_described():
     text = (DOCS / "reference/configuration.md").read_text()
-    assert [key for key in load.PLANE_KEYS + site.KEYS if f"`{key}`" not in text] == []
+    sections = keys.FileKeys, keys.LinkKeys, keys.SiteKeys, keys.PlaneKeys, keys.RfKeys
+    names = {key for section in sections for key in section.__struct_fields__}
+    assert [key for key in names if not re.search(rf"`\[?(x\.)?{key}\]?`", text)] == []
 
 
 def test_every_column_of_a_device_list_is_described():

@@ -1,66 +1,108 @@
 """The keys of a plane that a device list fills in."""
 
 import sys
+from typing import Any, TypeVar
 
 import numpy as np
+from msgspec.structs import replace
 
-from ioc.config import wiring
 from ioc.config.device_list import Device, PlaneDevices
+from ioc.config.keys import ArrayKeys, PlaneKeys, SlowKeys
 from ioc.config.limits import read_bounds
-from ioc.config.tables import Table
-from symfb.errors import InputError
+from ioc.config.wiring import ALTERNATIVES
+from ioc.devices import correctors_of
+from symfb.design import Design
+from symfb.errors import InputError, about
 from symfb.response import Response
+
+_Keys = TypeVar("_Keys", bound=ArrayKeys)
+
+
+def with_listed(
+    keys: PlaneKeys, design: Design, devices: PlaneDevices, source: object
+) -> PlaneKeys:
+    """Return a plane's keys, with what the device list gives for those that the file leaves out.
+
+    Args:
+        keys: The plane's section. Its own limits can only tighten the list's.
+        design: With two arrays, its correctors' names say which array each is in.
+        devices: The plane's rows of the list.
+        source: The list's name, for messages.
+    """
+    with about(source):
+        if keys.design:
+            devices = in_the_order_of(correctors_of(design), devices)
+        bpms = _bpm_keys(devices.bpms, design.response)
+        arrays = [
+            corrector_keys(devices.correctors[span], stage.response)
+            for stage, span in zip(design.arrays, design.actuators.spans, strict=False)
+        ]
+    positions = {"corrector_positions": _positions(devices.correctors)}
+    keys = _overlaid(keys, bpms | arrays[0] | positions)
+    if len(arrays) == 1:
+        return keys
+    with about("[slow]"):
+        return replace(keys, slow=_overlaid(keys.slow or SlowKeys(), arrays[1]))
 
 
 def in_the_order_of(response: Response, devices: PlaneDevices) -> PlaneDevices:
-    """A design and a list must have the same devices."""
+    """Sort the list's devices as a design has them. The two must have the same devices."""
     sides = []
     all_names = response.bpm_names, response.corrector_names
-    found = devices.places_in(response, "the design")
-    for side, places, names in zip(devices, found, all_names, strict=True):
+    all_places = devices.places_in(response, "the design")
+    for side, places, names in zip(devices, all_places, all_names, strict=True):
         if missing := sorted(set(range(len(names))).difference(places)):
             raise InputError(f"has no row for the design's {side[0].kind} {names[missing[0]]}")
-        sides.append([device for _, device in sorted(zip(places, side, strict=True))])
+        sides.append([side[index] for index in np.argsort(places)])
     return PlaneDevices(*sides)
 
 
-def listed_keys(devices: PlaneDevices, response: Response) -> Table:
-    bpms, correctors = devices
-    kick_scale = [device.factor(response.kick_unit) for device in correctors]
-    limits = np.sort(np.array([device.limits for device in correctors]).T * kick_scale, axis=0)
-    keys = {
+def corrector_keys(correctors: list[Device], response: Response) -> dict[str, Any]:
+    """Return the keys of one array, with its limits in the matrix's unit."""
+    scale = [device.factor(response.kick_unit) for device in correctors]
+    # A negative scale swaps the two limits.
+    low, high = np.sort(np.array([device.limits for device in correctors]).T * scale, axis=0)
+    return {
+        "corrector_pvs": _column(correctors, "pv"),
+        "readback_pvs": _column(correctors, "readback_pv"),
+        "kick_scale": scale,
+        "kick_unit": _common_unit(correctors),
+        "min_kick": low.tolist(),
+        "max_kick": high.tolist(),
+    }
+
+
+def _bpm_keys(bpms: list[Device], response: Response) -> dict[str, Any]:
+    return {
         "bpm_pvs": _column(bpms, "pv"),
         "golden_pvs": _column(bpms, "golden_pv"),
         "bpm_mask_pvs": _column(bpms, "enable_pv"),
-        "corrector_pvs": _column(correctors, "pv"),
-        "readback_pvs": _column(correctors, "readback_pv"),
-        "bpm_positions": [bpm.position for bpm in bpms if bpm.position is not None],
+        "bpm_positions": _positions(bpms),
         "orbit_scale": [device.factor(response.orbit_unit) for device in bpms],
-        "kick_scale": kick_scale,
-        "orbit_unit": _one_unit(bpms),
-        "kick_unit": _one_unit(correctors),
-        "min_kick": limits[0].tolist(),
-        "max_kick": limits[1].tolist(),
+        "orbit_unit": _common_unit(bpms),
     }
-    return {key: value for key, value in keys.items() if value}
 
 
-def overlaid(listed: Table, table: Table) -> Table:
-    """The plane's own keys take the place of the list's, but can only tighten its limits."""
-    bounds = read_bounds(listed, count := len(listed["max_kick"]))
-    own = read_bounds({"max_kick": sys.float_info.max} | table, count)
-    tighter = {
-        "min_kick": np.maximum(bounds.low, own.low),
-        "max_kick": np.minimum(bounds.high, own.high),
-    }
-    table = table | {key: values.tolist() for key, values in tighter.items()}
-    replaced = {key for group in wiring.GROUPS if table.keys() & group for key in group}
-    return {key: value for key, value in listed.items() if key not in replaced} | table
+def _overlaid(keys: _Keys, listed: dict[str, Any]) -> _Keys:
+    given = set(keys.given(*listed))
+    given.update(key for group in ALTERNATIVES if keys.given(*group) for key in group)
+    added = {key: value for key, value in listed.items() if value and key not in given}
+    own_limits = replace(keys, max_kick=sys.float_info.max) if keys.max_kick is None else keys
+    own = read_bounds(own_limits, len(listed["max_kick"]))
+    added["min_kick"] = np.maximum(listed["min_kick"], own.low).tolist()
+    added["max_kick"] = np.minimum(listed["max_kick"], own.high).tolist()
+    return replace(keys, **added)
 
 
-def _column(side: list[Device], name: str) -> list[str]:
-    return list(filter(None, (device.row.text(name) for device in side)))
+def _column(devices: list[Device], name: str) -> list[str]:
+    return [device.row.text(name) for device in devices if device.row.text(name)]
 
 
-def _one_unit(side: list[Device]) -> str:
-    return side[0].unit if len({device.unit for device in side}) == 1 else ""
+def _positions(devices: list[Device]) -> list[float | None]:
+    """Return every device's position, or none if one is blank."""
+    positions = [device.position for device in devices]
+    return [] if None in positions else positions
+
+
+def _common_unit(devices: list[Device]) -> str:
+    return devices[0].unit if len({device.unit for device in devices}) == 1 else ""

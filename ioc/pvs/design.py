@@ -73,7 +73,7 @@ MODES_PAGE = Page(
 def _measure_state(plane: Plane) -> Progress:
     """A measurement is ready only once it has been stored."""
     measuring = plane.status.measuring
-    return Progress.RUNNING if plane.archive.still_to_store(measuring) else measuring.state
+    return Progress.RUNNING if plane.measured.still_to_store(measuring) else measuring.state
 
 
 def _measure_severity(plane: Plane) -> Severity:
@@ -135,15 +135,15 @@ _FILE = Pv(
     "MeasureFile-Mon",
     "File of the latest measured matrix",
     "text",
-    lambda p: p.archive.measured_file,
+    lambda p: p.measured.file,
 )
 _CHANGE = Pv(
     "MeasureChange-Mon",
     "Its distance from the matrix in force",
     "float",
-    lambda p: p.archive.measured_change(p.status.design),
+    lambda p: p.measured.change_percent(p.status.design),
     "%",
-    severity=lambda p: Severity.MINOR.when(p.archive.measured_change(p.status.design) > 25),
+    severity=lambda p: Severity.MINOR.when(p.measured.change_percent(p.status.design) > 25),
     unknown="none measured",
     note="In the Frobenius norm, over the devices in use. Doubt it above 25%, which is MINOR.",
     fields=lambda config: {"HIGH": 25.0},
@@ -152,7 +152,7 @@ _NOISE = Pv(
     "MeasureNoise-Mon",
     "Its noise, which tuning allows for",
     "float",
-    lambda p: p.archive.measured_noise_percent,
+    lambda p: p.measured.noise_percent,
     "%",
     unknown="none measured",
     note="As a share of the entries' rms. Larger kicks or more frames lower it.",
@@ -180,12 +180,12 @@ _SOURCES = ("In force", "Measured")
 
 
 def _tune_message(plane: Plane) -> str:
-    stale = plane.retuner.why_stale(plane.archive.matrix_to_tune)
+    stale = plane.retuner.why_stale(plane.measured.to_tune)
     return f"the candidate is stale: {stale}" if stale else plane.retuner.message
 
 
 def _tune_severity(plane: Plane) -> Severity:
-    stale = plane.retuner.why_stale(plane.archive.matrix_to_tune)
+    stale = plane.retuner.why_stale(plane.measured.to_tune)
     return Severity.MINOR.when(stale or plane.retuner.state is Progress.FAILED)
 
 
@@ -228,7 +228,7 @@ _SOURCE = Pv(
     "TuneSource-Sel",
     "Response matrix for Tune-Cmd",
     "enum",
-    lambda p: _SOURCES[p.archive.tune_measured],
+    lambda p: _SOURCES[p.measured.is_chosen],
     write=lambda controls, source: controls.select_matrix(measured=source == _SOURCES[1]),
     states=_SOURCES,
 )
@@ -236,7 +236,7 @@ _TUNE = command(
     "Tune-Cmd",
     "Make a candidate design",
     "Tune",
-    lambda controls: controls.plane.retuner.tune(controls.plane.archive.matrix_to_tune),
+    lambda controls: controls.plane.retuner.tune(controls.plane.measured.to_tune),
     note="It runs in another process, for up to 10 minutes.",
 )
 _CANCEL = command(
@@ -266,7 +266,7 @@ _APPLY = command(
     "Apply-Cmd",
     "Put the candidate in force",
     "Apply candidate",
-    lambda controls: controls.plane.retuner.apply(controls.plane.archive.matrix_to_tune),
+    lambda controls: controls.plane.retuner.apply(controls.plane.measured.to_tune),
     moves=True,
     question="Put the candidate in force?",
     note="There is no bump. Refused if the settings or the matrix have changed since it was made.",

@@ -8,7 +8,7 @@ import numpy as np
 
 from ioc.devices import Mask, stage_names, used
 from ioc.insight.ranking import ROWS, names_of
-from ioc.plane import KEPT_SECONDS, Plane
+from ioc.plane import DRAFT_SECONDS, Plane
 from ioc.pvs.declaration import (
     BUTTON,
     BUTTONS,
@@ -204,7 +204,7 @@ _APPLY = command(
     lambda controls: controls.apply_draft(),
     moves=True,
     question="Apply what you have typed? If its line is red, correctors will move.",
-    note=f"A draft changes nothing until then, and lapses after {KEPT_SECONDS:g} s.",
+    note=f"A draft changes nothing until then, and lapses after {DRAFT_SECONDS:g} s.",
 )
 _DROP = command(
     "DraftDrop-Cmd", "Drop the draft", "Discard", lambda controls: controls.drop_draft()

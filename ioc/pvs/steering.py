@@ -115,7 +115,7 @@ _TAKE = command(
     "RefTake-Cmd",
     "Take the present orbit",
     "Take present orbit",
-    lambda controls: controls.saving(controls.take_reference()),
+    lambda controls: controls.take_reference(),
     moves=True,
     question="Take the present orbit as the reference, and drop the bumps?",
     note="It replaces the reference and the bumps.",

@@ -6,94 +6,79 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ioc.config import Config
 from ioc.devices import Measured, stage_names
 from ioc.measurement_noise import measurement_noise
-from ioc.storage.folder import keep_dated, new_path, prune, write_kicks, write_response
-from ioc.storage.post_mortem import write_post_mortem
+from ioc.storage.folder import keep_dated, new_path, prune, write_response
+from ioc.storage.post_mortem import post_mortems_in, write_post_mortem
 from ioc.storage.settings import Saved, Store
 from ioc.supervisor import Progress
 from ioc.supervisor.status import Incident, Measuring
 from symfb.arrays import Floats, rms
 from symfb.design import Design
 from symfb.errors import InputError
+from symfb.files import writing
 from symfb.response import Response
 
 
 class Archive:
-    """`warn` gets what an operator should know. A file that cannot be written stops nothing."""
+    """Saves the settings and writes post-mortems. A file that cannot be written stops nothing.
+
+    Attributes:
+        save_problem: Why the settings are not on disk, or nothing while they are.
+        post_mortem: The latest post-mortem's path, or why it was not written.
+        fault_time: The local time of the latched fault, or nothing.
+    """
 
     def __init__(
-        self, config: Config, plane: str, store: Store, saved: Saved, warn: Callable[[str], None]
+        self, config: Config, plane: str, store: Store, warn: Callable[[str], None]
     ) -> None:
-        folder, self._most_bytes = config.state, 1e6 * config.post_mortem_mb / len(config.planes)
-        self._folder, self._plane, self._store, self._warn = folder, plane, store, warn
-        self._journals = [folder / f"{plane}-{of}-before-measuring.txt" for of in ("kicks", "rf")]
-        self._saving, self._saves_asked, self._saves_served = asyncio.Lock(), 0, 0
-        self._stored: Measuring | None = None
-        self._change: tuple[Design, float] | None = None
-        self.save_problem = self.post_mortem = self.fault_time = self.measured_file = ""
-        self.measured: Measured | None = None
-        self.measured_noise_percent = math.nan
-        self.tune_measured = False
-        if saved.measured:
-            self._read_measured(folder / saved.measured, saved.design)
-        if self._journals[0].exists():
-            self._set_journal_aside("a measurement was cut off")
-
-    @property
-    def matrix_to_tune(self) -> Measured | None:
-        return self.measured if self.tune_measured else None
-
-    def still_to_store(self, measuring: Measuring) -> bool:
-        ended = measuring.state in (Progress.READY, Progress.FAILED)
-        return ended and measuring is not self._stored
-
-    def measured_change(self, design: Design) -> float:
-        if self.measured is None or design.is_unmeasured:
-            return math.nan
-        if not self._change or self._change[0] is not design:
-            shares = []
-            for layer, new in zip(design.stages, self.measured, strict=True):
-                old = layer.in_use(layer.measured_matrix)
-                change = layer.in_use(new.matrix) - old
-                shares.append(np.linalg.norm(change) / np.linalg.norm(old) if old.any() else 0)
-            self._change = design, 100 * float(max(shares))
-        return self._change[1]
+        self._folder = config.state
+        self._plane = plane
+        self._store = store
+        self._warn = warn
+        self._most_bytes = 1e6 * config.post_mortem_mb / len(config.planes)
+        self._saving = asyncio.Lock()
+        self._saves_asked = 0
+        self._saves_done = 0
+        self.save_problem = ""
+        self.post_mortem = ""
+        self.fault_time = ""
 
     async def save(self, latest: Callable[[], Saved]) -> None:
-        """`latest` is called once it is this save's turn, so one save serves all that wait."""
-        self._saves_asked = mine = self._saves_asked + 1
+        """Save what `latest` returns once it is this call's turn. One save serves all that wait."""
+        self._saves_asked += 1
+        ticket = self._saves_asked
         async with self._saving:
-            if mine <= self._saves_served:
+            if ticket <= self._saves_done:
                 return
-            saved = replace(latest(), measured=Path(self.measured_file).name)
             asked = self._saves_asked
             try:
-                await asyncio.to_thread(self._store.save, saved)
-                self.save_problem, self._saves_served = "", asked
+                await asyncio.to_thread(self._store.save, latest())
             except (InputError, OSError) as error:
                 if not self.save_problem:
                     self._warn(f"the settings are in force, but not saved: {error}")
                 self.save_problem = f"NOT SAVED: {error}"
+            else:
+                self.save_problem = ""
+                self._saves_done = asked
 
     def note_incident(self, incident: Incident | None) -> None:
+        """Take the time of the fault that is now latched, or of none."""
         when = incident and time.localtime(_unix_time(incident))
         self.fault_time = time.strftime("%Y-%m-%d %H:%M:%S", when) if when else ""
 
     async def write_post_mortem(self, incident: Incident) -> None:
+        """Write a fault's post-mortem, and remove the oldest ones that no longer fit."""
+
         def write() -> Path:
-            patterns = (f"{self._plane}-{kind}-*.npz" for kind in ("trip", "hold"))
             try:
                 return write_post_mortem(self._folder, self._plane, incident, _unix_time(incident))
             finally:
-                prune(
-                    (path for one in patterns for path in self._folder.glob(one)), self._most_bytes
-                )
+                prune(post_mortems_in(self._folder, self._plane), self._most_bytes)
 
         try:
             self.post_mortem = str(await asyncio.to_thread(write))
@@ -101,84 +86,144 @@ class Archive:
             self.post_mortem = f"not written: {error}"
             self._warn(f"the post-mortem was {self.post_mortem}")
 
-    async def before_measuring(self, kicks: Floats, design: Design) -> None:
-        """If the IOC is killed with a corrector or the RF moved, these say where it belongs."""
-        parts = np.split(kicks, [design.actuators.correctors])
-        for path, values in zip(self._journals, parts, strict=True):
-            if values.size:
-                await asyncio.to_thread(write_kicks, path, values)
 
-    async def no_longer_measuring(self) -> None:
-        for path in self._journals:
+def _unix_time(incident: Incident) -> float:
+    return time.time() - (time.monotonic() - incident.time)
+
+
+class MeasuredResponse:
+    """The latest measured response, its files, and the kicks from before a measurement.
+
+    Attributes:
+        responses: One for each stage, or None if nothing has been measured.
+        file: The path of the first stage's response, or nothing.
+        noise_percent: The noisiest stage's noise, in percent of its entries' rms.
+        is_chosen: Whether `Tune-Cmd` takes this response, and not the one in force.
+    """
+
+    def __init__(self, folder: Path, plane: str, saved: Saved, warn: Callable[[str], None]) -> None:
+        self._folder = folder
+        self._plane = plane
+        self._warn = warn
+        self._kick_files = [folder / f"{plane}-{of}-before-measuring.txt" for of in ("kicks", "rf")]
+        self._stored: Measuring | None = None
+        self._change: tuple[Design, float] | None = None
+        self.responses: Measured | None = None
+        self.file = ""
+        self.noise_percent = math.nan
+        self.is_chosen = False
+        if saved.measured:
+            self._read(folder / saved.measured, saved.design)
+        if self._kick_files[0].exists():
+            self._keep_kick_files("a measurement was cut off")
+
+    @property
+    def to_tune(self) -> Measured | None:
+        """The responses for `Tune-Cmd`, or None for those in force."""
+        return self.responses if self.is_chosen else None
+
+    def change_percent(self, design: Design) -> float:
+        """Return its distance from the design's matrices, for the stage that differs most."""
+        if self.responses is None or design.is_unmeasured:
+            return math.nan
+        if not self._change or self._change[0] is not design:
+            shares = []
+            for stage, new in zip(design.stages, self.responses, strict=True):
+                old = stage.in_use(stage.measured_matrix)
+                change = stage.in_use(new.matrix) - old
+                shares.append(np.linalg.norm(change) / np.linalg.norm(old) if old.any() else 0)
+            self._change = design, 100 * float(max(shares))
+        return self._change[1]
+
+    async def note_kicks(self, kicks: Floats, design: Design) -> None:
+        """Write down where the actuators belong, in case the IOC is killed while it measures."""
+
+        def write(path: Path, values: Floats) -> None:
+            with writing(path) as file:  # One line, as `caput -a` takes it
+                file.write(" ".join(map(repr, [len(values), *values.tolist()])).encode() + b"\n")
+
+        parts = np.split(kicks, [design.actuators.correctors])
+        for path, values in zip(self._kick_files, parts, strict=True):
+            if values.size:
+                await asyncio.to_thread(write, path, values)
+
+    async def forget_kicks(self) -> None:
+        """Remove what `note_kicks` wrote."""
+        for path in self._kick_files:
             await asyncio.to_thread(path.unlink, missing_ok=True)
 
-    async def after_measuring(self, measuring: Measuring, design: Design) -> None:
+    def still_to_store(self, measuring: Measuring) -> bool:
+        """Return whether this measurement has ended, and `store` has yet to deal with it."""
+        ended = measuring.state in (Progress.READY, Progress.FAILED)
+        return ended and measuring is not self._stored
+
+    async def store(self, measuring: Measuring, design: Design) -> None:
+        """Take the result of a measurement that has ended, and write it to files."""
         try:
             if not measuring.restored:
-                await asyncio.to_thread(self._set_journal_aside, "not all correctors were restored")
+                await asyncio.to_thread(self._keep_kick_files, "not all correctors were restored")
                 return
-            await self.no_longer_measuring()
+            await self.forget_kicks()
             if measuring.matrix is not None and measuring.midway is not None:
-                await self._store_measured(measuring.matrix, measuring.midway, design)
+                await self._write(measuring.matrix, measuring.midway, design)
         except (InputError, OSError) as error:
             self._warn(f"the measurement could not be stored: {error}")
         finally:
             self._stored = measuring
 
-    async def _store_measured(self, matrix: Floats, midway: Floats, design: Design) -> None:
-        """What could not be measured keeps its old response, so that it can be enabled again."""
+    async def _write(self, matrix: Floats, midway: Floats, design: Design) -> None:
         responses = []
-        for layer, span in zip(design.stages, design.actuators.spans, strict=True):
-            own, noise = matrix[:, span], layer.response.noise
-            if np.isfinite(own).any() and not layer.is_rf:
+        for stage, span in zip(design.stages, design.actuators.spans, strict=True):
+            own = matrix[:, span]
+            noise = stage.response.noise
+            if np.isfinite(own).any() and not stage.is_rf:
                 noise = await asyncio.to_thread(measurement_noise, own, midway[:, span])
-            whole = np.where(np.isnan(own), layer.measured_matrix, own)
-            known: dict[str, Any] = {"plane": self._plane, "rf": None, "coupling": None}
-            responses.append(replace(layer.response, matrix=whole, noise=noise, **known))
-        self._take_measured(tuple(responses), "", design)
+            # A device that was not measured keeps its old response, so it can be enabled again.
+            whole = np.where(np.isnan(own), stage.measured_matrix, own)
+            response = replace(stage.response, matrix=whole, noise=noise, rf=None, coupling=None)
+            responses.append(replace(response, plane=self._plane))
+        self._take(tuple(responses), "", design)
         first = new_path(self._folder, f"{self._plane}-response", ".npz")
         for path, response in zip(_stage_paths(first, design), responses, strict=True):
             if path is first or response.matrix.any():
                 await asyncio.to_thread(write_response, path, response)
-        self.measured_file = str(first)
+        self.file = str(first)
 
-    def _read_measured(self, first: Path, design: Design) -> None:
+    def _read(self, first: Path, design: Design) -> None:
         from symfb.readers import load_dispersion, load_response
 
         responses: list[Response] = []
         try:
-            for path, layer in zip(_stage_paths(first, design), design.stages, strict=True):
-                if not layer.is_rf:
+            for path, stage in zip(_stage_paths(first, design), design.stages, strict=True):
+                if not stage.is_rf:
                     response = load_response(path, self._plane)
+                elif path.exists():
+                    response = load_dispersion(path, responses[-1])
                 else:
-                    response = (
-                        load_dispersion(path, responses[-1]) if path.exists() else layer.response
-                    )
-                if response.matrix.shape != layer.response.matrix.shape:
+                    response = stage.response
+                if response.matrix.shape != stage.response.matrix.shape:
                     raise InputError(f"{path} is for other devices")
                 responses.append(response)
         except InputError as error:
             self._warn(f"the measured response is left out: {error}")
         else:
-            self._take_measured(tuple(responses), str(first), design)
+            self._take(tuple(responses), str(first), design)
 
-    def _take_measured(self, responses: Measured, file: str, design: Design) -> None:
-        self.measured, self.measured_file, self._change = responses, file, None
-        self.tune_measured |= design.is_unmeasured or design.stages[-1].is_unmeasured
-        sizes = [(one.noise, rms(np.nan_to_num(one.matrix))) for one in responses]
+    def _take(self, responses: Measured, file: str, design: Design) -> None:
+        self.responses = responses
+        self.file = file
+        self._change = None
+        self.is_chosen |= design.is_unmeasured or design.stages[-1].is_unmeasured
+        sizes = [(response.noise, rms(np.nan_to_num(response.matrix))) for response in responses]
         shares = [100 * noise / size for noise, size in sizes if size]
-        self.measured_noise_percent = max(shares, default=math.nan)
+        self.noise_percent = max(shares, default=math.nan)
 
-    def _set_journal_aside(self, why: str) -> None:
-        paths = " and ".join(str(keep_dated(one)) for one in self._journals if one.exists())
+    def _keep_kick_files(self, why: str) -> None:
+        paths = " and ".join(str(keep_dated(path)) for path in self._kick_files if path.exists())
         self._warn(
             f"{why}, so a corrector may still be kicked; the kicks from before are in {paths}"
         )
 
 
 def _stage_paths(first: Path, design: Design) -> list[Path]:
-    return [first, *(first.with_stem(f"{first.stem}-{one}") for one in stage_names(design)[1:])]
-
-
-def _unix_time(incident: Incident) -> float:
-    return time.time() - (time.monotonic() - incident.time)
+    return [first, *(first.with_stem(f"{first.stem}-{name}") for name in stage_names(design)[1:])]

@@ -1,4 +1,4 @@
-"""The state folder, which one IOC has to itself."""
+"""The state folder, which one IOC has to itself: its lock, its files' names, and their headers."""
 
 import fcntl
 import itertools
@@ -6,19 +6,42 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import msgspec
 import numpy as np
 
-from symfb.arrays import Floats
+from symfb import __version__
 from symfb.errors import InputError
 from symfb.files import writing
 from symfb.response import Response
+from symfb.schema import checked
+
+
+class Header(msgspec.Struct, kw_only=True):
+    """The JSON of a stored file. A subclass's defaults name its format and its latest version."""
+
+    format: str = ""
+    version: int = 0
+    written_by: str = f"symfb {__version__}"
+
+    @classmethod
+    def parse(cls, document: Any, if_foreign: str) -> Self:
+        """Check a parsed header. `if_foreign` is the message for a file of another format."""
+        own = {field.name: field.default for field in msgspec.structs.fields(cls)}
+        if not isinstance(document, dict) or document.get("format") != own["format"]:
+            raise InputError(if_foreign)
+        if document.get("version") != own["version"]:
+            raise InputError(
+                f"it has format version {document.get('version')}, and symfb {__version__} reads "
+                f"up to version {own['version']}: upgrade symfb"
+            )
+        return checked(document, cls)
 
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
-    """The lock ends with the process, however that ends."""
+    """Lock the folder against other IOCs. The lock ends with the process, however that ends."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = (folder / "lock").open("a")
@@ -35,14 +58,20 @@ def claimed(folder: Path) -> Iterator[None]:
 
 
 def new_path(folder: Path, stem: str, suffix: str, when: float | None = None) -> Path:
-    """A name with the local time in it, that no file has yet."""
-    stem = f"{stem}-{time.strftime('%Y%m%d-%H%M%S', time.localtime(when))}"
-    names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
-    return next(path for name in names if not (path := folder / (name + suffix)).exists())
+    """Return a free name that has the local time in it: now, or at the Unix time `when`."""
+    dated = f"{stem}-{time.strftime('%Y%m%d-%H%M%S', time.localtime(when))}"
+    names = itertools.chain([dated], (f"{dated}-{number}" for number in itertools.count(2)))
+    paths = (folder / (name + suffix) for name in names)
+    return next(path for path in paths if not path.exists())
+
+
+def keep_dated(path: Path) -> Path:
+    """Rename a file after the time when it was written, so that the next does not replace it."""
+    return path.rename(new_path(path.parent, path.stem, path.suffix, path.stat().st_mtime))
 
 
 def prune(paths: Iterable[Path], most_bytes: float) -> None:
-    """Remove the oldest until the rest fit. The newest always stays."""
+    """Remove the oldest files until the rest fit. The newest always stays."""
     total = 0
     for index, path in enumerate(sorted(paths, key=lambda path: -path.stat().st_mtime)):
         total += path.stat().st_size
@@ -51,23 +80,12 @@ def prune(paths: Iterable[Path], most_bytes: float) -> None:
 
 
 def write_response(path: Path, response: Response) -> None:
-    """In a form that `symfb tune` reads."""
+    """Write a response matrix with its names and units, as `symfb tune` reads it."""
     keys = ("plane", "orbit_unit", "kick_unit", "bpm_names", "corrector_names", "noise")
-    labels: dict[str, Any] = {key: label for key in keys if (label := getattr(response, key))}
+    labels: dict[str, Any] = {key: getattr(response, key) for key in keys if getattr(response, key)}
     if response.rf is not None:
         labels["rf"] = response.rf
     if response.orbit_unit and response.kick_unit:
         labels["units"] = f"{response.orbit_unit}/{response.kick_unit}"
     with writing(path) as file:
         np.savez(file, response=response.matrix, **labels)
-
-
-def write_kicks(path: Path, kicks: Floats) -> None:
-    """One line, as `caput -a` takes it."""
-    with writing(path) as file:
-        file.write(" ".join(map(repr, [len(kicks), *kicks.tolist()])).encode() + b"\n")
-
-
-def keep_dated(path: Path) -> Path:
-    """Rename a file after the time when it was written, so that the next does not replace it."""
-    return path.rename(new_path(path.parent, path.stem, path.suffix, path.stat().st_mtime))

@@ -1,7 +1,7 @@
-"""One plane's settings and design in force, kept over a restart.
+"""One plane's settings and its design in force, kept over a restart.
 
-The settings' file names the design's, which is written first. So replacing that one file commits
-both, and a crash at any point leaves the old pair or the new.
+The settings' file names the design's file, which is written first. So replacing the settings' file
+commits both, and a crash at any point leaves the old pair or the new.
 """
 
 import hashlib
@@ -9,41 +9,47 @@ import json
 import secrets
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import MISSING, asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from ioc.config.limits import check_design_limits
-from ioc.config.load import PlaneConfig
-from ioc.config.timing import check_own_clock, check_timing
+from ioc.config.load import PlaneConfig, check_own_clock, check_timing
 from ioc.devices import SIDES, Side, correctors_of, stage_names, timing_of
 from ioc.operation.retuning import Recipe
-from ioc.storage.folder import new_path
+from ioc.storage.folder import Header, new_path
 from ioc.supervisor import Settings
 from ioc.supervisor.settings import changed, first_settings
-from symfb import __version__, checks
+from symfb import checks
 from symfb.design import Design
 from symfb.errors import InputError, about
 from symfb.files import decode_text, reading, writing
 from symfb.request import METHODS
-from symfb.response import Response
+from symfb.schema import Count, Finite
 from tuning.retuning import unmeasured_rf
 
-FORMAT = "symfb settings"
-VERSION = 1
-
-_OPTIONAL_SETTINGS = ("bumps", "reference_name", "follow_golden", "open_stages")
+# Saved files hold a hash of these, so a new field of `Loop` must not join them.
+_BLANK_DESIGN_FIELDS = (
+    *("sample_hz", "actuator_hz", "bandwidth_hz", "delay", "leak"),
+    *("reject_hz", "reject_width_hz"),
+)
 
 
 @dataclass(frozen=True)
 class Saved:
-    """`measured` names the latest measured response's file, if there is one.
+    """What a plane keeps over a restart.
 
-    `wanted` differs from the design while a live change is pending. `masked` are the BPMs that it
-    leaves out only because the site's mask does, and `taken_out` the devices that
-    the IOC found faulty.
+    Attributes:
+        design: The design in force.
+        settings: The operators' settings.
+        wanted: It differs from the design's own recipe while a live change is pending.
+        method: The method that is chosen for `Tune-Cmd`.
+        measured: The name of the latest measured response's file, if there is one.
+        masked: The BPMs that are disabled only because the site's mask leaves them out.
+        taken_out: The devices that the IOC found faulty.
     """
 
     design: Design
@@ -51,196 +57,219 @@ class Saved:
     wanted: Recipe
     method: str | None = None
     measured: str = ""
-    masked: tuple[int, ...] = ()
+    masked: Sequence[int] = ()
     taken_out: Mapping[Side, Sequence[int]] = field(default_factory=dict)
 
 
+class _StoredRecipe(msgspec.Struct):
+    bandwidth_hz: Finite
+    regularisation: Finite
+    disabled_bpms: list[Count]
+    disabled_correctors: list[Count]
+
+    @classmethod
+    def of(cls, recipe: Recipe) -> "_StoredRecipe":
+        bpms, correctors = (
+            np.flatnonzero(np.logical_not(in_use)).tolist()
+            for in_use in (recipe.bpms, recipe.correctors)
+        )
+        return cls(recipe.bandwidth_hz, recipe.regularisation, bpms, correctors)
+
+
+class _SettingsFile(Header, kw_only=True):
+    format: str = "symfb settings"
+    version: int = 1
+    configured_design: str  # a hash of the configuration's design
+    configured: _StoredRecipe  # that design's recipe
+    devices: str  # a hash of the devices' names, order and units
+    design: str  # the file of the design in force, or "" for the configuration's
+    wanted: _StoredRecipe
+    method: str | None
+    measured: str
+    masked: list[Count] = msgspec.field(default_factory=list)
+    taken_out: dict[Side, list[Count]] = msgspec.field(default_factory=dict)
+    settings: dict[str, Any]  # the fields of `Settings`, which pass the checks of any write
+
+
 class Store:
-    """`notes` says what `load` could not bring back as it was."""
+    """One plane's saved settings. `notes` says what `load` could not bring back as it was."""
 
     def __init__(self, folder: Path, plane: str, config: PlaneConfig) -> None:
-        self._folder, self._plane, self._config = folder, plane, config
+        self._folder = folder
+        self._plane = plane
+        self._config = config
         self._path = folder / f"{plane}-settings.json"
-        # Saved settings hold this hash, so a new field of `Loop` must not change it.
-        names: tuple[str, ...] = ("sample_hz", "actuator_hz", "bandwidth_hz", "delay", "leak")
-        names += ("reject_hz", "reject_width_hz")
-        content = json.dumps({name: getattr(config.design.loop, name) for name in names}).encode()
-        if config.design_path:
-            with reading(config.design_path) as file:
-                content = file.read()
-        self._configured = hashlib.sha256(content).hexdigest()
-        self._design, self._design_name = config.design, ""
-        self._recipe = Recipe.of(config.design)
-        self._first = Saved(
-            config.design, first_settings(config.design, config.limits, config.mode), self._recipe
-        )
-        self._writing = threading.Lock()
+        self._design_hash = _design_hash(config)
+        self._devices_hash = _devices_hash(config.design)
+        settings = first_settings(config.design, config.limits, config.mode)
+        self._defaults = Saved(config.design, settings, Recipe.of(config.design))
+        self._stored_design = config.design
+        self._stored_design_name = ""
+        self._writing = (
+            threading.Lock()
+        )  # A cancelled save's thread goes on, and may meet the next.
         self.notes: list[str] = []
 
     def load(self, *, fresh: bool = False) -> Saved:
+        """Return what was saved, or the defaults. With `fresh`, what was saved is set aside."""
         if fresh and self._path.exists():
             self._set_aside("--fresh was given")
         if not self._path.exists():
-            return self._first
+            return self._defaults
         try:
             return self._read()
         except InputError as error:
             raise InputError(f"{error}; --fresh sets the saved settings aside") from error
 
     def save(self, saved: Saved) -> None:
-        # A cancelled save's thread goes on, and may meet the next.
+        """Write the settings, and the design too unless its file is there already."""
         with self._writing:
-            self._write(saved)
-
-    def _write(self, saved: Saved) -> None:
-        name = self._design_name
-        if saved.design is self._config.design or saved.design.is_unmeasured:
-            name = ""
-        elif saved.design is not self._design or not (self._folder / name).exists():
-            name = f"{self._plane}-design-{secrets.token_hex(4)}.npz"
-            saved.design.save(self._folder / name)
-        document = {
-            "format": FORMAT,
-            "version": VERSION,
-            "written_by": f"symfb {__version__}",
-            "configured_design": self._configured,
-            "configured": _entry(self._recipe),
-            "devices": _fingerprint(correctors_of(self._config.design)),
-            "design": name,
-            "wanted": _entry(saved.wanted),
-            "method": saved.method,
-            "measured": saved.measured,
-            "masked": saved.masked,
-            "taken_out": saved.taken_out,
-            "settings": asdict(saved.settings),
-        }
-        with writing(self._path) as file:
-            file.write(json.dumps(document, indent=1, default=np.ndarray.tolist).encode() + b"\n")
-        if self._design_name not in ("", name):
-            (self._folder / self._design_name).unlink(missing_ok=True)
-        self._design, self._design_name = saved.design, name
+            name = self._stored_design_name
+            if saved.design is self._config.design or saved.design.is_unmeasured:
+                name = ""
+            elif saved.design is not self._stored_design or not (self._folder / name).exists():
+                name = f"{self._plane}-design-{secrets.token_hex(4)}.npz"
+                saved.design.save(self._folder / name)
+            stored = _SettingsFile(
+                configured_design=self._design_hash,
+                configured=_StoredRecipe.of(self._defaults.wanted),
+                devices=self._devices_hash,
+                design=name,
+                wanted=_StoredRecipe.of(saved.wanted),
+                method=saved.method,
+                measured=saved.measured,
+                masked=list(saved.masked),
+                taken_out={side: list(devices) for side, devices in saved.taken_out.items()},
+                settings=asdict(saved.settings),
+            )
+            document = msgspec.to_builtins(stored, enc_hook=lambda numbers: numbers.tolist())
+            with writing(self._path) as file:
+                file.write(json.dumps(document, indent=1).encode() + b"\n")
+            if self._stored_design_name not in ("", name):
+                (self._folder / self._stored_design_name).unlink(missing_ok=True)
+            self._stored_design = saved.design
+            self._stored_design_name = name
 
     def _read(self) -> Saved:
         with reading(self._path) as file:
             document = json.loads(decode_text(file))
-            if not isinstance(document, dict) or document.get("format") != FORMAT:
-                raise InputError("is not a file of saved settings")
-            if document["version"] != VERSION:
-                raise InputError(
-                    f"has format version {document['version']}, and symfb {__version__} reads "
-                    f"version {VERSION}"
-                )
-            if document["devices"] != _fingerprint(correctors_of(self._config.design)):
-                return self._start_anew("the design has other devices or units", self._first)
-            settings, method = self._settings(document["settings"]), document["method"]
-            name, measured = Path(document["design"]).name, Path(document["measured"]).name
-            if method is not None:
-                checks.one_of("method", method, METHODS)
-            wanted, configured = (
-                self._parse(document["wanted"]),
-                self._parse(document["configured"]),
+            stored = _SettingsFile.parse(document, "is not a file of saved settings")
+            if stored.devices != self._devices_hash:
+                return self._start_anew("the design has other devices or units", self._defaults)
+            wanted = self._recipe(stored.wanted)
+            if stored.method is not None:
+                checks.one_of("method", stored.method, METHODS)
+            # What stays even if the configuration's design must take the saved one's place
+            kept = Saved(
+                self._config.design,
+                self._settings(stored.settings),
+                self._without_disabled(self._recipe(stored.configured), wanted),
+                measured=Path(stored.measured).name,
+                masked=self._indices("bpms", stored.masked),
+                taken_out={
+                    side: self._indices(side, stored.taken_out.get(side, [])) for side in SIDES
+                },
             )
-            masked = self._indices("bpms", document.get("masked", ()))
-            out = {
-                side: self._indices(side, document.get("taken_out", {}).get(side, ()))
-                for side in SIDES
-            }
-            same_design = document["configured_design"] == self._configured
-        less = self._less(configured, wanted)
-        carried = Saved(self._design, settings, less, None, measured, masked, out)
-        if not same_design:
-            return self._start_anew("the configuration has a new design", carried)
-        design = Design.load(self._folder / name) if name else self._design
-        with about(self._folder / name):
-            design = self._with_the_configured_rf(design)
-            self._check(design)
+        if stored.configured_design != self._design_hash:
+            return self._start_anew("the configuration has a new design", kept)
+        name = Path(stored.design).name
+        design = self._load_design(self._folder / name) if name else self._config.design
         try:
             check_design_limits(design, self._config.limits)
             for key in ("bandwidth_hz", "regularisation"):
                 wanted.changed(key, getattr(wanted, key), design, self._config.limits)
         except InputError as error:
-            return self._start_anew(f"the saved design is past a hard limit ({error})", carried)
-        self._design, self._design_name = design, name
-        return Saved(design, settings, wanted, method, measured, masked, out)
+            return self._start_anew(f"the saved design is past a hard limit ({error})", kept)
+        self._stored_design = design
+        self._stored_design_name = name
+        return replace(kept, design=design, wanted=wanted, method=stored.method)
+
+    def _load_design(self, path: Path) -> Design:
+        configured = self._config.design
+        design = Design.load(path)
+        with about(path):
+            if timing_of(design) != timing_of(configured):
+                # The section of the RF may have come, gone or changed since the design was saved.
+                rf = configured.rf
+                design = design.with_rf(rf and unmeasured_rf(design, rf.loop.sample_hz))
+            check_timing(design, self._plane, configured.loop.sample_hz, configured.loop.delay)
+            if timing_of(design) != timing_of(configured):
+                raise InputError("the design is for other devices than the configuration's")
+            if self._config.mode.own_clock:
+                check_own_clock(design)
+        return design
 
     def _start_anew(self, why: str, saved: Saved) -> Saved:
         kept = "no setting is kept"
-        if saved is not self._first:
+        if saved is not self._defaults:
             kept = "the reference, the limits and the devices that operators disabled are kept"
         self._set_aside(f"{why}: the configuration's design is in force, and {kept}")
         self.save(saved)
         return saved
 
-    def _parse(self, entry: dict[str, Any]) -> Recipe:
-        sides = {}
-        for side in SIDES:
-            off = self._indices(side, entry[f"disabled_{side}"])
-            sides[str(side)] = tuple(
-                at not in off for at in range(len(getattr(self._recipe, side)))
-            )
-        numbers = (checks.finite(name, entry[name]) for name in ("bandwidth_hz", "regularisation"))
-        return Recipe(next(numbers), next(numbers), **sides)
-
-    def _indices(self, side: Side, listed: Sequence[object]) -> tuple[int, ...]:
-        last = len(getattr(self._recipe, side)) - 1
-        return tuple(checks.whole(f"an index of the {side}", at, 0, last) for at in listed)
-
-    def _less(self, configured: Recipe, wanted: Recipe) -> Recipe:
-        """The configuration's recipe, less the devices that operators had disabled."""
-        sides: dict[str, Any] = {}
-        for side in SIDES:
-            now, then, asked = (getattr(one, side) for one in (self._recipe, configured, wanted))
-            sides[side] = tuple((np.array(now) & ~np.greater(then, asked)).tolist())
-        return replace(self._recipe, **sides)
-
-    def _settings(self, values: dict[str, Any]) -> Settings:
-        """They pass the checks of any write. Limits give way to tighter hard limits."""
-        limits, settings = self._config.limits, self._first.settings
-        given = {name: getattr(settings, name) for name in _OPTIONAL_SETTINGS} | dict(values)
-        hard = {"kick_limit": limits.kick, "step_limit": limits.step, "measure_kick": limits.kick}
-        for name, most in hard.items():
-            if checks.finite(name, given[name]) > most:
-                given[name] = most
-                self.notes.append(f"the saved {name.replace('_', ' ')} is lowered to {most:g}")
-        for setting in fields(Settings):
-            settings = changed(settings, limits, setting.name, given[setting.name])
-        stages = set(stage_names(self._config.design))
-        off = stages.intersection(settings.open_stages)
-        settings = replace(settings, open_stages=() if off == stages else tuple(sorted(off)))
-        return settings if self._config.mode.site.golden else replace(settings, follow_golden=False)
-
-    def _with_the_configured_rf(self, design: Design) -> Design:
-        """The section of the RF may have come, gone or changed since the design was saved."""
-        configured = self._config.design
-        rf = configured.rf
-        if timing_of(design) == timing_of(configured):
-            return design
-        return design.with_rf(rf and unmeasured_rf(design, rf.loop.sample_hz))
-
-    def _check(self, design: Design) -> None:
-        configured = self._config.design
-        check_timing(design, self._plane, configured.loop.sample_hz, configured.loop.delay)
-        if timing_of(design) != timing_of(configured):
-            raise InputError("the design is for other devices than the configuration's")
-        if self._config.mode.own_clock:
-            check_own_clock(design)
-
     def _set_aside(self, why: str) -> None:
-        """Its design's file stays too."""
+        """Rename the settings' file. The design's file that it names stays too."""
         path = new_path(self._folder, f"{self._plane}-settings-until", ".json")
         self._path.rename(path)
         self.notes.append(f"{why}; the old settings are in {path.name}")
 
+    def _recipe(self, stored: _StoredRecipe) -> Recipe:
+        def in_use(side: Side, disabled: list[int]) -> tuple[bool, ...]:
+            devices = np.arange(len(getattr(self._defaults.wanted, side)))
+            return tuple(np.isin(devices, self._indices(side, disabled), invert=True).tolist())
 
-def _entry(recipe: Recipe) -> dict[str, Any]:
-    disabled = {
-        f"disabled_{side}": [at for at, used in enumerate(getattr(recipe, side)) if not used]
-        for side in SIDES
-    }
-    return {"bandwidth_hz": recipe.bandwidth_hz, "regularisation": recipe.regularisation} | disabled
+        bpms = in_use("bpms", stored.disabled_bpms)
+        correctors = in_use("correctors", stored.disabled_correctors)
+        return Recipe(stored.bandwidth_hz, stored.regularisation, bpms, correctors)
+
+    def _indices(self, side: Side, indices: list[int]) -> tuple[int, ...]:
+        last = len(getattr(self._defaults.wanted, side)) - 1
+        return tuple(checks.whole(f"an index of the {side}", index, 0, last) for index in indices)
+
+    def _without_disabled(self, configured_then: Recipe, wanted: Recipe) -> Recipe:
+        """Return the configuration's recipe, without the devices that operators had disabled."""
+        recipe = self._defaults.wanted
+        for side in SIDES:
+            disabled = np.greater(getattr(configured_then, side), getattr(wanted, side))
+            in_use: Any = tuple((np.array(getattr(recipe, side)) & ~disabled).tolist())
+            recipe = replace(recipe, **{side: in_use})
+        return recipe
+
+    def _settings(self, stored: dict[str, Any]) -> Settings:
+        """Check each saved setting as a write would be, but lower a limit to a tighter hard one."""
+        limits = self._config.limits
+        settings = self._defaults.settings
+        hard = {"kick_limit": limits.kick, "step_limit": limits.step, "measure_kick": limits.kick}
+        for setting in fields(Settings):
+            name = setting.name
+            if name not in stored:
+                if setting.default is MISSING and name != "bumps":  # Early files have no bumps.
+                    raise InputError(f"[settings]: {name} is missing")
+                continue
+            value = stored[name]
+            if name in hard and checks.finite(name, value) > hard[name]:
+                value = hard[name]
+                self.notes.append(f"the saved {name.replace('_', ' ')} is lowered to {value:g}")
+            settings = changed(settings, limits, name, value)
+        stages = set(stage_names(self._config.design))
+        disabled = stages.intersection(settings.open_stages)
+        return replace(
+            settings,
+            open_stages=() if disabled == stages else tuple(sorted(disabled)),
+            follow_golden=settings.follow_golden and self._config.mode.site.golden,
+        )
 
 
-def _fingerprint(response: Response) -> str:
+def _design_hash(config: PlaneConfig) -> str:
+    if config.design_path:
+        with reading(config.design_path) as file:
+            return hashlib.sha256(file.read()).hexdigest()
+    loop = {name: getattr(config.design.loop, name) for name in _BLANK_DESIGN_FIELDS}
+    return hashlib.sha256(json.dumps(loop).encode()).hexdigest()
+
+
+def _devices_hash(design: Design) -> str:
     """Settings mean the same only for the same devices, in the same order and units."""
+    response = correctors_of(design)
     labels = response.bpm_names, response.corrector_names, response.orbit_unit, response.kick_unit
     return hashlib.sha256(json.dumps([response.matrix.shape, *labels]).encode()).hexdigest()

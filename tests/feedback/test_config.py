@@ -50,13 +50,22 @@ def test_the_sample_of_format_1_opens_however_it_was_saved(path, encoding, newli
         ("FOFB:Y:", "FOFB Y", "prefix must be"),
         ("Kick-SP", "Frame-Mon", "same PV"),
         ("= 400", "= 100", "below the design's 200 Hz"),
-        ("kick_pv =", "corrector_pvs =", r"corrector_pvs must list \d+ PVs"),
+        (
+            "kick_pv =",
+            "corrector_pvs =",
+            "corrector_pvs must be a list of PVs, in the matrix's order",
+        ),
+        ('kick_pv = "RING:Y:Kick-SP"', 'corrector_pvs = ["A"]', r"must list \d+ PVs.*not 1"),
         ("max_kick", 'orbit_pv = "A"\nmax_kick', "frame_pv and orbit_pv exclude each other"),
         ("max_kick", 'kick_unit = "furlong"\nmax_kick', "cannot be converted.*add kick_scale"),
         ("max_kick", "kick_scale = 0\nmax_kick", "kick_scale cannot be 0"),
         ("max_kick", "growth_factor = 1\nmax_kick", "growth_factor must be above 1"),
         ("[y]", "[beam]\nmin_current = 1\n[y]", "current_pv is missing"),
-        ("version = 1", "version = 2", "has version 2"),
+        ("version = 1", "version = 2\nnew_key = 1", "has version 2"),
+        ("max_kick", "max_step = [1, -2]\nmax_kick", "max_step must be above 0, not -2"),
+        ("max_kick", "hold_seconds = 1e4\nmax_kick", "hold_seconds must be at most 3600"),
+        ("delay = 3", "delay = 3.5", r"\[link\]: delay must be a whole number, not 3.5"),
+        ("= 400", "= 400\n[y.rf]\nunit = 'GHz'", r"\[y\]: \[rf\]: unit must be one of Hz"),
         (TEXT[TEXT.index("[y]") :], "", "neither"),
     ],
 )
@@ -75,3 +84,8 @@ def test_optional_keys_have_safe_defaults_and_a_pv_may_name_a_field(path):
 
 def test_descriptions_fit_their_field():
     assert max(len(pv.description) for pv in PVS.values()) <= 39
+
+
+def test_a_whole_number_may_be_written_as_a_float(path):
+    path.write_text(TEXT.replace("delay = 3", "delay = 3.0") + "stuck_frames = 1e3\n")
+    assert load_config(path).planes["y"].limits.stuck_frames == 1000

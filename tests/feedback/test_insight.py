@@ -20,7 +20,7 @@ from ioc.insight.overview import Overview
 from ioc.insight.ranking import conditions
 from ioc.insight.spectrum import MOST_BANDS, Analyser
 from ioc.operation.retuning import Recipe
-from ioc.plane import KEPT_SECONDS, Draft
+from ioc.plane import DRAFT_SECONDS, Draft
 from ioc.pvs import PVS, Severity
 from ioc.reference.bumps import Layout
 from symfb import InputError
@@ -149,7 +149,7 @@ def test_a_draft_says_what_would_move_changes_nothing_and_lapses():
     assert "THIS WILL MOVE 3 correctors" in words
     assert alarm is Severity.MAJOR
     assert bench.status.settings is status.settings
-    now[0] += KEPT_SECONDS + 1
+    now[0] += DRAFT_SECONDS + 1
     assert looked_at(bench, draft=draft)("Draft-Mon") == ("", Severity.NONE)
 
 

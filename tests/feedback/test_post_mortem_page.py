@@ -7,6 +7,7 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pytest
 from bs4 import BeautifulSoup
@@ -16,7 +17,7 @@ from staged_bench import Staged
 from true_beam import Watched, embedded_design
 
 from ioc.faults import Code, Fault
-from ioc.storage.post_mortem import Group, Record, read_record, write_post_mortem
+from ioc.storage.post_mortem import Group, PostMortem, read_post_mortem, write_post_mortem
 from ioc.tools.post_mortem.story import story_of
 
 SAMPLE = Path(__file__).parents[1] / "samples/post-mortem-v1.npz"
@@ -50,7 +51,7 @@ def altered(folder, header=(), **members):
 def test_the_first_event_is_the_fault_that_was_made_and_at_its_frame(fault, words, tmp_path):
     bench = Watched().settle(2)
     last_sound = bench.ring.counter
-    record = read_record(post_mortem(bench.fault(**fault), tmp_path))
+    record = read_post_mortem(post_mortem(bench.fault(**fault), tmp_path))
     story = story_of(record)
     assert words in story.summary
     assert record.counter[story.first.frame] == last_sound + 1
@@ -59,9 +60,11 @@ def test_the_first_event_is_the_fault_that_was_made_and_at_its_frame(fault, word
 def test_setpoints_that_move_first_and_frames_that_stop_are_told_apart(tmp_path):
     bench = Watched().settle(2)
     bench.do("set", "kick_limit", 0.001).run(60).do("trip", Fault(Code.KICK_SATURATION, (3,)))
-    assert story_of(read_record(post_mortem(bench, tmp_path))).first.group.kind == "slow"
+    assert story_of(read_post_mortem(post_mortem(bench, tmp_path))).first.group.kind == "slow"
     bench = Watched().settle(2).run(100, lambda frame: None)
-    assert story_of(read_record(post_mortem(bench, tmp_path))).first.text == "the last frame came"
+    assert (
+        story_of(read_post_mortem(post_mortem(bench, tmp_path))).first.text == "the last frame came"
+    )
 
 
 @settings(max_examples=25)
@@ -77,7 +80,8 @@ def test_wandering_coarse_and_missed_readings_are_no_event_but_a_jump_is(seed, f
         timing = counter, (counter - counter[-1]) / 100, np.full(len(rows), "Closed")
         bpms, slow = Group("bpms", "µm", orbit, np.ones(9, bool)), np.ones(6, bool)
         stages = (Group("slow", "A", kicks, slow),)
-        return story_of(Record("x", "", True, "", 100, *timing, np.zeros(9), bpms, stages))
+        header = msgspec.structs.replace(read_post_mortem(SAMPLE).header, sample_hz=100)
+        return story_of(PostMortem(header, *timing, np.zeros(9), bpms, stages))
 
     assert story().events == []
     kicks[-20:, 4] += 300

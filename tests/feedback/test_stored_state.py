@@ -58,6 +58,8 @@ def test_the_settings_of_format_1_open_whole(folder, encoding):
         ('"step_fraction": 0.25', '"step_fraction": NaN', "must be finite"),
         ('"kick_limit": 2.0', '"kick_limit": "2"', "must be a number"),
         ('"kick_limit"', '"limit"', "kick_limit"),
+        ('"regularisation": 0.01', '"regularisation": "low"', "regularisation must be a number"),
+        ('"measured"', '"measure"', "measured is missing"),
         ("0.001,", "99,", "past the limit"),
         ("y-design-", "y-absent-", "cannot read"),
     ],

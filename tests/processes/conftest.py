@@ -9,13 +9,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from programs import PATIENT, Programs, wait_until_serving
+from programs import PATIENT, SERVERS, Programs, wait_until_serving
 from raw_client import RawClient
 
 import loopback
 import tuning
 from harness import LOOP, Client, X
-from ioc.config.load import SERVERS
 from ioc.tools.demo.setup import write_config
 from lengths import long_except
 from symfb import embedded_response

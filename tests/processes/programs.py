@@ -13,6 +13,8 @@ import loopback
 from harness import PATIENCE, wait_for
 from symfb.hosting.network import is_free, is_listening
 
+SERVERS = ("caproto", "softioc")
+
 # So a test has time to look at a hold, and a stall of the machine trips nothing.
 PATIENT = dict.fromkeys(("hold_seconds", "saturation_seconds", "follow_seconds"), PATIENCE)
 

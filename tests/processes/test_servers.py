@@ -12,12 +12,12 @@ import caproto
 import numpy as np
 import psutil
 import pytest
+from programs import SERVERS
 
 import loopback
 import symfb
 import tuning
 from harness import LOOP, X, wait_for
-from ioc.config.load import SERVERS
 
 pytestmark = pytest.mark.long
 

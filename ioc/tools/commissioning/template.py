@@ -7,10 +7,11 @@ import textwrap
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ioc.config import VERSION, listed
 from ioc.config.device_list import PlaneDevices
-from ioc.config.limits import read_bounds
-from ioc.config.timing import check_timing
+from ioc.config.load import check_timing
 from ioc.devices import correctors_of, largest_entry
 from ioc.storage.folder import write_response
 from symfb import checks
@@ -271,8 +272,8 @@ def _listed_section(
 # There is no design yet. The IOC measures the response, and tunes for these.
 actuator_hz = {loop.actuator_hz!r}
 bandwidth_hz = {loop.bandwidth_hz!r}"""
-    bounds = read_bounds(listed.listed_keys(devices, response), response.correctors)
-    kick = float((bounds.high - bounds.low).min() / 2)
+    keys = listed.corrector_keys(devices.correctors, response)
+    kick = float(np.subtract(keys["max_kick"], keys["min_kick"]).min() / 2)
     return f"""{design}
 # Hard limits, in {units(response)}, beside the list's own.
 # THESE ARE GUESSES: put in your own.

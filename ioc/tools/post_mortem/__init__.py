@@ -25,25 +25,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     import webbrowser
 
-    from ioc.storage.post_mortem import newest, read_record
+    from ioc.storage.post_mortem import post_mortems_in, read_post_mortem
     from ioc.tools.post_mortem.page import post_mortem_page
     from ioc.tools.post_mortem.story import story_of
 
     path = Path(arguments.file)
-    path = newest(path) if path.is_dir() else path
+    if path.is_dir():
+        found = post_mortems_in(path)
+        if not found:
+            raise InputError(f"{path}: there is no post-mortem in this folder")
+        path = max(found, key=lambda file: file.stat().st_mtime_ns)
     output = Path(arguments.output or f"{path.stem}.html")
     check_output(output, path)
     # With the output's name forgotten, `-o *.npz` would otherwise overwrite a post-mortem.
     if output.suffix.lower() == ".npz":
         raise InputError(f"{output}: the page is HTML, so end its name in .html")
-    story = story_of(record := read_record(path))
+    record = read_post_mortem(path)
+    story = story_of(record)
     page = post_mortem_page(record, story, path.name)
     with writing(output) as file:
         file.write(page)
     result = {
         "file": str(path),
         "output": str(output),
-        "fault": record.fault,
+        "fault": record.header.fault,
         "first": story.first and story.first.figures(),
         "events": [event.figures() for event in story.events],
     }

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator
 
-from ioc.storage.post_mortem import Group, Record
+from ioc.storage.post_mortem import Group, PostMortem
 from ioc.supervisor.states import State
 from ioc.tools.post_mortem.story import Event, Story
 from symfb.arrays import Floats
@@ -35,8 +35,11 @@ _SHADES = {State.OPEN: FAINT, State.HELD: "#ffe14d", State.TRIPPED: ALARM}
 _GAP_FRAMES, _ROOM_FOR_A_LEGEND = 10, 0.45
 
 
-def post_mortem_page(record: Record, story: Story, name: str) -> bytes:
-    timed = [*((one.seconds, one.text) for one in story.events), (0, f"the fault: {record.fault}")]
+def post_mortem_page(record: PostMortem, story: Story, name: str) -> bytes:
+    timed = [
+        *((one.seconds, one.text) for one in story.events),
+        (0, f"the fault: {record.header.fault}"),
+    ]
     rows = [(f"{seconds:z.4f}", text) for seconds, text in sorted(timed, key=lambda one: one[0])]
     sections = {
         "What happened first": [
@@ -85,7 +88,7 @@ def _title(group: Group) -> str:
     )
 
 
-def _against_time(record: Record, first: Event | None, label: str, frames: slice) -> Axes:
+def _against_time(record: PostMortem, first: Event | None, label: str, frames: slice) -> Axes:
     axes, seconds, state = chart(_TIME, label), record.seconds[frames], record.state[frames]
     starts = np.flatnonzero(np.r_[True, state[1:] != state[:-1]])
     for start, end in zip(starts, [*starts[1:], -1], strict=True):
@@ -100,7 +103,7 @@ def _mark(axes: Axes, first: Event | None) -> None:
         axes.axvline(first.seconds, color=DENSE, linestyle="--", linewidth=0.8)
 
 
-def _close_up(record: Record, story: Story, near: slice, middle: int) -> Iterator[Element]:
+def _close_up(record: PostMortem, story: Story, near: slice, middle: int) -> Iterator[Element]:
     seconds, first = record.seconds[near], story.first
     for group in record.groups:
         changes = _changes(group, near)
@@ -128,7 +131,7 @@ def _close_up(record: Record, story: Story, near: slice, middle: int) -> Iterato
             yield _along_the_ring(record, middle, near.start)
 
 
-def _along_the_ring(record: Record, middle: int, start: int) -> Element:
+def _along_the_ring(record: PostMortem, middle: int, start: int) -> Element:
     axes, bpms = chart("BPM", "Orbit less the reference, µm"), record.bpms
     colours = {start: DENSE, len(record.seconds) - 1: COLOURS[0], middle: ALARM}
     for frame, colour in sorted(colours.items()):
@@ -138,7 +141,7 @@ def _along_the_ring(record: Record, middle: int, start: int) -> Element:
     return markup.figure(svg(axes), "The orbit along the ring")
 
 
-def _whole(record: Record, first: Event | None) -> Iterator[Element]:
+def _whole(record: PostMortem, first: Event | None) -> Iterator[Element]:
     bpms, whole = record.bpms, slice(None)
     squares = (bpms.values - record.reference)[:, bpms.in_use] ** 2
     rms = np.sqrt(np.nansum(squares, axis=1) / np.maximum(np.isfinite(squares).sum(axis=1), 1))
@@ -157,22 +160,22 @@ def _whole(record: Record, first: Event | None) -> Iterator[Element]:
         yield markup.figure(svg(axes), _title(group))
 
 
-def _plot_thinned(axes: Axes, record: Record, values: Floats) -> None:
+def _plot_thinned(axes: Axes, record: PostMortem, values: Floats) -> None:
     points, (block, _) = thinned(values[:, None])
     ends = np.minimum(block * np.arange(1, len(points) + 1), len(values)) - 1
     axes.plot(record.seconds[ends], points, color=COLOURS[0])
 
 
-def _image(record: Record, group: Group) -> Axes:
+def _image(record: PostMortem, group: Group) -> Axes:
     """Even in time, though frames may be missing."""
     seconds, count = np.maximum.accumulate(record.seconds), len(group.in_use)
     times = np.linspace(seconds[0], seconds[-1], len(seconds))
     frames = np.searchsorted(seconds, times, side="right") - 1
     changes = _changes(group)[frames]
-    changes[times - seconds[frames] > _GAP_FRAMES / record.sample_hz] = np.nan
+    changes[times - seconds[frames] > _GAP_FRAMES / record.header.sample_hz] = np.nan
     noun = group.noun if group.kind == "bpms" else "Corrector"
     axes = signed_image(changes.T, _TIME, noun, "Change", group.unit)
-    (image,), span = axes.images, max(float(np.ptp(seconds)), 1 / record.sample_hz)
+    (image,), span = axes.images, max(float(np.ptp(seconds)), 1 / record.header.sample_hz)
     _, right, bottom, top = image.get_extent()
     end = seconds[0] + span * (right + 0.5) / len(seconds)
     image.set_extent((seconds[0], end, bottom + group.first, top + group.first))
@@ -181,7 +184,7 @@ def _image(record: Record, group: Group) -> Axes:
     return axes
 
 
-def _largest(record: Record) -> Element:
+def _largest(record: PostMortem) -> Element:
     rows: list[list[str]] = []
     for group in record.groups:
         changes, unit = _changes(group), f" {group.unit}".rstrip()

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ioc.devices import Mask
-from ioc.storage.post_mortem import Group, Record
+from ioc.storage.post_mortem import Group, PostMortem
 from ioc.supervisor.states import State
 from symfb.arrays import Floats
 from tuning.words import counted, duration, rounded
@@ -121,7 +121,7 @@ class Story(NamedTuple):
     summary: str
 
 
-def story_of(record: Record) -> Story:
+def story_of(record: PostMortem) -> Story:
     frames = len(record.seconds)
     if not frames:
         return Story([], None, "No frame was recorded before the fault.")
@@ -173,11 +173,11 @@ def _source(first: Event, moves: list[Event]) -> Iterator[str]:
             yield f"The loop answered with {where} alone, so look for the source there."
 
 
-def _event(record: Record, frame: int, text: str, **more: Any) -> Event:
+def _event(record: PostMortem, frame: int, text: str, **more: Any) -> Event:
     return Event(int(frame), float(record.seconds[frame]), text, **more)
 
 
-def _states(record: Record) -> Iterator[Event]:
+def _states(record: PostMortem) -> Iterator[Event]:
     for frame in np.flatnonzero(record.state[1:] != record.state[:-1])[-2 * _MOST_EPISODES :] + 1:
         was, now = record.state[frame - 1 : frame + 1]
         words = {State.CLOSED: "was closed", State.HELD: "was held", State.TRIPPED: "tripped"}
@@ -187,8 +187,8 @@ def _states(record: Record) -> Iterator[Event]:
         yield _event(record, frame, f"the loop {what}")
 
 
-def _gaps(record: Record) -> Iterator[Event]:
-    longest = max(_GAP_SECONDS, _GAP_FRAMES / record.sample_hz)
+def _gaps(record: PostMortem) -> Iterator[Event]:
+    longest = max(_GAP_SECONDS, _GAP_FRAMES / record.header.sample_hz)
     waits = np.diff(record.seconds, append=0)
     for frame in np.flatnonzero(waits > longest)[-_MOST_EPISODES:]:
         if frame == len(waits) - 1:
@@ -200,7 +200,7 @@ def _gaps(record: Record) -> Iterator[Event]:
             )
 
 
-def _failures(record: Record) -> Iterator[Event]:
+def _failures(record: PostMortem) -> Iterator[Event]:
     bpms = record.bpms
     frozen = frozen_from(bpms.values)
     found = [
@@ -227,7 +227,7 @@ def _explains(failure: Event, move: Event) -> bool:
 
 
 def _first_move(
-    record: Record, group: Group, excess: Excess, episode: NDArray[np.intp]
+    record: PostMortem, group: Group, excess: Excess, episode: NDArray[np.intp]
 ) -> Iterator[Event]:
     for frame in episode[(excess.any[episode] > 1).any(axis=1)][:1]:
         sudden = excess.one[frame].max() > _SUDDEN
