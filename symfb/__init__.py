@@ -16,6 +16,7 @@ __all__ = [
     "InputError",
     "Loop",
     "NoDesignError",
+    "Plant",
     "ReadingError",
     "Response",
     "Stage",
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from symfb.embedded import embedded_response
     from symfb.filters import Filter
     from symfb.gain import Gain
+    from symfb.plant import Plant
     from symfb.readers import load_dispersion, load_response
     from symfb.response import Response
     from symfb.stage import Stage
@@ -44,6 +46,7 @@ else:
         Design="design",
         Filter="filters",
         Gain="gain",
+        Plant="plant",
         Response="response",
         Stage="stage",
         Symmetry="symmetry",

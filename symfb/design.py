@@ -10,15 +10,15 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from symfb import checks
 from symfb.arrays import Complexes, Floats, read_only
 from symfb.design_file import read_stages, write_stages
 from symfb.errors import InputError, UnstableDesignError
 from symfb.files import PathLike, reading, writing
 from symfb.gain import Gain
-from symfb.loop import MAX_DELAY, Loop
+from symfb.loop import MAX_DELAY, Loop, checked_delay
+from symfb.plant import Plant
 from symfb.response import Response
-from symfb.stability import certify, choices
+from symfb.stability import Certificate, certify, choices
 from symfb.stage import Stage, check_follows, period
 from symfb.symmetry import Symmetry
 
@@ -158,19 +158,30 @@ class Design:
         """The first stage's dense K, correctors × BPMs, in the response's order and units."""
         return self.gain.matrix()
 
-    def is_stable_with(self, *real_delays: int) -> bool:
+    def is_stable_with(self, *real_delays: float) -> bool:
         """Whether every choice of stages is stable on a ring with other delays.
 
         Args:
             real_delays: The delay of each stage in its own frames, from the fastest. Further stages
                 keep the delays that they were designed for.
         """
-        delays = [checks.whole("delay", delay, 0, _LONGEST_REAL_DELAY) for delay in real_delays]
-        delays += [stage.loop.delay for stage in self.stages[len(delays) :]]
-        return all(
-            certify([self.stages[at] for at in choice], [delays[at] for at in choice]).stable
+        delays = [checked_delay(delay, _LONGEST_REAL_DELAY) for delay in real_delays]
+        later = [
+            delay - stage.loop.delay for delay, stage in zip(delays, self.stages, strict=False)
+        ]
+        later += [0] * (len(self.stages) - len(later))
+        plant = Plant.of(self.stages).delayed(self.stages, later)
+        return all(one.stable for one in self.certificates(plant).values())
+
+    def certificates(self, plant: Plant | None = None) -> dict[tuple[str, ...], Certificate]:
+        """The exact test on a ring, for each choice of stages by their names. The whole is last."""
+        plant = plant or Plant.of(self.stages)
+        return {
+            tuple(self.actuators.stage_names[at] for at in choice): certify(
+                [self.stages[at] for at in choice], plant.for_stages(choice)
+            )
             for choice in choices(len(self.stages))
-        )
+        }
 
     def save(self, path: PathLike) -> None:
         """Write the design atomically, under exactly this name."""
@@ -223,18 +234,19 @@ class Design:
                 raise InputError("only an array over another has an effect and a washout")
 
     def _certify(self) -> None:
-        for choice in choices(len(self.stages)):
-            certificate = certify([self.stages[at] for at in choice])
+        for names, certificate in self.certificates().items():
             object.__setattr__(self, "pole_radius", certificate.pole_radius)
             if certificate.stable:
                 continue
-            if len(choice) == 1:
+            if len(names) > 1:
+                together = " and ".join(names)
                 raise UnstableDesignError(
-                    "the closed loop is unstable: it has a pole of magnitude "
-                    f"{self.pole_radius:.6g}"
+                    f"the stages {together} are stable alone, but not together"
                 )
-            names = " and ".join(self.actuators.stage_names[at] for at in choice)
-            raise UnstableDesignError(f"the stages {names} are stable alone, but not together")
+            cause = f"it has a pole of magnitude {self.pole_radius:.6g}"
+            if self.pole_radius < 1 and any(stage.dynamics for stage in self.stages):
+                cause = "the correctors' measured responses are too far from their model"
+            raise UnstableDesignError(f"the closed loop is unstable: {cause}")
 
 
 class Actuators:

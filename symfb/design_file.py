@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from symfb import __version__
 from symfb.arrays import MAX_DEVICES, real_copy
 from symfb.errors import InputError
+from symfb.filters import Dynamics, Equaliser, Filter, Section
 from symfb.gain import Gain, Irregular
 from symfb.loop import Loop
 from symfb.placement import Placement
@@ -60,6 +61,7 @@ class _Entry:
     report: dict[str, Any]
     also: list[str]
     response: _Labels
+    dynamics_source: str = ""
 
 
 @dataclass
@@ -114,6 +116,7 @@ def _entry(stage: Stage) -> _Entry:
         report=dict(stage.report),
         also=list(stage.also),
         response=_Labels(**labels),
+        dynamics_source=stage.dynamics.source if stage.dynamics else "",
     )
 
 
@@ -132,6 +135,23 @@ def _stage_members(stage: Stage) -> dict[str, Any]:
         **{f"tuning_also_{number}": one for number, one in enumerate(stage.also.values())},
         **_prefixed("coupling_", vars(response.coupling) if response.coupling else {}),
         **_prefixed("effect_", _gain_members(stage.effect) if stage.effect else {}),
+        **_prefixed("equaliser_", _equaliser_members(stage.equaliser) if stage.equaliser else {}),
+        **_prefixed("dynamics_", _dynamics_members(stage.dynamics) if stage.dynamics else {}),
+    }
+
+
+def _equaliser_members(equaliser: Equaliser) -> dict[str, Any]:
+    return {"sections": np.array(equaliser.sections, float), "padding": equaliser.padding}
+
+
+def _dynamics_members(dynamics: Dynamics) -> dict[str, Any]:
+    fit = dynamics.fit
+    return {
+        "pole": np.array(fit.pole, float),
+        "delay": np.array(fit.delay, float),
+        "sections": np.array(fit.sections, float),
+        "hz": dynamics.hz,
+        "misfit": np.stack([dynamics.misfit.real, dynamics.misfit.imag], -1),
     }
 
 
@@ -254,6 +274,8 @@ def _read_stage(members: _Members, entry: _Entry) -> Stage:
         entry.loop,
         effect,
         entry.is_rf,
+        equaliser=_read_equaliser(members.under("equaliser_")),
+        dynamics=_read_dynamics(members.under("dynamics_"), entry),
         method=entry.method,
         regularisation=entry.regularisation,
         modes=entry.modes,
@@ -264,6 +286,27 @@ def _read_stage(members: _Members, entry: _Entry) -> Stage:
         also={name: members.array(f"tuning_also_{at}") for at, name in enumerate(entry.also)},
         other_eigenvalues=others,
     )
+
+
+def _read_sections(members: _Members) -> tuple[Section, ...]:
+    return tuple(map(Section._make, real_copy(members.array("sections"), "the sections")))
+
+
+def _read_equaliser(members: _Members) -> Equaliser | None:
+    if not members.has("padding"):
+        return None
+    return Equaliser(_read_sections(members), members.array("padding"))
+
+
+def _read_dynamics(members: _Members, entry: _Entry) -> Dynamics | None:
+    if not members.has("hz"):
+        return None
+    pole, delay, hz, misfit = (
+        real_copy(members.array(name), f"the dynamics' {name}")
+        for name in ("pole", "delay", "hz", "misfit")
+    )
+    fit = Filter(entry.loop.sample_hz, pole, _read_sections(members), delay)
+    return Dynamics(fit, hz, misfit @ np.array([1, 1j]), entry.dynamics_source)
 
 
 def _read_gain(members: _Members, symmetry_name: str, shape: tuple[int, ...]) -> Gain:

@@ -25,6 +25,14 @@ _NARROWEST_OF_LINE = 1e-4
 _NARROWEST_OF_RATE = 1e-8
 
 
+def checked_delay(value: object, most: int) -> float:
+    """A number of frames from 0 to `most`. A whole one becomes an `int`."""
+    delay = checks.finite("delay", value)
+    if not 0 <= delay <= most:
+        raise SettingError("delay", f"must be from 0 to {most}, not {delay:g}")
+    return int(delay) if delay.is_integer() else delay
+
+
 @dataclass(frozen=True)
 class Loop:
     """Internal model control, u = −(T/g) (K y − (1−leak) g u), from a few numbers.
@@ -35,7 +43,8 @@ class Loop:
         sample_hz: Frames per second.
         actuator_hz: The corner frequency of the correctors.
         bandwidth_hz: The corner frequency of the target response.
-        delay: In whole frames. At 0, the kicks computed from one frame first show in the next.
+        delay: In frames. At 0, the kicks computed from one frame first show in the next. A
+            fraction is a linear interpolation between two whole delays.
         leak: Makes the kicks that no BPM sees decay.
         reject_hz: Lines to reject, such as that of the mains.
         reject_width_hz: How far to each side of a line its notch reaches.
@@ -46,7 +55,7 @@ class Loop:
     sample_hz: float = 10_000.0
     actuator_hz: float = 700.0
     bandwidth_hz: float = 200.0
-    delay: int = 0
+    delay: float = 0
     leak: float = 1e-6
     reject_hz: Sequence[float] = ()
     reject_width_hz: float = 2.0
@@ -60,7 +69,7 @@ class Loop:
                 raise SettingError(name, f"must be at most {_HIGHEST_HZ:g}, not {hz:g}")
             if hz < _SLOWEST_POLE * self.sample_hz and name != "reject_width_hz":
                 raise SettingError(name, f"must be at least {_SLOWEST_POLE:g} of the sample rate")
-        object.__setattr__(self, "delay", checks.whole("delay", self.delay, 0, MAX_DELAY))
+        object.__setattr__(self, "delay", checked_delay(self.delay, MAX_DELAY))
         object.__setattr__(self, "leak", checks.below("leak", self.leak, 1))
         if self.bandwidth_hz > self.sample_hz / 2:
             raise SettingError(
@@ -98,6 +107,12 @@ class Loop:
         sections = line_sections(plain, lines, self.leak) if lines else ()
         washout = -math.expm1(-math.tau * self.washout_hz / self.sample_hz)
         return replace(plain, sections=sections, washout=washout)
+
+    def lag_at(self, frame_hz: float) -> "Filter":
+        """The correctors' lag without the delay, as frames at this rate or a faster one show it."""
+        from symfb.filters import Filter
+
+        return Filter(frame_hz, math.exp(-math.tau * self.actuator_hz / frame_hz))
 
     @property
     def most_washout_hz(self) -> float:

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 
-from symfb.arrays import Complexes, Floats
-from symfb.interaction import Part, poles_pushed_out
+from symfb.arrays import Complexes
 from symfb.loop import Loop
+from symfb.plant import Interconnection, Plant
 from symfb.stage import Stage, loop_eigenvalues
+from symfb.winding import ModelLoop, added_unstable_poles
 
 # A pole on the unit circle is computed a few rounding errors to either side of it.
 _ROUNDING = 1e-13
@@ -19,9 +20,12 @@ _ENTRIES_AT_ONCE = 2**20
 
 @dataclass(frozen=True)
 class Certificate:
-    """How many closed-loop poles are not inside the unit circle.
+    """The verdict on a closed loop.
 
-    `pole_radius` is the largest magnitude of any stage's poles, with the others left open.
+    Attributes:
+        pole_radius: The largest magnitude of any stage's poles, with the other stages open and the
+            actuators as modelled.
+        unstable_poles: How many poles of the real, whole loop are not inside the unit circle.
     """
 
     pole_radius: float
@@ -37,51 +41,43 @@ def choices(stages: int) -> list[tuple[int, ...]]:
     return [one for size in range(stages) for one in combinations(range(stages), size + 1)]
 
 
-def certify(
-    stages: Sequence[Stage], real_delays: Sequence[int] = (), plant: Floats | None = None
-) -> Certificate:
-    """With all these stages closed.
+def certify(stages: Sequence[Stage], plant: Plant | None = None) -> Certificate:
+    """Test the loop with all these stages closed, on their own ring or on another."""
+    plant = plant or Plant.of(stages)
+    if len(stages) == 1 and plant.responses[0] is stages[0].response and not plant.dynamics[0]:
+        return certify_modes(stages[0].eigenvalues, stages[0].loop)
+    return certify_interconnection(Interconnection.of(stages, plant))
 
-    `real_delays` are the ring's, one for each stage, if they are not those of the models. `plant`
-    is its matrix, with the stages' actuators side by side, if it is not that of the models.
+
+def certify_interconnection(joined: Interconnection) -> Certificate:
+    """Test any stages on any ring.
+
+    Each stage alone, with its actuators as modelled, has poles that follow from its eigenvalues.
+    Nyquist's criterion then counts those that the other stages and the real actuators move out.
     """
-    if plant is None and len(stages) == 1:
-        return certify_modes(stages[0].eigenvalues, stages[0].loop, *real_delays)
-    if plant is None:
-        plant = np.hstack([stage.response.matrix for stage in stages])
-    return certify_planes([stages], plant, real_delays)
-
-
-def certify_planes(
-    planes: Sequence[Sequence[Stage]], plant: Floats, real_delays: Sequence[int] = ()
-) -> Certificate:
-    """The same for several planes on one ring. `plant` has their BPMs and actuators in turn."""
-    from scipy.linalg import block_diag  # Loading a design of one stage needs no SciPy.
-
-    stages = [stage for plane in planes for stage in plane]
-    gains = block_diag(*(np.vstack([one.gain.matrix() for one in plane]) for plane in planes))
-    bpms = np.concatenate([plane[0].gain.bpms.factors > 0 for plane in planes])
-    used = np.concatenate([stage.gain.correctors.factors > 0 for stage in stages])
-    gains = gains[np.ix_(used, bpms)]
-    plant = plant[np.ix_(bpms, used)]
-    modelled = block_diag(*map(_cross_terms, planes))[np.ix_(used, used)]
-    ends = np.cumsum([len(stage.gain.correctors.used) for stage in stages])
-    delays = real_delays or [stage.loop.delay for stage in stages]
-    parts, own = [], []
-    for stage, delay, places in zip(
-        stages, delays, np.split(np.arange(ends[-1]), ends[:-1]), strict=True
-    ):
-        eigenvalues = loop_eigenvalues(plant[:, places], gains[places])
+    models, certificates = [], []
+    for index, stage in enumerate(joined.stages):
+        own = joined.stage_of == index
+        eigenvalues = loop_eigenvalues(joined.response[:, own], joined.gain[own])
         if not np.isfinite(eigenvalues).all():
             return Certificate(math.inf, len(eigenvalues))
-        poles = _poles(eigenvalues, stage.loop, delay)
-        parts.append(Part(stage.loop, delay, places, eigenvalues, poles.ravel()))
-        own.append(_certificate(eigenvalues, poles))
-    unstable = sum(one.unstable_poles for one in own)
-    radius = max(one.pole_radius for one in own)
-    if all((np.abs(np.abs(part.poles) - 1) > _ROUNDING).all() for part in parts):
-        unstable += poles_pushed_out(parts, gains @ plant, modelled)
-    return Certificate(radius, unstable)
+        poles = _poles(eigenvalues, stage.loop, stage.loop.delay)
+        models.append(ModelLoop(index, eigenvalues, poles.ravel()))
+        certificates.append(_certificate(eigenvalues, poles))
+    unstable = sum(one.unstable_poles for one in certificates)
+    if all((np.abs(np.abs(model.poles) - 1) > _ROUNDING).all() for model in models):
+        unstable += added_unstable_poles(joined, models)
+    return Certificate(max(one.pole_radius for one in certificates), unstable)
+
+
+def certify_modes(
+    eigenvalues: Complexes, loop: Loop, real_delay: float | None = None
+) -> Certificate:
+    """Test one stage from the eigenvalues of K R, if only its delay may differ from its model."""
+    if not np.isfinite(eigenvalues).all():
+        return Certificate(math.inf, len(eigenvalues))
+    delay = loop.delay if real_delay is None else real_delay
+    return _certificate(eigenvalues, _poles(eigenvalues, loop, delay))
 
 
 def are_stable(eigenvalues: Complexes, loop: Loop) -> bool:
@@ -95,37 +91,34 @@ def are_stable(eigenvalues: Complexes, loop: Loop) -> bool:
     return not eigenvalues.size or certify_modes(eigenvalues, loop).stable
 
 
-def certify_modes(eigenvalues: Complexes, loop: Loop, real_delay: int | None = None) -> Certificate:
-    """The same for one stage, from the eigenvalues λ of K R."""
-    if not np.isfinite(eigenvalues).all():
-        return Certificate(math.inf, len(eigenvalues))
-    delay = loop.delay if real_delay is None else real_delay
-    return _certificate(eigenvalues, _poles(eigenvalues, loop, delay))
-
-
-def _poles(eigenvalues: Complexes, loop: Loop, real_delay: int) -> Complexes:
-    """A row for each λ that is not below the real axis. The others' are their conjugates.
+def _poles(eigenvalues: Complexes, loop: Loop, real_delay: float) -> Complexes:
+    """A row of poles for each λ that is not below the real axis. The others' are their conjugates.
 
     Each λ closes a scalar loop round T, whose input is (1−leak) times its output after the model's
     delay, less λ times its output after the real delay. The poles come from that loop's state
     matrix. The roots of its polynomial crowd round 1, and rounding would scatter them.
     """
     target = loop.target
-    states = np.eye(target.order + max(loop.delay, real_delay))
+    states = np.eye(target.order + math.ceil(max(loop.delay, real_delay)))
     outputs = [states[0], *states[target.order :]]  # now, a frame ago, and so on
+    modelled, real = (
+        sum(share * outputs[frames] for frames, share in replace(target, delay=delay).taps.items())
+        for delay in (loop.delay, real_delay)
+    )
 
     def state_matrix(eigenvalue: float) -> Complexes:
-        fed = (1 - loop.leak) * outputs[loop.delay] - eigenvalue * outputs[real_delay]
+        fed = (1 - loop.leak) * modelled - eigenvalue * real
         return np.array(target.advanced(list(states[: target.order]), fed) + outputs[:-1], complex)
 
     alone = state_matrix(0)
-    coupling = state_matrix(1) - state_matrix(0)
+    coupling = state_matrix(1) - alone
     upper = eigenvalues[eigenvalues.imag >= 0]
-    batches = np.array_split(
-        upper, min(len(upper), 1 + len(upper) * alone.size // _ENTRIES_AT_ONCE)
-    )
+    batches = min(len(upper), 1 + len(upper) * alone.size // _ENTRIES_AT_ONCE)
     poles = np.vstack(
-        [np.linalg.eigvals(alone + some[:, None, None] * coupling) for some in batches]
+        [
+            np.linalg.eigvals(alone + some[:, None, None] * coupling)
+            for some in np.array_split(upper, batches)
+        ]
     )
     # The controller cancels the actuator's sections, so their poles and zeros stay in the loop.
     cancelled = loop.actuator.section_roots()
@@ -137,13 +130,3 @@ def _certificate(eigenvalues: Complexes, poles: Complexes) -> Certificate:
     upper = eigenvalues[eigenvalues.imag >= 0]
     unstable = (sizes >= 1 - _ROUNDING).sum(axis=1) @ np.where(upper.imag > 0, 2, 1)
     return Certificate(float(sizes.max()), int(unstable))
-
-
-def _cross_terms(stages: Sequence[Stage]) -> Floats:
-    def term(row: int, column: int) -> Floats:
-        if column < row:
-            return stages[row].cross_term(stages[column])
-        return np.zeros((stages[row].response.correctors, stages[column].response.correctors))
-
-    every = range(len(stages))
-    return np.block([[term(row, column) for column in every] for row in every])

@@ -12,6 +12,7 @@ import numpy as np
 from symfb import checks
 from symfb.arrays import Complexes, Floats, read_only, real_copy
 from symfb.errors import InputError
+from symfb.filters import Dynamics, Equaliser, Filter
 from symfb.gain import Gain
 from symfb.loop import Loop
 from symfb.placement import Placement
@@ -32,6 +33,8 @@ class Stage:
         effect: For an array over another: a cheap model of R, as a gain from the correctors to the
             BPMs. The slower arrays read the orbit less this model's part in it.
         is_rf: Whether the one actuator is the RF frequency, in hertz.
+        equaliser: How unequal correctors differ from the loop's common actuator.
+        dynamics: How the correctors really respond, where that differs from `actuator`.
         method: The method that gave the gain, which is never `auto`.
         regularisation: That of the dense gain against which this gain is judged.
         modes: How many of the strongest modes are corrected, if the others were left out.
@@ -51,6 +54,8 @@ class Stage:
     effect: Gain | None = None
     is_rf: bool = False
     _: KW_ONLY
+    equaliser: Equaliser | None = None
+    dynamics: Dynamics | None = None
     method: str = "custom"
     regularisation: float = 0.0
     modes: int | None = None
@@ -73,6 +78,7 @@ class Stage:
                 )
         if self.is_rf and self.response.correctors != 1:
             raise InputError(f"the RF is one actuator, not {self.response.correctors}")
+        self._check_correctors()
         if self.effect and not (
             _same_devices(self.effect.bpms, self.gain.correctors)
             and _same_devices(self.effect.correctors, self.gain.bpms)
@@ -90,6 +96,15 @@ class Stage:
     def measured_matrix(self) -> Floats:
         """The matrix as it was given, before any noise was averaged away."""
         return self.response.matrix if self.measured is None else self.measured
+
+    @cached_property
+    def actuator(self) -> Filter:
+        """The controller's model of each corrector, from its kick to the field that BPMs see."""
+        common = self.loop.actuator
+        if not self.equaliser:
+            return common
+        delay = common.delay - self.equaliser.padding
+        return replace(common, sections=self.equaliser.sections, delay=delay)
 
     @cached_property
     def alone(self) -> "Stage":
@@ -152,6 +167,18 @@ class Stage:
             frozen["measured"] = read_only(real_copy(self.measured, "the measured matrix"))
         for name, value in frozen.items():
             object.__setattr__(self, name, value)
+
+    def _check_correctors(self) -> None:
+        count = self.response.correctors
+        if self.equaliser:
+            if len(self.equaliser.padding) != count:
+                raise InputError(f"the equaliser must be for {count} correctors")
+            if self.equaliser.padding.max() > self.loop.delay:
+                raise InputError("the equaliser's padding must not exceed the loop's delay")
+            if self.loop.actuator.sections:
+                raise InputError("a loop with an equaliser must have a plain common actuator")
+        if self.dynamics and self.dynamics.correctors not in (1, count):
+            raise InputError(f"the dynamics must be for {count} correctors, or one for all")
 
     def _weighted_response(self) -> Floats:
         factors = np.outer(self.gain.bpms.factors, self.gain.correctors.factors)

@@ -27,10 +27,12 @@ from symfb import (
     UnstableDesignError,
     parse_symmetry,
 )
+from symfb import plant as plants
 from symfb.c_export import export_c
 from symfb.export import export_gain
 from symfb.placement import Placement
-from symfb.stability import certify, certify_planes, choices
+from symfb.plant import Interconnection
+from symfb.stability import certify, certify_interconnection, choices
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "design-v3.npz"
 BPMS, FAST, SLOW = 24, 8, 16
@@ -82,13 +84,20 @@ def rough(seed):
     return stages, matrix, delays
 
 
+def real_plant(stages, matrix, delays):
+    later = [delay - stage.loop.delay for stage, delay in zip(stages, delays, strict=True)]
+    return plants.Plant.of(stages).with_matrix(matrix).delayed(stages, later)
+
+
 @pytest.mark.parametrize("first", long_except(range(0, 200, 20), 120))
 def test_the_count_of_unstable_poles_is_that_of_the_lifted_state_matrix(first):
     counts = []
     for seed in range(first, first + 20):
         stages, matrix, delays = rough(seed)
         counts.append((np.abs(lifted_poles(stages, matrix, delays)) > 1).sum())
-        assert certify(stages, delays, matrix).unstable_poles == counts[-1], seed
+        assert certify(stages, real_plant(stages, matrix, delays)).unstable_poles == counts[-1], (
+            seed
+        )
     assert min(counts) == 0 < max(counts)
 
 
@@ -103,7 +112,7 @@ def test_the_verdict_agrees_with_a_long_simulation():
         sizes = []
         while len(sizes) < 16 and 1e-10 < (sizes or [1])[-1] < 1e10:
             sizes.append(np.abs(run(law, plant, 0, 450)).max())
-        verdicts.add(stable := certify(stages, delays, matrix).stable)
+        verdicts.add(stable := certify(stages, real_plant(stages, matrix, delays)).stable)
         assert stable == (sizes[-1] < min(sizes[len(sizes) // 3], 1e10)), seed
     assert verdicts == {False, True}
 
@@ -154,7 +163,10 @@ def test_two_planes_that_are_stable_alone_can_be_unstable_together():
         plant[:a, :b], plant[a:, b:] = x[0].response.matrix, y[0].response.matrix
         as_one = replace(x[0], response=Response(plant), gain=Gain.from_matrix(gain), effect=None)
         expected = (np.abs(lifted_poles([as_one])) > 1).sum()
-        assert certify_planes([x, y], plant).unstable_poles == expected, shapes
+        assert (
+            certify_interconnection(Interconnection([x, y], plant, [None] * 2)).unstable_poles
+            == expected
+        ), shapes
         verdicts.add(expected == 0)
     assert verdicts == {False, True}
 

@@ -10,13 +10,14 @@ import numpy as np
 from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.errors import InputError, NoDesignError, about
+from symfb.plant import Interconnection
 from symfb.response import Coupling, Response
-from symfb.stability import certify, certify_planes
+from symfb.stability import certify_interconnection
 from symfb.stage import period
 from tuning.analysis.linalg import spectral_radius
 from tuning.analysis.whole import Whole, highest, thinned
 from tuning.report.grades import Grade
-from tuning.stages.ring import Ring
+from tuning.stages.ring import Ring, certify_on
 from tuning.tuner import tune
 
 _AMPLE = 2.0
@@ -83,12 +84,13 @@ def coupled(ring: Ring, other: Design | None = None) -> tuple[Coupled | None, li
         np.linalg.norm(a) / np.linalg.norm(b.plant) for a, b in zip(crossing, loops, strict=True)
     )
     result = Coupled(False, math.sqrt(math.prod(shares)), math.nan, assumed=not other)
-    if other and not certify(planes[1], (), theirs).stable:
+    if other and not certify_on(planes[1], theirs).stable:
         return replace(result, other_stable=False), notes
     if not result.size:
         return replace(result, stable=True, margin=math.inf), notes
     plant = np.block([[ring.matrix, from_other], [to_other, theirs]])
-    if not certify_planes(planes, plant).stable:
+    dynamics = [stage.dynamics for plane in planes for stage in plane]
+    if not certify_interconnection(Interconnection(planes, plant, dynamics)).stable:
         return result, notes
     return replace(result, stable=True, margin=_margin(loops, crossing)), notes
 

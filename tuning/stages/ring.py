@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.errors import InputError, about
+from symfb.plant import Plant as RealPlant
 from symfb.response import Response
 from symfb.stability import Certificate, certify, choices
 from symfb.stage import Stage
@@ -91,9 +92,13 @@ class Ring:
             found[names] = (
                 Certificate(radius, 0)
                 if is_own
-                else certify([stages[at] for at in choice], (), plant)
+                else certify_on([stages[at] for at in choice], plant)
             )
         return found
+
+
+def certify_on(stages: Sequence[Stage], matrix: Floats) -> Certificate:
+    return certify(stages, RealPlant.of(stages).with_matrix(matrix))
 
 
 def listed(matrices: Matrices) -> list[Response]:

@@ -14,6 +14,7 @@ from symfb.errors import InputError, SettingError, UnstableDesignError
 from symfb.gain import Gain
 from symfb.loop import Loop
 from symfb.placement import Placement
+from symfb.plant import Plant
 from symfb.request import WASHOUT_HZ
 from symfb.response import Response
 from symfb.stability import are_stable, certify, choices
@@ -125,18 +126,15 @@ def on_all_rings(design: Design) -> Design:
     others = design.stages[0].other_eigenvalues
     if others is not None and not are_stable(others, design.loop):
         raise UnstableDesignError("the closed loop is unstable on a ring that it is meant for")
-    for name, changed, matrices in _other_rings(design):
-        for choice in choices(len(matrices)):
-            if choice[1:] and changed in choice:
-                plant = np.hstack([matrices[at] for at in choice])
-                if not certify([design.stages[at] for at in choice], plant=plant).stable:
+    own = Plant.of(design.stages)
+    for changed, stage in enumerate(design.stages):
+        for name, matrix in stage.also.items():
+            responses = list(own.responses)
+            responses[changed] = replace(stage.response, matrix=matrix)
+            plant = replace(own, responses=tuple(responses))
+            for choice in choices(len(responses)):
+                stages = [design.stages[at] for at in choice]
+                is_untested = changed in choice and len(choice) > 1
+                if is_untested and not certify(stages, plant.for_stages(choice)).stable:
                     raise UnstableDesignError(f"the stages are not stable together on {name}")
     return design
-
-
-def _other_rings(design: Design) -> Iterator[tuple[str, int, list[Floats]]]:
-    """Each has another matrix for one stage."""
-    own = [stage.response.matrix for stage in design.stages]
-    for at, stage in enumerate(design.stages):
-        for name, matrix in stage.also.items():
-            yield name, at, [*own[:at], np.nan_to_num(matrix), *own[at + 1 :]]
