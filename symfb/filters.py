@@ -88,9 +88,9 @@ class Filter:
         return (2 + 2 * len(self.sections) if self.sections else 1) + bool(self.washout)
 
     @property
-    def first_output(self) -> float:
+    def first_output(self) -> Number:
         """The first sample of the impulse response that the lag and the delay let through."""
-        return (1 - self.pole) * (1 + math.fsum(section.gap_gain for section in self.sections))
+        return (1 - self.pole) * (1 + sum(section.gap_gain for section in self.sections))
 
     def polynomials(self) -> tuple[Floats, Floats]:
         """The numerator and the denominator in powers of 1/z, as `scipy.signal` takes them."""
@@ -100,7 +100,7 @@ class Filter:
         return np.convolve(numerator, taps), np.pad(denominator, (0, len(taps) - 1))
 
     def section_roots(self) -> Complexes:
-        """The poles and the zeros that the sections bring, with a row for each unequal corrector."""
+        """The sections' poles and zeros, with a row for each of unequal correctors."""
         if not self.sections:
             return np.zeros(0, complex)
         numbers = np.broadcast_arrays(*(number for one in self.sections for number in one))
@@ -109,10 +109,14 @@ class Filter:
         # The states are the masses' positions, and then their slopes.
         change = np.zeros((*stiffness.shape[:-1], 2 * len(one), 2 * len(one)))
         change[..., : len(one), len(one) :] = one
-        change[..., len(one) :, :] = np.tile(one, 2) * -np.r_["-1", stiffness, damping][..., None, :]
+        change[..., len(one) :, :] = (
+            np.tile(one, 2) * -np.r_["-1", stiffness, damping][..., None, :]
+        )
         drive = np.r_["-1", 0 * stiffness, stiffness] / (1 + gap_gain.sum(-1, keepdims=True))
         inverse = change - drive[..., None] * np.r_["-1", -gap_gain, slope_gain][..., None, :]
-        return np.asarray(np.r_["-1", np.linalg.eigvals(change), np.linalg.eigvals(inverse)] + 1 + 0j)
+        return np.asarray(
+            np.r_["-1", np.linalg.eigvals(change), np.linalg.eigvals(inverse)] + 1 + 0j
+        )
 
     def advanced(self, state: list[Number], value: Number) -> list[Number]:
         """The state one frame after this input, with no delay. Its first entry is the output."""

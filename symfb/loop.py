@@ -81,6 +81,11 @@ class Loop:
         self._check_washout()
 
     @property
+    def whole_delay(self) -> int:
+        """The delay rounded up: the frames for which a kick is on its way."""
+        return math.ceil(self.delay)
+
+    @property
     def actuator_pole(self) -> float:
         """The pole p of the correctors' lag, in the z-plane."""
         return math.exp(-math.tau * self.actuator_hz / self.sample_hz)

@@ -135,7 +135,8 @@ class _Level:
         """For each step, a bound on how far the actuators' mismatch turns the determinant."""
         target, hz = self._loop.target, self._hz(angles)[:, None]
         mismatch = self._joined.arrival(self._model.stage, hz[:, 0]) - target.delay_response(hz)
-        return np.abs(np.diff(replace(target, delay=0)(hz) * mismatch, axis=0)).sum(axis=1)
+        turns: Floats = np.abs(np.diff(replace(target, delay=0)(hz) * mismatch, axis=0)).sum(axis=1)
+        return turns
 
     def _added(self, angle: float) -> Complexes:
         """What the inner stages add to the way from kicks that have arrived to corrections.

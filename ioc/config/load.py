@@ -224,7 +224,7 @@ def _check_stage_sections(plane: str, keys: PlaneKeys, design: Design) -> None:
                 raise InputError(f"[{name}]: {key} is {given:g}, but the design has {designed:g}")
 
 
-def check_timing(design: Design, plane: str, sample_hz: float, delay: int) -> None:
+def check_timing(design: Design, plane: str, sample_hz: float, delay: float) -> None:
     """Refuse a design for another plane, rate or delay: its proof of stability would not hold."""
     if design.response.plane not in (plane, None):
         raise InputError(f"the design is for the {design.response.plane} plane")

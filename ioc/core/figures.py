@@ -28,7 +28,7 @@ def history_rows(design: Design, limits: Limits) -> int:
     loop = design.loop
     seconds = _SECONDS_BEFORE_A_FAULT + max(limits.hold_seconds, limits.saturation_seconds)
     most = min(max(_USUAL_ROWS, round(_LEAST_KEPT_SECONDS * loop.sample_hz)), _MOST_ROWS)
-    return min(max(_LEAST_ROWS, 8 * loop.delay, round(seconds * loop.sample_hz)), most)
+    return min(max(_LEAST_ROWS, 8 * loop.whole_delay, round(seconds * loop.sample_hz)), most)
 
 
 def fill_tables(
@@ -109,7 +109,7 @@ def of_design(design: Design, mode: Mode) -> dict[str, float]:
 def _lead(design: Design, mode: Mode) -> int:
     """How many writes may be unconfirmed. Where frames report all setpoints, they do so soon."""
     if mode.setpoints_in_frames == len(design.stages):
-        return design.loop.delay + _LEAST_LEAD
+        return design.loop.whole_delay + _LEAST_LEAD
     posted = mode.datagram_stages > mode.setpoints_in_frames
     seconds = _POSTED_LEAD_SECONDS if posted else _LEAD_SECONDS
     lead, actuators = seconds * design.loop.sample_hz, design.actuators
@@ -124,4 +124,4 @@ def _lead(design: Design, mode: Mode) -> int:
 
 def _lag_frames(loop: Loop, frame_hz: float) -> float:
     """How long a kick takes to show, beyond the next frame."""
-    return (loop.delay + 1 / loop.actuator.first_output) * frame_hz / loop.sample_hz - 1
+    return float((loop.delay + 1 / loop.actuator.first_output) * frame_hz / loop.sample_hz - 1)

@@ -88,7 +88,7 @@ class Holds:
         """It outlasts the site's signal by the loop's delay, for the BPMs still show the past."""
         ring = self._ring
         if objection := ring.site.objection or self._unbridged():
-            delay = max(ring.core.controller.design.loop.delay, ring.answers.delay or 0)
+            delay = max(ring.core.controller.design.loop.whole_delay, ring.answers.delay or 0)
             self.pause, self._paused_until, self._frames_left = objection, math.inf, delay + 2
         elif self.pause:
             if math.isfinite(self._paused_until):

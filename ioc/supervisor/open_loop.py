@@ -26,7 +26,7 @@ class OpenLoop:
         self._response, self._loop, self._delay = (
             design.actuators.response,
             design.loop,
-            design.loop.delay,
+            design.loop.whole_delay,
         )
         between_writes = float(ring.core.correctors["write_seconds"].max())
         self._patience = max(limits.hold_seconds, 2 * ring.core.stale_seconds) + between_writes
@@ -51,7 +51,7 @@ class OpenLoop:
         return self._limits.bounds(self._response.correctors, settings.kick_limit)
 
     def allow_for_delay(self, frames: int, now: float) -> None:
-        self._delay = max(self._loop.delay, frames)
+        self._delay = max(self._loop.whole_delay, frames)
         if self.measurement and frames > self.measurement.longest_delay:
             self.measurement.stop(Fault(Code.LONGER_DELAY, (frames,)), now)
 

@@ -10,7 +10,7 @@ from symfb.loop import Loop
 
 def longest_delay(loop: Loop) -> int:
     """The longest real delay that is looked for."""
-    return 2 * loop.delay + 12
+    return 2 * loop.whole_delay + 12
 
 
 class Recorder:

@@ -38,11 +38,11 @@ class Writer:
         """A stage, with this gain in the place of its own."""
         loop, own = stage.loop, names["own"]
         plan = self.plan(gain, law := law_of(loop, bounds=self.limits, feeds=False))
-        program, passes = plan.program, Statements(plan, loop.delay, own)
+        program, passes = plan.program, Statements(plan, loop.whole_delay, own)
         used, slots = len(plan.correctors), program.corrections.length
         places = {
             **program.arrays,
-            "room": plan.variables(loop.delay) + self.limits * used * slots,
+            "room": plan.variables(loop.whole_delay) + self.limits * used * slots,
             "used": used,
             "readings": program.readings.start,
             "reading_slots": program.readings.length,

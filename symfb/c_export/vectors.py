@@ -97,7 +97,7 @@ def checking_program(
     controller, gain = Controller(design), design.actuators.gain_matrix()
     random, actuators = np.random.default_rng(0), design.actuators
     laps = zip(design.stages, actuators.periods, strict=True)
-    lap = min(max((stage.loop.delay + 2) * period for stage, period in laps), _LONGEST_LAP)
+    lap = min(max((stage.loop.whole_delay + 2) * period for stage, period in laps), _LONGEST_LAP)
     used = np.flatnonzero(actuators.used)
     # Kicks are then of order 1, whatever the units.
     size = 1 / (float(np.linalg.norm(gain, axis=1).max()) or 1)

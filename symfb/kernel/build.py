@@ -110,7 +110,7 @@ def build_kernel(gain: Gain, loop: Loop | None, name: str, precision: Precision)
     With no loop, the step gives the plain product.
     """
     checks.one_of("kernel", name, ("auto", *KERNELS))
-    processor, delay = this_processor().working_in(precision), loop.delay if loop else 0
+    processor, delay = this_processor().working_in(precision), loop.whole_delay if loop else 0
     numbers, law = law_settings(loop, gain.matrix(), precision), law_of(loop)
     plan = plan_step(gain, law, KERNELS if name == "auto" else (name,), processor, precision)
     program, used = plan.program, len(plan.correctors)

@@ -151,7 +151,7 @@ def carried_over(new: Any, loop: Loop, old: Any, old_loop: Loop) -> dict[str, Fl
 def settling_frames(loop: Loop) -> int:
     """After coasting for this long, further frames change nothing."""
     poles = loop.actuator.pole, *(section.pole for section in _sections(loop).values())
-    return loop.delay + math.ceil(_TIME_CONSTANTS_TO_SETTLE / (1 - max(map(abs, poles))))
+    return loop.whole_delay + math.ceil(_TIME_CONSTANTS_TO_SETTLE / (1 - max(map(abs, poles))))
 
 
 def _filter_settings(loop: Loop) -> dict[str, float]:

@@ -62,7 +62,6 @@ def test_a_design_cannot_be_made_unstable_afterwards():
         {"bandwidth_hz": 5001},
         {"bandwidth_hz": "200"},
         {"delay": -1},
-        {"delay": 1.5},
         {"delay": True},
         {"delay": 10**6},
         {"leak": 1},

@@ -26,7 +26,7 @@ class StageFigures:
     sample_hz: float
     actuator_hz: float
     bandwidth_hz: float
-    delay: int
+    delay: float
     leak: float
     washout_hz: float
     method: str

@@ -55,7 +55,7 @@ class Sweep:
         lag = loop.delay + 1 / (1 - loop.target_pole)  # in frames
         lowest = min(drift, _STATIC) * loop.sample_hz / (math.tau * lag)
         slow = np.geomspace(lowest, top, 2 + round(math.log10(top / lowest)))
-        ripple = np.linspace(0, top, 2 + _A_TURN * (loop.delay + 1) // 2)[1:]
+        ripple = np.linspace(0, top, 2 + _A_TURN * (loop.whole_delay + 1) // 2)[1:]
         hz = np.unique(np.r_[slow, ripple, around_lines(loop, _NEAR_A_LINE)])
         for _ in range(_HALVINGS):
             if not (wide := self._steps(hz) > _STEP).any():

@@ -144,7 +144,7 @@ FIGURES = {
         Row("Method", "", lambda s: s.design.method),
         Row("Symmetry", "", lambda s: s.design.symmetry.name),
         Row("Sample rate", "", lambda s: f"{s.design.loop.sample_hz:g} Hz"),
-        Row("Delay", "", lambda s: counted(s.design.loop.delay, "sample")),
+        Row("Delay", "", lambda s: counted(s.design.loop.whole_delay, "sample")),
         Row("Actuator corner", "", lambda s: f"{s.design.loop.actuator_hz:g} Hz"),
         Row("Target bandwidth", "", lambda s: f"{s.design.loop.bandwidth_hz:g} Hz"),
         Row("Regularisation", "", lambda s: f"{s.design.regularisation:g}"),

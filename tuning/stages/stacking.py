@@ -1,14 +1,13 @@
 """Put tuned arrays on top of one another, and the RF beneath them. It imports nothing heavy."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from symfb import checks
-from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.errors import InputError, SettingError, UnstableDesignError
 from symfb.gain import Gain
