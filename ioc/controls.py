@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ioc.devices import SIDES, Mask, Side
-from ioc.operation.retuning import Recipe, enable_list
-from ioc.plane import OF_THE_RECIPE, Plane
+from ioc.plane import OF_THE_DESIGN, Plane
 from ioc.runner import Action
+from ioc.storage.settings import DesignSettings, enable_list
 from ioc.supervisor import Supervisor
 from symfb.arrays import Floats
 from symfb.errors import InputError
@@ -99,7 +99,7 @@ class Controls:
             raise InputError("nothing is typed: type a value, and press Enter")
         while values:
             field, value = values.popitem()
-            change = self.plane.retuner.change if field in OF_THE_RECIPE else self.set
+            change = self.plane.retuner.change if field in OF_THE_DESIGN else self.set
             await change(field, value)
 
     async def take_reference(self) -> None:
@@ -133,7 +133,7 @@ class Controls:
         """Go back to the design before, and so to its devices."""
         retuner = self.plane.retuner
         if retuner.previous and not retuner.changing:
-            earlier = Recipe.of(retuner.previous.design)
+            earlier = DesignSettings.of(retuner.previous.design)
             for side in SIDES:
                 returning = np.greater(getattr(earlier, side), getattr(retuner.wanted, side))
                 await self._clear_faults(side, returning)

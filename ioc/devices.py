@@ -1,14 +1,15 @@
-"""Sets of devices, and their names in messages."""
+"""Sets of devices, their positions along the ring, and their names in messages."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from symfb.arrays import Floats
 from symfb.design import Design
+from symfb.errors import InputError
 from symfb.placement import Placement
 from symfb.response import Response
 from symfb.stage import Stage
@@ -68,3 +69,28 @@ def naming(kind: str, names: tuple[str, ...], devices: Mask | Sequence[int]) -> 
     name = names[first] if names else ""
     text = THE_RF if (name, first) == ("RF", len(names) - 1) else f"{kind} {first} {name}".rstrip()
     return text + (f" (and {len(others)} more)" if others else "")
+
+
+class Layout(NamedTuple):
+    """The devices' positions along the ring, in metres, as far as they are known."""
+
+    positions: tuple[float, ...] = ()
+    circumference: float | None = None
+    corrector_positions: tuple[float, ...] = ()
+
+    def places(self, side: Side) -> tuple[float, ...]:
+        return self.positions if side == "bpms" else self.corrector_positions
+
+    def distances(self, first: int, last: int) -> Floats:
+        """Return the distance from BPM `first` of each BPM up to `last`, and NaN for the others."""
+        if first == last:
+            raise InputError("a bump needs two different BPMs")
+        if not self.positions:
+            raise InputError("a bump needs the BPMs' positions: give them in the configuration")
+        ahead = np.array(self.positions) - self.positions[first]
+        if self.circumference:
+            ahead %= self.circumference
+        if ahead[last] <= 0 or (self.circumference and 2 * ahead[last] > self.circumference):
+            across = "" if self.circumference else ", or give the circumference"
+            raise InputError(f"BPM {last} is not downstream of BPM {first}: swap them{across}")
+        return np.where((ahead >= 0) & (ahead <= ahead[last]), ahead, np.nan)

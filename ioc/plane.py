@@ -22,11 +22,11 @@ from ioc.insight.ranking import Conditions, conditions
 from ioc.insight.timing import Timing
 from ioc.limits import Limits
 from ioc.link.wiring import Link
-from ioc.operation.retuning import Follower, Recipe, Retuner
-from ioc.reference.editor import ReferenceEditor
+from ioc.operation.reference import ReferenceEditor
+from ioc.operation.retuning import DeviceFollower, Retuner
 from ioc.runner import Action, Runner, look
 from ioc.storage.archive import Archive, MeasuredResponse
-from ioc.storage.settings import Saved, Store
+from ioc.storage.settings import DesignSettings, Saved, Store
 from ioc.supervisor import Progress, State, Status, Supervisor
 from ioc.supervisor.settings import changed
 from ioc.supervisor.status import Incident
@@ -36,7 +36,7 @@ from symfb.errors import InputError
 log = logging.getLogger(__name__)
 
 DRAFT_SECONDS = 120.0
-OF_THE_RECIPE = ("bandwidth_hz", "regularisation")
+OF_THE_DESIGN = ("bandwidth_hz", "regularisation")
 
 _DISPLAY_SECONDS = 0.1
 _OVERVIEW_SECONDS = 1.0
@@ -99,7 +99,7 @@ class Plane:
         self.retuner = Retuner(controller, own.limits, self.ask, self._vet, self.save, self.warn)
         self.retuner.method = saved.method or self.retuner.method
         self.retuner.wanted = saved.wanted
-        self.follower = Follower(self.retuner, saved.masked, self.warn)
+        self.follower = DeviceFollower(self.retuner, saved.masked, self.warn)
         self.reference = ReferenceEditor(config.state, name, own, self.ask, self.warn)
         self.draft = Draft(own.limits)
         self.delay = DelayWatch()
@@ -317,15 +317,15 @@ class Draft:
 
     @property
     def values(self) -> dict[str, float]:
-        """What is typed, by its field in the `Recipe` or the `Settings`."""
+        """What is typed, by its field in the `DesignSettings` or the `Settings`."""
         if self._clock() - self._typed_at > DRAFT_SECONDS:
             self._values.clear()
         return self._values
 
-    def put(self, field: str, value: float, status: Status, recipe: Recipe) -> None:
+    def put(self, field: str, value: float, status: Status, wanted: DesignSettings) -> None:
         """Type a value. It must pass the same checks as the setting itself."""
-        if field in OF_THE_RECIPE:
-            recipe.changed(field, value, status.design, self._limits)
+        if field in OF_THE_DESIGN:
+            wanted.changed(field, value, status.design, self._limits)
         else:
             changed(status.settings, self._limits, field, value)
         self.values[field] = value

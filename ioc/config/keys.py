@@ -9,7 +9,6 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta, Struct, field
 
-from ioc.config import VERSION
 from ioc.core.wire import LIBERA_IDS
 from ioc.limits import Limits
 from symfb import checks
@@ -18,6 +17,7 @@ from symfb.errors import InputError, SettingError
 from symfb.loop import MAX_DELAY
 from symfb.schema import Count, Finite, NonNegative, Positive
 
+VERSION = 1
 MOST_SECONDS = 3600.0
 
 _TEXT = r"\A[^\x00]+\Z"

@@ -4,18 +4,18 @@ import math
 import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ioc.config import FRAMES_PER_CYCLE, VERSION
 from ioc.config.device_list import PlaneDevices, read_device_list
-from ioc.config.keys import FileKeys, FileVersion, LinkKeys, PlaneKeys, SiteKeys
+from ioc.config.keys import VERSION, FileKeys, FileVersion, LinkKeys, PlaneKeys, SiteKeys
 from ioc.config.limits import read_limits
 from ioc.config.listed import with_listed
 from ioc.config.wiring import check_together, read_wiring
+from ioc.devices import Layout
 from ioc.link.real_time import Wishes
 from ioc.link.wiring import Signals, Source, Wiring
-from ioc.reference.bumps import Layout
 from ioc.site import Signal, SiteRules
 from ioc.supervisor import Limits, Mode
 from ioc.supervisor.blank import blank_design
@@ -28,6 +28,7 @@ from symfb.schema import checked
 
 _REAL_TIME_HZ = 1000  # From this rate on, the loop asks for real-time priority by default.
 _PRIORITY = 60
+_FRAMES_PER_CYCLE = 25
 
 
 @dataclass(frozen=True)
@@ -193,8 +194,7 @@ def _design(
         design = Design.load(folder / keys.design)
         check_timing(design, plane, link.sample_hz, link.delay)
     elif devices:
-        dynamics.setdefault("bandwidth_hz", link.sample_hz / FRAMES_PER_CYCLE)
-        loop = Loop(sample_hz=link.sample_hz, delay=link.delay, **dynamics)
+        loop = first_loop(link.sample_hz, link.delay, **dynamics)
         in_use = np.ones(len(devices.bpms), bool), np.ones(len(devices.correctors), bool)
         design = blank_design(devices.blank_response(plane), loop, in_use)
     else:
@@ -205,6 +205,12 @@ def _design(
         with about("[rf]"):
             return design.with_rf(unmeasured_rf(design, keys.rf.sample_hz))
     return design
+
+
+def first_loop(sample_hz: float, delay: int, **dynamics: Any) -> Loop:
+    """Return the loop of a ring's first design. Unless it is given, the bandwidth is cautious."""
+    dynamics.setdefault("bandwidth_hz", checks.positive("sample_hz", sample_hz) / _FRAMES_PER_CYCLE)
+    return Loop(sample_hz=sample_hz, delay=delay, **dynamics)
 
 
 def _check_stage_sections(plane: str, keys: PlaneKeys, design: Design) -> None:

@@ -6,11 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ioc.core.snapshot import Table
-from ioc.devices import Side, used
+from ioc.devices import Layout, Side, used
 from ioc.insight.modes import Modes, modes_of
 from ioc.insight.ranking import Ranking, rank_bpms, rank_correctors
 from ioc.insight.spectrum import Analyser, Segment
-from ioc.reference.bumps import Layout
 from ioc.supervisor.states import State
 from ioc.supervisor.status import Status
 from symfb.design import Design

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ioc.devices import SIDES, Mask, Side, naming, used
+from ioc.devices import SIDES, Layout, Mask, Side, naming, used
 from ioc.faults import Code, Fault
 from ioc.insight.spectrum import Segment
-from ioc.reference.bumps import Layout
 from ioc.supervisor.status import Status
 from symfb.arrays import Floats
 from symfb.cli.output import table

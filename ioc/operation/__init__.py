@@ -1,1 +1,1 @@
-"""What operators do with a loop, beyond opening and closing it."""
+"""What operators do with a loop beyond opening and closing it: references, bumps and retuning."""

@@ -11,74 +11,31 @@ from typing import Any
 import numpy as np
 
 from ioc.core import prepared
-from ioc.devices import SIDES, Mask, Measured, Side, measured_matrix, used
+from ioc.devices import Mask, Measured, Side, measured_matrix
 from ioc.faults import Code, Fault, RefusedError
-from ioc.limits import positive_up_to
 from ioc.operation.tuning_process import Figures, tuning_job
 from ioc.runner import Action
+from ioc.storage.settings import DesignSettings
 from ioc.supervisor import Limits, Progress, Status
 from ioc.supervisor.blank import blank_design
-from symfb import checks
-from symfb.arrays import finite_vector
 from symfb.controller import Controller
 from symfb.design import Design
 from symfb.errors import InputError, NoDesignError, RunError, UnstableDesignError
 from tuning.retuning import unmeasured_rf, with_bandwidth
-
-_MOST_REGULARISATION = 1.0
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """The bandwidth and the regularisation are the first stage's."""
-
-    bandwidth_hz: float
-    regularisation: float
-    bpms: tuple[bool, ...]
-    correctors: tuple[bool, ...]
-
-    @classmethod
-    def of(cls, design: Design) -> "Recipe":
-        bpms, correctors = (tuple(used(design, side).tolist()) for side in SIDES)
-        return cls(design.loop.bandwidth_hz, design.regularisation, bpms, correctors)
-
-    def changed(self, name: str, value: Any, design: Design, limits: Limits) -> "Recipe":
-        if name == "bandwidth_hz":
-            value = positive_up_to(value, limits.bandwidth_hz, "the bandwidth")
-            replace(design.stages[0].alone.loop, bandwidth_hz=value)
-        elif name == "regularisation":
-            least, value = limits.min_regularisation, checks.finite("the regularisation", value)
-            if not least <= value <= _MOST_REGULARISATION:
-                raise InputError(
-                    f"the regularisation must be from {least:g} to {_MOST_REGULARISATION:g}, "
-                    f"not {value:g}"
-                )
-        else:
-            value = enable_list(value, len(getattr(self, name)))
-        return replace(self, **{name: value})
-
-
-def enable_list(values: Any, count: int) -> tuple[bool, ...]:
-    flags = finite_vector(np.ravel(values), count, "the list")
-    if (wrong := np.flatnonzero((flags != 0) & (flags != 1))).size:
-        raise InputError(f"entry {wrong[0]} must be 0 or 1, not {flags[wrong[0]]:g}")
-    if not flags.any():
-        raise InputError("at least one device must stay in use")
-    return tuple((flags == 1).tolist())
-
 
 log = logging.getLogger(__name__)
 
 _LIVE_SECONDS = 10.0
 _TUNE_SECONDS = 600.0
 _GATHERING_SECONDS = 0.05  # Several clicks in a row make one change.
+_RETRY_SECONDS = 10.0
 _TAKEN_BACK = "the change is taken back: "
 _EXPECTED = (InputError, NoDesignError, RunError, OSError)
 
 
 @dataclass(eq=False)
-class Entry:
-    """A design with its compiled controller. The figures come later."""
+class CompiledDesign:
+    """A design with its controller. Its figures are worked out later, in another process."""
 
     controller: Controller
     figures: Figures | None = None
@@ -89,10 +46,23 @@ class Entry:
 
 
 class Retuner:
-    """It lives in the server's thread. `ask` runs an action in the loop's.
+    """Makes new designs and swaps them in. It lives in the server's thread.
 
-    `vet` may refuse a design before it is swapped in. `save` is awaited whenever what is in force
-    or wanted has changed, and `warn` gets what an operator should know.
+    A live change, such as a disabled BPM, goes in force by itself. A tuning makes a candidate,
+    which waits for `apply`.
+
+    Args:
+        controller: The one that the loop starts with.
+        limits: The hard limits of the bandwidth and the regularisation.
+        ask: It runs an action in the supervisor's thread.
+        vet: It may refuse a design just before the swap.
+        save: It is awaited whenever `in_force` or `wanted` has changed.
+        warn: It takes what an operator should know.
+
+    Attributes:
+        wanted: It differs from the settings of the design in force while a change is pending.
+        previous: The design before the last swap, for `undo`.
+        state: Of the tuning, which `message` describes.
     """
 
     def __init__(
@@ -104,49 +74,65 @@ class Retuner:
         save: Callable[[], Awaitable[None]],
         warn: Callable[[str], None],
     ) -> None:
-        self._limits, self._ask = limits, ask
-        self._vet, self._save, self._warn = vet, save, warn
-        self.in_force = Entry(controller)
-        self.wanted = Recipe.of(controller.design)
-        self.candidate: Entry | None = None
-        self.previous: Entry | None = None
-        self.state, self.message, self.method = Progress.IDLE, "", _method_of(controller.design)
-        self._made_for: tuple[Recipe, Design, Measured | None] | None = None
+        self._limits = limits
+        self._ask = ask
+        self._vet = vet
+        self._save = save
+        self._warn = warn
+        self.in_force = CompiledDesign(controller)
+        self.wanted = DesignSettings.of(controller.design)
+        self.candidate: CompiledDesign | None = None
+        self.previous: CompiledDesign | None = None
+        self.state = Progress.IDLE
+        self.message = ""
+        self.method = _method_of(controller.design)
+        self._made_for: tuple[DesignSettings, Design, Measured | None] | None = None
         self._tasks: dict[str, asyncio.Task[None]] = {}
-        # Held over each check and its swap, and never while a process is awaited.
+        # This covers each check with its swap. It is never held while a tuning process works.
         self._deciding = asyncio.Lock()
 
     @property
     def changing(self) -> bool:
+        """Whether a live change is pending."""
         return self._running("change")
 
     @property
     def changing_devices(self) -> bool:
-        wanted, in_force = self.wanted, Recipe.of(self.in_force.design)
+        """Whether a pending change enables or disables a device."""
+        wanted = self.wanted
+        in_force = DesignSettings.of(self.in_force.design)
         return (wanted.bpms, wanted.correctors) != (in_force.bpms, in_force.correctors)
 
     def why_stale(self, measured: Measured | None) -> str:
+        """Return why the candidate no longer fits the settings and this response, or nothing."""
         if not self.candidate or not self._made_for:
             return ""
-        recipe, base, matrix = self._made_for
-        if recipe != self.wanted or self.changing:
+        settings, base, matrix = self._made_for
+        if settings != self.wanted or self.changing:
             return "the settings have changed since it was made"
-        if matrix is not measured or not _same(base, self.in_force.design):
+        if matrix is not measured or not _have_the_same_matrices(base, self.in_force.design):
             return "the response matrix has changed since it was made"
         return ""
 
     def start(self) -> None:
-        self._launch("figures", self._review_stored(self.in_force))
-        if self.wanted != Recipe.of(self.in_force.design):
+        """Work out the figures, and take up a change that a restart has interrupted."""
+        self._launch("figures", self._find_figures(self.in_force))
+        if self.wanted != DesignSettings.of(self.in_force.design):
             self._launch("change", self._change())
 
     async def stop(self) -> None:
+        """Cancel all work, and wait for it to end."""
         for task in self._tasks.values():
             task.cancel()
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
 
     async def change(self, name: str, value: Any) -> None:
-        """Ask for one field of the `Recipe`. `value` may be a function of the one now wanted."""
+        """Start a live change, and return once the wish is saved.
+
+        Args:
+            name: A field of `DesignSettings`.
+            value: Its new value, or a function that makes it from the value now wanted.
+        """
         async with self._deciding:
             value = value(getattr(self.wanted, name)) if callable(value) else value
             wanted = self.wanted.changed(name, value, self.in_force.design, self._limits)
@@ -154,31 +140,33 @@ class Retuner:
             await self._ask(lambda s, now: s.check_devices(*masks, now))
             if wanted != self.wanted:
                 self.wanted = wanted
-                # A bandwidth follows the change under way, so that a slider cannot starve that.
+                # A new bandwidth waits its turn, or a slider would keep restarting the change.
                 if name != "bandwidth_hz" or not self.changing:
                     self._launch("change", self._change())
         await self._save()
 
     async def tune(self, measured: Measured | None) -> None:
+        """Start to tune a candidate for the measured response, or else for the one in force."""
         async with self._deciding:
             if self._running("tune"):
                 raise InputError("a tuning is running: wait, or write 1 to Cancel-Cmd")
             if measured is None and self.in_force.design.is_unmeasured:
                 raise RefusedError(Fault(Code.NO_DESIGN), self.in_force.design.response)
-            self.candidate, self.state = None, Progress.RUNNING
-            self.message = f"tuning: {self.method}"
+            self._drop_candidate(Progress.RUNNING, f"tuning: {self.method}")
             self._launch("tune", self._tune(self.method, measured))
 
     async def apply(self, measured: Measured | None) -> None:
+        """Put the candidate in force. `measured` is what `tune` would be given now."""
         async with self._deciding:
             if not self.candidate:
                 raise InputError("there is no candidate: write 1 to Tune-Cmd, and wait for Ready")
             if stale := self.why_stale(measured):
                 raise InputError(f"the candidate is stale: {stale}; tune again")
             await self._swap(self.candidate)
-            self.candidate, self.state, self.message = None, Progress.IDLE, "applied"
+            self._drop_candidate(Progress.IDLE, "applied")
 
     async def undo(self) -> None:
+        """Put the previous design in force."""
         async with self._deciding:
             if not self.previous:
                 raise InputError("there is no earlier design")
@@ -194,24 +182,30 @@ class Retuner:
             elif self.changing and not self.candidate:
                 self._tasks["change"].cancel()
                 await self._take_back("it was cancelled")
-            self.candidate, self.state, self.message = None, Progress.IDLE, "cancelled"
+            self._drop_candidate(Progress.IDLE, "cancelled")
+
+    def _drop_candidate(self, state: Progress, message: str) -> None:
+        self.candidate = None
+        self.state = state
+        self.message = message
 
     async def _change(self) -> None:
+        """Make designs until the one in force has the wanted settings."""
         await asyncio.sleep(_GATHERING_SECONDS)
-        while (wanted := self.wanted) != Recipe.of(self.in_force.design):
+        while (wanted := self.wanted) != DesignSettings.of(self.in_force.design):
             try:
-                entry = Entry(await self._controller_for(wanted))
+                compiled = CompiledDesign(await self._controller_for(wanted))
                 async with self._deciding:
-                    await self._swap(entry, self.wanted.bandwidth_hz)
+                    await self._swap(compiled, self.wanted.bandwidth_hz)
             except Exception as error:
                 await self._take_back(_explain(error))
             else:
-                if idle := _left_out(wanted, self.wanted):
+                if idle := _without_response(wanted, self.wanted):
                     self._warn(f"{_TAKEN_BACK}{idle} no response in the matrix, and cannot be used")
-                elif warnings := _new_warnings(entry.design, self.previous):
+                elif warnings := _new_warnings(compiled.design, self.previous):
                     self._warn(f"the change is in force; {'; '.join(warnings)}")
 
-    async def _controller_for(self, wanted: Recipe) -> Controller:
+    async def _controller_for(self, wanted: DesignSettings) -> Controller:
         base = self.in_force.design
         if base.is_unmeasured:
             return await asyncio.to_thread(_blank_controller, base, wanted)
@@ -222,7 +216,7 @@ class Retuner:
             return await job.controller()
 
     async def _take_back(self, reason: str) -> None:
-        self.wanted = Recipe.of(self.in_force.design)
+        self.wanted = DesignSettings.of(self.in_force.design)
         self._warn(_TAKEN_BACK + reason)
         await asyncio.shield(self._save())
 
@@ -232,41 +226,45 @@ class Retuner:
 
         while self.changing:
             await asyncio.wait([self._tasks["change"]])
-        base, recipe = self.in_force.design, self.wanted
-        request = _request(recipe, [method], _TUNE_SECONDS)
+        base = self.in_force.design
+        settings = self.wanted
+        request = _request(settings, [method], _TUNE_SECONDS)
         try:
             start = await asyncio.to_thread(_to_start_from, base, measured)
             async with tuning_job(start, request, measured, progress) as job:
-                entry = Entry(await job.controller(), await job.figures())
+                compiled = CompiledDesign(await job.controller(), await job.figures())
         except Exception as error:
-            self.state, self.message = Progress.FAILED, _explain(error)
+            self.state = Progress.FAILED
+            self.message = _explain(error)
             return
-        self.candidate, self._made_for = entry, (recipe, base, measured)
-        warnings = [note for note in entry.design.notes if note.startswith(("warning", "stopped"))]
-        if idle := _left_out(recipe, Recipe.of(entry.design)):
+        self.candidate = compiled
+        self._made_for = (settings, base, measured)
+        warnings = [
+            note for note in compiled.design.notes if note.startswith(("warning", "stopped"))
+        ]
+        if idle := _without_response(settings, DesignSettings.of(compiled.design)):
             warnings.insert(0, f"{idle} no response, and would be disabled")
-        self.state, self.message = Progress.READY, "; ".join(["shown stable", *warnings])
+        self.state = Progress.READY
+        self.message = "; ".join(["shown stable", *warnings])
 
-    async def _swap(self, entry: Entry, next_bandwidth_hz: float | None = None) -> None:
-        await self._vet(entry.design)
-        await self._ask(lambda s, now: s.swap(entry.controller, now))
-        self.previous, self.in_force = self.in_force, entry
-        self.wanted = Recipe.of(entry.design)
+    async def _swap(self, compiled: CompiledDesign, next_bandwidth_hz: float | None = None) -> None:
+        await self._vet(compiled.design)
+        await self._ask(lambda s, now: s.swap(compiled.controller, now))
+        self.previous = self.in_force
+        self.in_force = compiled
+        self.wanted = DesignSettings.of(compiled.design)
         if next_bandwidth_hz:
             self.wanted = replace(self.wanted, bandwidth_hz=next_bandwidth_hz)
-        if entry.figures is None:
-            self._launch("figures", self._find_figures(entry))
+        if compiled.figures is None:
+            self._launch("figures", self._find_figures(compiled))
         await self._save()
 
-    async def _review_stored(self, entry: Entry) -> None:
-        await self._find_figures(entry)
-
-    async def _find_figures(self, entry: Entry) -> None:
-        if entry.design.is_unmeasured:
+    async def _find_figures(self, compiled: CompiledDesign) -> None:
+        if compiled.design.is_unmeasured:
             return
         try:
-            async with tuning_job(entry.design, {}) as job:
-                entry.figures = await job.figures()
+            async with tuning_job(compiled.design, {}) as job:
+                compiled.figures = await job.figures()
         except Exception as error:
             log.warning("no figures for the design in force: %s", _explain(error))
 
@@ -280,9 +278,9 @@ class Retuner:
         return task is not None and not task.done() and not task.cancelling()
 
 
-def _with_the_same_gain(base: Design, wanted: Recipe) -> Controller | None:
-    """The gain does not depend on the bandwidth, so that needs only the stability test."""
-    if replace(wanted, bandwidth_hz=base.loop.bandwidth_hz) != Recipe.of(base):
+def _with_the_same_gain(base: Design, wanted: DesignSettings) -> Controller | None:
+    """Return a controller without tuning, if only the bandwidth differs and it is stable."""
+    if replace(wanted, bandwidth_hz=base.loop.bandwidth_hz) != DesignSettings.of(base):
         return None
     try:
         return prepared(with_bandwidth(base, wanted.bandwidth_hz))
@@ -290,7 +288,7 @@ def _with_the_same_gain(base: Design, wanted: Recipe) -> Controller | None:
         return None
 
 
-def _blank_controller(base: Design, wanted: Recipe) -> Controller:
+def _blank_controller(base: Design, wanted: DesignSettings) -> Controller:
     loop = replace(base.loop, bandwidth_hz=wanted.bandwidth_hz)
     used = np.array(wanted.bpms), np.array(wanted.correctors)
     design = blank_design(base.response, loop, used, wanted.regularisation)
@@ -298,26 +296,27 @@ def _blank_controller(base: Design, wanted: Recipe) -> Controller:
 
 
 def _to_start_from(base: Design, measured: Measured | None) -> Design:
-    """The tuning process loads a design, and a blank one is none until it has a matrix."""
+    """Return the design for the tuning process. A blank one cannot be loaded without a matrix."""
     if not base.is_unmeasured or measured is None:
         return base
     return base.replacing(response=replace(base.response, matrix=measured[0].matrix))
 
 
-def _request(recipe: Recipe, methods: list[str], seconds: float) -> dict[str, Any]:
-    return {"methods": list(dict.fromkeys(methods)), "time_limit": seconds, **asdict(recipe)}
+def _request(settings: DesignSettings, methods: list[str], seconds: float) -> dict[str, Any]:
+    return {"methods": list(dict.fromkeys(methods)), "time_limit": seconds, **asdict(settings)}
 
 
 def _method_of(design: Design) -> str:
     return design.stages[0].request.method
 
 
-def _new_warnings(design: Design, before: Entry | None) -> list[str]:
+def _new_warnings(design: Design, before: CompiledDesign | None) -> list[str]:
     old = before.design.notes if before else ()
     return [note for note in design.notes if note.startswith("warning") and note not in old]
 
 
-def _left_out(asked: Recipe, got: Recipe) -> str:
+def _without_response(asked: DesignSettings, got: DesignSettings) -> str:
+    """Name the enabled devices that tuning has left out, as the subject of a sentence."""
     for kind, one, other in (
         ("BPM", asked.bpms, got.bpms),
         ("corrector", asked.correctors, got.correctors),
@@ -327,8 +326,8 @@ def _left_out(asked: Recipe, got: Recipe) -> str:
     return ""
 
 
-def _same(one: Design, other: Design) -> bool:
-    """Whether they were made from the same matrices."""
+def _have_the_same_matrices(one: Design, other: Design) -> bool:
+    """Return whether two designs were made from the same responses."""
     return one is other or np.array_equal(
         measured_matrix(one), measured_matrix(other), equal_nan=True
     )
@@ -340,20 +339,23 @@ def _explain(error: Exception) -> str:
     return str(error) or repr(error)
 
 
-_AGAIN_SECONDS = 10.0
+class DeviceFollower:
+    """Disables the BPMs that the site masks, and the devices that the supervisor has taken out.
 
-
-class Follower:
-    """It enables again only the BPMs that it has disabled for the site's mask: `masked`."""
+    Attributes:
+        masked: The BPMs that are disabled only for the mask. They return when it lets them.
+    """
 
     def __init__(
         self, retuner: Retuner, masked: Iterable[int], warn: Callable[[str], None]
     ) -> None:
         self.masked = set(masked)
-        self._retuner, self._warn = retuner, warn
+        self._retuner = retuner
+        self._warn = warn
         self._asked: dict[Side, tuple[bytes, float]] = {}
 
     async def follow(self, status: Status) -> None:
+        """Ask for the changes of devices that this status calls for."""
         back = np.isin(np.arange(len(status.orbit)), list(self.masked))
         back &= ~(status.masked_bpms | status.mask_unread | status.faulty_bpms)
         newly_masked = status.masked_bpms & self._retuner.wanted.bpms
@@ -364,13 +366,12 @@ class Follower:
         await self._change("correctors", np.zeros(len(out), bool), out)
 
     async def _change(self, side: Side, on: Mask, off: Mask) -> bool:
-        """A change that was refused or taken back is not asked for again at once."""
+        """Ask to enable `on` and disable `off`. A request that failed is not repeated at once."""
         wanted = np.array(getattr(self._retuner.wanted, side))
         flips = ((wanted | on) & ~off) != wanted
         asked, when = self._asked.get(side, (b"", -math.inf))
-        if not flips.any() or (
-            asked == flips.tobytes() and time.monotonic() - when < _AGAIN_SECONDS
-        ):
+        just_asked = asked == flips.tobytes() and time.monotonic() - when < _RETRY_SECONDS
+        if just_asked or not flips.any():
             return False
         self._asked[side] = flips.tobytes(), time.monotonic()
         try:

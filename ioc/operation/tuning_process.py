@@ -26,11 +26,17 @@ from symfb.errors import InputError, NoDesignError, RunError
 from symfb.hosting.process import exit_on_eof, release_free_memory
 from tuning.retuning import retuned
 
+_NICENESS = 15
+_SPARE_SECONDS = 60.0
+_SPARE_SECONDS_PER_DEVICE = 0.3
+_LONGEST_LINE = 2**33
+_STANDARD_OUTPUT = sys.stdout  # The process redirects it, because solvers print.
+
 
 class Figures(NamedTuple):
-    """The first stage's, as `symfb tune` prints them.
+    """The first stage's figures, as `symfb tune` prints them.
 
-    `noise_percent` is what it allows for, or else bears.
+    `noise_percent` is the matrix's noise that it allows for, or else the most that it bears.
     """
 
     loss_db: float
@@ -43,7 +49,7 @@ class Figures(NamedTuple):
 
 
 def figures_of(design: Design) -> Figures:
-    """This is slow, so it is for the tuning process."""
+    """Return a design's figures. This is slow, so only the tuning process calls it."""
     import tuning
     from tuning.analysis.linalg import sharing
     from tuning.analysis.nyquist import margins
@@ -51,7 +57,8 @@ def figures_of(design: Design) -> Figures:
     from tuning.analysis.sensitivity import sensitivity_of
 
     stage = design.stages[0].alone
-    pair, loop = stage.weighted_pair(), stage.loop
+    pair = stage.weighted_pair()
+    loop = stage.loop
     spare = margins(design.eigenvalues, loop)
     size = rms(design.response.matrix[np.ix_(design.gain.bpms.used, design.gain.correctors.used)])
     with sharing():
@@ -66,33 +73,29 @@ def figures_of(design: Design) -> Figures:
         )
 
 
-_NICENESS = 15
-_SPARE_SECONDS = 60.0
-_SPARE_SECONDS_PER_DEVICE = 0.3
-_LONGEST_LINE = 2**33
-
-
-def as_text(design: Design) -> str:
+def _as_text(design: Design) -> str:
     design.write(file := io.BytesIO())
     return base64.b64encode(file.getbuffer()).decode()
 
 
-def from_text(text: str) -> Design:
-    """This repeats the stability test, so nothing is taken on the other process's word."""
+def _from_text(text: str) -> Design:
+    """Read a design. That repeats the stability test, so the other process is not trusted."""
     return Design.read(io.BytesIO(base64.b64decode(text)))
 
 
 class Job:
-    """Its results come in order: the controller, if a design was asked for, and the figures."""
+    """A running tuning process. Await its controller, if one was asked for, before its figures."""
 
     def __init__(
-        self, process: asyncio.subprocess.Process, patience: float, progress: Callable[[str], None]
+        self, process: asyncio.subprocess.Process, timeout: float, progress: Callable[[str], None]
     ) -> None:
-        self._process, self._patience, self._progress = process, patience, progress
+        self._process = process
+        self._timeout = timeout
+        self._progress = progress
 
     async def controller(self) -> Controller:
         text = await self._wait_for("design")
-        return await asyncio.to_thread(lambda: prepared(from_text(text)))
+        return await asyncio.to_thread(lambda: prepared(_from_text(text)))
 
     async def figures(self) -> Figures:
         return Figures(*await self._wait_for("figures"))
@@ -100,19 +103,19 @@ class Job:
     async def _wait_for(self, key: str) -> Any:
         output = self._process.stdout
         try:
-            async with asyncio.timeout(self._patience):
+            async with asyncio.timeout(self._timeout):
                 while output and (line := await output.readline()):
                     # A solver's compiled code may print here too.
-                    news = json.loads(line) if line.startswith(b'{"') else {}
-                    if key in news:
-                        return news[key]
-                    if "error" in news:
-                        raise NoDesignError(news["error"])
-                    if "progress" in news:
-                        self._progress(news["progress"])
+                    reply = json.loads(line) if line.startswith(b'{"') else {}
+                    if key in reply:
+                        return reply[key]
+                    if "error" in reply:
+                        raise NoDesignError(reply["error"])
+                    if "progress" in reply:
+                        self._progress(reply["progress"])
                 status = await self._process.wait()
         except TimeoutError:
-            raise RunError(f"the tuning process gave no answer in {self._patience:.0f} s") from None
+            raise RunError(f"the tuning process gave no answer in {self._timeout:.0f} s") from None
         how = f"by signal {-status}" if status < 0 else f"with status {status}"
         raise RunError(f"the tuning process died, {how}")
 
@@ -124,11 +127,18 @@ async def tuning_job(
     measured: Measured | None = None,
     progress: Callable[[str], None] = lambda text: None,
 ) -> AsyncIterator[Job]:
-    """An empty request asks only for the figures of `base`. The process ends with the block."""
+    """Run a tuning process, which ends with the block.
+
+    Args:
+        base: The design to start from.
+        request: Keywords of `retuned`. If it is empty, only the figures of `base` are worked out.
+        measured: Responses that take the place of those of `base`.
+        progress: It takes each line of progress.
+    """
 
     def order() -> bytes:
         numbers = np.hstack([one.matrix for one in measured]).tobytes() if measured else b""
-        parts = {"base": as_text(base), "matrix": base64.b64encode(numbers).decode()}
+        parts = {"base": _as_text(base), "matrix": base64.b64encode(numbers).decode()}
         noise = [one.noise for one in measured or ()]
         return json.dumps(parts | {"noise": noise, "request": request}).encode() + b"\n"
 
@@ -155,11 +165,9 @@ async def tuning_job(
         asyncio.get_running_loop().run_in_executor(None, release_free_memory)
 
 
-_STANDARD_OUTPUT = sys.stdout
-
-
 def main(base: str, matrix: str, noise: list[float], request: dict[str, Any]) -> None:
-    design = from_text(base)
+    """Carry out one order, in the tuning process."""
+    design = _from_text(base)
     if request:
         numbers = np.frombuffer(base64.b64decode(matrix))
         measured = numbers.reshape(design.actuators.response.matrix.shape) if matrix else None
@@ -169,14 +177,14 @@ def main(base: str, matrix: str, noise: list[float], request: dict[str, Any]) ->
             measured,
             **request,
             noise=noise or 0.0,
-            progress=lambda text: _say(progress=text),
+            progress=lambda text: _reply(progress=text),
         )
-        _say(design=as_text(design))
-    _say(figures=figures_of(design))
+        _reply(design=_as_text(design))
+    _reply(figures=figures_of(design))
 
 
-def _say(**news: object) -> None:
-    print(json.dumps(news), file=_STANDARD_OUTPUT, flush=True)
+def _reply(**reply: object) -> None:
+    print(json.dumps(reply), file=_STANDARD_OUTPUT, flush=True)
 
 
 if __name__ == "__main__":
@@ -184,7 +192,7 @@ if __name__ == "__main__":
         sys.exit()
     exit_on_eof(grace_seconds=0)
     try:
-        with redirect_stdout(sys.stderr):  # Solvers print.
+        with redirect_stdout(sys.stderr):
             main(**json.loads(order))
     except (InputError, NoDesignError, MemoryError, OSError) as error:
-        _say(error=str(error) or "the tuning ran out of memory")
+        _reply(error=str(error) or "the tuning ran out of memory")

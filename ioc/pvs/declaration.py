@@ -132,7 +132,7 @@ def setting(
 def live(
     name: str, description: str, kind: Kind, field: str, unit: Unit = "", **options: Any
 ) -> Pv:
-    """A field of the `Recipe`, for which a new design is made while the loop runs."""
+    """A field of the `DesignSettings`, for which a new design is made while the loop runs."""
     options["write"] = lambda controls, value: controls.plane.retuner.change(field, value)
     return Pv(name, description, kind, lambda p: getattr(p.retuner.wanted, field), unit, **options)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ioc.operation.retuning import Entry
+from ioc.operation.retuning import CompiledDesign
 from ioc.plane import Plane
 from ioc.pvs.declaration import (
     BUTTON,
@@ -190,15 +190,22 @@ def _tune_severity(plane: Plane) -> Severity:
 
 
 def _compared(
-    stem: str, what: str, label: str, kind: Kind, pick: Callable[[Entry], object], unit: Unit = ""
+    stem: str,
+    what: str,
+    label: str,
+    kind: Kind,
+    pick: Callable[[CompiledDesign], object],
+    unit: Unit = "",
 ) -> Row:
-    def of(start: str, whose: str, entry: Callable[[Plane], Entry | None], unknown: str) -> Pv:
+    def of(
+        start: str, whose: str, design_of: Callable[[Plane], CompiledDesign | None], unknown: str
+    ) -> Pv:
         absent = {"string": "", "int": 0}.get(kind, math.nan)
         return Pv(
             f"{start}{stem}-Mon",
             f"{whose}: {what}",
             kind,
-            lambda plane: pick(found) if (found := entry(plane)) else absent,
+            lambda plane: pick(found) if (found := design_of(plane)) else absent,
             unit,
             unknown=unknown * (kind == "float"),
         )

@@ -232,7 +232,7 @@ SWITCH_STATES = ("Disabled", "Enabled")
 
 
 class Side(NamedTuple):
-    """`field` is its name in a `Response` and a `Recipe`."""
+    """`field` is its name in a `Response` and a `DesignSettings`."""
 
     stem: str
     field: Literal["bpms", "correctors"]

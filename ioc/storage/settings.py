@@ -18,12 +18,13 @@ import numpy as np
 
 from ioc.config.limits import check_design_limits
 from ioc.config.load import PlaneConfig, check_own_clock, check_timing
-from ioc.devices import SIDES, Side, correctors_of, stage_names, timing_of
-from ioc.operation.retuning import Recipe
+from ioc.devices import SIDES, Side, correctors_of, stage_names, timing_of, used
+from ioc.limits import Limits, positive_up_to
 from ioc.storage.folder import Header, new_path
 from ioc.supervisor import Settings
 from ioc.supervisor.settings import changed, first_settings
 from symfb import checks
+from symfb.arrays import finite_vector
 from symfb.design import Design
 from symfb.errors import InputError, about
 from symfb.files import decode_text, reading, writing
@@ -38,6 +39,58 @@ _BLANK_DESIGN_FIELDS = (
 )
 
 
+_MOST_REGULARISATION = 1.0
+
+
+@dataclass(frozen=True)
+class DesignSettings:
+    """The settings whose change needs a new design.
+
+    Attributes:
+        bandwidth_hz: Of the first stage.
+        regularisation: Of the first stage.
+        bpms: Whether each BPM is enabled.
+        correctors: Whether each corrector is enabled.
+    """
+
+    bandwidth_hz: float
+    regularisation: float
+    bpms: tuple[bool, ...]
+    correctors: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, design: Design) -> "DesignSettings":
+        """Return the settings that a design was made with."""
+        bpms, correctors = (tuple(used(design, side).tolist()) for side in SIDES)
+        return cls(design.loop.bandwidth_hz, design.regularisation, bpms, correctors)
+
+    def changed(self, name: str, value: Any, design: Design, limits: Limits) -> "DesignSettings":
+        """Return a copy with one field changed, or raise `InputError` if the value is refused."""
+        if name == "bandwidth_hz":
+            value = positive_up_to(value, limits.bandwidth_hz, "the bandwidth")
+            replace(design.stages[0].alone.loop, bandwidth_hz=value)  # `Loop` checks it too.
+        elif name == "regularisation":
+            value = checks.finite("the regularisation", value)
+            if not limits.min_regularisation <= value <= _MOST_REGULARISATION:
+                raise InputError(
+                    f"the regularisation must be from {limits.min_regularisation:g} to "
+                    f"{_MOST_REGULARISATION:g}, not {value:g}"
+                )
+        else:
+            value = enable_list(value, len(getattr(self, name)))
+        return replace(self, **{name: value})
+
+
+def enable_list(values: Any, count: int) -> tuple[bool, ...]:
+    """Check that `values` has a 0 or a 1 for each of `count` devices, and return them as flags."""
+    flags = finite_vector(np.ravel(values), count, "the list")
+    if (wrong := np.flatnonzero((flags != 0) & (flags != 1))).size:
+        raise InputError(f"entry {wrong[0]} must be 0 or 1, not {flags[wrong[0]]:g}")
+    if not flags.any():
+        raise InputError("at least one device must stay in use")
+    return tuple((flags == 1).tolist())
+
+
 @dataclass(frozen=True)
 class Saved:
     """What a plane keeps over a restart.
@@ -45,7 +98,7 @@ class Saved:
     Attributes:
         design: The design in force.
         settings: The operators' settings.
-        wanted: It differs from the design's own recipe while a live change is pending.
+        wanted: It differs from the design's own while a live change is pending.
         method: The method that is chosen for `Tune-Cmd`.
         measured: The name of the latest measured response's file, if there is one.
         masked: The BPMs that are disabled only because the site's mask leaves them out.
@@ -54,36 +107,36 @@ class Saved:
 
     design: Design
     settings: Settings
-    wanted: Recipe
+    wanted: DesignSettings
     method: str | None = None
     measured: str = ""
     masked: Sequence[int] = ()
     taken_out: Mapping[Side, Sequence[int]] = field(default_factory=dict)
 
 
-class _StoredRecipe(msgspec.Struct):
+class _StoredDesignSettings(msgspec.Struct):
     bandwidth_hz: Finite
     regularisation: Finite
     disabled_bpms: list[Count]
     disabled_correctors: list[Count]
 
     @classmethod
-    def of(cls, recipe: Recipe) -> "_StoredRecipe":
+    def of(cls, settings: DesignSettings) -> "_StoredDesignSettings":
         bpms, correctors = (
             np.flatnonzero(np.logical_not(in_use)).tolist()
-            for in_use in (recipe.bpms, recipe.correctors)
+            for in_use in (settings.bpms, settings.correctors)
         )
-        return cls(recipe.bandwidth_hz, recipe.regularisation, bpms, correctors)
+        return cls(settings.bandwidth_hz, settings.regularisation, bpms, correctors)
 
 
 class _SettingsFile(Header, kw_only=True):
     format: str = "symfb settings"
     version: int = 1
     configured_design: str  # a hash of the configuration's design
-    configured: _StoredRecipe  # that design's recipe
+    configured: _StoredDesignSettings  # that design's own settings
     devices: str  # a hash of the devices' names, order and units
     design: str  # the file of the design in force, or "" for the configuration's
-    wanted: _StoredRecipe
+    wanted: _StoredDesignSettings
     method: str | None
     measured: str
     masked: list[Count] = msgspec.field(default_factory=list)
@@ -102,12 +155,11 @@ class Store:
         self._design_hash = _design_hash(config)
         self._devices_hash = _devices_hash(config.design)
         settings = first_settings(config.design, config.limits, config.mode)
-        self._defaults = Saved(config.design, settings, Recipe.of(config.design))
+        self._defaults = Saved(config.design, settings, DesignSettings.of(config.design))
         self._stored_design = config.design
         self._stored_design_name = ""
-        self._writing = (
-            threading.Lock()
-        )  # A cancelled save's thread goes on, and may meet the next.
+        # A cancelled save's thread goes on, and may meet the next.
+        self._writing = threading.Lock()
         self.notes: list[str] = []
 
     def load(self, *, fresh: bool = False) -> Saved:
@@ -132,10 +184,10 @@ class Store:
                 saved.design.save(self._folder / name)
             stored = _SettingsFile(
                 configured_design=self._design_hash,
-                configured=_StoredRecipe.of(self._defaults.wanted),
+                configured=_StoredDesignSettings.of(self._defaults.wanted),
                 devices=self._devices_hash,
                 design=name,
-                wanted=_StoredRecipe.of(saved.wanted),
+                wanted=_StoredDesignSettings.of(saved.wanted),
                 method=saved.method,
                 measured=saved.measured,
                 masked=list(saved.masked),
@@ -156,14 +208,14 @@ class Store:
             stored = _SettingsFile.parse(document, "is not a file of saved settings")
             if stored.devices != self._devices_hash:
                 return self._start_anew("the design has other devices or units", self._defaults)
-            wanted = self._recipe(stored.wanted)
+            wanted = self._checked(stored.wanted)
             if stored.method is not None:
                 checks.one_of("method", stored.method, METHODS)
             # What stays even if the configuration's design must take the saved one's place
             kept = Saved(
                 self._config.design,
                 self._settings(stored.settings),
-                self._without_disabled(self._recipe(stored.configured), wanted),
+                self._without_disabled(self._checked(stored.configured), wanted),
                 measured=Path(stored.measured).name,
                 masked=self._indices("bpms", stored.masked),
                 taken_out={
@@ -213,27 +265,29 @@ class Store:
         self._path.rename(path)
         self.notes.append(f"{why}; the old settings are in {path.name}")
 
-    def _recipe(self, stored: _StoredRecipe) -> Recipe:
+    def _checked(self, stored: _StoredDesignSettings) -> DesignSettings:
         def in_use(side: Side, disabled: list[int]) -> tuple[bool, ...]:
             devices = np.arange(len(getattr(self._defaults.wanted, side)))
             return tuple(np.isin(devices, self._indices(side, disabled), invert=True).tolist())
 
         bpms = in_use("bpms", stored.disabled_bpms)
         correctors = in_use("correctors", stored.disabled_correctors)
-        return Recipe(stored.bandwidth_hz, stored.regularisation, bpms, correctors)
+        return DesignSettings(stored.bandwidth_hz, stored.regularisation, bpms, correctors)
 
     def _indices(self, side: Side, indices: list[int]) -> tuple[int, ...]:
         last = len(getattr(self._defaults.wanted, side)) - 1
         return tuple(checks.whole(f"an index of the {side}", index, 0, last) for index in indices)
 
-    def _without_disabled(self, configured_then: Recipe, wanted: Recipe) -> Recipe:
-        """Return the configuration's recipe, without the devices that operators had disabled."""
-        recipe = self._defaults.wanted
+    def _without_disabled(
+        self, configured_then: DesignSettings, wanted: DesignSettings
+    ) -> DesignSettings:
+        """Return the configuration's settings, without the devices that operators had disabled."""
+        settings = self._defaults.wanted
         for side in SIDES:
             disabled = np.greater(getattr(configured_then, side), getattr(wanted, side))
-            in_use: Any = tuple((np.array(getattr(recipe, side)) & ~disabled).tolist())
-            recipe = replace(recipe, **{side: in_use})
-        return recipe
+            in_use: Any = tuple((np.array(getattr(settings, side)) & ~disabled).tolist())
+            settings = replace(settings, **{side: in_use})
+        return settings
 
     def _settings(self, stored: dict[str, Any]) -> Settings:
         """Check each saved setting as a write would be, but lower a limit to a tighter hard one."""

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ioc.config import load_config
 from ioc.config.device_list import read_device_list
-from ioc.reference.golden import GoldenOrbits
 from ioc.storage.folder import write_response
+from ioc.storage.golden import GoldenOrbits
 from ioc.tools.commissioning.swaps import swapped_pvs
 from symfb import Design, InputError, Response, load_response
 from tuning import tune

@@ -13,16 +13,15 @@ from true_beam import Watched, embedded_design
 from wired import Bench
 
 from ioc.core.memory import history_row
-from ioc.devices import SIDES
+from ioc.devices import SIDES, Layout
 from ioc.insight.events import KEPT, MESSAGE_SECONDS, Events, changes
 from ioc.insight.modes import modes_of
 from ioc.insight.overview import Overview
 from ioc.insight.ranking import conditions
 from ioc.insight.spectrum import MOST_BANDS, Analyser
-from ioc.operation.retuning import Recipe
 from ioc.plane import DRAFT_SECONDS, Draft
 from ioc.pvs import PVS, Severity
-from ioc.reference.bumps import Layout
+from ioc.storage.settings import DesignSettings
 from symfb import InputError
 
 
@@ -141,7 +140,7 @@ def test_the_modes_shares_are_tikhonovs_for_a_dense_gain():
 def test_a_draft_says_what_would_move_changes_nothing_and_lapses():
     bench, now = Watched().settle(), [0]
     status, draft = bench.status, Draft(bench.limits, lambda: now[0])
-    recipe, limit = Recipe.of(status.design), np.sort(np.abs(status.kicks))[-4]
+    recipe, limit = DesignSettings.of(status.design), np.sort(np.abs(status.kicks))[-4]
     with pytest.raises(InputError):
         draft.put("kick_limit", 2 * bench.limits.kick, status, recipe)
     draft.put("kick_limit", limit, status, recipe)

@@ -8,7 +8,8 @@ from wired import DESIGN, LOOP, Bench
 
 import tuning
 from ioc.core import prepared
-from ioc.reference.bumps import Bump, Layout, feed_forward
+from ioc.devices import Layout
+from ioc.operation.bumps import Bump, feed_forward
 from ioc.site import Signal, SiteRules
 from ioc.supervisor import Mode, Progress, State
 from sim_ioc import Ring, RingSettings

@@ -10,7 +10,6 @@ import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
-from ioc.config import CLOCKS, FRAMES_PER_CYCLE
 from symfb import checks
 from symfb.cli.flags import add_number
 from symfb.cli.output import add_json_flag, note, one_line, print_result
@@ -46,7 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("designs", nargs="*", metavar="DESIGN", help="one for each plane")
     add("-o", "--output", required=True, metavar="CONFIG.toml", help="it must not exist yet")
     add("--prefix", default="SYMFB:", help="X: or Y: is added (default: %(default)s)")
-    add("--clock", choices=CLOCKS, help="default: own with a device list, and otherwise ring")
+    add(
+        "--clock",
+        choices=("ring", "own"),
+        help="default: own with a device list, and otherwise ring",
+    )
     add("--current-pv", metavar="PV", help="the beam current")
     add_number(add, "min_current", _MIN_CURRENT, "the loop trips below it")
     add = new.add_argument_group("from a device list").add_argument
@@ -75,7 +78,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--bandwidth-hz",
         type=float,
         metavar="N",
-        help=f"default: the sample rate over {FRAMES_PER_CYCLE}",
+        help="default: the sample rate over 25",
     )
     add = new.add_argument_group("from designs alone").add_argument
     add("--bpm-pv", metavar="PATTERN", help="a PV for each BPM, as in '{name}:{PLANE}-Mon'")
@@ -109,6 +112,7 @@ def _new(arguments: argparse.Namespace) -> None:
 
     from ioc.config import load_config
     from ioc.config.device_list import read_device_list
+    from ioc.config.load import first_loop
     from ioc.tools.commissioning import matching, template
     from ioc.tools.commissioning.swaps import swapped_pvs
 
@@ -120,7 +124,9 @@ def _new(arguments: argparse.Namespace) -> None:
         checks.finite("min_current", arguments.min_current),
     )
     designs = template.load_designs(arguments.designs) if arguments.designs else {}
-    loop = next((design.loop for _, design in designs.values()), None) or _first_loop(arguments)
+    given = {name: value for name in _LOOP if (value := getattr(arguments, name)) is not None}
+    loop = next((design.loop for _, design in designs.values()), None)
+    loop = loop or first_loop(**{"sample_hz": _SAMPLE_HZ, "delay": _DELAY, **given})
     if arguments.devices:
         length = arguments.circumference
         length = None if length is None else checks.positive("circumference", length)
@@ -165,14 +171,6 @@ def _refuse_idle_options(arguments: argparse.Namespace) -> None:
         refuse(("matrix", *_LOOP), "does not apply to a design, which has its own")
     if not arguments.matrix:
         refuse(("matrix_units", *reading_options(arguments)), "needs --matrix")
-
-
-def _first_loop(arguments: argparse.Namespace) -> Loop:
-    given = {name: value for name in _LOOP if (value := getattr(arguments, name)) is not None}
-    sample_hz = checks.positive("sample_hz", given.setdefault("sample_hz", _SAMPLE_HZ))
-    given.setdefault("bandwidth_hz", sample_hz / FRAMES_PER_CYCLE)
-    given.setdefault("delay", _DELAY)
-    return Loop(**given)
 
 
 def _check(arguments: argparse.Namespace) -> None:

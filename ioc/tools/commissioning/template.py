@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ioc.config import VERSION, listed
+from ioc.config import listed
 from ioc.config.device_list import PlaneDevices
+from ioc.config.keys import VERSION
 from ioc.config.load import check_timing
 from ioc.devices import correctors_of, largest_entry
 from ioc.storage.folder import write_response

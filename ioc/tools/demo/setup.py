@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ioc.config import VERSION
+from ioc.config.keys import VERSION
 from ioc.devices import stage_names
 from ioc.tools.commissioning.template import rf_section
 from symfb.checks import PLANES

@@ -1,47 +1,27 @@
 """Local bumps: a straight line between two BPMs, and what it asks of the correctors. No I/O."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from ioc.devices import Side, in_use
+from ioc.devices import Layout, in_use
 from ioc.supervisor.closed_loop import FeedForward
 from symfb.arrays import Floats
 from symfb.design import Design
-from symfb.errors import InputError
 
 _SLOWEST_MODE = 1e-5  # of the bandwidth. Weaker modes would take huge kicks.
 
 
-class Layout(NamedTuple):
-    """The devices' places round the ring, in metres, as far as they are known."""
-
-    positions: tuple[float, ...] = ()
-    circumference: float | None = None
-    corrector_positions: tuple[float, ...] = ()
-
-    def places(self, side: Side) -> tuple[float, ...]:
-        return self.positions if side == "bpms" else self.corrector_positions
-
-    def distances(self, first: int, last: int) -> Floats:
-        """From `first` along the beam, for the BPMs up to `last`. NaN for the others."""
-        if first == last:
-            raise InputError("a bump needs two different BPMs")
-        if not self.positions:
-            raise InputError("a bump needs the BPMs' positions: give them in the configuration")
-        ahead = np.array(self.positions) - self.positions[first]
-        if self.circumference:
-            ahead %= self.circumference
-        if ahead[last] <= 0 or (self.circumference and 2 * ahead[last] > self.circumference):
-            across = "" if self.circumference else ", or give the circumference"
-            raise InputError(f"BPM {last} is not downstream of BPM {first}: swap them{across}")
-        return np.where((ahead >= 0) & (ahead <= ahead[last]), ahead, np.nan)
-
-
 @dataclass(frozen=True)
 class Bump:
-    """`position` is halfway between the two BPMs, and `angle` in the orbit's unit per metre."""
+    """A straight line of the orbit between two BPMs.
+
+    Attributes:
+        first: The upstream BPM.
+        last: The downstream BPM.
+        position: The offset halfway between them.
+        angle: In the orbit's unit per metre.
+    """
 
     first: int = 0
     last: int = 0
@@ -49,6 +29,7 @@ class Bump:
     angle: float = 0.0
 
     def laid_over(self, bumps: Floats, layout: Layout) -> Floats:
+        """Return `bumps`, which has an offset for each BPM, with this bump's in their places."""
         distances = layout.distances(self.first, self.last)
         line = self.position + self.angle * (distances - distances[self.last] / 2)
         return np.where(np.isnan(distances), bumps, line)

@@ -11,19 +11,31 @@ import numpy as np
 
 from ioc.config import PlaneConfig
 from ioc.devices import in_use, naming
-from ioc.reference.bumps import Bump, feed_forward
-from ioc.reference.golden import GoldenOrbits, check_name
+from ioc.operation.bumps import Bump, feed_forward
 from ioc.runner import Action, look
+from ioc.storage.golden import GoldenOrbits, check_name
 from ioc.supervisor import Status
 from symfb import checks
 from symfb.arrays import Floats
 from symfb.errors import InputError
 
-_LOCAL_ENOUGH = 0.1
+_BUMP_TOLERANCE = 0.1  # A bump that misses by a larger share of its size gets a warning.
 
 
 class ReferenceEditor:
-    """It lives in the server's thread. `ask` runs an action in the loop's."""
+    """Changes the reference orbit for operators. It lives in the server's thread.
+
+    Args:
+        folder: The state folder, which holds the golden orbits.
+        plane: "x" or "y".
+        config: That plane's configuration.
+        ask: It runs an action in the supervisor's thread.
+        warn: It takes what an operator should know.
+
+    Attributes:
+        name: Of the golden orbit to save or load.
+        bump: The one that is being typed, and is not yet in force.
+    """
 
     def __init__(
         self,
@@ -33,16 +45,21 @@ class ReferenceEditor:
         ask: Callable[[Action], Awaitable[Status]],
         warn: Callable[[str], None],
     ) -> None:
-        self._config, self._ask, self._warn = config, ask, warn
+        self._config = config
+        self._ask = ask
+        self._warn = warn
         self._response = config.design.actuators.response
         self._files = GoldenOrbits(folder, plane, self._response)
         self._editing = asyncio.Lock()
-        self.name, self.bump = "", Bump(last=min(1, self._response.bpms - 1))
+        self.name = ""
+        self.bump = Bump(last=min(1, self._response.bpms - 1))
         self.golden_orbits: list[str] = []
 
     @property
     def bump_span(self) -> str:
-        first, last = self.bump.first, self.bump.last
+        """The typed bump's BPMs and their distance in words, or why they make no bump."""
+        first = self.bump.first
+        last = self.bump.last
         try:
             length = self._config.layout.distances(first, last)[last]
         except InputError as error:
@@ -57,20 +74,25 @@ class ReferenceEditor:
             self.golden_orbits = await asyncio.to_thread(self._files.names)
 
     async def save_golden_orbit(self) -> None:
+        """Save the reference, with its bumps, under `name`."""
         async with self._editing:
-            name, settings = self.name, (await self._status()).settings
+            name = self.name
+            settings = (await self._status()).settings
             await asyncio.to_thread(self._files.save, name, settings.target)
             if not settings.bumps.any():
                 await self._ask(lambda s, now: s.set("reference_name", name, now))
         await self.list_golden_orbits()
 
     async def load_golden_orbit(self) -> None:
+        """Replace the reference and the bumps with the golden orbit `name`."""
         async with self._editing:
             orbit = await asyncio.to_thread(self._files.load, name := self.name)
             await self._ask(lambda s, now: s.load_reference(orbit, name, now))
 
     async def set_bump(self, field: str, value: float) -> None:
-        most, changes = self._config.limits.reference, dict[str, Any]()
+        """Change one field of the typed bump. Nothing moves."""
+        most = self._config.limits.reference
+        changes = dict[str, Any]()
         if field in ("first", "last"):
             changes[field] = checks.whole("the BPM", value, 0, self._response.bpms - 1)
         elif abs(checks.finite(f"the {field}", value)) > most:
@@ -80,46 +102,50 @@ class ReferenceEditor:
         self.bump = replace(self.bump, **changes)
 
     async def make_bump(self) -> None:
+        """Put the typed bump in force, in the place of any other at its BPMs."""
         async with self._editing:
-            bump, status = self.bump, await self._status()
+            bump = self.bump
+            status = await self._status()
             bumps = bump.laid_over(status.settings.bumps, self._config.layout)
             for end in (bump.first, bump.last):
                 if not in_use(status.design.gain.bpms)[end] and (bump.position or bump.angle):
                     raise InputError(f"{self._bpm(end)} is not in use")
-            await self._set_bumps(status, bumps, vetted=True)
+            await self._set_bumps(status, bumps, checked=True)
 
     async def clear_bumps(self) -> None:
         async with self._editing:
-            await self._set_bumps(await self._status(), np.zeros(self._response.bpms), vetted=False)
+            await self._set_bumps(
+                await self._status(), np.zeros(self._response.bpms), checked=False
+            )
 
-    async def _set_bumps(self, status: Status, bumps: Floats, *, vetted: bool) -> None:
-        change, forward, doubt = bumps - status.settings.bumps, None, ""
+    async def _set_bumps(self, status: Status, bumps: Floats, *, checked: bool) -> None:
+        change = bumps - status.settings.bumps
+        forward = None
+        warning = ""
         if not status.design.is_unmeasured:
             forward, missed = await asyncio.to_thread(feed_forward, status.design, change)
-            if vetted:
+            if checked:
                 self._check_room(status, status.kicks + forward.kicks)
-                doubt = self._inexact(missed, change)
+                warning = self._warning_if_inexact(missed, change)
         await self._ask(lambda s, now: s.set_bumps(bumps, forward, now))
-        if doubt:
-            self._warn(doubt)
+        if warning:
+            self._warn(warning)
 
     def _check_room(self, status: Status, needed: Floats) -> None:
+        """Refuse kicks that would take a corrector past its limit, or further past it."""
         nearest = status.bounds.clip(needed)
-        if (
-            past := np.abs(needed - nearest)
-            > np.abs(status.kicks - status.bounds.clip(status.kicks))
-        ).any():
-            who, limit = (
-                naming("corrector", self._response.corrector_names, past),
-                nearest[past.argmax()],
-            )
+        excess_now = np.abs(status.kicks - status.bounds.clip(status.kicks))
+        past = np.abs(needed - nearest) > excess_now
+        if past.any():
+            who = naming("corrector", self._response.corrector_names, past)
+            first = past.argmax()
             raise InputError(
-                f"{who} would need {needed[past.argmax()]:.4g}, past the kick limit of {limit:g}"
+                f"{who} would need {needed[first]:.4g}, past the kick limit of {nearest[first]:g}"
             )
 
-    def _inexact(self, missed: Floats, change: Floats) -> str:
+    def _warning_if_inexact(self, missed: Floats, change: Floats) -> str:
         worst = int(np.abs(missed).argmax())
-        if abs(missed[worst]) <= _LOCAL_ENOUGH * np.abs(change).max():
+        if abs(missed[worst]) <= _BUMP_TOLERANCE * np.abs(change).max():
             return ""
         return (
             f"the correctors cannot make this bump exactly: {self._bpm(worst)} will be off by "
@@ -130,4 +156,4 @@ class ReferenceEditor:
         return await self._ask(look)
 
     def _bpm(self, index: int) -> str:
-        return naming("BPM", self._response.bpm_names, np.arange(self._response.bpms) == index)
+        return naming("BPM", self._response.bpm_names, [index])

@@ -1,1 +1,0 @@
-"""What operators make a reference orbit from: golden orbits in files, and local bumps."""
