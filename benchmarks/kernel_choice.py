@@ -5,7 +5,7 @@ python benchmarks/kernel_choice.py
 
 from symfb import Controller
 from symfb.bench import in_turns, markdown_table, random_design, stepping
-from symfb.kernel import KERNELS
+from symfb.kernel.choice import KERNELS
 
 # Cell counts with small factors, and then primes, which cannot be taken several cells as one.
 SIZES = [

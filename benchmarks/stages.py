@@ -12,7 +12,7 @@ import numpy as np
 
 import symfb
 import tuning
-from symfb.bench import timing
+from symfb import bench
 from tuning.analysis.gains import correctable_orbits, dense_gain
 from tuning.analysis.whole import Whole
 from tuning.simulation import ClosedLoop, Settings
@@ -86,9 +86,9 @@ def hand_down(design: symfb.Design) -> None:
 
 
 def time_the_step(design: symfb.Design) -> None:
-    dots = [timing.multiplying(one.gain.matrix(), "float64") for one in design.stages[:2]]
-    works = {"step": timing.stepping(symfb.Controller(design)), "fast": dots[0], "slow": dots[1]}
-    step, fast, slow = timing.in_turns(works).values()
+    dots = [bench.multiplying(one.gain.matrix(), "float64") for one in design.stages[:2]]
+    works = {"step": bench.stepping(symfb.Controller(design)), "fast": dots[0], "slow": dots[1]}
+    step, fast, slow = bench.in_turns(works).values()
     print(
         f"The whole step takes {step:.2f} us, and the two bare products {fast + slow:.2f} us: "
         f"{(fast + slow) / step:.1f} times"

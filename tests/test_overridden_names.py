@@ -5,7 +5,6 @@ Python says nothing when a library renames a method: the override is just no lon
 
 import ast
 import asyncio
-import ctypes
 import inspect
 import re
 import socket
@@ -27,7 +26,6 @@ from ioc.server.records import Record
 from sim_ioc import shortcuts
 from sim_ioc.channels import Signal
 from symfb.hosting import serving
-from symfb.kernel import python_abi
 
 ROOT = Path(__file__).parents[1]
 SOURCES = {
@@ -221,8 +219,3 @@ def test_a_plan_of_pyfftw_has_its_fields_where_the_kernel_reads_them():
     fields = re.findall(r"^ +cdef .*\W(\w+)$", declared.partition("cdef class FFTW:")[2], re.M)
     assert (fields[1], fields[4]) == ("_fftw_execute", "_plan")
     assert fields[5:9] == ["_input_array", "_input_pointer", "_output_array", "_output_pointer"]
-
-
-def test_python_and_numpy_are_laid_out_as_the_step_assumes():
-    python_abi.check_layout()
-    assert [name for name in python_abi.FUNCTIONS if not hasattr(ctypes.pythonapi, name)] == []

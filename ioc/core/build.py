@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from symfb.kernel.jit import Addresses
+from symfb.kernel.llvm.jit import Addresses
 from symfb.native.build import build
 
 CALL, LISTEN, ON_EVENT = "symfb_core", "symfb_listen", "symfb_on_event"

@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from symfb.kernel.jit import Addresses
+from symfb.kernel.llvm.jit import Addresses
 from symfb.native.build import build
 
 FUNCTION = "symfb_ring"

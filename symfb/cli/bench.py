@@ -66,19 +66,18 @@ def run(arguments: argparse.Namespace) -> None:
         os.environ.pop(variable, None)
 
     from symfb import bench
-    from symfb.kernel.precision import named_precision
     from symfb.kernel.processor import this_processor
 
     # Asked first, because pyFFTW brings in SciPy's own BLAS beside NumPy's.
-    blas, precision = bench.blas_name(), arguments.precision
-    processor = this_processor().working_in(named_precision(precision))
+    blas = bench.blas_name()
+    precision = arguments.precision
+    processor = this_processor(precision)
     results: list[dict[str, Any]] = []
     for cells, block in sizes:
         note(f"timing {cells} x {block}")
         design = bench.random_design(cells, block, mirror=arguments.mirror)
-        results.append(
-            {"cells": cells, "block": block, **asdict(bench.measure(design, precision, note))}
-        )
+        figures = bench.measure(design, precision, note)
+        results.append({"cells": cells, "block": block, **asdict(figures)})
     peak = max(result["peak_gflops"] for result in results)
     parts = [
         bench.markdown_table(_rows(results, _SPEED), text_columns=2),

@@ -35,9 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--limits",
-        action="store_const",
-        const=True,
-        help="add a low and a high limit for each corrector, and the dense matrix that they need",
+        action=argparse.BooleanOptionalAction,
+        help="whether the others make up for a corrector at its limit (the default). It takes a "
+        "matrix of correctors x correctors; without it, the kick limit clips",
     )
 
 

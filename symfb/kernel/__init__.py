@@ -1,15 +1,10 @@
-"""The compiled step.
+"""The controller's step, written once and then translated to machine code or to C.
 
-    gain ──► choice ──► layout (fused or fftw) ──► Program ──► codegen ──► jit ──► Kernel
-    loop ──► law ─────────────────────────────────────┘
+    gain ──► choice ──► layout ──┐                     ┌─► llvm/ ──► `Controller`
+                                 ├─► cascade: Program ─┤
+    loop ──► law, limiting ──────┘                     └─► c/ ─────► `export_c`
 
-A layout places everything in one workspace and lists the gain's operations, and the law lists those
-of the filter and the limits. Every size and offset is a constant by the time that LLVM sees it. The
-export to C starts from the same `Program`. A `Cascade` joins the steps of several stages.
+`layout` lists the operations that compute K y. `law` and `limiting` give the equations of the
+filter and the limits. `cascade` joins these, for all stages, into the functions of one `Program`.
+The two translators know the statements of `program`, and nothing of feedback.
 """
-
-from symfb.kernel.build import Kernel, build_kernel
-from symfb.kernel.choice import KERNELS
-from symfb.kernel.native import Native
-
-__all__ = ["KERNELS", "Kernel", "Native", "build_kernel"]

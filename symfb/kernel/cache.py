@@ -1,4 +1,4 @@
-"""Compiled code and FFTW's wisdom on disk. A cache that fails costs time, and nothing else."""
+"""Compiled code and FFTW's wisdom on disk. A cache that fails only costs time."""
 
 import hashlib
 import os
@@ -14,7 +14,7 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 def fetch(key: str) -> bytes | None:
-    """What was kept under exactly this key, if it is whole."""
+    """The content that was kept under this key, or None if it is missing or damaged."""
     with suppress(OSError):
         path = _path(key)
         entry = path.read_bytes() if path.is_file() else b""
@@ -26,7 +26,7 @@ def fetch(key: str) -> bytes | None:
 
 
 def keep(key: str, content: bytes) -> None:
-    """The entries that were used longest ago make room."""
+    """Store content under a key. The entries that were used longest ago make room."""
     with suppress(OSError, InputError):
         path = _path(key)
         with writing(path) as file:

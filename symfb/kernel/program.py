@@ -1,44 +1,133 @@
-"""What a step does, as plain values that LLVM's IR and C are both written from.
+"""The small language in which the step is written: expressions, statements and functions.
 
-Offsets count numbers from the start of the constants, or from that of the variables.
+A statement refers to values by name, and the `Scope` around it says where each is stored. A name
+that no scope has is a real number that lasts until the function ends. All offsets and lengths
+count reals.
 """
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, replace
-from enum import IntEnum
-from itertools import count
 
-from symfb.kernel.law import Law
-from symfb.kernel.network import Network
-from symfb.kernel.precision import Precision
-
-CACHE_LINE = 64
+from symfb.kernel.fourier import Network
+from symfb.kernel.processor import Processor
 
 
-class Word(IntEnum):
-    """The 64-bit integers that open a compiled step's memory. The law's settings follow them."""
+@dataclass(frozen=True)
+class Expression:
+    """An operator or a function with its operands. Without operands, it is a name or a number."""
 
-    OLDEST = 0  # the row of the delay line that is next to be replaced
-    DELAY = 1
-    LIMITED = 2
-    SETTLING = 3  # the most frames that it is worth coasting for
-    ARRAY_TYPE = 4  # the addresses of np.ndarray and of the readings' dtype
-    DTYPE = 5
-    KICKS = 6  # the address of the array that Python's step returns
-    SLOW_PATH = 7  # the address of a Python callable
-    FORWARD_FFT = 8  # for each, the address of a C function and then its three arguments
-    INVERSE_FFT = 12
-    PROJECT = 16  # the addresses of the projection's code and its two matrices, once it has any
-    INVERSE = 17
-    ROWS = 18
-    END = 19
+    symbol: str | float
+    operands: tuple["Expression", ...] = ()
+
+    def __add__(self, other: "Operand") -> "Expression":
+        return call("+", self, other)
+
+    def __sub__(self, other: "Operand") -> "Expression":
+        return call("-", self, other)
+
+    def __mul__(self, other: "Operand") -> "Expression":
+        return call("*", self, other)
+
+    def __truediv__(self, other: "Operand") -> "Expression":
+        """Whole numbers are rounded down, as in C."""
+        return call("/", self, other)
+
+    def __mod__(self, other: "Operand") -> "Expression":
+        return call("%", self, other)
+
+    def __neg__(self) -> "Expression":
+        return call("negative", self)
+
+    def __gt__(self, other: "Operand") -> "Expression":
+        return call(">", self, other)
+
+    def __lt__(self, other: "Operand") -> "Expression":
+        return call("<", self, other)
+
+    def __ge__(self, other: "Operand") -> "Expression":
+        return call(">=", self, other)
+
+    def __le__(self, other: "Operand") -> "Expression":
+        return call("<=", self, other)
+
+    def __and__(self, other: "Expression") -> "Expression":
+        return call("&", self, other)
+
+    def __or__(self, other: "Expression") -> "Expression":
+        return call("|", self, other)
+
+    @property
+    def name(self) -> str:
+        return str(self.symbol)
+
+    def at(self, slot: "Expression") -> "Expression":
+        """One entry of the array that this expression names."""
+        return call("at", self, slot)
+
+    def names(self) -> Iterator[str]:
+        if not self.operands and isinstance(self.symbol, str):
+            yield self.symbol
+        for operand in self.operands:
+            yield from operand.names()
+
+    def is_whole(self, whole_names: Container[str]) -> bool:
+        """Whether it is computed with integers, which it is if it names nothing but integers."""
+        names = list(self.names())
+        return bool(names) and all(name in whole_names for name in names)
+
+
+Operand = Expression | float
+Equations = tuple[tuple[str, Expression], ...]
+
+
+class Names:
+    """Each attribute is the expression of that name, so equations can be written in Python."""
+
+    def __getattr__(self, name: str) -> Expression:
+        return Expression(name)
+
+
+def expression_of(operand: Operand) -> Expression:
+    return operand if isinstance(operand, Expression) else Expression(float(operand))
+
+
+def call(symbol: str, *operands: Operand) -> Expression:
+    return Expression(symbol, tuple(map(expression_of, operands)))
+
+
+def where(condition: Expression, then: Operand, otherwise: Operand) -> Expression:
+    return call("where", condition, then, otherwise)
+
+
+def magnitude(value: Expression) -> Expression:
+    return call("magnitude", value)
+
+
+def larger(one: Operand, other: Operand) -> Expression:
+    return call("larger", one, other)
+
+
+def smaller(one: Operand, other: Operand) -> Expression:
+    return call("smaller", one, other)
+
+
+def clipped(value: Expression, low: Operand, high: Operand) -> Expression:
+    return larger(smaller(value, high), low)
+
+
+def equations(**values: Operand) -> Equations:
+    """Assignments, which run in the order given."""
+    return tuple((name, expression_of(value)) for name, value in values.items())
+
+
+# The operations that K y is made of. A `Run` gives each its offsets.
 
 
 @dataclass(frozen=True)
 class Gather:
-    """One vector whose lanes are picked from the source, or are zero. Offsets: source, target.
+    """Fill one vector with picked numbers, and zero for a pick of None. Offsets: source, target.
 
-    Whole vectors may be read if they start no later than `last_window`.
+    The source may be read a whole vector at a time, at offsets up to `last_window`.
     """
 
     picks: tuple[int | None, ...]
@@ -47,7 +136,7 @@ class Gather:
 
 @dataclass(frozen=True)
 class Table:
-    """Numbers copied one by one. Offsets: source, target."""
+    """Copy numbers one by one. Offsets: source, target."""
 
     sources: tuple[int, ...]
     targets: tuple[int, ...]
@@ -55,10 +144,23 @@ class Table:
 
 @dataclass(frozen=True)
 class Transform:
-    """A network applied to each column of a matrix. Offsets: source, target."""
+    """Apply a network to each column of a matrix. Offsets: source, target."""
 
     network: Network
     vectors: int
+
+
+@dataclass(frozen=True)
+class Fftw:
+    """Transform along the cells by FFTW, which only LLVM's code can call. Offsets: source, target.
+
+    The real side is `cells` × `block`. The spectra are `block` rows, `stride` apart.
+    """
+
+    forward: bool
+    cells: int
+    block: int
+    stride: int
 
 
 @dataclass(frozen=True)
@@ -79,6 +181,11 @@ class Product:
     complex: bool = False
     accumulate: bool = False
     constant_scalars: bool = False
+
+    @property
+    def partial_sums(self) -> int:
+        """Into how many sums to split the depth. Two multiply-add units need 8 to stay busy."""
+        return max(1, min(-(-8 // (self.rows * self.vectors)), self.depth // 4))
 
 
 @dataclass(frozen=True)
@@ -108,26 +215,202 @@ class Scale:
     length: int
 
 
+Operation = Gather | Table | Transform | Fftw | Product | Dots | SpectralProduct | Scale
+
+
+# The places where named values are stored.
+
+
 @dataclass(frozen=True)
-class Call:
-    """Call the C function that the header names from this word on."""
+class Array:
+    """An array that starts at an offset in a region of memory.
 
-    address: Word
+    The regions are `work`, `constants`, the projection's `inverse` and `rows`, and each array that
+    a function takes.
+    """
+
+    region: str
+    offset: int = 0
 
 
-# The first offset of these is into the constants. All others are into the variables.
-WithConstants = Product | Dots | SpectralProduct | Scale
-Operation = WithConstants | Gather | Table | Transform | Call
+@dataclass(frozen=True)
+class Number:
+    """One number that lasts from call to call. If it is `fixed`, the design gives its value."""
+
+    name: str
+    whole: bool = False
+    fixed: bool = False
+
+
+Places = tuple[tuple[str, Array | Number], ...]
+
+
+# The statements.
 
 
 @dataclass(frozen=True)
 class Run:
-    """An operation done `count` times, its offsets moving on by `steps` each time."""
+    """Do an operation `count` times, with its offsets moving on by `steps` each time.
+
+    The first offset is in the region `source`, and all others are in `work`.
+    """
 
     operation: Operation
-    offsets: tuple[int, ...] = ()
+    offsets: tuple[int, ...]
+    source: str = "constants"
     count: int = 1
     steps: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One loop over the scope's slots, in which an array's name stands for its entry at `slot`.
+
+    It can search as it goes, to save another loop. The variable `found` then becomes 1 if the
+    condition `find` holds in any slot, or else 0. The variable `least` becomes the least value of
+    `minimise`.
+    """
+
+    equations: Equations = ()
+    find: Expression | None = None
+    minimise: Expression | None = None
+
+    def inputs(self) -> list[str]:
+        """The names that are read before any equation has given them a value."""
+        read: list[str] = []
+        given = set()
+        searches = [("", search) for search in (self.find, self.minimise) if search]
+        for name, expression in (*self.equations, *searches):
+            read += [used for used in expression.names() if used not in given]
+            given.add(name)
+        return list(dict.fromkeys(read))
+
+
+@dataclass(frozen=True)
+class Let:
+    """Give a value to one number, or to one entry of an array."""
+
+    place: Expression
+    value: Expression
+
+
+@dataclass(frozen=True)
+class Row:
+    """To the end of the block, let `name` be a row of a matrix that is as wide as the slots."""
+
+    name: str
+    matrix: str
+    index: Expression
+
+
+@dataclass(frozen=True)
+class Refuse:
+    """Return -1 if any of the values is NaN, or is larger in magnitude than the limit."""
+
+    values: Array
+    count: int
+    limit: Expression
+
+
+@dataclass(frozen=True)
+class If:
+    condition: Expression
+    body: "Block"
+    otherwise: "Block" = ()
+
+
+@dataclass(frozen=True)
+class While:
+    condition: Expression
+    body: "Block"
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Give the body more names, and the number of slots in a pass. It fills whole vectors."""
+
+    places: Places
+    slots: int
+    body: "Block"
+
+
+@dataclass(frozen=True)
+class Function:
+    """`int name(state, counts..., arrays...)`, which returns 0 unless it refuses a value.
+
+    As a statement it is a call, whose arguments are the arrays that have the same names there.
+    """
+
+    name: str
+    body: "Block"
+    counts: tuple[str, ...] = ()
+    arrays: tuple[str, ...] = ()
+
+    def variables(self, places: Places) -> list[str]:
+        """The numbers that it assigns, and that neither these places nor a scope has."""
+        stored = dict(places)
+        assigned = []
+        for statement in walk(self.body):
+            match statement:
+                case Scope(own):
+                    stored.update(own)
+                case Let(Expression(str(name), ())):
+                    assigned.append(name)
+                case Pass(_, find, minimise):
+                    assigned += ["found"] * bool(find) + ["least"] * bool(minimise)
+        return [name for name in dict.fromkeys(assigned) if name not in stored]
+
+
+Statement = Run | Pass | Let | Row | Refuse | If | While | Scope | Function
+Block = tuple[Statement, ...]
+
+
+@dataclass(frozen=True)
+class Program:
+    """A controller's code. It depends on the design's structure, and on none of its numbers.
+
+    Attributes:
+        processor: What it is laid out for.
+        bpms: The length of a reading.
+        constants: The length of that region.
+        numbers: All that any scope has.
+        places: The names that all functions know.
+        functions: Those that a user calls. The first is the step.
+    """
+
+    processor: Processor
+    bpms: int
+    constants: int
+    numbers: tuple[Number, ...]
+    places: Places
+    functions: tuple[Function, ...]
+
+    def called(self) -> list[Function]:
+        """The functions that the step calls."""
+        return [one for one in walk(self.functions[0].body) if isinstance(one, Function)]
+
+
+def let(**values: Operand) -> Block:
+    """Assignments to single numbers, which run in the order given."""
+    return tuple(Let(Expression(name), expression_of(value)) for name, value in values.items())
+
+
+def when(condition: Expression, *body: Statement) -> If:
+    return If(condition, body)
+
+
+def repeat(condition: Expression, *body: Statement) -> While:
+    return While(condition, body)
+
+
+def walk(block: Block) -> Iterator[Statement]:
+    """All statements, with the nested ones, but without those of a function that is called."""
+    for statement in block:
+        yield statement
+        if isinstance(statement, If | While | Scope):
+            yield from walk(statement.body)
+        if isinstance(statement, If):
+            yield from walk(statement.otherwise)
 
 
 def merged(runs: Iterable[Run]) -> tuple[Run, ...]:
@@ -143,50 +426,3 @@ def merged(runs: Iterable[Run]) -> tuple[Run, ...]:
                 continue
         loops.append(run)
     return tuple(loops)
-
-
-@dataclass(frozen=True)
-class Span:
-    start: int
-    length: int
-
-
-@dataclass(frozen=True)
-class Program:
-    """A whole step: read and check, apply the gain, filter and limit, write.
-
-    The corrections and the law's states hold the correctors in use, in their own order.
-    """
-
-    precision: Precision
-    lanes: int
-    constants: int  # how many
-    bpms: int
-    reads: tuple[Run, ...]  # their source is the caller's array
-    readings: Span
-    gain: tuple[Run, ...]
-    corrections: Span  # K y
-    law: Law
-    states: int  # the law's, in its order, each as long as `corrections`
-    writes: tuple[Run, ...]
-    output: Span  # every corrector's kick: the same as the state `kick` if none is set aside
-    resets: tuple[Run, ...]  # from the caller's kicks to those two
-    feeds: tuple[Run, ...]  # from the caller's feed-forward to its state
-    delay_line: int  # last, so that the delay changes no other offset
-
-    @property
-    def arrays(self) -> dict[str, int]:
-        """Where each of the law's states starts, and `correction`."""
-        starts = count(self.states, self.corrections.length)
-        states = dict(zip(self.law.states, starts, strict=False))
-        return {"correction": self.corrections.start, **states}
-
-    @property
-    def header(self) -> int:
-        """The room for the words and the settings, which change without compiling again."""
-        end = self.setting(self.law.settings[-1]) + 1
-        return end + -end % (CACHE_LINE // self.precision.dtype.itemsize)
-
-    def setting(self, name: str) -> int:
-        """Its place from the start of the header."""
-        return Word.END * 8 // self.precision.dtype.itemsize + self.law.settings.index(name)

@@ -1,99 +1,112 @@
 """The kicks within the limits that are nearest to the wanted ones, in the metric H.
 
-It is a primal active-set method. With the *held* correctors on their limits, the nearest kicks are
-`goal` = kick − H⁻¹[:, held] λ. `aim` starts from the latest kicks and moves towards the goal. Where
-a corrector meets a limit on the way, it is held too. On arrival, those whose multipliers λ pull
-them inwards are released. So `aim` is always within the limits and only ever comes nearer to the
-wanted kicks, and a step that runs out of time can apply it as it stands.
+This is a primal active-set method. With the *held* correctors on their limits, the nearest kicks
+are `goal` = kick − H⁻¹[:, held] λ. The kicks `feasible` start from the latest ones, and move
+towards the goal. A corrector that meets a limit on the way is held too. At the goal, any held one
+whose multiplier λ pulls it inwards is released. So `feasible` is always within the limits and only
+comes nearer to the wanted kicks, and a step that runs out of time can apply it as it stands.
 
-The held correctors are kept from frame to frame, in `order`. Each has a row in the matrix `rows`:
-its row of H⁻¹, the matrix `inverse`, with those before it eliminated. That is a Cholesky factor
-without the square roots. Elimination would leave zero in a held corrector's slot, so its multiplier
-is kept there, in `goal` and in the rows.
+The held correctors are kept from frame to frame, as the first `held_count` entries of `order`. Each
+has a row in the matrix `rows`: its row of H⁻¹ (the matrix `inverse`), with the earlier ones
+eliminated. That is a Cholesky factor without the square roots. Elimination would leave zero in a
+held corrector's slot, so `goal` and the rows keep its multiplier there.
 """
 
-from symfb.kernel.expressions import (
+from symfb.kernel.program import (
+    Block,
     Expression,
+    Let,
     Names,
     Operand,
-    call,
+    Pass,
+    Row,
+    Statement,
     clipped,
     equations,
     expression_of,
+    larger,
+    let,
     magnitude,
+    repeat,
+    when,
     where,
 )
-from symfb.kernel.statements import Block, Let, Pass, Row, Statement, let, repeat, when
 
-STATES = ("aim", "goal", "is_held", "order", "shares", "leaving")
-VARIABLES = ("holding", "cut_short")
+STATES = ("feasible", "goal", "is_held", "order", "shares", "leaving")
+VARIABLES = ("held_count", "cut_short")
 
-# A step begins nothing new once it has made this many passes over the correctors, besides one for
-# each that was held. Their number has no cap: kicks that met a limit past it could not move at all.
+# A step starts no new work after this many passes over the correctors, besides one for each that
+# was held. The number held has no cap, or the kicks that met a limit past it could not move at all.
 _MOST_PASSES = 1024
 _PASSES_TO_MOVE = 6
-# Rounding has swallowed a pivot that is a smaller share of its entry of H⁻¹, in units of epsilon.
+# A pivot is lost in rounding if it is under this many epsilons of its entry in H⁻¹.
 _LEAST_PIVOT = 4
 
 _x = Names()
 
 
 def projection() -> Block:
-    """It sets `cut_short` to 1 if it ends before the kicks are the nearest, or else to 0."""
+    """Move `kick` within the limits. Set `cut_short` to 1 if time ran out, or else to 0."""
     in_time = _x.passes < _MOST_PASSES
     return (
         *_resume(),
-        *let(passes=-_x.holding, cut_short=1),
+        *let(passes=-_x.held_count, cut_short=1),
         repeat(
             (_x.cut_short > 0) & in_time,
             Pass(equations(goal=_x.kick)),
-            *_eliminate_all(_x.goal, _x.aim.at(_x.member)),
+            *_eliminate_all(_x.goal, _x.feasible.at(_x.member)),
             *let(share=0),
             repeat((_x.share < 1) & in_time, *_move()),
             when(_x.share >= 1, *let(cut_short=0), *_release_all(in_time)),
         ),
-        Pass(equations(kick=_x.aim)),
+        Pass(equations(kick=_x.feasible)),
     )
 
 
 def _resume() -> Block:
-    """Those that are still on a limit stay held, up to the first that is not.
+    """Keep the held correctors, in their order, up to the first that has left its limit.
 
-    Kicks that the step limit keeps outside the limits are no place to start from. The last aim is.
+    The search starts from the latest kicks. If the step limit has kept those outside the limits,
+    it starts from where the last search ended.
     """
     member = _x.member
     return (
         Pass(find=(_x.previous > _x.high) | (_x.previous < _x.low)),
-        *let(were_held=_x.holding * _x.touching, walking=_x.found * _x.were_held, holding=0),
-        Pass(equations(aim=_within(where(_x.walking > 0, _x.aim, _x.previous)), is_held=0)),
+        *let(
+            were_held=_x.held_count * _x.any_at_limit, walking=_x.found * _x.were_held, held_count=0
+        ),
+        Pass(
+            equations(feasible=_within(where(_x.walking > 0, _x.feasible, _x.previous)), is_held=0)
+        ),
         repeat(
-            _x.holding < _x.were_held,
-            *let(member=_x.order.at(_x.holding), aimed=_x.aim.at(member)),
+            _x.held_count < _x.were_held,
+            *let(member=_x.order.at(_x.held_count), position=_x.feasible.at(member)),
             when(
-                (_x.aimed > _x.low.at(member)) & (_x.aimed < _x.high.at(member)), *let(were_held=0)
+                (_x.position > _x.low.at(member)) & (_x.position < _x.high.at(member)),
+                *let(were_held=0),
             ),
-            when(_x.were_held > 0, _put(_x.is_held, member, 1), *let(holding=_x.holding + 1)),
+            when(_x.were_held > 0, _put(_x.is_held, member, 1), *let(held_count=_x.held_count + 1)),
         ),
     )
 
 
 def _move() -> Block:
-    """Go the `share` of the way to the goal that the limits allow, and hold the one in the way."""
+    """Go towards the goal as far as the limits allow, and hold the corrector that meets one."""
     outside = (_x.is_held < 1) & ((_x.goal > _x.high) | (_x.goal < _x.low))
     shares = equations(
-        way=_x.goal - _x.aim,
-        room=_within(_x.goal) - _x.aim,
-        # Of those that are on a limit already, the one that is pushed hardest comes first.
+        way=_x.goal - _x.feasible,
+        room=_within(_x.goal) - _x.feasible,
+        # Of the correctors that are on a limit already, the hardest pushed is held first.
         shares=where(
             outside, where(magnitude(_x.room) > 0, _x.room / _x.way, -magnitude(_x.way)), 1
         ),
     )
-    partway = _x.aim + call("larger", _x.share, 0) * (_x.goal - _x.aim)
-    moved = where(_x.is_held > 0, _x.aim, _within(where(_x.share < 1, partway, _x.goal)))
+    partway = _x.feasible + larger(_x.share, 0) * (_x.goal - _x.feasible)
+    moved = where(_x.is_held > 0, _x.feasible, _within(where(_x.share < 1, partway, _x.goal)))
     return (
         Pass(shares, minimise=_x.shares),
         *let(share=_x.least, passes=_x.passes + _PASSES_TO_MOVE),
-        Pass(equations(aim=moved)),
+        Pass(equations(feasible=moved)),
         when(
             _x.share < 1,
             Pass(minimise=where(_x.shares > _x.share, _x.largest_kick, _x.slot)),
@@ -105,31 +118,32 @@ def _move() -> Block:
 
 
 def _hold(slot: Expression) -> Block:
+    """Add a corrector to the held ones, and set `joined`, unless its pivot is too small."""
     limit = clipped(_x.goal.at(slot), _x.low.at(slot), _x.high.at(slot))
     return (
-        Row("fresh", "rows", _x.holding),
-        Row("whole", "inverse", slot),
-        Pass(equations(fresh=_x.whole)),
-        *_eliminate_all(_x.fresh, 0),
+        Row("new_row", "rows", _x.held_count),
+        Row("inverse_row", "inverse", slot),
+        Pass(equations(new_row=_x.inverse_row)),
+        *_eliminate_all(_x.new_row, 0),
         when(
-            _x.fresh.at(slot) > _x.whole.at(slot) * _x.epsilon * _LEAST_PIVOT,
-            _put(_x.aim, slot, limit),
+            _x.new_row.at(slot) > _x.inverse_row.at(slot) * _x.epsilon * _LEAST_PIVOT,
+            _put(_x.feasible, slot, limit),
             _put(_x.is_held, slot, 1),
-            _put(_x.order, _x.holding, slot),
-            *_eliminate(_x.goal, _x.fresh, slot, _x.aim.at(slot)),
-            *let(holding=_x.holding + 1, joined=1),
+            _put(_x.order, _x.held_count, slot),
+            *_eliminate(_x.goal, _x.new_row, slot, _x.feasible.at(slot)),
+            *let(held_count=_x.held_count + 1, joined=1),
         ),
     )
 
 
 def _release_all(in_time: Expression) -> Block:
-    """The last come first, since only the rows after one that leaves have to change."""
-    member, multiplier, aimed = _x.member, _x.goal.at(_x.member), _x.aim.at(_x.member)
-    inwards = ((multiplier > 0) & (aimed < _x.high.at(member))) | (
-        (multiplier < 0) & (aimed > _x.low.at(member))
+    """Release the correctors that are pulled inwards, from the last, so that fewer rows change."""
+    member, multiplier, position = _x.member, _x.goal.at(_x.member), _x.feasible.at(_x.member)
+    inwards = ((multiplier > 0) & (position < _x.high.at(member))) | (
+        (multiplier < 0) & (position > _x.low.at(member))
     )
     return (
-        *let(place=_x.holding),
+        *let(place=_x.held_count),
         repeat(
             _x.place > 0,
             *let(place=_x.place - 1, member=_x.order.at(_x.place)),
@@ -139,15 +153,15 @@ def _release_all(in_time: Expression) -> Block:
 
 
 def _release(slot: Expression) -> Block:
-    """Its row changes places with each later one, by a rotation, and so falls off the end."""
+    """Swap a corrector's row with each later one, by a rotation, until it falls off the end."""
     other = _x.following
     return (
         Row("first", "rows", _x.place),
         Pass(equations(leaving=_x.first)),
         _put(_x.is_held, slot, 0),
-        *let(holding=_x.holding - 1, turn=_x.place),
+        *let(held_count=_x.held_count - 1, turn=_x.place),
         repeat(
-            _x.turn < _x.holding,
+            _x.turn < _x.held_count,
             Row("upper", "rows", _x.turn),
             Row("lower", "rows", _x.turn + 1),
             *let(following=_x.order.at(_x.turn + 1), coupling=_x.leaving.at(other)),
@@ -169,20 +183,20 @@ def _release(slot: Expression) -> Block:
 
 
 def _eliminate_all(array: Expression, wanted: Operand) -> Block:
-    """For each held `member` in turn."""
+    """Eliminate each held corrector in turn. `wanted` may name it as `member`."""
     return (
-        *let(turn=0, passes=_x.passes + _x.holding),
+        *let(turn=0, passes=_x.passes + _x.held_count),
         repeat(
-            _x.turn < _x.holding,
-            Row("own", "rows", _x.turn),
+            _x.turn < _x.held_count,
+            Row("held_row", "rows", _x.turn),
             *let(member=_x.order.at(_x.turn), turn=_x.turn + 1),
-            *_eliminate(array, _x.own, _x.member, wanted),
+            *_eliminate(array, _x.held_row, _x.member, wanted),
         ),
     )
 
 
 def _eliminate(array: Expression, row: Expression, slot: Expression, wanted: Operand) -> Block:
-    """Take off the multiple of a row that leaves `wanted` in this slot, and note it there."""
+    """Subtract the multiple of a row that leaves `wanted` in a slot. Store the factor there."""
     return (
         *let(factor=(array.at(slot) - wanted) / row.at(slot)),
         Pass(((array.name, array - _x.factor * row),)),

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from symfb.errors import RunError
 from symfb.kernel import cache
-from symfb.kernel.jit import Addresses, compile_module
+from symfb.kernel.llvm.jit import Addresses, compile_module
 from symfb.kernel.processor import this_processor
 
 log = logging.getLogger(__name__)

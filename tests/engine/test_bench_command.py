@@ -7,7 +7,7 @@ import pytest
 from lengths import long_except
 from symfb import parse_symmetry
 from symfb.bench import peak, timing
-from symfb.kernel import KERNELS
+from symfb.kernel.choice import KERNELS
 
 
 @pytest.fixture(autouse=True)

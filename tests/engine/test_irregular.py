@@ -13,7 +13,7 @@ from irregular_rings import irregular_design
 from lengths import given_few_or_many
 from rings import loops
 from symfb import Controller, Design, InputError, Loop, ReadingError
-from symfb.kernel import KERNELS
+from symfb.kernel.choice import KERNELS
 from symfb.placement import EMPTY, Placement
 
 counts = st.integers(0, 3) | st.just(11)

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
+from symfb.kernel.precision import DOUBLE
 
 from irregular_rings import irregular_design
 from symfb import Gain, Loop, parse_symmetry
-from symfb.kernel import KERNELS
-from symfb.kernel.choice import choose_kernel
-from symfb.kernel.precision import DOUBLE
+from symfb.kernel.choice import KERNELS, choose_kernel
 from symfb.kernel.processor import Processor
 
 AVX512 = Processor("", "", 8, 32)

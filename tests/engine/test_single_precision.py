@@ -24,7 +24,7 @@ from symfb import (
     parse_symmetry,
 )
 from symfb.bench import single_precision_errors
-from symfb.kernel import KERNELS
+from symfb.kernel.choice import KERNELS
 
 DESIGN = exact_design(parse_symmetry("bc-cs:4", (20, 12)))
 

@@ -1,25 +1,52 @@
-"""Code for the products and transforms. Every sum stays in a register until it is complete."""
+"""Code for the operations of K y. Every sum stays in a register until it is complete."""
 
+from collections.abc import Callable
 from functools import cache, reduce
 
-from symfb.kernel.emitter import Emitter, Value
-from symfb.kernel.program import Dots, Product, Scale, SpectralProduct, Transform
+from symfb.kernel.llvm.emitter import INT, WORD, Emitter, Value
+from symfb.kernel.program import Dots, Gather, Product, Scale, SpectralProduct, Table, Transform
 
-# Two multiply-add units with a latency of four cycles are busy only with this many sums.
-_SUMS_IN_FLIGHT = 8
 _UNROLLED_ROUNDS = 4
 
 
-def emit_product(
+def _gather(code: Emitter, gather: Gather, source: Value, target: Value) -> None:
+    """Picks that lie close together share a load."""
+    wanted = {lane: pick for lane, pick in enumerate(gather.picks) if pick is not None}
+    vector = code.zero
+    while wanted:
+        first = min(wanted.values())
+        start = first if gather.last_window is None else min(first, gather.last_window)
+        near = [lane for lane, pick in wanted.items() if pick < start + code.lanes]
+        if len(near) > 1 and gather.last_window is not None:
+            mask = list(range(code.lanes))
+            for lane in near:
+                mask[lane] = code.lanes + wanted.pop(lane) - start
+            vector = code.shuffle(vector, mask, code.load(source, start))
+        else:
+            number = code.load(source, wanted.pop(near[0]), code.real)
+            vector = code.builder.insert_element(vector, number, INT(near[0]))
+    code.store(vector, target)
+
+
+def _table(code: Emitter, table: Table, source: Value, target: Value) -> None:
+    columns = [code.table(INT, places) for places in (table.sources, table.targets)]
+
+    def move(index: Value) -> None:
+        start, end = (code.builder.zext(code.load(column, index, INT), WORD) for column in columns)
+        code.store(code.load(source, start, code.real), target, end)
+
+    code.loop(len(table.sources), move)
+
+
+def _product(
     code: Emitter, product: Product, constants: Value, source: Value, target: Value
 ) -> None:
     scalars, matrix = (constants, source) if product.constant_scalars else (source, constants)
     size = product.rows * product.vectors
-    # A small tile keeps several partial sums, each over its own share of the depth.
-    partials = max(1, min(-(-_SUMS_IN_FLIGHT // size), product.depth // 4))
+    partials = product.partial_sums
 
     def add_term(sums: list[Value], left: Value, right: Value, term: int) -> None:
-        # Each is loaded when first needed, to leave the registers to the sums.
+        # Each factor is loaded when first needed, to leave the registers to the sums.
         scalar = cache(lambda row: code.broadcast(left, row * product.scalar_stride + term))
         vector = cache(lambda at: code.load(right, term * product.matrix_stride + at * code.lanes))
 
@@ -59,7 +86,7 @@ def emit_product(
         code.store(total, target, offset)
 
 
-def emit_dots(code: Emitter, dots: Dots, coefficients: Value, source: Value, target: Value) -> None:
+def _dots(code: Emitter, dots: Dots, coefficients: Value, source: Value, target: Value) -> None:
     def add_term(index: Value, *sums: Value) -> list[Value]:
         values = code.load(code.at(source, index, code.lanes))
         panel = code.at(coefficients, index, dots.rows * code.lanes)
@@ -72,8 +99,9 @@ def emit_dots(code: Emitter, dots: Dots, coefficients: Value, source: Value, tar
         code.store(code.shuffle(code.across_lanes(total, code.builder.fadd), [0]), target, row)
 
 
-def emit_transform(code: Emitter, transform: Transform, source: Value, target: Value) -> None:
-    builder, stride = code.builder, transform.vectors * code.lanes
+def _transform(code: Emitter, transform: Transform, source: Value, target: Value) -> None:
+    builder = code.builder
+    stride = transform.vectors * code.lanes
     # LLVM would hoist literal factors out of the loop, and then spill them as whole vectors.
     factors = {factor: index for index, factor in enumerate(transform.network.factors)}
     table = code.table(code.real, list(factors))
@@ -89,21 +117,21 @@ def emit_transform(code: Emitter, transform: Transform, source: Value, target: V
         inputs, outputs = (code.at(pointer, index, code.lanes) for pointer in (source, target))
 
         def store(row: int, value: Value, scale: float) -> None:
-            scaled = (
-                value if scale == 1 else builder.fmul(value, code.broadcast(table, factors[scale]))
-            )
-            code.store(scaled, outputs, row * stride)
+            if scale != 1:
+                value = builder.fmul(value, code.broadcast(table, factors[scale]))
+            code.store(value, outputs, row * stride)
 
         transform.network.run(lambda row: code.load(inputs, row * stride), add, store)
 
     code.loop(transform.vectors, column)
 
 
-def emit_spectral_product(
+def _spectral_product(
     code: Emitter, product: SpectralProduct, coefficients: Value, spectra: Value, target: Value
 ) -> None:
     """Lanes alternate between real and imaginary parts, as FFTW stores them."""
-    lanes, rows = range(code.lanes), product.rows
+    lanes = range(code.lanes)
+    rows = product.rows
 
     def add_term(term: Value, *sums: Value) -> list[Value]:
         value = code.load(code.at(spectra, term, product.stride))
@@ -124,9 +152,21 @@ def emit_spectral_product(
         code.store(code.multiply_add(swapped, signs, sums[2 * row]), target, row * product.stride)
 
 
-def emit_scale(code: Emitter, scale: Scale, factors: Value, values: Value) -> None:
+def _scale(code: Emitter, scale: Scale, factors: Value, values: Value) -> None:
     def multiply(index: Value) -> None:
         value, factor = (code.at(pointer, index, code.lanes) for pointer in (values, factors))
         code.store(code.builder.fmul(code.load(value), code.load(factor)), value)
 
     code.loop(scale.length // code.lanes, multiply)
+
+
+EMITTERS: dict[type, Callable[..., None]] = {
+    Dots: _dots,
+    Gather: _gather,
+    Product: _product,
+    Scale: _scale,
+    SpectralProduct: _spectral_product,
+    Table: _table,
+    Transform: _transform,
+}
+"""Each takes the emitter, the operation, and a pointer for each of its offsets."""

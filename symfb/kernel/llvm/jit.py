@@ -1,36 +1,25 @@
-"""Machine code for a `Program`, compiled once for each processor and version of LLVM."""
+"""From LLVM's IR to machine code, compiled once for each processor and version of LLVM."""
 
+import ctypes
 import threading
 from collections.abc import Callable
-from functools import lru_cache
 
 import llvmlite
 from llvmlite import binding
 
 from symfb import __version__
-from symfb.kernel import cache, python_abi
-from symfb.kernel.codegen import generate, generate_projection
+from symfb.kernel import cache
 from symfb.kernel.processor import Processor
-from symfb.kernel.program import Program
 
 Addresses = Callable[[str], int]
 """Gives a function's address by its name. The code lives for as long as this does."""
 
+_PYTHON_FUNCTIONS = ("PyObject_Vectorcall", "Py_IncRef")
 _COMPILING = threading.Lock()
 
 
-@lru_cache(maxsize=4)  # Each takes a megabyte, and an IOC meets a new one at most retunes.
-def compile_program(program: Program, processor: Processor) -> Addresses:
-    python_abi.check_layout()
-    return compile_module(generate(program), processor)
-
-
-@lru_cache(maxsize=4)
-def compile_projection(program: Program, processor: Processor) -> Addresses:
-    return compile_module(generate_projection(program), processor)
-
-
 def compile_module(source: str, processor: Processor) -> Addresses:
+    """Load a module's machine code from the cache, or else compile it and keep it there."""
     triple = binding.get_process_triple()
     # With the source itself in the key, no change to the generator can meet a stale entry.
     key = repr((__version__, llvmlite.__version__, binding.llvm_version_info, triple, processor))
@@ -38,14 +27,17 @@ def compile_module(source: str, processor: Processor) -> Addresses:
     with _COMPILING:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
-        for name in python_abi.FUNCTIONS:
-            binding.add_symbol(name, python_abi.function_address(name))
+        for name in _PYTHON_FUNCTIONS:
+            function = getattr(ctypes.pythonapi, name)
+            binding.add_symbol(name, ctypes.cast(function, ctypes.c_void_p).value)
         machine = binding.Target.from_triple(triple).create_target_machine(
             cpu=processor.name, features=processor.features, opt=3, jit=True
         )
-        if (machine_code := cache.fetch(key)) is None:
+        machine_code = cache.fetch(key)
+        if machine_code is None:
             module = binding.parse_assembly(source)
-            module.triple, module.data_layout = triple, str(machine.target_data)
+            module.triple = triple
+            module.data_layout = str(machine.target_data)
             module.verify()
             machine_code = machine.emit_object(module)
             cache.keep(key, machine_code)
