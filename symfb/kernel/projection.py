@@ -156,8 +156,8 @@ def _release(slot: Expression) -> Block:
     """Swap a corrector's row with each later one, by a rotation, until it falls off the end."""
     other = _x.following
     return (
-        Row("first", "rows", _x.place),
-        Pass(equations(leaving=_x.first)),
+        Row("released", "rows", _x.place),
+        Pass(equations(leaving=_x.released)),
         _put(_x.is_held, slot, 0),
         *let(held_count=_x.held_count - 1, turn=_x.place),
         repeat(

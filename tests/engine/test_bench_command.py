@@ -5,15 +5,14 @@ import shutil
 import pytest
 
 from lengths import long_except
-from symfb import parse_symmetry
-from symfb.bench import peak, timing
+from symfb import bench, parse_symmetry
 from symfb.kernel.choice import KERNELS
 
 
 @pytest.fixture(autouse=True)
 def _brief(monkeypatch):
-    monkeypatch.setattr(timing, "_ROUNDS", 1)
-    monkeypatch.setattr(timing, "_SINGLE_STEPS", 100)
+    monkeypatch.setattr(bench, "_ROUNDS", 1)
+    monkeypatch.setattr(bench, "_SINGLE_STEPS", 100)
     monkeypatch.delenv("CC", raising=False)
 
 
@@ -51,4 +50,4 @@ def test_without_a_compiler_the_c_column_is_empty(cli, monkeypatch, compiler):
     [("none", 88 * 88), ("bc:4", 6 * 22 * 22 + 2 * 22 * 6)],
 )
 def test_the_count_of_operations_has_its_known_answers(name, gain):
-    assert peak.operations("fused", parse_symmetry(name, (88, 88))) == gain + 12 * 88
+    assert bench.operations("fused", parse_symmetry(name, (88, 88))) == gain + 12 * 88

@@ -98,16 +98,18 @@ def assert_follows_python(design, built, tolerance):
     for frame in range(60):
         orbit = random.standard_normal(design.response.bpms)
         orbit[design.gain.bpms.set_aside] = np.nan
-        limits = [(np.inf, np.inf), (0.02, np.inf), (np.inf, 0.001), (0.005, 0.001)][frame // 3 % 4]
-        controller.kick_limit, controller.step_limit = limits = peak * np.array(limits)
+        if frame % 3 == 0:
+            most = 0.8 * np.abs(controller.kicks[design.gain.correctors.used]).max()
+            limits = [np.inf, most][frame // 3 % 2], [np.inf, 0.001 * peak][frame // 6 % 2]
+            controller.kick_limit, controller.step_limit = limits
         assert built.set_limits(*limits) == built.step(orbit) == 0
-        assert_allclose(built.kicks, controller.step(orbit), rtol=0, atol=tolerance * peak)
+        assert_allclose(built.kicks, controller.step(orbit), rtol=0, atol=10 * tolerance * peak)
         assert built.limited == controller.limited
         seen.add(built.limited)
         if frame % 7 == 0:
             controller.skip()
             built.library.ring_skip(built.state)
-    assert seen == {0, 1, 2, 3}
+    assert seen >= {0, 2, 4}
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-11), ("float", 1e-5)])

@@ -114,15 +114,17 @@ def test_the_test_vectors_check_the_limits_too(tmp_path, monkeypatch, cli, preci
 
     assert check().startswith("passed")
     source = Path("a.c").read_text()
-    Path("a.c").write_text(source.replace("fresh = whole;", "fresh = whole * whole;"))
+    Path("a.c").write_text(
+        source.replace("new_row = inverse_row;", "new_row = inverse_row * inverse_row;")
+    )
     assert "the kicks differ" in check()
 
 
 def test_without_the_option_there_is_no_matrix_and_the_header_says_so(tmp_path, cli):
-    source, header, _ = (path.read_text() for path in export_c(RING, tmp_path))
+    source, header, _ = (path.read_text() for path in export_c(RING, tmp_path, limits=False))
     assert "inverse" not in source
     assert "set_corrector_limits" not in header
-    assert "export again with --limits" in header
+    assert "--no-limits" in header
     RING.save(tmp_path / "d.npz")
     words = "export", tmp_path / "d.npz", "-o", tmp_path / "a.csv", "--limits"
     assert "--limits goes only with --format c" in cli.refusal(*words)

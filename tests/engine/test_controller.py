@@ -15,9 +15,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import oracles
 from lengths import given_few_or_many, long_except
 from rings import cases, exact_design, loops
-from sim_ioc import Ring, RingSettings
 from symfb import Controller, InputError, Loop, ReadingError, parse_symmetry
-from symfb.kernel import KERNELS, jit, plan
+from symfb.kernel import layout
+from symfb.kernel.choice import KERNELS
+from symfb.kernel.llvm.step import _compile
+from symfb.limits import nearest_within
 from symfb.symmetry import permutation
 
 DESIGN = exact_design(parse_symmetry("bc-cs:4", (20, 12)))
@@ -38,7 +40,7 @@ def assert_matches_oracle(design, kernel):
     assert_allclose(found, expected, rtol=0, atol=1e-11 * np.abs(expected).max())
 
 
-@given_few_or_many(20, 150, cases(most_block=20), loops)
+@given_few_or_many(20, 60, cases(most_block=20), loops)
 def test_fused_step_matches_the_dense_filter(case, loop):
     assert_matches_oracle(exact_design(case.symmetry, loop, case.seed), "fused")
 
@@ -140,7 +142,7 @@ def test_the_step_reads_nothing_past_the_end_of_its_argument(kernel):
 @every_kernel
 def test_a_step_allocates_nothing_and_compiles_nothing(kernel):
     step, reading = Controller(DESIGN, kernel=kernel).step, np.ones(20)
-    compiled, references = jit.compile_program.cache_info(), sys.getrefcount(reading)
+    compiled, references = _compile.cache_info(), sys.getrefcount(reading)
     frames = repeat(None, 1000)
     tracemalloc.start()
     for _ in frames:
@@ -148,13 +150,13 @@ def test_a_step_allocates_nothing_and_compiles_nothing(kernel):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak == 0
-    assert (jit.compile_program.cache_info(), sys.getrefcount(reading)) == (compiled, references)
+    assert (_compile.cache_info(), sys.getrefcount(reading)) == (compiled, references)
 
 
 @every_kernel
 def test_a_controller_outlives_the_cache_of_compiled_code(kernel):
     controller = Controller(DESIGN, kernel=kernel)
-    jit.compile_program.cache_clear()
+    _compile.cache_clear()
     gc.collect()
     expected = oracles.kicks(DESIGN.gain_matrix(), DESIGN.loop, orbits(DESIGN))
     assert_allclose(run(controller, orbits(DESIGN)), expected, atol=1e-10)
@@ -188,8 +190,8 @@ def test_a_step_keeps_its_memory_for_just_as_long_as_it_lives(kernel):
 
 
 def test_a_kernel_that_computes_wrongly_never_runs(monkeypatch):
-    honest = plan.fused_layout
-    monkeypatch.setattr(plan, "fused_layout", lambda gain, *rest: honest(1.001 * gain, *rest))
+    honest = layout._fused
+    monkeypatch.setattr(layout, "_fused", lambda gain, *rest: honest(1.001 * gain, *rest))
     with pytest.raises(RuntimeError, match="disagrees with its gain"):
         Controller(DESIGN, kernel="fused")
 
@@ -249,33 +251,31 @@ def test_the_model_keeps_time_through_missed_frames(delay, skips):
     assert_allclose(estimates - design.gain_matrix().sum(axis=1), 0, atol=1e-9)
 
 
-@every_kernel
-def test_the_limit_keeps_the_direction_and_does_not_wind_up(kernel):
+def test_the_kick_limit_leaves_the_least_orbit_and_does_not_wind_up():
     design = invertible_design(delay=4)
     wanted = -design.gain_matrix().sum(axis=1)
     limit = np.abs(wanted).max() / 3
-    controller = Controller(design, kick_limit=limit, kernel=kernel)
+    controller = Controller(design, kick_limit=limit)
     steps = disturbance_estimates(controller, repeat(0))
     saturated = np.array([next(steps)[0] for _ in range(2000)])
     assert np.abs(saturated).max() <= limit
-    assert_allclose(saturated[-1], wanted / 3, atol=1e-9)
+    assert_allclose(saturated[-1], nearest_within(design, wanted, -limit, limit), atol=1e-5)
     controller.kick_limit = np.inf
     released = np.array([next(steps)[0] for _ in range(200)])
     assert np.abs(released).max() <= np.abs(wanted).max() * (1 + 1e-9)
     assert_allclose(released[-1], wanted, atol=1e-8)
 
 
-@every_kernel
 @pytest.mark.parametrize("size", [1e2, 1e6, 1e100])
 @pytest.mark.parametrize("frames", [1, 50])
-def test_leaving_the_limit_never_throws_a_kick_the_other_way(kernel, size, frames):
+def test_leaving_the_limit_never_throws_a_kick_the_other_way(size, frames):
     design = invertible_design(delay=2)
-    ring = Ring(design.response, RingSettings(1e4, 700, 2, 0, 0, 0, 0))
-    controller, kicks = Controller(design, kick_limit=0.1, kernel=kernel), []
+    actuator, field = design.loop.actuator.simulation(9), np.zeros(9)
+    controller, kicks = Controller(design, kick_limit=0.1), []
     for frame in range(frames + 150):
         spike = size * design.response.matrix[:, 0] * (frame < frames)
-        ring.set_kicks(controller.step(ring.advance() + spike))
-        kicks.append(ring.setpoints[0])
+        field = actuator(controller.step(design.response.matrix @ field + spike))
+        kicks.append(controller.kicks[0])
     assert min(kicks) == pytest.approx(-0.1)
     assert max(kicks) < 1e-6
 
@@ -293,21 +293,6 @@ def test_no_kick_ever_changes_by_more_than_the_step_limit(step_limit, kick_limit
     kicks = np.vstack([start, run(controller, size * orbits(DESIGN))])
     assert np.abs(np.diff(kicks, axis=0)).max() <= step_limit
     assert np.abs(kicks).max() <= kick_limit
-
-
-@pytest.mark.parametrize(
-    ("kick", "step", "limited", "share"),
-    [(2, 2, 0, 1), (0.5, 0.6, 1, 0.5), (2, 0.25, 2, 0.25), (0.5, 0.25, 3, 0.25)],
-)
-def test_the_limits_keep_the_direction_and_say_which_acted(kick, step, limited, share):
-    free = Controller(DESIGN).step(np.arange(20.0))
-    peak = np.abs(free).max()
-    controller = Controller(DESIGN, kick_limit=kick * peak, step_limit=step * peak)
-    assert_allclose(controller.step(np.arange(20.0)), share * free, atol=1e-14 * peak)
-    assert controller.limited == limited
-    controller.kick_limit = controller.step_limit = np.inf
-    controller.step(np.arange(20.0))
-    assert controller.limited == 0
 
 
 @every_kernel

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 import oracles
 from rings import exact_design
 from symfb import Controller, Loop, parse_symmetry
-from symfb.kernel import build, cache, jit
+from symfb.kernel import cache
+from symfb.kernel.llvm import step
 from symfb.kernel.processor import this_processor
 
 DESIGN = exact_design(parse_symmetry("bc:12", (36, 24)))
@@ -47,7 +48,7 @@ def start(monkeypatch):
     )
 
     def compiles(design=DESIGN, **options):
-        jit.compile_program.cache_clear()
+        step._compile.cache_clear()
         calls.clear()
         assert_first_kicks(design, Controller(design, **options).step(np.ones(36)))
         return bool(calls)
@@ -77,7 +78,8 @@ def test_code_for_another_processor_or_version_is_not_used(folder, start, monkey
     assert start()
     monkeypatch.setattr(llvmlite, "__version__", "0.0")
     assert start()
-    monkeypatch.setattr(build, "this_processor", lambda: replace(this_processor(), name="generic"))
+    generic = replace(this_processor(), name="generic")
+    monkeypatch.setattr("symfb.controller.this_processor", lambda _: generic)
     assert start()
 
 

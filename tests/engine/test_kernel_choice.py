@@ -2,18 +2,17 @@
 
 import numpy as np
 import pytest
-from symfb.kernel.precision import DOUBLE
 
 from irregular_rings import irregular_design
 from symfb import Gain, Loop, parse_symmetry
 from symfb.kernel.choice import KERNELS, choose_kernel
-from symfb.kernel.processor import Processor
+from symfb.kernel.processor import DOUBLE, Processor
 
-AVX512 = Processor("", "", 8, 32)
+AVX512 = Processor(8, 32, DOUBLE)
 
 
 def choose(gain):
-    return choose_kernel(gain, KERNELS, AVX512, DOUBLE)
+    return choose_kernel(gain, KERNELS, AVX512)
 
 
 def regular(name, devices):

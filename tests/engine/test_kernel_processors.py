@@ -14,7 +14,9 @@ from irregular_rings import irregular_design
 from lengths import long_except
 from rings import exact_design
 from symfb import Controller, Loop, parse_symmetry
-from symfb.kernel import KERNELS, build, cache, jit
+from symfb.kernel import cache
+from symfb.kernel.choice import KERNELS
+from symfb.kernel.llvm import step
 from symfb.kernel.processor import this_processor
 
 # LLVM's name for each, the features that it reports, and its widest register.
@@ -42,7 +44,7 @@ def widest_register(request, monkeypatch):
     older = type(features)(dict.fromkeys(wanted, True))
     monkeypatch.setattr(binding, "get_host_cpu_features", lambda: older)
     monkeypatch.setattr(binding, "get_host_cpu_name", lambda: name)
-    monkeypatch.setattr(build, "this_processor", this_processor.__wrapped__)
+    monkeypatch.setattr("symfb.controller.this_processor", this_processor.__wrapped__)
     return register
 
 
@@ -59,16 +61,19 @@ def test_kicks_and_limits_are_right(design, kernel, precision, tolerance):
 
     peak = np.abs(expected[0]).max()
     controller.reset()
-    controller.kick_limit, controller.step_limit = peak / 2, peak / 4
+    controller.step_limit = peak / 4
     assert_allclose(controller.step(orbits[0]), expected[0] / 4, rtol=0, atol=tolerance * peak)
-    assert controller.limited == 3
+    assert controller.limited == 2
+    if design is DESIGNS[-1]:
+        controller.kick_limit = peak / 8
+        assert np.abs(controller.step(orbits[0])).max() == pytest.approx(peak / 8)
 
 
 @pytest.mark.skipif(not shutil.which("objdump"), reason="objdump is not installed")
 def test_the_code_has_no_wider_register_than_the_processor(widest_register, monkeypatch, tmp_path):
     monkeypatch.setenv("SYMFB_CACHE_DIR", "off")
     monkeypatch.setattr(cache, "keep", lambda _, code: (tmp_path / "step.o").write_bytes(code))
-    jit.compile_program.cache_clear()
+    step._compile.cache_clear()
     Controller(DESIGNS[-1], kernel="fused")
     listing = subprocess.check_output(["objdump", "-d", tmp_path / "step.o"], text=True)
     assert max(name for name in ("xmm", "ymm", "zmm") if name in listing) == widest_register

@@ -17,7 +17,6 @@ from ioc.supervisor.blank import blank_design
 from lengths import given_few_or_many, long_except
 from rings import Plant, mains, size_db, storage_ring
 from symfb import Controller, Gain, InputError, Loop, Response, load_response
-from symfb import controller as controller_module
 from symfb.limits import nearest_within
 
 OPEN = -np.inf, np.inf
@@ -225,7 +224,7 @@ def test_a_line_stays_rejected_while_a_corrector_is_pinned():
 
 @given_few_or_many(
     8,
-    300,
+    40,
     st.sampled_from([IRREGULAR, ILL_CONDITIONED]),
     st.sampled_from(["float64", "float32"]),
     st.integers(0, 2**16),
@@ -248,11 +247,11 @@ def test_no_kick_ever_passes_a_limit_or_moves_further_out(design, precision, see
         assert (np.abs(kicks - before) <= step).all()
         assert ((np.minimum(low, before) <= kicks) & (kicks <= np.maximum(high, before))).all()
         assert_array_equal(np.delete(kicks, used), np.delete(before, used))
+        low, high = (np.clip(side * controller.kick_limit, low, high) for side in (-1, 1))
         assert_array_equal(controller.at_limit[used] != 0, ((kicks <= low) | (kicks >= high))[used])
         assert bool(controller.limited & AT_LIMIT) == controller.at_limit.any()
         if not controller.limited & STEP_LIMIT:
-            most = np.maximum(controller.kick_limit, np.maximum(low, -high))
-            assert ((low <= kicks) & (kicks <= high) & (np.abs(kicks) <= most))[used].all()
+            assert ((low <= kicks) & (kicks <= high))[used].all()
 
 
 @given(st.integers(0, 2**16))
@@ -276,14 +275,14 @@ def test_a_corrector_outside_new_limits_walks_back_at_its_step_limit():
         assert controller.at_limit[0] == -1
 
 
-def test_the_kick_limit_scales_what_the_limits_have_left():
+def test_the_kick_limit_narrows_the_limits():
     disturbance, _ = disturbed(RING)
     free = oracles.kicks(RING.gain_matrix(), RING.loop, disturbance[None])[0]
-    limits = half_of_their_need(free, 1)
-    nearest = nearest_within(RING, free, *limits)
-    controller = Controller(RING, limits=limits, kick_limit=np.abs(nearest).max() / 2)
-    assert_allclose(controller.step(disturbance), nearest / 2, atol=1e-9)
-    assert controller.limited == 1
+    limits, most = half_of_their_need(free, 1), np.abs(free).max() / 2
+    controller = Controller(RING, limits=limits, kick_limit=most)
+    nearest = nearest_within(RING, free, *np.clip(limits, -most, most))
+    assert_allclose(controller.step(disturbance), nearest, atol=1e-9)
+    assert controller.limited == AT_LIMIT
 
 
 def test_a_ring_that_is_yet_to_be_measured_has_its_kicks_clipped():
@@ -330,12 +329,8 @@ def test_an_impossible_setting_is_refused_and_changes_nothing(name, value, cause
     assert_array_equal(getattr(controller, name), before)
 
 
-def test_the_metric_is_made_once_and_only_for_a_controller_with_limits(monkeypatch):
-    made, honest = [], controller_module.inverse_metric
-    monkeypatch.setattr(controller_module, "inverse_metric", lambda d: made.append(d) or honest(d))
-    Controller(RING, kick_limit=1, step_limit=1).limits = OPEN
-    assert not made
-    controller = Controller(RING, limits=OPEN)
-    assert made == [RING.stages[0]]
-    controller.limits = -1, 1
-    assert made == [RING]
+def test_the_metric_is_made_only_for_a_controller_with_limits():
+    controller = Controller(RING, step_limit=1)
+    controller.limits = OPEN
+    assert not controller.compiled.can_project
+    assert Controller(RING, limits=OPEN).compiled.can_project

@@ -95,7 +95,7 @@ def test_a_line_far_past_the_kick_limit_is_soon_forgotten(hz, size):
     design = rejecting(hz)
     controller, plant = Controller(design, kick_limit=0.01), Plant(design)
     plant.run(controller.step, size * mains(design, hz, 2000))
-    after = np.abs(plant.run(controller.step, np.zeros((6000, 12))))
+    after = np.abs(plant.run(controller.step, np.zeros((8000, 12))))
     assert after[-500:].max() < 0.03 * after.max()
 
 
