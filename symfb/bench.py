@@ -8,7 +8,7 @@ import shlex
 import subprocess
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
 from time import perf_counter, perf_counter_ns
@@ -22,6 +22,7 @@ from symfb.arrays import Floats, rms
 from symfb.c_export import export_c
 from symfb.controller import Controller
 from symfb.design import Design
+from symfb.filters import Equaliser, Section
 from symfb.gain import Gain
 from symfb.kernel.choice import choose_kernel
 from symfb.kernel.fourier import family_network
@@ -73,10 +74,12 @@ class Figures:
     dot_us: float
     dense_us: float
     step_us: float
+    unequal_us: float  # with an equaliser of one section for each corrector
     c_us: float | None  # None without a compiler
     ratio: float  # np.dot ÷ step
     dense_ratio: float  # our dense step ÷ step
     c_ratio: float | None  # C ÷ step
+    unequal_ratio: float  # the step with that equaliser ÷ step
     p50_us: float
     p99_us: float
     p999_us: float
@@ -103,6 +106,7 @@ def measure(design: Design, precision: str, warn: Callable[[str], None]) -> Figu
         "dot": multiplying(design.gain_matrix(), precision),
         "dense": stepping(dense),
         "step": stepping(chosen),
+        "unequal": stepping(Controller(with_equaliser(design), precision=precision)),
         "peak": _multiplying_in_registers(processor),
     }
     try:
@@ -123,10 +127,12 @@ def measure(design: Design, precision: str, warn: Callable[[str], None]) -> Figu
         dot_us=us["dot"],
         dense_us=us["dense"],
         step_us=us["step"],
+        unequal_us=us["unequal"],
         c_us=us.get("c"),
         ratio=us["dot"] / us["step"],
         dense_ratio=us["dense"] / us["step"],
         c_ratio=us["c"] / us["step"] if "c" in us else None,
+        unequal_ratio=us["unequal"] / us["step"],
         p50_us=p50,
         p99_us=p99,
         p999_us=p999,
@@ -147,6 +153,15 @@ def random_design(cells: int, block: int, *, mirror: bool = False) -> Design:
     matrix = symmetry.expand(values) + 4 * math.sqrt(devices) * np.eye(devices)
     gain = Gain.from_matrix(np.linalg.inv(matrix), symmetry)
     return Design.of(Response(matrix), gain, Loop(delay=8))
+
+
+def with_equaliser(design: Design) -> Design:
+    """The same design for unequal correctors, each with one section of its own."""
+    count = design.response.correctors
+    stiffness = np.random.default_rng(0).uniform(0.01, 0.05, count)
+    section = Section(stiffness, np.full(count, 0.6), np.full(count, -0.7), np.full(count, 0.1))
+    equaliser = Equaliser((section,), np.zeros(count, np.intp))
+    return Design((replace(design.stages[0], equaliser=equaliser),))
 
 
 def in_turns(works: Mapping[str, Work]) -> dict[str, float]:
@@ -208,7 +223,7 @@ def single_precision_errors(design: Design) -> tuple[float, float]:
     for run, precision in enumerate(("float64", "float32")):
         controller = Controller(design, precision=precision)
         field = np.zeros(response.shape[1])
-        actuator = design.loop.actuator.simulation(len(field))
+        actuator = design.stages[0].actuator.simulation(len(field))
         for orbit, kick in zip(orbits[run], kicks[run], strict=True):
             orbit += response @ field
             kick[:] = controller.step(orbit)

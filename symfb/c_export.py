@@ -200,7 +200,7 @@ def _test_vectors(design: Design, real: Precision, *, limits: bool) -> dict[str,
     used = np.flatnonzero(actuators.used)
     random = np.random.default_rng(0)
     timing = zip(design.stages, actuators.periods, strict=True)
-    lap = min(max((stage.loop.delay + 2) * period for stage, period in timing), _LONGEST_LAP)
+    lap = min(max((stage.loop.whole_delay + 2) * period for stage, period in timing), _LONGEST_LAP)
     # With readings of this size the kicks are of order 1, whatever the units.
     size = 1 / (float(np.linalg.norm(gain, axis=1).max()) or 1)
     start = random.uniform(-1, 1, len(gain)).astype(real.dtype)

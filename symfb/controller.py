@@ -9,6 +9,7 @@ from symfb import checks
 from symfb.arrays import Floats, finite_vector, read_only
 from symfb.design import Design
 from symfb.errors import InputError, SettingError
+from symfb.kernel import law
 from symfb.kernel.llvm.step import CompiledStep, Native
 from symfb.kernel.processor import Reals, this_processor
 from symfb.limits import Limits, checked_limits, for_each_corrector
@@ -107,7 +108,8 @@ class Controller:
         both reject stays rejected. One that is new here starts from rest.
 
         Args:
-            other: A controller with the same correctors, rates and delays.
+            other: A controller with the same correctors, rates and delays. A fraction of a
+                frame counts as a whole one.
         """
         if self._timing() != other._timing():
             raise InputError("a controller takes over only with the same correctors and delay")
@@ -278,7 +280,7 @@ class Controller:
 
     def _timing(self) -> list[tuple[int, int, int]]:
         stages = self._compiled.plan.stages
-        return [(len(one.actuators), one.stage.loop.delay, one.period) for one in stages]
+        return [(len(one.actuators), one.stage.loop.whole_delay, one.period) for one in stages]
 
     def _open_flags(self) -> list[NDArray[np.int64]]:
         return [self._compiled.number(f"{one.prefix}is_open") for one in self._compiled.plan.stages]
@@ -310,11 +312,14 @@ class Controller:
         for reading in random.uniform(-1, 1, (2, self._design.response.bpms)):
             kicks = self._compiled.step(reading)
             for one in stages:
-                gain, loop = one.stage.gain.matrix(), one.stage.loop
-                first = loop.target.first_output / loop.actuator.first_output
-                size = max(abs(first), self._compiled.number(f"{one.prefix}filter_gain").item())
-                size *= float(np.linalg.norm(gain))
-                check(kicks[one.actuators], -first * (gain @ reading), size, "gain")
+                stage, gain = one.stage, one.stage.gain.matrix()
+                size = float(np.linalg.norm(gain))
+                corrections = self._compiled.work[one.gain.corrections.start :][: len(one.used)]
+                check(corrections, one.in_use(gain @ reading), size, "gain")
+                first = stage.loop.target.first_output / stage.actuator.first_output
+                expected = -first * (law.padding(stage) == 0) * (gain @ reading)
+                size *= max(np.abs(first).max(), law.settings(stage)["filter_gain"])
+                check(kicks[one.actuators], expected, size, "filter")
             self.reset()
         # Fields count from the operating point, so moving that tries the effects.
         self.operating_point = point = random.uniform(-1, 1, len(self.kicks))

@@ -9,7 +9,9 @@ import numpy as np
 from symfb import checks
 from symfb.design import Design
 from symfb.files import PathLike, writing
+from symfb.filters import Section
 from symfb.loop import Loop
+from symfb.stage import Stage
 
 
 def export_gain(design: Design, path: PathLike, file_format: str) -> None:
@@ -36,9 +38,8 @@ def _write_mat(design: Design, file: BinaryIO) -> None:
         if (listed := getattr(design.actuators.response, field))
     }
     stages = {"stages": _stages(design)} if design.stages[1:] else {}
-    savemat(
-        file, {"K": design.actuators.gain_matrix(), "loop": _loop(design.loop), **names, **stages}
-    )
+    first = {"loop": _loop(design.loop), **_equaliser(design.stages[0])}
+    savemat(file, {"K": design.actuators.gain_matrix(), **first, **names, **stages})
 
 
 def _stages(design: Design) -> dict[str, object]:
@@ -48,12 +49,22 @@ def _stages(design: Design) -> dict[str, object]:
             "rows": np.arange(span.start, span.stop) + 1.0,
             "loop": _loop(stage.loop),
             **({"effect": stage.effect.matrix()} if stage.effect else {}),
+            **_equaliser(stage),
             "R": stage.response.matrix,
         }
         for name, span, stage in zip(
             actuators.stage_names, actuators.spans, design.stages, strict=True
         )
     }
+
+
+def _equaliser(stage: Stage) -> dict[str, object]:
+    """Each of the sections' numbers as a matrix of sections × correctors, and the padding."""
+    if not stage.equaliser:
+        return {}
+    sections = stage.equaliser.sections
+    numbers = {name: np.array([getattr(one, name) for one in sections]) for name in Section._fields}
+    return {"equaliser": numbers | {"padding": stage.equaliser.padding.astype(float)}}
 
 
 def _loop(loop: Loop) -> dict[str, object]:

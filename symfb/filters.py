@@ -92,6 +92,15 @@ class Filter:
         """The first sample of the impulse response that the lag and the delay let through."""
         return (1 - self.pole) * (1 + sum(section.gap_gain for section in self.sections))
 
+    @property
+    def pole_radius(self) -> float:
+        """That of the slowest pole of the lag and the sections, over all correctors."""
+        radii = [np.max(np.abs(self.pole))]
+        for stiffness, damping, gap_gain, slope_gain in self.sections:
+            radius = np.abs(np.abs(1 - damping / 2) + np.sqrt(damping**2 / 4 - stiffness + 0j))
+            radii.append(np.max(radius * ((gap_gain != 0) | (slope_gain != 0))))
+        return float(max(radii))
+
     def polynomials(self) -> tuple[Floats, Floats]:
         """The numerator and the denominator in powers of 1/z, as `scipy.signal` takes them."""
         numerator, denominator = (part.coef[::-1] for part in self._fraction(Polynomial([-1, 1])))

@@ -2,7 +2,8 @@
 
 The step is the whole Controller.step called from Python: checks, gain, filter and limit. It takes
 turns on one thread with a bare np.dot with the dense gain, with our own dense step, and with the
-exported C called from C, if cc (or $CC) can build it. The tables are Markdown.
+exported C called from C, if cc (or $CC) can build it. Unequal is the step with an equaliser
+of one section for each corrector. The tables are Markdown.
 """
 
 import argparse
@@ -30,6 +31,7 @@ _SPEED: _Columns = (
     ("np.dot / step", "ratio", ".1f"),
     ("Dense / step", "dense_ratio", ".1f"),
     ("C / step", "c_ratio", ".2f"),
+    ("Unequal / step", "unequal_ratio", ".2f"),
 )
 _TAIL: _Columns = (
     ("Median, us", "p50_us", ".2f"),

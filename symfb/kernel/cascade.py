@@ -20,6 +20,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from symfb.arrays import Floats, Indices
 from symfb.design import Design
@@ -38,7 +39,6 @@ from symfb.kernel.program import (
     Pass,
     Program,
     Refuse,
-    Row,
     Scope,
     Statement,
     call,
@@ -97,6 +97,11 @@ class StagePlan:
 
     def scope(self, *body: Statement) -> Scope:
         return Scope(tuple(self.places.items()), self.slots.length, body)
+
+    def in_use(self, values: ArrayLike) -> Floats:
+        """From one value for all its actuators, or one for each, to one for each that is in use."""
+        each = np.broadcast_to(np.asarray(values, float), len(self.actuators))
+        return np.take(each, self.used - int(self.actuators[0]))
 
     def offsets(self, state: str) -> Indices:
         """The offsets in `work` of a state's entries, one for each actuator in use."""
@@ -175,11 +180,14 @@ class Plan:
 
     def inverse_metrics(self, metric: Callable[[Stage], Floats] = inverse_metric) -> Floats:
         """The values of the region `inverse`. They take long to work out for a large ring."""
-        padded = [
-            np.pad(metric(one.stage), ((0, 0), (0, one.slots.length - len(one.used))))
-            for one in self.stages
-        ]
-        return np.concatenate([matrix.ravel() for matrix in padded])
+        matrices = []
+        for one in self.stages:
+            # The distance counts in equalised kicks, so that unequal correctors make up for one
+            # another at every frequency.
+            boost = one.in_use(law.boost(one.stage))
+            inverse = metric(one.stage) * np.outer(boost, boost) / np.max(boost**2)
+            matrices.append(np.pad(inverse, ((0, 0), (0, one.slots.length - len(one.used)))))
+        return np.concatenate([matrix.ravel() for matrix in matrices])
 
     def _reserve(self, length: int) -> int:
         return self._workspace.reserve(length).start
@@ -204,7 +212,7 @@ class Plan:
         self.states = {name: self._reserve(length) for name in dict.fromkeys(names)}
 
     def _state_names(self, stage: Stage) -> tuple[str, ...]:
-        names = *law.states(stage.loop), *limiting.STATES, *limiting.FEED_FORWARD_STATES
+        names = *law.states(stage), *limiting.STATES, *limiting.FEED_FORWARD_STATES
         return names + projection.STATES if self._project else names
 
     def _lay_out_stage(self, index: int) -> StagePlan:
@@ -239,11 +247,15 @@ class Plan:
             places[region] = Array(region, self.matrices)
         for name in (*limiting.VARIABLES, *projection.VARIABLES):
             places[name] = self._number(prefix + name)
-        for name, value in (law.settings(stage.loop) | {"correctors": len(used)}).items():
-            places[name] = self._number(prefix + name, value)
+        for name, value in (law.settings(stage) | {"correctors": len(used)}).items():
+            if np.ndim(value):
+                in_use = np.asarray(value, float)[used - own[0]]
+                places[name] = Array("constants", self._workspace.store(in_use))
+            else:
+                places[name] = self._number(prefix + name, float(value))
         for name in ("oldest", "limited", "is_open"):
             places[name] = self._number(prefix + name, whole=True)
-        timing = {"delay": stage.loop.delay, "settling": law.settling_frames(stage.loop)}
+        timing = {"delay": stage.loop.whole_delay, "settling": law.settling_frames(stage)}
         for name, value in (timing | {"first_row": 0}).items():
             places[name] = self._number(prefix + name, value, whole=True)
 
@@ -279,7 +291,7 @@ class Plan:
             width = one.slots.length
             distance = self._workspace.work - int(one.offsets("kick")[0])
             self.settings[f"{one.prefix}first_row"] = -(-distance // width)
-            self._reserve(-distance % width + max(one.stage.loop.delay, 1) * width)
+            self._reserve(-distance % width + max(one.stage.loop.whole_delay, 1) * width)
 
     def _common_places(self) -> dict[str, Array | Number]:
         precision = self._workspace.processor.precision
@@ -350,8 +362,8 @@ class Plan:
         if self._project:
             body = (one.scope(*projection.projection()),)
             hold = (Function(f"{one.prefix}project", body, arrays=("previous",)),)
-        filtering = limiting.limited_step(one.stage.loop, hold, feed_forward=self._feed_forward)
-        return *one.gain.runs, *_TURN_DELAY_LINE, *filtering, *self._write_output(one)
+        filtering = limiting.limited_step(one.stage, hold, feed_forward=self._feed_forward)
+        return *one.gain.runs, *law.turn_delay_line(one.stage), *filtering, *self._write_output(one)
 
     def _write_output(self, one: StagePlan) -> Block:
         if self.output.start == self.states["kick"]:
@@ -405,34 +417,16 @@ class Plan:
         yield from let(frame=(_x.frame + _x.frames) % self.stages[-1].period)
 
     def _coast_once(self, one: StagePlan) -> Block:
-        return *_TURN_DELAY_LINE, *limiting.on_own_kicks(*law.coast(one.stage.loop))
+        return *law.turn_delay_line(one.stage), *limiting.on_own_kicks(*law.coast(one.stage))
 
     def _restart(self, one: StagePlan, operating_point: Expression) -> Scope:
         """Put a stage at rest with its part of the function's `kicks`."""
         copies = [table(one.used, one.offsets("kick"), "kicks")]
         if self.output.start != self.states["kick"]:
             copies.append(table(one.actuators, self.output.start + one.actuators, "kicks"))
-        fill_delay_line = repeat(
-            _x.turns < _x.delay,
-            Row("previous", "kick", _x.first_row + _x.turns),
-            Pass(equations(previous=_x.kick)),
-            *let(turns=_x.turns + 1),
-        )
-        at_rest = limiting.on_own_kicks(
-            *let(turns=0),
-            fill_delay_line,
-            law.rest(one.stage.loop),
-            Pass(equations(operating_point=operating_point)),
-        )
+        set_point = Pass(equations(operating_point=operating_point))
+        at_rest = limiting.on_own_kicks(*law.rest(one.stage), set_point)
         return one.scope(*copies, *at_rest, *limiting.AT_REST)
-
-
-# The oldest row reaches the magnets now, and the latest kicks then replace it.
-_TURN_DELAY_LINE: Block = (
-    Row("previous", "kick", _x.first_row + _x.oldest),
-    Row("arrived", "kick", where(_x.delay > 0, _x.first_row + _x.oldest, 0)),
-    *let(oldest=where(_x.oldest + 1 < _x.delay, _x.oldest + 1, 0)),
-)
 
 
 def _on_packed_input(effect: Gain) -> Gain:

@@ -32,7 +32,7 @@ from symfb.kernel.program import (
     when,
     where,
 )
-from symfb.loop import Loop
+from symfb.stage import Stage
 
 STATES = ("given_low", "given_high", "step_limit", "low", "high", "at_limit", "last_kick")
 FEED_FORWARD_STATES = ("feed_forward", "fed", "to_feed")
@@ -88,11 +88,11 @@ def on_own_kicks(*body: Statement) -> Block:
     return _TAKE_OFF_FEED_FORWARD, *body, Pass(equations(kick=_x.last_kick))
 
 
-def limited_step(loop: Loop, hold: Block, *, feed_forward: bool) -> Block:
+def limited_step(stage: Stage, hold: Block, *, feed_forward: bool) -> Block:
     """One frame of the filter and the limits, which also sets the flags `limited`.
 
     Args:
-        loop: The filter.
+        stage: The stage whose filter it is.
         hold: Brings `kick` within `low` and `high`, and sets `cut_short` if it ran out of time.
         feed_forward: Whether the step has that input.
     """
@@ -102,17 +102,17 @@ def limited_step(loop: Loop, hold: Block, *, feed_forward: bool) -> Block:
 
     near_a_limit = magnitude(_x.kick) >= _x.clearance
     shorten_feed = Pass(equations(to_feed=_x.fed + _x.least * (_x.to_feed - _x.fed)))
-    # The delay line is the filter's, so in the end it gets the loop's own kick.
+    # `previous` is the filter's, so in the end it gets the loop's own kick.
     finish_feed = equations(previous=_x.last_kick - _x.fed, fed=_x.to_feed)
     return (
         *let(flags=0, projected=0),
         *if_feeding(_TAKE_OFF_FEED_FORWARD),
-        Pass(law.wanted_kick(loop), find=near_a_limit),
+        Pass(law.wanted_kick(stage), find=near_a_limit),
         *if_feeding(Pass(_ADD_FEED_FORWARD, find=near_a_limit)),
         when(
             _x.found > 0,
             Pass(find=(_x.kick >= _x.high) | (_x.kick <= _x.low)),
-            when(_x.found > 0, *hold, *_after_holding(loop)),
+            when(_x.found > 0, *hold, *_after_holding(stage)),
         ),
         when(
             _x.least_step_limit < _x.no_limit,
@@ -121,7 +121,7 @@ def limited_step(loop: Loop, hold: Block, *, feed_forward: bool) -> Block:
         ),
         when(_x.any_at_limit + _x.projected + _x.flags > 0, *_mark_limits()),
         *if_feeding(Pass(finish_feed, find=magnitude(_x.fed) > 0), *let(any_fed=_x.found)),
-        *law.advance_sections(loop),
+        *law.advance_target(stage),
         *let(limited=_x.flags),
     )
 
@@ -137,9 +137,9 @@ _ADD_FEED_FORWARD = equations(
 )
 
 
-def _after_holding(loop: Loop) -> Block:
+def _after_holding(stage: Stage) -> Block:
     noted = let(projected=1, flags=_x.cut_short * Limited.CUT_SHORT)
-    if "estimate" not in law.states(loop):
+    if "estimate" not in law.states(stage):
         return noted
     # The estimate does not depend on the kicks, so a section cannot wind up. But a wild reading
     # would leave it ringing for long. Only the change is cut, because the estimate itself may

@@ -24,6 +24,7 @@ def test_the_json_holds_every_baseline(cli, precision):
     assert (row["block"], row["kernel"] in KERNELS) == (8, True)
     assert row["ratio"] == pytest.approx(row["dot_us"] / row["step_us"])
     assert row["dense_ratio"] == pytest.approx(row["dense_us"] / row["step_us"])
+    assert row["unequal_ratio"] == pytest.approx(row["unequal_us"] / row["step_us"])
     assert 0 < row["p50_us"] <= row["p99_us"] <= row["p999_us"] <= row["worst_us"]
     assert min(row["peak_share"], row["dense_peak_share"]) > 0
     assert (row["c_us"] is None) == (shutil.which("cc") is None)

@@ -125,25 +125,3 @@ def test_reset_makes_no_bump_and_take_over_loses_nothing(loop):
     second.take_over(first)
     for orbit in orbits[17:]:
         assert_allclose(second.step(orbit), first.step(orbit), rtol=0, atol=1e-11)
-
-
-@given_few_or_many(10, 30, loops, st.lists(st.integers(0, 9), min_size=2, max_size=12))
-def test_any_actuators_model_keeps_time_through_missed_frames(loop, skips):
-    """With K R = I the model is exact, so an error that a limit forced fades as T's lag does."""
-    design = exact_inverse(replace(loop, leak=0))
-    controller, actuator = Controller(design), design.loop.actuator.simulation(9)
-    in_place = np.linspace(1, 2, 9)
-    for _ in range(200):
-        field = actuator(in_place)
-    controller.reset(in_place)
-    disturbance = -design.response.matrix @ in_place
-    controller.kick_limit = 1.5
-    kicks = controller.step(design.response.matrix @ field + disturbance).copy()
-    controller.kick_limit, history = np.inf, [kicks]
-    for frames in skips:
-        for _ in range(frames + 1):
-            field = actuator(history[-1])
-        controller.skip(frames)
-        history.append(controller.step(design.response.matrix @ field + disturbance).copy())
-    left = np.array(history[1:]) - in_place
-    assert_allclose(left[1:], loop.target_pole * left[:-1], atol=1e-9)

@@ -97,11 +97,11 @@ class Source:
                 case While(condition, body):
                     yield from block(f"while ({self._single(condition)}) ", self._block(body))
                 case Scope(places, slots, body):
-                    outer = self._places, self._slots
+                    outer = self._places, self._slots, dict(self._views)
                     self._places = self._places | dict(places)
                     self._slots = slots
                     yield from block("", self._block(body))
-                    self._places, self._slots = outer
+                    self._places, self._slots, self._views = outer
                 case Function(name, arrays=arrays):
                     yield f"do_{name}({', '.join(['state', *map(self._array, arrays)])});"
 

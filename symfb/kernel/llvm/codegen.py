@@ -132,11 +132,11 @@ class _Writer:
                 with code.repeating(lambda: self._single(condition)):
                     self._block(body)
             case Scope(places, slots, body):
-                outer = self._places, self._slots
+                outer = self._places, self._slots, dict(self._views)
                 self._places = self._places | dict(places)
                 self._slots = slots
                 self._block(body)
-                self._places, self._slots = outer
+                self._places, self._slots, self._views = outer
             case Function(name, arrays=arrays):
                 # It is compiled only once it is needed, and until then its address is zero.
                 with code.builder.if_then(
@@ -165,7 +165,7 @@ class _Writer:
         inputs = one.inputs()
         arrays = {name: self._array(name) for name in (*inputs, *dict(one.equations))}
         singles = [name for name in inputs if not arrays[name] and name != "slot"]
-        known = {name: code.broadcast(self._address(Expression(name))) for name in singles}
+        known = {name: code.spread(self._single(Expression(name), code.real)) for name in singles}
 
         def body(index: Value, found: Value, least: Value) -> list[Value]:
             places = {name: code.at(at, index, code.lanes) for name, at in arrays.items() if at}

@@ -50,10 +50,12 @@ class Emitter:
         """The slots that an array's vector of this index covers, as reals."""
         index = WORD(index) if isinstance(index, int) else index
         first = self.builder.sitofp(self.builder.mul(index, WORD(self.lanes)), self.real)
-        spread = self.builder.insert_element(self.zero, first, INT(0))
-        return self.builder.fadd(
-            self.shuffle(spread, [0] * self.lanes), self.constant(range(self.lanes))
-        )
+        return self.builder.fadd(self.spread(first), self.constant(range(self.lanes)))
+
+    def spread(self, number: Value) -> Value:
+        """A vector with one real in every lane."""
+        first = self.builder.insert_element(self.zero, number, INT(0))
+        return self.shuffle(first, [0] * self.lanes)
 
     def table(self, kind: Value, values: Sequence[float]) -> Value:
         """A pointer to constants. LLVM cannot see through it, so it loads each where it is used."""

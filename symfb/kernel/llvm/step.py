@@ -175,16 +175,18 @@ class CompiledStep:
     def handover_from(self, old: "CompiledStep") -> Handover:
         """How to go on from a controller with the same actuators, rates and delays."""
         outputs = [one._indices(one.plan.output.start, len(one.kicks)) for one in (self, old)]
-        terms = [] if self.plan.output.start == self.plan.states["kick"] else [(*outputs, 1.0)]
+        terms: list[tuple[Indices, Indices, Floats | float]] = []
+        if self.plan.output.start != self.plan.states["kick"]:
+            terms.append((outputs[0], outputs[1], 1.0))
         counters = [("frame", "frame")]
         for mine, theirs in zip(self.plan.stages, old.plan.stages, strict=True):
             terms += self._stage_handover(mine, old, theirs)
             counters.append((f"{mine.prefix}oldest", f"{theirs.prefix}oldest"))
-        targets, sources, factors = zip(*terms, strict=True)
+        targets, sources, _ = zip(*terms, strict=True)
         return Handover(
             np.concatenate(targets),
             np.concatenate(sources),
-            np.repeat(factors, list(map(len, targets))),
+            np.concatenate([np.full(len(some), factor, float) for some, _, factor in terms]),
             [(self._header.words[new], old._header.words[name]) for new, name in counters],
         )
 
@@ -198,31 +200,30 @@ class CompiledStep:
 
     def _stage_handover(
         self, mine: StagePlan, old: "CompiledStep", theirs: StagePlan
-    ) -> Iterator[tuple[Indices, Indices, float]]:
+    ) -> Iterator[tuple[Indices, Indices, Floats | float]]:
         _, here, there = np.intersect1d(mine.used, theirs.used, return_indices=True)
         new_kicks = self._header.work + mine.offsets("kick")[here]
         old_kicks = old._header.work + theirs.offsets("kick")[there]
-        for row in range(mine.stage.loop.delay):
+        for row in range(mine.stage.loop.whole_delay):
             yield new_kicks + self._delay_row(mine, row), old_kicks + old._delay_row(theirs, row), 1
         for flag in limiting.FEED_FORWARD_FLAGS:
             yield self._index_of(mine.prefix + flag), old._index_of(theirs.prefix + flag), 1
 
-        # With a unit vector for each old state, each new state comes out as its factors.
+        # With a unit vector for each old state, each new state comes out as its factors: a row for
+        # each old state, and a column for each corrector.
         names, old_names = (
-            (*law.states(one.stage.loop), "feed_forward", "fed") for one in (mine, theirs)
+            (*law.states(one.stage), "feed_forward", "fed") for one in (mine, theirs)
         )
-        new_state, old_state = self._settings(mine), old._settings(theirs)
-        vars(old_state).update(zip(old_names, np.eye(len(old_names)), strict=True))
-        law.carry_over(new_state, mine.stage.loop, old_state, theirs.stage.loop)
+        new_state, old_state = _settings(mine, here), _settings(theirs, there)
+        vars(old_state).update(zip(old_names, np.eye(len(old_names))[..., None], strict=True))
+        law.carry_over(new_state, mine.stage, old_state, theirs.stage)
         for name in names:
-            for source, factor in zip(old_names, getattr(new_state, name, ()), strict=False):
-                if abs(factor) > _NEGLIGIBLE_FACTOR:
-                    targets = self._header.work + mine.offsets(name)[here]
-                    yield targets, old._header.work + theirs.offsets(source)[there], factor
-
-    def _settings(self, stage: StagePlan) -> SimpleNamespace:
-        names = law.settings(stage.stage.loop)
-        return SimpleNamespace(**{name: self.number(stage.prefix + name).item() for name in names})
+            targets = self._header.work + mine.offsets(name)[here]
+            rows = np.broadcast_to(getattr(new_state, name, 0.0), (len(old_names), len(here)))
+            for source, factors in zip(old_names, rows, strict=True):
+                if (counts := np.abs(factors) > _NEGLIGIBLE_FACTOR).any():
+                    sources = old._header.work + theirs.offsets(source)[there]
+                    yield targets[counts], sources[counts], factors[counts]
 
     def _delay_row(self, stage: StagePlan, row: int) -> int:
         """The distance from a stage's kicks to a row of its delay line."""
@@ -275,6 +276,12 @@ class CompiledStep:
             raise RuntimeError("the fftw kernel does not know this version of pyFFTW")
         for name, address in zip(fftw_words(run), (execute, fftw_plan), strict=True):
             self._set_address(name, address, plan)
+
+
+def _settings(stage: StagePlan, slots: Indices) -> SimpleNamespace:
+    """A stage's coefficients as attributes, with an entry for each of these slots."""
+    values = law.settings(stage.stage)
+    return SimpleNamespace(**{name: stage.in_use(value)[slots] for name, value in values.items()})
 
 
 @lru_cache(maxsize=4)  # Each takes a megabyte, and an IOC meets a new one at most retunings.
