@@ -11,14 +11,13 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from symfb import __version__
+from symfb import __version__, npy
 from symfb.arrays import MAX_DEVICES, real_copy
 from symfb.errors import InputError
 from symfb.filters import Dynamics, Equaliser, Filter, Section
 from symfb.gain import Gain, Irregular
 from symfb.loop import Loop
 from symfb.placement import Placement
-from symfb.readers.numpy import npy
 from symfb.request import Request
 from symfb.response import Coupling, Response
 from symfb.stage import Stage

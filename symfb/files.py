@@ -44,7 +44,7 @@ def reading(path: PathLike) -> Iterator[BinaryIO]:
 
 @contextmanager
 def parsing() -> Iterator[None]:
-    """Parsers raise nearly anything on damaged bytes."""
+    """Turn what a parser raises, which is nearly anything, into an error that names the cause."""
     try:
         yield
     except InputError:
@@ -53,6 +53,8 @@ def parsing() -> Iterator[None]:
         cause = str(error) or type(error).__name__
         if isinstance(error, MemoryError) or _NO_MEMORY.search(cause):
             raise InputError("there is not enough memory to read it") from error
+        if isinstance(error, ImportError):
+            raise InputError(f"the library that reads it cannot be loaded: {cause}") from error
         raise InputError(f"the file is damaged or truncated ({cause})") from error
 
 
@@ -113,7 +115,7 @@ def writing(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def write_files(folder: Path, contents: Mapping[str, bytes]) -> list[Path]:
-    """By their names, into a folder that is made if need be. One bad path keeps all unwritten."""
+    """Write files into a folder, which is made if need be. One bad path keeps all unwritten."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

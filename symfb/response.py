@@ -100,6 +100,11 @@ class Response:
         return int(self.matrix.shape[1])
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        """The notes that doubt the numbers themselves. Each starts with "warning: "."""
+        return tuple(note for note in self.notes if note.startswith("warning: "))
+
+    @property
     def millimetre(self) -> float:
         """One millimetre in the orbit's unit."""
         return millimetre_in(self.orbit_unit)

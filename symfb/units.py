@@ -23,7 +23,7 @@ _BASES: dict[Kind, str] = {
     "length": "meters?|metres?|m",
     "angle": "radians?|rads?",
     "current": "amp[eè]res?|amps?|a",
-    "field": r"t[ *.·]?m|k0l",
+    "field": r"t(?:[ *.·]?m)?|k0l",
 }
 _UNITS: list[tuple[str, Kind, float]] = [
     *(
@@ -113,6 +113,11 @@ def ratio(text: str) -> Ratio:
     top_count, top = _counted(_unbracketed(top))
     bottom_count, bottom = _counted(_unbracketed("".join(rest)))
     return Ratio(top, bottom.replace("*", " "), top_count / bottom_count)
+
+
+def per_kick(unit: str) -> str:
+    """Return the unit of a column whose heading is like `HCM1 [A]`: that is the corrector's own."""
+    return f"/{_unbracketed(unit)}" if kind(unit) in ("angle", "current") else unit
 
 
 def is_unit(text: str) -> bool:

@@ -53,7 +53,6 @@ THOROUGH = (
     "test_stabilise_does_as_well_as_the_paper[scs]",
     "test_a_pages_examples_run_in_order[paper-study]",
     "test_a_pages_examples_run_in_order[your-own-ring]",
-    "test_the_response_is_that_of_pyats_tracking[err.mat]",
     "test_live_changes_keep_the_rings_that_a_design_is_meant_for",
     "test_the_response_is_measured_over_datagrams",
     "test_the_demo_runs_the_papers_loop",  # It takes a core from the other worker's IOCs.

@@ -1,48 +1,60 @@
-"""The response to the RF frequency, on the BPMs and in the unit of a matrix."""
+"""The response to the RF frequency, on the BPMs and in the unit of a response matrix."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from symfb.arrays import Floats, Indices
+from symfb.arrays import Indices
 from symfb.checks import PLANES
 from symfb.errors import InputError
-from symfb.readers import names, rf_units
-from symfb.readers.matrix import editing, finishing
-from symfb.readers.matrix.stated import Stated
+from symfb.readers import names, physics, planes, statements
+from symfb.readers.labelled import Found, Label, Labelled, names_of
 from symfb.readers.options import Options
 from symfb.response import Response
+from symfb.units import Ratio
 
 _ABSENT = -1
-_MOST_MM_PER_HZ = 0.1  # η / (α f), with 0.5 m, a momentum compaction of 1e-5 and 500 MHz
 
 
-def among(found: list[Response], like: Response, options: Options) -> Response:
-    """From what a reader found: vectors, or matrices with an RF column."""
-    in_order = any(isinstance(one, Stated) and one.computed for one in found)
-    if all(one.rf is None and min(one.matrix.shape) <= len(PLANES) for one in found):
-        if options.x_block or options.rf_column:
-            raise InputError("--split and --rf-column do not apply to a vector")
-        found = [vector for one in found for vector in _vectors(Stated.of(one), like)]
-    elif any(one.rf is None or one.correctors > 1 for one in found):
-        found = finishing.planes(found, options)
-    plane = like.plane or PLANES[0]
+def chosen(found: Found, like: Response, options: Options) -> Response:
+    """Return the dispersion of `like`'s plane, from vectors or from matrices with an RF column."""
+    candidates = []
     for one in found:
-        if one.plane in (plane, None):
-            return fitted(one, like, in_order=in_order)
-    raise InputError(f"holds no {plane} plane, only {found[0].plane}")
+        vectors = _as_vectors(one) if isinstance(one, Labelled) and one.rf is None else None
+        if vectors is None:
+            candidates += planes.responses([one], options)
+        elif options.x_block or options.rf_column:
+            raise InputError("--split and --rf-column do not apply to a vector")
+        else:
+            candidates += _per_hertz(vectors, like)
+    plane = like.plane or PLANES[0]
+    # A lattice names its BPMs by family, which need not be how the matrix names them.
+    in_order = isinstance(found[0], Response) and found[0].kick_unit == "Hz"
+    for candidate in candidates:
+        if candidate.plane in (plane, None):
+            return fitted(candidate, like, in_order=in_order)
+    raise InputError(f"holds no {plane} plane, only {candidates[0].plane}")
 
 
 def fitted(found: Response, like: Response, *, in_order: bool = False) -> Response:
-    """With `in_order`, names that share nothing with the matrix's do not count."""
+    """Return `found.rf` as one column on `like`'s BPMs, in its unit, and check it.
+
+    Args:
+        found: Any response that has an `rf`.
+        like: The response matrix. BPMs that it flags, or that are dead, need no value.
+        in_order: If the two share no BPM's name, match them by their order and do not refuse.
+    """
     if found.rf is None:
+        reasons = [note for note in found.notes if note.startswith("Left out") and "RF" in note]
         raise InputError(
             "has no response to the RF frequency: give a dispersion file or a lattice with a "
             "cavity, or --rf-column if the matrix has one without a name"
+            + "".join(f". {reason.rstrip('.')}" for reason in reasons[:1])
         )
-    rows, notes = _rows(found, like, in_order)
+    rows, notes = _matching_rows(found, like, in_order)
     rf = np.where(rows == _ABSENT, np.nan, found.rf[rows])
-    used = _used(like)
+    used = np.asarray(np.nan_to_num(like.matrix).any(axis=1))
+    used[list(like.flagged_bpms)] = False
     if lacking := np.flatnonzero(used & (rows == _ABSENT)).tolist():
         raise InputError(f"lacks {len(lacking)} of the matrix's BPMs: {_listed(like, lacking)}")
     if bad := np.flatnonzero(used & ~np.isfinite(rf)).tolist():
@@ -50,13 +62,14 @@ def fitted(found: Response, like: Response, *, in_order: bool = False) -> Respon
     if not rf[used].any():
         where = f" of the {like.plane} plane" if like.plane else ""
         raise InputError(f"the response to the RF is zero at every BPM{where}")
-    rf = np.where(np.isfinite(rf), rf, 0) * rf_units.orbit_factor(found.orbit_unit, like.orbit_unit)
+    unit = like.orbit_unit or ("mm" if found.orbit_unit else "")
+    rf = np.where(np.isfinite(rf), rf, 0) * statements.orbit_factor(found.orbit_unit, unit)
     if found.orbit_unit and not like.orbit_unit:
         notes.append("The matrix names no unit, so its orbits are taken to be in mm.")
     elif like.orbit_unit and not found.orbit_unit:
         notes.append(f"The dispersion names no unit of orbit, and is taken in {like.orbit_unit}.")
     if bad := np.flatnonzero(used & np.isin(rows, found.flagged_bpms)).tolist():
-        notes.append(f"Warning: the dispersion's file calls BPM {_listed(like, bad)} bad.")
+        notes.append(f"warning: the dispersion's file calls BPM {_listed(like, bad)} bad.")
     own_notes = (note for note in found.notes if note not in like.notes or "RF" in note)
     return Response(
         rf[:, None],
@@ -67,104 +80,107 @@ def fitted(found: Response, like: Response, *, in_order: bool = False) -> Respon
         bpm_names=like.bpm_names,
         corrector_names=("RF",),
         flagged_bpms=like.flagged_bpms,
-        notes=(*own_notes, *notes, *_doubts(rf[used], like)),
+        notes=(*own_notes, *notes, *physics.dispersion_warnings(rf[used], like.plane, unit)),
     )
 
 
-def _vectors(table: Stated, like: Response) -> list[Response]:
-    """One for each plane, if they stand side by side or one after the other."""
-    if table.bpms < table.correctors:
-        table = Stated.of(editing.transposed(table))
-    labels = table.corrector_names or ("",) * table.correctors
-    # Alone, a letter such as v is any vector's name.
-    named = names.plane_of_dispersion(labels[0]) if labels[0].lower() not in "hvz" else None
-    planes = [table.plane or named] if table.correctors == 1 else _planes_side_by_side(table)
+def _as_vectors(table: Labelled) -> Labelled | None:
+    """Return a table of one or two vectors, as columns. Return None for a matrix."""
+    statements.refuse_other_kinds(table.title)
+    table = statements.with_units_apart(table)
+    if len(table.rows) < len(table.columns):
+        table = table.transposed()
+    others = [
+        index
+        for index, label in enumerate(table.columns)
+        if names.is_place(label.name) or names.is_remark(label.name)
+    ]
+    if not 0 < len(table.columns) - len(others) <= len(PLANES):
+        return None
+    return table.without(columns=others, why="it is no dispersion")
+
+
+def _per_hertz(table: Labelled, like: Response) -> list[Response]:
+    """Return a response for each plane. The planes stand side by side, or follow each other."""
+    row_unit, factors = statements.common_unit(table.rows, table.unit)
     result = []
-    for values, label, plane in zip(table.matrix.T, labels, planes, strict=True):
-        words = f"{label} {table.rf_unit}"
-        if rf_units.is_per_momentum(words):
-            raise InputError(
-                "is a dispersion per dp/p: divide it by minus the momentum compaction times the "
-                "RF frequency, which gives the orbit per hertz"
-            )
-        stated = rf_units.stated_in(words)
-        if table.kick_unit and not stated:
-            raise InputError(f"is a response per {table.kick_unit[:30]}, and not per hertz")
-        unit, hertz = stated or ("", 1.0)
-        one = replace(table, rf=values / hertz, plane=plane, orbit_unit=unit or table.orbit_unit)
-        note = "The vector states no unit of frequency, and is taken to be per hertz."
-        result += _halves(one if stated else editing.noted(one, note), like)
+    for index, plane in enumerate(_planes_of_columns(table)):
+        label = table.columns[index]
+        label = replace(label, unit=label.unit or str(row_unit))
+        unit = statements.rf_unit(label, table.title, is_alone=True)
+        vector = replace(
+            table,
+            columns=[Label()] * len(table.columns),
+            rf=unit.factor * factors * table.values[:, index],
+            unit=Ratio(unit.top),
+            plane=plane,
+        )
+        if not unit.bottom:
+            vector = vector.noted("The vector states no unit, and is taken to be per hertz.")
+        result += [half.response() for half in _halves(vector, like)]
     return result
 
 
-def _planes_side_by_side(table: Response) -> list[str | None]:
-    planes = [names.plane_of_dispersion(label) for label in table.corrector_names]
-    if set(planes) == set(PLANES):
-        return planes
-    x, y = np.nan_to_num(table.matrix).T
-    # Else they may be places and values, or the two parts of a number with a decimal comma.
-    if planes or (np.diff(x) >= 0).all() or not np.abs(y).sum() < np.abs(x).sum() / 2:
+def _planes_of_columns(table: Labelled) -> list[str | None]:
+    labels = names_of(table.columns)
+    named = [names.plane_of_dispersion(label) for label in labels]
+    if len(table.columns) == 1:
+        # Alone, a letter such as v is any vector's name.
+        own = named[0] if labels and labels[0].lower() not in "hvz" else None
+        return [table.plane or names.plane_in_title(table.title) or own]
+    if set(named) == set(PLANES):
+        return named
+    x, y = np.nan_to_num(table.values).T
+    # Otherwise they may be positions and values, or the two parts of a number with a comma.
+    if named or (np.diff(x) >= 0).all() or not np.abs(y).sum() < np.abs(x).sum() / 2:
         raise InputError("has two vectors, and which is which is unclear: name them x and y")
     return list(PLANES)
 
 
-def _halves(vector: Response, like: Response) -> list[Response]:
-    half, labels = vector.bpms // 2, vector.bpm_names
-    is_double = vector.bpms == 2 * like.bpms
-    if _has_names(vector) and like.bpm_names:
-        is_double = labels[:half] == labels[half:] and len(set(labels)) > 1
-    if vector.plane or not is_double:
-        return [vector]
-    note = "The vector stacks both planes, and its first half is taken to be x."
+def _halves(vector: Labelled, like: Response) -> list[Labelled]:
+    """Split a vector that holds both planes."""
+    row_planes = [label.plane for label in vector.rows]
+    labels = names_of(vector.rows)
+    is_double = len(row_planes) == 2 * like.bpms
+    if _are_names(labels) and like.bpm_names:
+        is_double = planes.is_listed_twice(labels)
+    if not any(row_planes):
+        if vector.plane or not is_double:
+            return [vector]
+        row_planes = np.repeat(PLANES, len(row_planes) // 2).tolist()
+        vector = vector.noted("The vector stacks both planes, and its first half is taken as x.")
     return [
-        editing.noted(replace(editing.part(vector, rows, [0]), plane=plane), note)
-        for plane, rows in zip(PLANES, (range(half), range(half, 2 * half)), strict=True)
+        replace(vector.part(np.flatnonzero(np.array(row_planes) == plane), [0]), plane=plane)
+        for plane in PLANES
+        if plane in row_planes
     ]
 
 
-def _rows(found: Response, like: Response, in_order: bool) -> tuple[Indices, list[str]]:
-    """Where the file has each of the matrix's BPMs."""
-    own, wanted = found.bpm_names, like.bpm_names
-    are_alike = _has_names(found) == _has_names(like) and own and wanted and own != wanted
-    if are_alike and not set(own).isdisjoint(wanted):
+def _matching_rows(found: Response, like: Response, in_order: bool) -> tuple[Indices, list[str]]:
+    """Return the row in `found` of each of `like`'s BPMs, and notes."""
+    own = found.bpm_names
+    wanted = like.bpm_names
+    are_comparable = own and wanted and own != wanted and _are_names(own) == _are_names(wanted)
+    if are_comparable and not set(own).isdisjoint(wanted):
         if len(set(own)) < len(own) or len(set(wanted)) < len(wanted):
             raise InputError("its BPMs are not the matrix's, and some share a name")
         places = {name: index for index, name in enumerate(own)}
         return np.array([places.get(name, _ABSENT) for name in wanted]), []
-    if are_alike and not in_order:
+    if are_comparable and not in_order:
         raise InputError(
             f"has none of the matrix's BPMs: it names {own[0][:50]} where the matrix names "
             f"{wanted[0][:50]}. If they are the same, give a vector without names"
         )
     if found.bpms != like.bpms:
         raise InputError(f"has {found.bpms} BPMs, but the matrix has {like.bpms}")
-    note = "The dispersion's BPMs are taken to be the matrix's, in its order."
-    return np.arange(like.bpms), [note] * (own != wanted)
+    notes = ["The dispersion's BPMs are taken to be the matrix's, in its order."]
+    return np.arange(like.bpms), notes if own != wanted else []
 
 
-def _has_names(response: Response) -> bool:
-    """As opposed to none, running numbers, or one remark on every line."""
-    return len(set(response.bpm_names)) > 1 and not all(map(str.isdigit, response.bpm_names))
-
-
-def _used(like: Response) -> np.typing.NDArray[np.bool_]:
-    used = np.asarray(np.nan_to_num(like.matrix).any(axis=1))
-    used[list(like.flagged_bpms)] = False
-    return used
+def _are_names(labels: tuple[str, ...]) -> bool:
+    """Return False for no labels, for running numbers, and for one remark on every line."""
+    return len(set(labels)) > 1 and not all(map(str.isdigit, labels))
 
 
 def _listed(like: Response, rows: list[int]) -> str:
     return names.listing(like.bpm_names[i] if like.bpm_names else f"{i} (from 0)" for i in rows)
-
-
-def _doubts(rf: Floats, like: Response) -> list[str]:
-    """Signs of a dispersion that is per dp/p or per MHz, and does not say so."""
-    doubts = []
-    if like.plane != "y" and rf.sum() > np.abs(rf).sum() / 2:
-        doubts.append(
-            "Warning: this orbit grows with the RF frequency, where an electron ring's falls. "
-            "Check that the dispersion is per hertz, and not per dp/p."
-        )
-    if like.orbit_unit and (largest := np.abs(rf).max() / like.millimetre) > _MOST_MM_PER_HZ:
-        doubts.append(f"Warning: one hertz of RF moves this orbit by {largest:.3g} mm.")
-    return doubts

@@ -1,7 +1,8 @@
-"""What the names of variables, families and devices say about them."""
+"""What the names of variables, families, devices and columns say about them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _STEM = (
@@ -12,94 +13,130 @@ _PLANE_WORDS = {
     plane: re.compile(f"f?{_STEM}{{0,2}}(?:{marks}){_STEM}{{0,2}}s?")
     for plane, marks in _MARKS.items()
 }
-_BPM = re.compile(r"bpm|monitor", re.IGNORECASE)
-_CORRECTOR = re.compile(r"cor|[hv]cm|kick|steer|actuator|(?<![a-z])f?(c[hvm]|[hv]c)(?![a-z])", re.I)
+# The last form in each is that of elegant's users, as in S1A:P2 and S1A:H3.
+_BPM = re.compile(r"(?i)bpm|monitor|^s\d+[a-c]?:?p\d")
+_CORRECTOR = re.compile(
+    r"(?i)cor|[hv]cm|kick|steer|actuator|(?<![a-z])f?(c[hvm]|[hv]c)(?![a-z])|^s\d+[a-c]?:?[hv]\d"
+)
 _FREQUENCY_WORDS = {"rf", "frf", "drf", "rffreq", "rffrequency", "freq", "frequency"}
 _RF_WORDS = _FREQUENCY_WORDS | {"disp", "dispersion", "eta", "etax", "etay"}
-_NOT_A_DEVICE = re.compile(
-    r"(s|z|s.?pos|pos|position|index|idx|no\.?|nr\.?|number|id|row|sector|cell|dev|device|bpm|"
-    r"element.?occurr?ence)\s*([(\[_].?m[)\]]?)?",
-    re.IGNORECASE,
+_PLACE = re.compile(
+    r"(?i)(s|z|s.?pos|pos|position|index|idx|no\.?|nr\.?|number|id|row|sector|cell|dev|device|bpm|"
+    r"element.?occurr?ence|unnamed: 0)(_m)?"
 )
 _REMARK = re.compile(
-    r"((grand )?totals?|sum|mean|average|rms|std|min|max|kick|delta|s|s.?pos|pos|position)"
-    r"\s*([(\[].*[)\]])?",
-    re.IGNORECASE,
+    r"(?i)((grand )?totals?|sum|mean|average|rms|std|min|max|kick|delta|err(or)?|sigma|status|"
+    r"enabled?|valid|weight|gain|offset|(beta?|alfa?|alpha|gamma|mu|phi|psi|phase)[ _]?[xyzhv]?)"
+    r"(_m|\s*[(\[].*[)\]])?"
 )
-_OPTICS = re.compile(
-    r"(beta?|alf|alpha|mu|phi|psi|phase)[ _]?[xyzhv]?\s*([(\[].*[)\]])?|"
-    r"status|enabled?|valid|weight|gain|offset",
-    re.IGNORECASE,
+_COORDINATE = re.compile(
+    r"(?i)(d|eta|disp)?_?(p[xy]|[xy]p)|(closed_|co_?)?(orbit)?_?[xy](_?(co|rms|m?m))?|p?t|l|length"
 )
-_UNITS = re.compile(r"(?<![\w/])([mnuµμ]?m|microns?) ?/ ?([mkuµμ]?(?:rad|A|amp(?:ere)?s?))\b", re.I)
-
-
-def words(name: str) -> list[str]:
-    # An acronym keeps its last capital, as in BPMx, which would otherwise part as BP and Mx.
-    return [
-        word.lower() for word in _WORD.findall(re.sub(r"([A-Z]{2})([xyzhvs])\b", r"\1_\2", name))
-    ]
+_DESCRIBING = re.compile(
+    r"(?i)title|(long_)?name|desc(ription)?|comments?|notes?|contents?|quantity|layout|orientation|"
+    r"(correction)?(matrix)?_?(type|kind)|.*plane|((orbit|bpm|kick|corr?(ector)?|resp\w*)_?)?units?"
+)
+_MOST_FAMILIES = 16
 
 
 def plane_of(name: str) -> str | None:
-    """`HCM`, `BPMz` and `orm_x` have a plane. `matrix`, `energy` and `Rxy` have none."""
+    """Return the plane in a name such as `HCM`, `BPMz` or `orm_x`. `matrix` and `Rxy` have none."""
     parts = [*words(name), *re.findall("[a-z]+", name.lower())]
     planes = [plane for plane, word in _PLANE_WORDS.items() if any(map(word.fullmatch, parts))]
     return planes[0] if len(planes) == 1 else None
 
 
 def plane_of_dispersion(name: str) -> str | None:
-    """As in `rf_x`, `etay` and `Dx`."""
+    """Return the plane in a name such as `rf_x`, `etay` or `Dx`."""
     return plane_of(re.sub(r"(?i)^(eta|disp(ersion)?|rf|d)(?=[xyzhv]\b)", "", name))
 
 
 def plane_in_title(title: str) -> str | None:
-    """Prose is held to more than a name is: the x of `88 x 88` is no plane."""
-    found = {
+    """Return the plane that a title names. A letter is not enough, as `88 x 88` shows."""
+    found = [
         plane
-        for plane, word in (("x", "horizontal"), ("y", "vertical"))
-        if re.search(rf"\b({word}|{plane}[ -]plane|plane[ :=]+{plane})\b", title, re.IGNORECASE)
-    }
-    return found.pop() if len(found) == 1 else None
+        for plane, word, mark in (("x", "horizontal", "[xh]"), ("y", "vertical", "[yv]"))
+        if re.search(rf"(?i)\b({word}|{mark}[ -]plane|plane[ :=,;\t]+{mark})\b", title)
+    ]
+    return found[0] if len(found) == 1 else None
 
 
 def are_bpms(names: Sequence[str]) -> bool:
+    """Return whether most of the names are those of BPMs."""
     return 2 * sum(bool(_BPM.search(name)) for name in names) > len(names)
 
 
 def are_correctors(names: Sequence[str]) -> bool:
+    """Return whether most of the names are those of correctors."""
     return 2 * sum(bool(_CORRECTOR.search(name)) for name in names) > len(names)
 
 
 def is_rf(name: str) -> bool:
-    """A corrector in the RF straight, such as `RF_HCM1`, is still a corrector."""
+    """Return whether the name is the RF's or the dispersion's. `RF_HCM1` is a corrector's."""
     if name.lower() in ("dx", "dy"):
         return True
     return not _RF_WORDS.isdisjoint(words(name)) and not _CORRECTOR.search(name)
 
 
 def is_frequency(name: str) -> bool:
-    """Of the names that `is_rf` takes, those that cannot be the optical dispersion's."""
+    """Return whether the name is the RF's, and cannot be the optical dispersion's."""
     return not _FREQUENCY_WORDS.isdisjoint(words(name))
 
 
-def is_bookkeeping(name: str) -> bool:
-    """A column of positions or of running numbers."""
-    return bool(_NOT_A_DEVICE.fullmatch(name))
+def is_place(name: str) -> bool:
+    """Return whether a row or column of this name holds positions or running numbers."""
+    return bool(_PLACE.fullmatch(name))
 
 
 def is_remark(name: str) -> bool:
-    """A row or a column about the devices: their places, optics, state or kicks, or a summary."""
-    return bool(_REMARK.fullmatch(name) or _OPTICS.fullmatch(name))
+    """Return whether a row or column of this name holds optics, the devices' state or a summary."""
+    return bool(_REMARK.fullmatch(name))
 
 
-def units_in(text: str) -> tuple[str, str]:
-    """The orbit's and the kick's, from text that mentions one pair such as `mm/A`."""
-    found = set(_UNITS.findall(text))
-    return found.pop() if len(found) == 1 else ("", "")
+def is_coordinate(name: str) -> bool:
+    """Return whether a column of this name holds the orbit itself, as `x` and `px` do."""
+    return bool(_COORDINATE.fullmatch(name))
+
+
+def is_quantity(name: str) -> bool:
+    """Return whether the name is that of any known quantity, and so of no device."""
+    return any(check(name) for check in (is_place, is_remark, is_coordinate, is_rf))
+
+
+def title_from(stated: Mapping[str, object]) -> str:
+    """Return as prose those of a file's parameters whose keys show that they describe a matrix."""
+    return "\n".join(
+        f"{' '.join(words(key))}: {value}"
+        for key, value in stated.items()
+        if isinstance(value, str) and _DESCRIBING.fullmatch(key)
+    )
+
+
+def pattern(name: str) -> str:
+    """Return the name with * for each number, which members of a family have in common."""
+    return re.sub(r"\d+", "*", name)
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:
+    """Return the first few names, for a message."""
     shown = [name[:100] for name in names]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
+
+
+def counted(members: Iterable[str]) -> str:
+    """Return families and their sizes, largest first. Many that differ in numbers count as one."""
+    sizes = Counter(members)
+    kin = Counter(map(pattern, sizes))
+    fewest = 2 if len(sizes) > _MOST_FAMILIES else 5
+    sizes = Counter(
+        pattern(one) if kin[pattern(one)] >= fewest else one for one in sizes.elements()
+    )
+    return listing((f"{name[:50]} ({n})" for name, n in sizes.most_common()), _MOST_FAMILIES)
+
+
+def words(name: str) -> list[str]:
+    """Return the words of a name such as `RespMatX` or `orm_h`, in lower case."""
+    # An acronym keeps its last capital. BPMx would otherwise be cut into BP and Mx.
+    parted = re.sub(r"([A-Z]{2})([xyzhvs])\b", r"\1_\2", name)
+    return [word.lower() for word in _WORD.findall(parted)]

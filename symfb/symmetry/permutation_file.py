@@ -7,10 +7,10 @@ import re
 
 import numpy as np
 
+from symfb import npy
 from symfb.arrays import MAX_DEVICES, Floats, Indices, real_copy
 from symfb.errors import InputError
 from symfb.files import PathLike, decode_text, reading
-from symfb.readers.numpy import npy
 
 
 def read_permutations(path: PathLike) -> list[Indices]:

@@ -2,7 +2,7 @@ import warnings
 
 import pytest
 
-from symfb.readers import guard
+from symfb.readers import formats
 
 
 @pytest.fixture
@@ -21,8 +21,7 @@ def _unguarded(request, monkeypatch):
     """The others save the half second that it takes to start."""
 
     def responses(kind, file, options):
-        read, find = guard.steps(kind)
-        return find(read(file), options)
+        return formats.searched(kind, formats.parsed(kind, file), options)
 
     if "guarded" not in request.fixturenames:
-        monkeypatch.setattr(guard, "responses", responses)
+        monkeypatch.setattr(formats, "read_in_child", responses)

@@ -100,7 +100,7 @@ def test_the_notes_count_what_was_taken_and_left(load):
 
 def test_redundant_devices_get_a_note(load):
     crowded = load(monitor="BPMA BPMB BPMC", corrector="COR FCOR SCOR")
-    assert crowded["y"].notes[-1].startswith("Warning: the y matrix is singular, with rank 12 of")
+    assert crowded["y"].notes[-1].startswith("warning: the y matrix is singular, with rank 12 of")
     wide = load(corrector="COR FCOR", gap=0)["y"].notes[-1]  # More correctors than BPMs.
     assert wide.startswith("In y, some correctors share a place: COR(1) and FCOR(1)")
     assert "singular" not in load(corrector="COR FCOR")["y"].notes[-1]

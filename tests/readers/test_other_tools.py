@@ -138,7 +138,7 @@ def test_pyats_sum_rows_and_rf_column_are_set_apart(at, tmp_path):
         (found,) = saved(matrix("h", steersum=True, **rf), **options)
         assert_allclose(found.matrix, x.matrix, atol=1e-3)
         assert_allclose(found.rf, x.rf, rtol=1e-3)
-        assert len(found.notes) == 2
+        assert len(found.notes) == 3
     assert "--rf-column last" in saved(matrix("h", **rf))[0].notes[0]
     both = saved(matrix("h", steersum=True, **rf) + matrix("v", steersum=True))
     assert_allclose([one.matrix for one in both], [x.matrix, y.matrix], atol=1e-3)

@@ -36,7 +36,7 @@ def assert_planes(found, x=X, y=Y):
     assert [response.plane for response in found] == ["x", "y"]
     assert_array_equal(found[0].matrix, x)
     assert_array_equal(found[1].matrix, y)
-    assert "stacks both planes" in found[0].notes[-1]
+    assert "stacks both planes" in " ".join(found[0].notes)
 
 
 @given(

@@ -85,7 +85,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
         output_format(output)
 
-    from symfb.readers.numpy import npy
+    from symfb import npy
     from tuning.report.limits import load_design
     from tuning.simulation import save_simulation, simulate
     from tuning.simulation.disturbances import checked_recording

@@ -13,16 +13,24 @@ from symfb.arrays import check_matrix_shape
 from symfb.checks import PLANES
 from symfb.errors import DeviceError, InputError
 from symfb.readers import names
-from symfb.readers.lattice import families
 from symfb.readers.options import Options
+
+_OPPOSITES = (("h", "v"), ("x", "y"), ("x", "z"), ("hor", "ver"), ("horizontal", "vertical"))
+_ORBIT_CORRECTOR = re.compile(
+    r"cor|steer|[hv]f?cm|(?<![a-z])f?(c[hvxy]|[hvxy]c|cm|[hv]?str[hv]?)(?![a-z])", re.IGNORECASE
+)
 
 
 class Devices(NamedTuple):
+    """Some elements' places in the ring, from 0, and their names."""
+
     indices: list[int]
     labels: tuple[str, ...]
 
 
 class Plane(NamedTuple):
+    """One plane's devices, and notes on how they were chosen."""
+
     bpms: Devices
     correctors: Devices
     notes: tuple[str, ...] = ()
@@ -32,7 +40,7 @@ _Groups = dict[str, list[int]]  # Elements' indices, under the words for what th
 
 
 def found(ring: Any, options: Options) -> dict[str, Plane]:
-    """By the user's patterns, or else by the elements' classes."""
+    """Return each plane's devices, by the user's patterns or else by the elements' classes."""
     bpms, bpm_notes = _choose(ring, options.lattice_bpms, "bpms")
     correctors, corrector_notes = _choose(ring, options.lattice_correctors, "correctors")
     planes = {}
@@ -46,7 +54,7 @@ def found(ring: Any, options: Options) -> dict[str, Plane]:
 
 
 def bpms_alone(ring: Any, options: Options) -> dict[str, tuple[Devices, tuple[str, ...]]]:
-    """Each plane's, with notes on the choice."""
+    """Return each plane's BPMs, with notes on the choice."""
     bpms, notes = _choose(ring, options.lattice_bpms, "bpms")
     return {
         plane: (Devices(indices, _labels(ring, indices)), tuple(notes))
@@ -56,7 +64,7 @@ def bpms_alone(ring: Any, options: Options) -> dict[str, tuple[Devices, tuple[st
 
 
 def listed(ring: Any, options: Options) -> dict[str, Plane]:
-    """Each keeps the label that it was asked for by: a name, or a number from 1."""
+    """Return the devices of a device list, labelled as there: by name, or by a number from 1."""
     if options.lattice_bpms or options.lattice_correctors:
         raise InputError("the device list chooses the lattice's devices, so patterns do not apply")
     places = {label: index for index, label in enumerate(_labels(ring, list(range(len(ring)))))}
@@ -89,7 +97,7 @@ def listed(ring: Any, options: Options) -> dict[str, Plane]:
 
 
 def _choose(ring: Any, patterns: str | None, side: str) -> tuple[dict[str, list[int]], list[str]]:
-    """The elements of each plane, and notes on what was taken and left."""
+    """Return the elements of each plane, and notes on what was taken and left."""
     candidates = _candidates(ring, side)
     if patterns is None:
         taken = (_usual_bpms if side == "bpms" else _usual_correctors)(ring, *candidates.values())
@@ -130,21 +138,24 @@ def _candidates(ring: Any, side: str) -> _Groups:
 
 
 def _usual_bpms(ring: Any, monitors: list[int]) -> list[int]:
-    """None where that would be a guess. Monitors of losses and current are of the same class."""
+    """Return no BPMs if that would be a guess: monitors of losses are of the same class."""
     called = [index for index in monitors if "bpm" in ring[index].FamName.lower()]
     if called:
         return called if 2 * len(called) >= len(monitors) else []
     stems = [re.split(r"[\W\d_]", family)[0] for family in _families(ring, monitors)]
-    return monitors if families.are_one_kind(stems) else []
+    return monitors if _are_one_kind(stems) else []
 
 
 def _usual_correctors(ring: Any, correctors: list[int], coils: list[int]) -> list[int]:
-    """None where that would be a guess."""
+    """Return no correctors if that would be a guess."""
     if not correctors:
         return coils
     own = set(_families(ring, correctors))
-    is_clear = families.are_one_kind(own) or all(map(families.is_orbit_corrector, own))
-    return correctors if is_clear and families.are_planes_clear(own) else []
+    is_clear = _are_one_kind(own) or all(map(_is_orbit_corrector, own))
+    planes = _planes(own)
+    # Beside CORV, CORX may be for x alone or for both planes.
+    are_planes_clear = not planes or not any(map(names.plane_of, own.difference(planes)))
+    return correctors if is_clear and are_planes_clear else []
 
 
 def _by_patterns(ring: Any, patterns: str, side: str) -> dict[str, list[int]]:
@@ -168,7 +179,7 @@ def _by_patterns(ring: Any, patterns: str, side: str) -> dict[str, list[int]]:
 
 
 def _by_names(ring: Any, indices: list[int], *, named: bool) -> dict[str, list[int]]:
-    own = families.planes(ring[index].FamName for index in indices if not _is_magnet(ring[index]))
+    own = _planes(ring[index].FamName for index in indices if not _is_magnet(ring[index]))
     if named and len(set(own.values())) < len(PLANES):
         own = {}
     return {
@@ -177,15 +188,52 @@ def _by_names(ring: Any, indices: list[int], *, named: bool) -> dict[str, list[i
     }
 
 
+def _is_orbit_corrector(family: str) -> bool:
+    """A kicker, a chicane or a trim coil is of pyAT's class Corrector too."""
+    return bool(_ORBIT_CORRECTOR.search(family)) and "skew" not in family.lower()
+
+
+def _planes(families: Iterable[str]) -> dict[str, str]:
+    """Return the planes of twins, such as HTRIM and VTRIM, and of names such as HCM."""
+    kinds = {family: _kind(family) for family in families}
+    twins = _twins(set(kinds.values()))
+    found = {}
+    for family, kind in kinds.items():
+        # Alone, an X or a Z may as well be a part of the ring.
+        own = _is_orbit_corrector(family) and names.plane_of(re.sub("(?i)[xyz]", "q", family))
+        if plane := twins.get(kind) or own:
+            found[family] = plane
+    return found
+
+
+def _are_one_kind(families: Iterable[str]) -> bool:
+    kinds = set(map(_kind, families))
+    return len(kinds) == 1 or len(kinds) == len(_twins(kinds)) == 2
+
+
+def _kind(family: str) -> str:
+    return names.pattern(family).lower().rstrip("*_-.")
+
+
+def _twins(kinds: set[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for name in sorted(kinds):
+        for x_mark, y_mark in _OPPOSITES:
+            for mark in re.finditer(x_mark, name):
+                if (twin := name[: mark.start()] + y_mark + name[mark.end() :]) in kinds:
+                    found |= {name: "x", twin: "y"}
+    return found
+
+
 def _is_magnet(element: Any) -> bool:
-    """Its name tells its optics, as SH does, and no plane. A bare multipole may be a corrector."""
+    """A magnet's name, such as SH, tells no plane. A bare multipole may be a corrector."""
     if type(element) in (at.Multipole, at.ThinMultipole):
-        return not families.is_orbit_corrector(element.FamName)
+        return not _is_orbit_corrector(element.FamName)
     return isinstance(element, at.ThinMultipole)
 
 
 def _choices(ring: Any, side: str) -> str:
-    """Coils are often in the sextupoles, and many lattices do not mark them."""
+    """List the likely families. Coils are often in the sextupoles, and are not marked."""
     groups = _candidates(ring, side)
     is_marked = any(groups.values())
     if side == "bpms":
@@ -197,7 +245,8 @@ def _choices(ring: Any, side: str) -> str:
             groups["other magnets"] = _of_class(ring, at.ThinMultipole)
     if not any(groups.values()):
         groups["elements"] = list(range(len(ring)))
-    parts, seen = [], set[int]()
+    parts = []
+    seen = set[int]()
     for group, indices in groups.items():
         if fresh := [index for index in indices if index not in seen]:
             parts.append(f"{group}: {_counted(ring, fresh)}")
@@ -214,13 +263,15 @@ def _families(ring: Any, indices: Iterable[int]) -> list[str]:
 
 
 def _counted(ring: Any, indices: list[int]) -> str:
-    return families.counted(_families(ring, indices))
+    return names.counted(_families(ring, indices))
 
 
 def _labels(ring: Any, indices: list[int]) -> tuple[str, ...]:
     """Members of a family share its name, so they are numbered from 1."""
     members = _families(ring, indices)
-    sizes, seen, labels = Counter(members), Counter[str](), []
+    sizes = Counter(members)
+    seen = Counter[str]()
+    labels = []
     for family in members:
         seen[family] += 1
         labels.append(f"{family}({seen[family]})" if sizes[family] > 1 else family)

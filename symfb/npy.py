@@ -18,12 +18,14 @@ _MAX_BYTES = 16 * MAX_DEVICES**2
 
 
 def recognises(file: IO[bytes]) -> bool:
+    """Return whether the file starts as a .npy does."""
     start = file.read(len(npy_format.MAGIC_PREFIX))
     file.seek(0)
     return start == npy_format.MAGIC_PREFIX
 
 
 def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    """Return the shape and the type that the file declares."""
     with warnings.catch_warnings(action="ignore"):  # A header from Python 2 is sound, but warns.
         if npy_format.read_magic(file) == (1, 0):
             shape, _, dtype = npy_format.read_array_header_1_0(file)
@@ -35,6 +37,7 @@ def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
 def read_array(
     file: IO[bytes], check_shape: Callable[[tuple[int, ...]], None] | None = None
 ) -> NDArray[Any]:
+    """Return the file's array. `check_shape` may refuse it before its memory is taken."""
     shape, dtype = read_header(file)
     if dtype.hasobject:
         raise InputError(PICKLED)

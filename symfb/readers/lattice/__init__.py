@@ -1,1 +1,0 @@
-"""Accelerator Toolbox lattices, whose response is computed. `reader` is the way in."""

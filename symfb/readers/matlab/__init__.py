@@ -1,1 +1,0 @@
-"""MAT files, and the structs that MATLAB's accelerator tools keep in them."""

@@ -1,1 +1,0 @@
-"""What is done to a matrix of any format, once it is read."""

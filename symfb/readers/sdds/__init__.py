@@ -1,1 +1,0 @@
-"""SDDS files, as elegant and the SDDS toolkit write them."""
