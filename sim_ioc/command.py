@@ -14,8 +14,7 @@ from sim_ioc.settings import RingSettings
 from sim_ioc.wire.settings import ALL, FORMATS, WireSettings, address, stages
 from symfb import checks
 from symfb.cli.flags import add_number
-from symfb.cli.output import note
-from symfb.cli.reading import add_reading_arguments, reading_options
+from symfb.cli.reading import add_reading_arguments, print_notes, reading_options
 from symfb.errors import InputError, SettingError
 from symfb.hosting import network
 from symfb.hosting.network import require_free
@@ -166,6 +165,5 @@ def _rings(arguments: argparse.Namespace, settings: RingSettings) -> dict[str, "
     if "y" in main:
         main["y"] = replace(main["y"], rf=None)
     rings = {plane: Ring(one, settings, fast.get(plane)) for plane, one in main.items()}
-    for text in dict.fromkeys(text for response in read for text in response.notes):
-        note(text)
+    print_notes(read)
     return rings

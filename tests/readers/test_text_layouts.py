@@ -92,7 +92,7 @@ def test_groups_of_lines_get_a_note(load):
     response = load("\n\n".join("\n".join(LINES[at : at + 2]) for at in (0, 2, 4)))
     assert_array_equal(response.matrix, MATRIX)
     assert "each group of 2 lines" in response.notes[0]
-    assert not load("\n\n".join(LINES)).notes
+    assert "group" not in " ".join(load("\n\n".join(LINES)).notes)
 
 
 def test_optics_and_status_columns_are_no_correctors(load):

@@ -8,8 +8,8 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from symfb.checks import PLANES
-from symfb.cli.output import add_json_flag, note, print_result, table
-from symfb.cli.reading import add_reading_arguments, reading_options
+from symfb.cli.output import add_json_flag, print_result, table
+from symfb.cli.reading import add_reading_arguments, print_notes, reading_options
 from tuning.commands.devices import add_device_arguments, device_options
 
 if TYPE_CHECKING:
@@ -38,8 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         responses = load_planes(arguments.file, **reading_options(arguments))
     selections = [select(response, **device_options(arguments)) for response in responses]
-    for text in dict.fromkeys(text for response in responses for text in response.notes):
-        note(text)
+    print_notes(responses)
     reports = [_report(selection) for selection in selections]
     planes = {"planes": {report["plane"]: report for report in reports}} if reports[1:] else {}
     print_result(arguments, reports[0] | planes, "\n\n".join(map(_describe, selections, reports)))
