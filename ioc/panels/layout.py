@@ -13,19 +13,30 @@ from ioc.pvs import BOTH, HEAD, SIDES, TABS, Pv, Side
 from ioc.pvs.declaration import BUTTONS, Curve, Page, Places, PlaneName, Plot, Row, Shown, Switches
 from symfb.files import write_files
 
-_WIDTH, _LONE_WIDTH = 660, 1020  # A lone plane needs room for all the tabs.
-_GAP, _MARGIN, _BETWEEN = 6, 10, 24
-_PAGE_HEIGHT, _HEADING, _ABOVE_A_HEADING = 640, 18, 10
-_LARGE_PIXELS, _BOTH_BUTTON = 17, 120
-_DEVICE_ROWS, _DEVICE_COLUMNS, _DEVICE_ROW, _SWITCH = 30, 3, 19, 80
+# Sizes in pixels
+_WIDTH = 660
+_LONE_WIDTH = 1020  # A lone plane needs room for all the tabs.
+_GAP = 6
+_MARGIN = 10
+_BETWEEN = 24
+_PAGE_HEIGHT = 640
+_HEADING = 18
+_ABOVE_A_HEADING = 10
+_LARGE_PIXELS = 17
+_BOTH_BUTTON = 120
+_DEVICE_ROWS = 30
+_DEVICE_COLUMNS = 3
+_DEVICE_ROW = 19
+_SWITCH = 80
 _MOST_POINTS = 120  # More would hide the marks.
 _PLANES = {"x": "Horizontal", "y": "Vertical"}
 _KEYS = {"": "\N{BOX DRAWINGS HEAVY HORIZONTAL}", "cross": "×", "ring": "○", "triangle": "▽"}
-_LETTER = 7  # about its width in a legend
+_LETTER = 7  # about a letter's width in a legend
 _COLOURS = {"blue": w.BLUE, "grey": w.SLATE, "orange": w.ORANGE, "red": w.RED}
 
 
 def screen(config: Config) -> w.Screen:
+    """Lay out the screen for a configuration."""
     each = _WIDTH if len(config.planes) > 1 else _LONE_WIDTH
 
     def side_by_side(page: Page, x: int, y: int = _GAP) -> list[Widget]:
@@ -45,7 +56,7 @@ def screen(config: Config) -> w.Screen:
 
 
 def _for_both(config: Config) -> list[Widget]:
-    """They go to the first plane, and so a refusal is its message."""
+    """Return the buttons for both planes. They write to the first, which shows any refusal."""
     prefixes = [plane.prefix for plane in config.planes.values()]
     left = _MARGIN + _WIDTH + (_BETWEEN + _GAP - len(BOTH) * (_BOTH_BUTTON + _GAP)) // 2
     title = f"Orbit feedback {' and '.join(prefixes)}"
@@ -63,15 +74,19 @@ class _Column:
     """One plane's part of a page, filled from the top."""
 
     def __init__(self, name: str, plane: PlaneConfig, top: Box, page: Page) -> None:
-        self._name, self._plane, self._x, self._width = name, plane, top.x, top.width
+        self._name = name
+        self._plane = plane
+        self._x = top.x
+        self._width = top.width
         self._fill(page, top.y, 1)
-        if plots := sum(
-            one.height for one in page.parts if isinstance(one, Plot) and self._curves(one)
-        ):
-            self._fill(page, top.y, 1 + (_PAGE_HEIGHT - self._y) / plots)
+        plots = [one for one in page.parts if isinstance(one, Plot) and self._curves(one)]
+        if plots:  # Fill it again, with the plots stretched over the room that was left.
+            spare = _PAGE_HEIGHT - self._y
+            self._fill(page, top.y, 1 + spare / sum(plot.height for plot in plots))
 
     def _fill(self, page: Page, y: int, stretch: float) -> None:
-        self._y, self.widgets = y, list[Widget]()
+        self._y = y
+        self.widgets = list[Widget]()
         for index, part in enumerate(page.parts):
             if isinstance(part, str):
                 self._y += _ABOVE_A_HEADING * bool(index)
@@ -84,11 +99,13 @@ class _Column:
                 self._plot(part, int(stretch * part.height))
 
     def _next_box(self, height: int) -> Box:
-        box, self._y = Box(self._x, self._y, self._width, height), self._y + height + _GAP - 2
+        box = Box(self._x, self._y, self._width, height)
+        self._y += height + _GAP - 2
         return box
 
     def _heading(self, text: str, spared: int = 0) -> Box:
-        plane, response = self._plane, self._plane.design.response
+        plane = self._plane
+        response = self._plane.design.response
         units = {"orbit": response.orbit_unit, "kick": response.kick_unit}
         words = {key: f" in {unit}" if unit else "" for key, unit in units.items()}
         text = text.format(**words, prefix=plane.prefix, max_orbit=plane.limits.orbit)
@@ -110,7 +127,8 @@ class _Column:
         if isinstance(cell, PlaneName):
             return [w.Label(box, self._name, pixels=19, bold=True)]
         pv, shown = (cell.pv, cell) if isinstance(cell, Shown) else (cell, None)
-        name, hint = self._plane.prefix + pv.name, pv.description
+        name = self._plane.prefix + pv.name
+        hint = pv.description
         if shown and shown.widget == "lamp":
             square = box._replace(x=box.x + (box.width - box.height) // 2, width=box.height)
             return [w.Lamp(square, name)]
@@ -135,14 +153,16 @@ class _Column:
         return [one for one in plot.curves if one.stage in ("", *stage_names(self._plane.design))]
 
     def _plot(self, plot: Plot, height: int) -> None:
-        prefix, (x_pv, x_span, axis) = self._plane.prefix, self._x_axis(plot)
+        prefix = self._plane.prefix
+        x_pv, x_span, axis = self._x_axis(plot)
         self._title_and_legend(plot.title + axis, self._curves(plot))
         few = not isinstance(plot.x, Places) or self._count(plot.x) <= _MOST_POINTS
         curves = tuple(
             w.Curve(prefix + one.pv.name, _COLOURS[one.colour], one.points and few, one.mark)
             for one in self._curves(plot)
         )
-        box, scales = self._next_box(height), plot.scales(self._plane.design)
+        box = self._next_box(height)
+        scales = plot.scales(self._plane.design)
         inner = Box(0, 0, box.width - 4, box.height - w.TAB_HEIGHT) if len(scales) > 1 else box
         pages: dict[str, list[Widget]] = {
             one.title: [w.Plot(inner, curves, plot.seconds, x_pv, one.x or x_span, one.y, plot.log)]
@@ -154,7 +174,7 @@ class _Column:
         return len(used(self._plane.design, places.side))
 
     def _x_axis(self, plot: Plot) -> tuple[str, w.Span | None, str]:
-        """Its PV, its span and its words. Devices that are not in the beam's order go by number."""
+        """Return the axis's PV, span and words. Devices out of the beam's order go by index."""
         plane = self._plane
         if not isinstance(plot.x, Places):
             return plane.prefix + plot.x.name if plot.x else "", None, ""
@@ -181,7 +201,8 @@ class _Column:
             self.widgets.append(w.Label(box, key, 12, colour=_COLOURS[colour]))
 
     def _devices(self, part: Switches) -> None:
-        box, name = self._next_box(_PAGE_HEIGHT - self._y - 2), self._plane.prefix + part.table.name
+        box = self._next_box(_PAGE_HEIGHT - self._y - 2)
+        name = self._plane.prefix + part.table.name
         table = w.Lines(
             Box(0, 0, box.width - 4, box.height - w.TAB_HEIGHT), name, part.table.description
         )
@@ -189,18 +210,24 @@ class _Column:
         self.widgets.append(w.Tabs(box, {"The worst first": [table], **switches}))
 
     def _switches(self, side: Side) -> dict[str, list[Widget]]:
-        """Buttons, because PyDM leaves a check box as it was clicked when the write is refused."""
+        """Return the pages of the devices' switches.
+
+        They are buttons, because PyDM leaves a check box as clicked when the write is refused.
+        """
         names = side.names(correctors_of(self._plane.design))
         needed = _SWITCH + _LETTER * (len(str(len(names))) + 1 + max(map(len, names)))
         columns = min(max(self._width // needed, 2), _DEVICE_COLUMNS)
-        on_a_page, height = _DEVICE_ROWS * columns, _DEVICE_ROW - 1
-        width, pages = (self._width - _GAP) // columns, dict[str, list[Widget]]()
+        on_a_page = _DEVICE_ROWS * columns
+        height = _DEVICE_ROW - 1
+        width = (self._width - _GAP) // columns
+        pages = dict[str, list[Widget]]()
         rows = min(_DEVICE_ROWS, math.ceil(len(names) / columns))
         for index, name in enumerate(names):
             first = index - index % on_a_page
             across, down = divmod(index - first, rows)
             x, y = 4 + across * width, 3 + down * _DEVICE_ROW
-            pv, hint = self._plane.prefix + side.switch(index), f"{side.noun} {index}"
+            pv = self._plane.prefix + side.switch(index)
+            hint = f"{side.noun} {index}"
             # Qt looks for markup only in a question's first line.
             on, off = (
                 self._asking(f"{verb} {hint}?\n{w.inert(name)}".strip())
@@ -222,7 +249,7 @@ class _Column:
 
 
 def write_panels(config: Config, folder: Path, stem: str) -> dict[str, Path]:
-    """The files, by the program that opens each."""
+    """Write `stem`.ui and `stem`.bob, and return their paths by the program that opens each."""
     made = screen(config)
     paths = write_files(folder, {f"{stem}.ui": pydm_ui(made), f"{stem}.bob": phoebus_bob(made)})
     return dict(zip(("pydm", "phoebus"), paths, strict=True))

@@ -8,11 +8,16 @@ from ioc.panels.widgets import add, document
 
 _VERSIONS = {"action_button": "3.0.0", "stripchart": "2.1.0", "xyplot": "3.0.0"}
 # Phoebus stores an enum as its position.
-_STRING_FORMAT, _TOP, _MIDDLE, _LINE, _CIRCLES = 6, 0, 1, 1, 2
+_STRING_FORMAT = 6
+_TOP = 0
+_MIDDLE = 1
+_LINE = 1
+_CIRCLES = 2
 _MARKS = {"ring": _CIRCLES, "cross": 4, "triangle": 5}
 
 
 def phoebus_bob(screen: w.Screen) -> bytes:
+    """Return the screen's .bob file."""
     root = Element("display", version="2.0.0")
     _set(root, name=screen.title, width=screen.width, height=screen.height)
     _set(root, background_color=w.BACKGROUND)

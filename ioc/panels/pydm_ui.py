@@ -70,6 +70,7 @@ _STYLE = "\n".join(
 
 
 def pydm_ui(screen: w.Screen) -> bytes:
+    """Return the screen's .ui file."""
     root = Element("ui", version="4.0")
     add(root, "class", "Form")
     form = SubElement(root, "widget", {"class": "QWidget", "name": "Form"})
@@ -165,7 +166,8 @@ def _plot(plot: w.Plot) -> dict[str, object]:
 
 
 def _curve(plot: w.Plot, curve: w.Curve, size: int) -> dict[str, object]:
-    channel, x = f"ca://{curve.pv}", f"ca://{plot.x_pv}" if plot.x_pv else None
+    channel = f"ca://{curve.pv}"
+    x = f"ca://{plot.x_pv}" if plot.x_pv else None
     return {
         "name": " ",
         **({"channel": channel} if plot.seconds else {"y_channel": channel, "x_channel": x}),
@@ -211,7 +213,7 @@ MODULE = "ioc.panels.pydm_ui"
 
 
 def check_can_show() -> None:
-    """Qt aborts when it has no screen or lacks a library, so it is tried in another process."""
+    """Refuse if PyDM cannot run here. Qt aborts on failure, so another process tries it."""
     if not find_spec("pydm"):
         raise InputError("a panel needs PyDM and Qt: pip install pydm PySide6-Essentials")
     if not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))):
@@ -224,6 +226,7 @@ def check_can_show() -> None:
 
 
 def prepare() -> None:
+    """Set up this process for PyDM."""
     import pyqtgraph
 
     pyqtgraph.setConfigOption("foreground", SLATE)  # A screen's file cannot darken the ticks.
@@ -232,7 +235,7 @@ def prepare() -> None:
 
 
 def show(path: str) -> None:
-    """It does not return."""
+    """Show a .ui file in PyDM. The process ends when the window is closed."""
     prepare()
     sys.argv = ["pydm", "--hide-nav-bar", "--hide-menu-bar", "--hide-status-bar", path]
     from pydm_launcher.main import main

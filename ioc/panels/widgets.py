@@ -23,7 +23,8 @@ ORANGE: Colour = (217, 120, 20)
 ALARMS: dict[int, Colour] = {1: (255, 214, 0), 2: (214, 32, 32), 3: (201, 40, 201)}  # by severity
 
 FONT_PIXELS = 13
-LINES_FONT, LINES_PIXELS = "Liberation Mono", 12
+LINES_FONT = "Liberation Mono"
+LINES_PIXELS = 12
 TAB_HEIGHT = 28
 
 
@@ -45,7 +46,7 @@ class Label:
 
 @dataclass(frozen=True)
 class Reading:
-    """It takes the alarm's colour. With `optional`, it is hidden while the PV is NaN."""
+    """A PV's value, in its alarm's colour. With `optional`, it is hidden while the PV is NaN."""
 
     box: Box
     pv: str
@@ -56,13 +57,13 @@ class Reading:
 
     @property
     def from_the_top(self) -> bool:
-        """A tall one is for long text, which must lose its end and not its start."""
+        """Whether it is tall, and so holds text that must lose its end and not its start."""
         return self.box.height > 3 * self.pixels
 
 
 @dataclass(frozen=True)
 class Lines:
-    """Text of many lines, in letters of one width."""
+    """Text of many lines, in a monospaced font."""
 
     box: Box
     pv: str
@@ -71,6 +72,8 @@ class Lines:
 
 @dataclass(frozen=True)
 class Entry:
+    """A field to type a value in."""
+
     box: Box
     pv: str
     hint: str
@@ -78,6 +81,8 @@ class Entry:
 
 @dataclass(frozen=True)
 class Choice:
+    """A menu of an enum's states."""
+
     box: Box
     pv: str
     hint: str
@@ -85,7 +90,7 @@ class Choice:
 
 @dataclass(frozen=True)
 class Button:
-    """With a `question`, it asks before it writes."""
+    """A button that writes `value`. With a `question`, it asks first."""
 
     box: Box
     pv: str
@@ -144,14 +149,16 @@ class Screen(NamedTuple):
 
 
 def inert(text: str) -> str:
-    """Both programs would expand a macro in a device's name. An invisible mark prevents it."""
+    """Return text in which neither program expands a macro: an invisible mark follows each $."""
     return one_line(text).replace("$", "$\N{WORD JOINER}")
 
 
 def add(parent: Element, tag: str, value: object) -> None:
+    """Add an XML element that holds this value."""
     SubElement(parent, tag).text = str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def document(root: Element) -> bytes:
+    """Return the file of an XML tree."""
     ElementTree.indent(root, " ")
     return bytes(ElementTree.tostring(root, "UTF-8", xml_declaration=True)) + b"\n"

@@ -47,12 +47,15 @@ Unit = Literal[
 
 
 class Severity(IntEnum):
+    """An alarm's severity, with EPICS's numbers."""
+
     NONE = 0
     MINOR = 1
     MAJOR = 2
     INVALID = 3
 
     def when(self, condition: object) -> "Severity":
+        """Return this severity if the condition holds, and otherwise no alarm."""
         return self if condition else Severity.NONE
 
 
@@ -61,9 +64,13 @@ class Pv:
     """One PV of each plane.
 
     Args:
+        name: What follows the plane's prefix.
         description: At most 39 characters. It is also the label on the screen.
         value: What the PV shows, or None to leave it as it is.
+        unit: "orbit", "angle" and "kick" stand for the matrix's units.
         write: What a client's write does. It raises `InputError` to refuse.
+        states: An enum's labels.
+        severity: Its alarm.
         length: The most that "floats", "strings" or "text" holds, given the plane's matrix. The
             value may be shorter. Each of "strings" is cut at 39 characters. A "text" whose value
             is a tuple has a line for each entry.
@@ -72,7 +79,8 @@ class Pv:
             no request file lists it.
         note: What the manual adds to the description.
         unknown: What the screen shows while the PV is NaN.
-        button: A command's label, and `question` what the screen asks before it writes.
+        button: A command's label.
+        question: What the screen asks before it writes.
         fields: Record fields, beside or in the place of those that follow from the unit. HIHI and
             LOLO raise a MAJOR alarm, and HIGH and LOW a MINOR one.
     """
@@ -101,7 +109,7 @@ class Pv:
 
     @property
     def has_the_bpms_time(self) -> bool:
-        """Readings and what follows from one frame of them, but not their history."""
+        """Whether it shows one frame's orbit, and so carries that frame's time stamp."""
         return self.name.startswith("Orbit") and not self.length
 
 
@@ -112,6 +120,8 @@ def command(
     act: Callable[[Controls], Awaitable[object]],
     **options: Any,
 ) -> Pv:
+    """Declare a PV that calls `act` when 1 is written. `options` are those of `Pv`."""
+
     async def on_one(controls: Controls, value: float) -> None:
         if value not in (0, 1):
             raise InputError(f"it acts on 1, not {value:g}")
@@ -124,21 +134,29 @@ def command(
 def setting(
     name: str, description: str, kind: Kind, field: str, unit: Unit = "", **options: Any
 ) -> Pv:
-    """A field of the supervisor's `Settings`."""
+    """Declare a PV that shows and sets a `field` of the supervisor's `Settings`."""
     options["write"] = lambda controls, value: controls.set(field, value)
     return Pv(name, description, kind, lambda p: getattr(p.status.settings, field), unit, **options)
 
 
-def live(
+def design_setting(
     name: str, description: str, kind: Kind, field: str, unit: Unit = "", **options: Any
 ) -> Pv:
-    """A field of the `DesignSettings`, for which a new design is made while the loop runs."""
+    """Declare a PV for a `field` of `DesignSettings`. A write makes a new design."""
     options["write"] = lambda controls, value: controls.plane.retuner.change(field, value)
     return Pv(name, description, kind, lambda p: getattr(p.retuner.wanted, field), unit, **options)
 
 
-LINE, BUTTONS, TWO_LINES, THREE_LINES = 24, 30, 36, 50
-LABEL, FIELD, BUTTON = 300, 170, 147
+# Heights of rows, in pixels
+LINE = 24
+BUTTONS = 30
+TWO_LINES = 36
+THREE_LINES = 50
+
+# Widths of cells, in pixels
+LABEL = 300
+FIELD = 170
+BUTTON = 147
 
 Span = tuple[float, float]
 
@@ -157,20 +175,27 @@ class Shown(NamedTuple):
 
 
 class PlaneName:
-    pass
+    """A cell that has the name of the plane."""
 
 
 class Row:
+    """Cells side by side, each with its width. The one of width 0 takes the rest."""
+
     def __init__(
         self, *cells: tuple[int, str | Pv | Shown | PlaneName], height: int = LINE
     ) -> None:
-        self.cells, self.height = cells, height
+        self.cells = cells
+        self.height = height
 
 
 class Curve(NamedTuple):
-    """With a `mark`, it has that at each value and no line. `name` is for the legend.
+    """One PV in a plot.
 
-    With a `stage`, it is left out of a design that lacks that stage.
+    Attributes:
+        points: Whether each value has a dot.
+        name: For the legend.
+        mark: A symbol at each value, in the place of the line.
+        stage: The curve is left out for a design that lacks this stage.
     """
 
     pv: Pv
@@ -182,7 +207,7 @@ class Curve(NamedTuple):
 
 
 class Scale(NamedTuple):
-    """An axis without a span follows the data."""
+    """The spans of a plot's axes. An axis without one follows the data."""
 
     y: Span | None = None
     x: Span | None = None
@@ -214,8 +239,14 @@ class Plot:
         first_scale: int = 0,
         log: bool = False,
     ) -> None:
-        self.title, self.height, self.curves, self.seconds = title, height, curves, seconds
-        self.x, self.scales, self.first_scale, self.log = x, scales, first_scale, log
+        self.title = title
+        self.height = height
+        self.curves = curves
+        self.seconds = seconds
+        self.x = x
+        self.scales = scales
+        self.first_scale = first_scale
+        self.log = log
 
 
 class Switches(NamedTuple):
@@ -226,12 +257,14 @@ class Switches(NamedTuple):
 
 
 class Page:
-    """Text among its `parts` is a heading. The PVs `for_scripts` are not on the screen."""
+    """One tab of the screen. Text among its `parts` is a heading. PVs `for_scripts` are hidden."""
 
     def __init__(
         self, title: str, *parts: str | Row | Plot | Switches, for_scripts: tuple[Pv, ...] = ()
     ) -> None:
-        self.title, self.parts, self._for_scripts = title, parts, for_scripts
+        self.title = title
+        self.parts = parts
+        self._for_scripts = for_scripts
 
     @property
     def pvs(self) -> Iterator[Pv]:
@@ -249,14 +282,17 @@ class Page:
 
 
 def labelled(pv: Pv, readback: Pv | str = "", height: int = LINE) -> Row:
+    """Return a row with a PV's description, the PV, and a setting's readback."""
     fields = [(FIELD, pv), (0, readback)] if pv.writable else [(0, pv)]
     return Row((LABEL, pv.description), *fields, height=height)
 
 
-def steady(low: float, high: float, x: Span | None = None) -> Callable[[Design], list[Scale]]:
+def fixed_scale(low: float, high: float, x: Span | None = None) -> Callable[[Design], list[Scale]]:
+    """Return a plot's `scales` with one fixed span."""
     return lambda design: [Scale((low, high), x)]
 
 
-def either_way(unit: str, *reaches: float) -> Callable[[Design], list[Scale]]:
-    scales = [Scale((-1.1 * most, 1.1 * most), title=f"±{most:g} {unit}") for most in reaches]
+def symmetric_scales(unit: str, *amplitudes: float) -> Callable[[Design], list[Scale]]:
+    """Return a plot's `scales`, one about zero for each of these amplitudes."""
+    scales = [Scale((-1.1 * most, 1.1 * most), title=f"±{most:g} {unit}") for most in amplitudes]
     return lambda design: scales

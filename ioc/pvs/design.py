@@ -23,9 +23,9 @@ from ioc.pvs.declaration import (
     Severity,
     Unit,
     command,
+    fixed_scale,
     labelled,
     setting,
-    steady,
 )
 from ioc.pvs.orbit import KICKS, kick_plot
 from ioc.supervisor.status import Progress
@@ -65,7 +65,10 @@ MODES_PAGE = Page(
     "Modes",
     Plot("Singular values, from the strongest mode", 330, *_VALUES, log=True),
     Plot(
-        "The share of the bandwidth that each mode gets", 250, *_SHARES, scales=steady(-0.05, 1.1)
+        "The share of the bandwidth that each mode gets",
+        250,
+        *_SHARES,
+        scales=fixed_scale(-0.05, 1.1),
     ),
 )
 
@@ -197,6 +200,8 @@ def _compared(
     pick: Callable[[CompiledDesign], object],
     unit: Unit = "",
 ) -> Row:
+    """Return a row with a figure of the design in force beside that of the candidate."""
+
     def of(
         start: str, whose: str, design_of: Callable[[Plane], CompiledDesign | None], unknown: str
     ) -> Pv:

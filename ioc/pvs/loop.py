@@ -31,7 +31,7 @@ from symfb import __version__
 
 _STARTED = time.monotonic()
 
-ABOUT_THE_IOC = (
+_ABOUT_THE_IOC = (
     Pv("Version-Mon", "Version of symfb", "string", lambda plane: __version__),
     Pv(
         "Uptime-Mon",
@@ -43,13 +43,13 @@ ABOUT_THE_IOC = (
 )
 
 
-def of_the_rate(config: PlaneConfig) -> dict[str, float]:
+def _rate_fields(config: PlaneConfig) -> dict[str, float]:
     hz = config.design.loop.sample_hz
     alarms = {"LOW": hz / RATE_TOLERANCE, "HIGH": hz * RATE_TOLERANCE}
     return {"HOPR": 1.25 * hz, "ADEL": 0.01 * hz} | ({} if config.mode.lock_step else alarms)
 
 
-def of_the_current(config: PlaneConfig) -> dict[str, float]:
+def _current_fields(config: PlaneConfig) -> dict[str, float]:
     least = config.limits.min_current
     return {} if least is None else {"LOLO": least, "ADEL": 0.01 * abs(least)}
 
@@ -65,7 +65,7 @@ def _state_severity(plane: Plane) -> Severity:
 
 
 def _warnings(plane: Plane) -> str:
-    """The worst first."""
+    """Return all warnings in words, the gravest first."""
     faults = sorted(plane.status.warnings, key=lambda fault: fault.code not in _GRAVE)
     return ". Also, ".join(map(plane.status.words, faults))
 
@@ -75,8 +75,9 @@ def _warning_severity(plane: Plane) -> Severity:
     return Severity.MAJOR if codes & _GRAVE else Severity.MINOR.when(codes)
 
 
-def _in_words(plane: Plane) -> str:
-    status, obstacle = plane.status, plane.status.words(plane.status.obstacle)
+def _status_text(plane: Plane) -> str:
+    status = plane.status
+    obstacle = plane.status.words(plane.status.obstacle)
     if status.state is State.TRIPPED:
         went_back = status.incident and status.incident.went_back
         kicks = "went back to the last good kicks" if went_back else "hold"
@@ -130,7 +131,8 @@ def _delay(plane: Plane) -> float:
 
 
 def _delay_severity(plane: Plane) -> Severity:
-    delay, designed = plane.delay, plane.status.design.loop.delay
+    delay = plane.delay
+    designed = plane.status.design.loop.delay
     if delay.fault:
         return Severity.MAJOR
     slower = (plane.status.answer_delay or 0) > designed
@@ -209,7 +211,7 @@ _WORDS = Pv(
     "Status-Mon",
     "The state in words",
     "text",
-    _in_words,
+    _status_text,
     severity=_words_severity,
     note="It says what keeps an open loop from closing.",
 )
@@ -262,7 +264,7 @@ _RATE = Pv(
     "Hz",
     severity=lambda p: Severity.MINOR.when(not p.status.rate_as_designed),
     note="MINOR from 10% off the design's rate.",
-    fields=of_the_rate,
+    fields=_rate_fields,
 )
 _MISSED = Pv(
     "Missed-Mon",
@@ -292,7 +294,7 @@ _CURRENT = Pv(
     severity=lambda p: Severity.MAJOR.when(not p.status.current_ok),
     unknown="not known",
     note="MAJOR below `min_current`. NaN if the configuration has no `[beam]`.",
-    fields=of_the_current,
+    fields=_current_fields,
 )
 
 BOTH = _CLOSE_BOTH, _OPEN_BOTH, _RESET_BOTH
@@ -318,7 +320,7 @@ HEAD = Page(
         *((62, "Rate"), (104, _RATE), (52, "Missed"), (84, _MISSED)),
         *((42, "Delay"), (96, _DELAY), (42, "Beam"), (0, _CURRENT)),
     ),
-    for_scripts=(_STATUS_CODE, _FAULT_CODE, _WARNING, *BOTH, *ABOUT_THE_IOC),
+    for_scripts=(_STATUS_CODE, _FAULT_CODE, _WARNING, *BOTH, *_ABOUT_THE_IOC),
 )
 
 

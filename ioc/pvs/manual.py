@@ -39,7 +39,8 @@ _KINDS = {
 
 
 def page() -> str:
-    lines, listed = [_HEAD], set[Pv]()
+    lines = [_HEAD]
+    listed = set[Pv]()
     for one in (HEAD, *TABS):
         lines += [f"## {one.title}\n", "| PV | Value | Meaning |", "| --- | --- | --- |"]
         lines += [*(_row(pv) for pv in dict.fromkeys(one.pvs) if pv not in listed), ""]

@@ -23,8 +23,8 @@ from ioc.pvs.declaration import (
     Severity,
     Span,
     Unit,
-    either_way,
-    steady,
+    fixed_scale,
+    symmetric_scales,
 )
 from symfb.arrays import Floats
 from symfb.design import Design
@@ -52,12 +52,14 @@ def _marks(
     colour: Literal["grey", "orange", "red"],
     mark: Literal["cross", "ring", "triangle"],
 ) -> Curve:
+    """Declare the marks of the devices whose condition is `among` these."""
     heights = np.where(np.isin(list(Condition), among), 0, np.nan)
 
     def value(plane: Plane) -> Floats:
         marks: Floats = heights[plane.conditions[side]]
         if np.isnan(marks).all():  # With no range, PyDM prints a warning at each drawing.
-            marks[0], marks[-1] = -np.inf, np.inf
+            marks[0] = -np.inf
+            marks[-1] = np.inf
         return marks
 
     note = "For marks in a plot. The others are not finite."
@@ -85,7 +87,7 @@ CORRECTOR_MARKS = (
 
 
 def in_microns(pv: Pv, *, sound_only: bool = False) -> Pv:
-    """The same in µm, whatever the matrix's unit."""
+    """Declare a copy of a PV in µm. With `sound_only`, faulty and disabled BPMs are NaN."""
 
     def value(plane: Plane) -> Floats:
         values = microns(plane.status, np.asarray(pv.value(plane)))
@@ -111,7 +113,7 @@ def in_microns(pv: Pv, *, sound_only: bool = False) -> Pv:
 
 
 def orbit_plot(title: str, height: int, *curves: Curve, first_scale: int = 0) -> Plot:
-    scales = either_way("µm", 10, 100, 1000)
+    scales = symmetric_scales("µm", 10, 100, 1000)
     return Plot(
         f"{title} in µm", height, *curves, x=BPM_PLACES, scales=scales, first_scale=first_scale
     )
@@ -212,7 +214,8 @@ _AT_LIMIT = Pv(
     note="While the loop runs. The others make up for them.",
 )
 
-ORBIT_UM, RMS_UM = in_microns(ORBIT, sound_only=True), in_microns(RMS)
+ORBIT_UM = in_microns(ORBIT, sound_only=True)
+RMS_UM = in_microns(RMS)
 _SHARE = Pv(
     "KickShare-Mon",
     "Place of each kick between its limits",
@@ -256,7 +259,7 @@ ORBIT_PAGE = Page(
         Curve(_SHARE, "orange"),
         *CORRECTOR_MARKS,
         x=CORRECTOR_PLACES,
-        scales=either_way("%", 1, 10, 100),
+        scales=symmetric_scales("%", 1, 10, 100),
         first_scale=2,
     ),
     _worst("CorrWorst-Mon", "correctors", "The worst corrector"),
@@ -265,7 +268,7 @@ ORBIT_PAGE = Page(
         116,
         Curve(_TREND, "blue", False),
         x=_TREND_TIMES,
-        scales=steady(0.05, 2000, x=(-10.1, 0.1)),
+        scales=fixed_scale(0.05, 2000, x=(-10.1, 0.1)),
         log=True,
     ),
     for_scripts=(

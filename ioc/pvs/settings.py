@@ -26,8 +26,8 @@ from ioc.pvs.declaration import (
     Shown,
     Switches,
     command,
+    design_setting,
     labelled,
-    live,
     setting,
 )
 from ioc.supervisor.states import State
@@ -43,7 +43,7 @@ CHANGE = Pv(
     note="A change that fails is taken back, and `Message-Mon` says why.",
 )
 _BANDWIDTH = (
-    live(
+    design_setting(
         "Bandwidth-SP",
         "Closed-loop bandwidth",
         "float",
@@ -61,7 +61,7 @@ _BANDWIDTH = (
     ),
 )
 _REGULARISATION = (
-    live(
+    design_setting(
         "Regularisation-SP",
         "Regularisation",
         "float",
@@ -160,6 +160,7 @@ _DRAFTED = {
 
 
 def _drafted(field: str) -> Row:
+    """Return a setting's row, with a PV that takes its draft."""
     wanted, in_force = _DRAFTED[field]
     draft = replace(
         wanted,
@@ -174,7 +175,9 @@ def _drafted(field: str) -> Row:
 
 
 def _effect(plane: Plane) -> str:
-    status, typed = plane.status, plane.draft.values
+    """Say what applying the draft would do."""
+    status = plane.status
+    typed = plane.draft.values
     words = ", ".join(
         f"{_DRAFTED[field][0].name[:-3]} from {_DRAFTED[field][0].value(plane):g} to {value:g}"
         for field, value in typed.items()
@@ -232,17 +235,24 @@ SWITCH_STATES = ("Disabled", "Enabled")
 
 
 class Side(NamedTuple):
-    """`field` is its name in a `Response` and a `DesignSettings`."""
+    """The BPMs or the correctors.
+
+    Attributes:
+        stem: The start of their PVs' names.
+        field: Their name in a `Response` and in `DesignSettings`.
+        noun: One of them, in a message.
+    """
 
     stem: str
     field: Literal["bpms", "correctors"]
     noun: str
 
     def switch(self, index: int | str) -> str:
+        """Return the name of one device's switch."""
         return f"{self.stem}Enable{index}-Sel"
 
     def names(self, response: Response) -> tuple[str, ...]:
-        """Empty for each device, if the matrix's file had none."""
+        """Return each device's name, which is empty if the matrix's file had none."""
         given = response.bpm_names if self.field == "bpms" else response.corrector_names
         return given or ("",) * int(getattr(response, self.field))
 
@@ -250,7 +260,8 @@ class Side(NamedTuple):
         return used(plane.status.design, self.field)
 
     def faulty(self, plane: Plane) -> Mask:
-        status, correctors = plane.status, plane.status.design.actuators.correctors
+        status = plane.status
+        correctors = plane.status.design.actuators.correctors
         return status.faulty_bpms if self.field == "bpms" else status.faulty_correctors[:correctors]
 
 
@@ -335,8 +346,9 @@ def _stage_state(plane: Plane, stage: str) -> str:
 
 
 def _moved(plane: Plane, stage: str) -> Floats:
-    """Since the loop was closed."""
-    status, span = plane.status, _span(plane, stage)
+    """Return the change of a stage's kicks since the loop was closed."""
+    status = plane.status
+    span = _span(plane, stage)
     if span is None or status.first_kicks is None:
         return np.full(1, np.nan)
     return (status.kicks - status.first_kicks)[span]
@@ -393,7 +405,8 @@ def _rf_severity(plane: Plane) -> Severity:
     return Severity.MINOR.when(troubled) if status.known[-1] else Severity.INVALID
 
 
-_FAST, _SLOW = _rms_kick("Fast", "fast"), _rms_kick("Slow", "slow")
+_FAST = _rms_kick("Fast", "fast")
+_SLOW = _rms_kick("Slow", "slow")
 _SHIFT = Pv(
     "RfShift-Mon",
     "Change of the RF frequency",

@@ -42,9 +42,7 @@ def _origin(plane: Plane) -> str:
     return origin + (", with bumps" if settings.bumps.any() else "")
 
 
-def _of_the_bump(
-    name: str, text: str, kind: Kind, field: str, unit: Unit = "", **options: Any
-) -> Row:
+def _bump_row(name: str, text: str, kind: Kind, field: str, unit: Unit = "", **options: Any) -> Row:
     options["write"] = lambda controls, value: controls.plane.reference.set_bump(field, value)
     return labelled(
         Pv(name, text, kind, lambda p: getattr(p.reference.bump, field), unit, **options)
@@ -168,9 +166,9 @@ REFERENCE_PAGE = Page(
     Row((_SHORT, "Golden orbit"), (0, _NAME), (BUTTON, _LOAD), (BUTTON, _SAVE), height=BUTTONS),
     Row((_SHORT, "Saved ones"), (0, _LIST), height=TWO_LINES),
     "A local bump",
-    _of_the_bump("BumpFrom-SP", "BPM at which the bump starts", "int", "first"),
-    _of_the_bump("BumpTo-SP", "BPM at which it ends", "int", "last"),
-    _of_the_bump(
+    _bump_row("BumpFrom-SP", "BPM at which the bump starts", "int", "first"),
+    _bump_row("BumpTo-SP", "BPM at which it ends", "int", "last"),
+    _bump_row(
         "BumpPosition-SP",
         "Offset halfway between the two",
         "float",
@@ -178,7 +176,7 @@ REFERENCE_PAGE = Page(
         "orbit",
         most=lambda limits: limits.reference,
     ),
-    _of_the_bump(
+    _bump_row(
         "BumpAngle-SP",
         "Angle between the two",
         "float",
@@ -200,7 +198,8 @@ REFERENCE_PAGE = Page(
 
 
 def _first_kicks(plane: Plane) -> Floats:
-    first, kicks = plane.status.first_kicks, plane.status.kicks
+    first = plane.status.first_kicks
+    kicks = plane.status.kicks
     return kicks if first is None else np.where(np.isnan(first), kicks, first)
 
 

@@ -34,12 +34,19 @@ Item = list[str]
 
 
 class Rules(NamedTuple):
+    """The `text` of the access file that the server loads, and whether it lets anyone read."""
+
     text: str
     anyone_reads: bool
 
 
 def rules(path: Path | None, library: str) -> Rules:
-    """`library` is the file of EPICS base's libCom."""
+    """Read the site's access file, and return the rules to serve with.
+
+    Args:
+        path: The site's file, or None to let anyone write.
+        library: The file of EPICS base's libCom, whose parser checks the syntax.
+    """
     if path is None:
         return _narrowed(_FOR_ANYONE)
     with about("access_file"):
@@ -51,7 +58,7 @@ def rules(path: Path | None, library: str) -> Rules:
 
 
 def _check(text: str, library: str) -> None:
-    """A mere warning is refused too: base would go on without the rule that has a typing error."""
+    """Refuse a file that base's parser complains of. After a warning, base would drop the rule."""
     if "\0" in text:
         raise InputError("is not text")
     command = [sys.executable, "-I", "-S", "-c", _PARSE, library]
@@ -62,6 +69,7 @@ def _check(text: str, library: str) -> None:
 
 
 def _narrowed(text: str) -> Rules:
+    """Turn the site's group for symfb into two: one for read-only records, and one for the rest."""
     items = list(_items([token for token in _TOKEN.findall(text) if token[0] != "#"]))
     groups = {item[2].strip('"'): item[5:-1] for item in items if item[0] == "ASG"}
     name = next(filter(groups.__contains__, _GROUPS), "DEFAULT")
@@ -81,14 +89,17 @@ def _narrowed(text: str) -> Rules:
 
 
 def _right(rule: Item) -> str:
+    """Return a rule's NONE, READ or WRITE."""
     return rule[4].strip('"')
 
 
 def _rule(rule: Item, level: str, right: str) -> Item:
+    """Return a rule with the same conditions, another level and right, and its writes trapped."""
     return [f"RULE({level}, {right}, TRAPWRITE)", *rule[rule.index(")") + 1 :]]
 
 
 def _items(tokens: list[str]) -> Iterator[Item]:
+    """Split tokens into the items that are not nested in another."""
     start = depth = 0
     for end, token in enumerate(tokens, 1):
         depth += (token in ("(", "{")) - (token in (")", "}"))

@@ -1,6 +1,6 @@
 """What we use of EPICS base's C interface, beside what `softioc` wraps.
 
-Each structure is declared as far as we read it. Every call lets go of the GIL, as it must: a
+Each structure is declared as far as we read it. Every call releases the GIL, as it must: a
 client's thread may hold a record's lock while it waits for the GIL.
 """
 
@@ -22,7 +22,8 @@ from typing import Any
 
 from epicscorelibs.path import get_lib
 
-COM_FILE, CA_FILE = get_lib("Com"), get_lib("ca")
+COM_FILE = get_lib("Com")
+CA_FILE = get_lib("ca")
 com, core = (ctypes.CDLL(file, ctypes.RTLD_GLOBAL) for file in (COM_FILE, get_lib("dbCore")))
 
 VALUE_EVENT = 1
@@ -83,7 +84,8 @@ class RecordSupport(Structure):
 
 
 def _declare(function: Any, result: Any, *arguments: Any) -> None:
-    function.restype, function.argtypes = result, arguments
+    function.restype = result
+    function.argtypes = arguments
 
 
 _declare(com.asTrapWriteRegisterListener, c_void_p, Trap)
@@ -100,6 +102,7 @@ _declare(core.dbNotifyCompletion, None, c_void_p)
 
 @contextmanager
 def locked(record: int) -> Iterator[None]:
+    """Hold the lock of the record at this address."""
     core.dbScanLock(record)
     try:
         yield

@@ -56,13 +56,30 @@ from symfb.hosting.serving import until_stopped
 
 log = logging.getLogger(__name__)
 
-_LONGEST_NAME, _LONGEST_STATS_NAME = 60, 31
+_LONGEST_NAME = 60
+_LONGEST_STATS_NAME = 31
+
+_OWN_TIME = -2  # As TSE, it leaves the time stamp to us.
+_FREE_TEXT = "DESC", "EGU"  # A database file cannot hold text that looks like a macro.
+_PLAIN_TYPES = "S40", "i2", "f4", "u2", "u1", "i4", "f8"  # by Channel Access's numbers
+_ACKNOWLEDGEMENTS = 35, 36  # the types of a write that acknowledges an alarm
+_TICKET_BYTES = 4096
+_NOT_CONVERTED = "EPICS base could not convert it"
+_IGNORED = "its host is in the server's IGNORE_ADDR_LIST"
+_NOT_PROCESSED = "no write access, or it did not process the record"
 
 _kept: list[object] = []  # Base's threads call into these until the process ends.
 
 
 class BaseServer:
-    """A process has one at most. Make it before the link, so that both use the same libca."""
+    """The `Server` on EPICS base. A process has one at most.
+
+    Make it before the link, so that both use the same libca.
+
+    Args:
+        access_file: The site's access security file, or None to let anyone write.
+        stats_name: The prefix of iocStats's records.
+    """
 
     def __init__(self, access_file: Path | None, stats_name: str) -> None:
         os.environ["PYEPICS_LIBCA"] = CA_FILE
@@ -86,7 +103,7 @@ class BaseServer:
         for channel in self._channels:
             channel.attach()
             await channel.post()
-        writes = Writes(self._channels)
+        writes = WriteInterceptor(self._channels)
         _kept.append(writes)
         try:
             gc.freeze()  # A full collection of all that was imported would take several frames.
@@ -98,7 +115,7 @@ class BaseServer:
             writes.accepting = False  # Base serves until the process ends, but the loops stop now.
 
     def _build(self) -> None:
-        """No client is answered yet."""
+        """Load the records and the access rules. No client is answered yet."""
         # pvAccess knows a client only by its address. So must Channel Access, for one rule on both.
         ctypes.c_int.in_dll(com, "asCheckClientIP").value = 1
         # Base would lock all of Python's memory, wherever it is allowed to.
@@ -114,8 +131,9 @@ class BaseServer:
             )
         softioc.devIocStats(self._stats_name)
         with tempfile.TemporaryDirectory(prefix="symfb-") as folder:
-            database, rules = Path(folder, "records.db"), Path(folder, "rules.acf")
-            database.write_text("".join(definition(one.record) for one in self._channels))
+            database = Path(folder, "records.db")
+            rules = Path(folder, "rules.acf")
+            database.write_text("".join(_definition(one.record) for one in self._channels))
             rules.write_text(self._rules.text, encoding="utf-8")
             softioc.dbLoadDatabase(database.name, folder)
             core.asSetFilename(bytes(rules))
@@ -141,22 +159,18 @@ def _short_enough(name: str, most: int) -> str:
     return name
 
 
-_OWN_TIME = -2
-_USERS_TEXT = "DESC", "EGU"  # A database file cannot hold text that looks like a macro.
-
-
 @cache
-def offset_of(field: str) -> int:
-    """In bytes, for a field that all records have."""
+def _offset_of(field: str) -> int:
+    """Return the offset in bytes of a field that every record has."""
     return int(get_field_offsets("ai")[field][0])
 
 
-def definition(record: Record) -> str:
-    """In the syntax of a database file. NaN says that a value is not known, and is no alarm."""
+def _definition(record: Record) -> str:
+    """Return a record as a database file has it. A value of NaN is no alarm in itself."""
     fields = record.own_fields | {"TSE": _OWN_TIME, "UDFS": "NO_ALARM"}
     if record.pv.writable:
         fields["ASG"] = WRITABLE
-    names = [name for name in fields if name not in _USERS_TEXT]
+    names = [name for name in fields if name not in _FREE_TEXT]
     body = "".join(f'    field({name}, "{fields[name]}")\n' for name in names)
     if record.element == "CHAR":
         body += '    info(Q:form, "String")\n'
@@ -164,25 +178,27 @@ def definition(record: Record) -> str:
 
 
 class BaseChannel(Channel):
-    """It has an `address` once it is attached to its record."""
+    """One of base's records, whose memory starts at `address` once it is attached."""
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
-        self.address, self._field = 0, Address()
+        self.address = 0
+        self._field = Address()
         self._posted = self.values, self.severity, self.cause, self.stamp
 
     def attach(self) -> None:
-        """Before any client is served."""
-        for name in self.record.own_fields.keys() & _USERS_TEXT:
-            core.dbNameToAddr(f"{self.record.name}.{name}".encode(), field := Address())
+        """Find the record in the loaded database, before any client is served."""
+        for name in self.record.own_fields.keys() & _FREE_TEXT:
+            field = Address()
+            core.dbNameToAddr(f"{self.record.name}.{name}".encode(), field)
             core.dbPut(field, field.dbr_field_type, self.record.fields[name].encode(), 1)
         core.dbNameToAddr(self.record.name.encode(), self._field)
         self.address = self._field.precord
-        self._support_field = c_void_p.from_address(self.address + offset_of("RSET"))
+        self._support_field = c_void_p.from_address(self.address + _offset_of("RSET"))
         self._support = RecordSupport.from_address(self._support_field.value or 0)
-        self._severity = c_uint16.from_address(self.address + offset_of("NSEV"))
-        self._cause = c_uint16.from_address(self.address + offset_of("NSTA"))
-        self._stamp = (c_uint32 * 2).from_address(self.address + offset_of("TIME"))
+        self._severity = c_uint16.from_address(self.address + _offset_of("NSEV"))
+        self._cause = c_uint16.from_address(self.address + _offset_of("NSTA"))
+        self._stamp = (c_uint32 * 2).from_address(self.address + _offset_of("TIME"))
 
     def divert(self, process: Callable[[int], int]) -> None:
         """Have that C function called when a client's write processes the record."""
@@ -198,60 +214,70 @@ class BaseChannel(Channel):
 
     async def post_again(self) -> None:
         with locked(self.address):
-            self.put_back()
+            self.restore_value()
             core.db_post_events(self.address, self._field.pfield, VALUE_EVENT)
 
-    # These three need the record's lock.
+    # The caller of each method below holds the record's lock.
 
     def process(self) -> None:
-        """The record applies its deadbands, and posts what has changed."""
-        self.put_back()
-        _, self._severity.value, self._cause.value, (self._stamp[0], self._stamp[1]) = self._posted
+        """Process the record, which applies its deadbands and posts what has changed."""
+        self.restore_value()
+        _, severity, cause, stamp = self._posted
+        self._severity.value = severity
+        self._cause.value = cause
+        self._stamp[:] = list(stamp)
         self._support.process(self.address)
 
-    def put_back(self) -> None:
+    def restore_value(self) -> None:
+        """Put our latest value in the record, over any that a client has written."""
         values = self._posted[0]
         core.dbPut(self._field, self._field.dbr_field_type, values.ctypes.data, len(values))
 
     def written(self) -> Values:
+        """Return what a client has just written to the record."""
         values = np.zeros(self.record.count, DTYPES[self.record.element])
-        count, kind = c_long(len(values)), self._field.dbr_field_type
+        count = c_long(len(values))
+        kind = self._field.dbr_field_type
         core.dbGet(self._field, kind, values.ctypes.data, None, byref(count), None)
         return values[: count.value]
 
 
 Ticket = Array[c_char]
-"""A blank record that is in no database."""
+"""A blank record in no database, to which a client's wait for its write is handed over.
 
-_PLAIN_TYPES = "S40", "i2", "f4", "u2", "u1", "i4", "f8"  # by Channel Access's numbers
-_ACKNOWLEDGEMENTS = 35, 36
-_TICKET_BYTES = 4096
-_NOT_CONVERTED = "EPICS base could not convert it"
-_IGNORED = "its host is in the server's IGNORE_ADDR_LIST"
-_NOT_PROCESSED = "no write access, or it did not process the record"
+The real record is then free for the next write, so `Open` never waits behind `Closed`.
+"""
 
 
 @dataclass
-class _Trapped:
+class _TrappedWrite:
+    """A write that access security has announced, and whether it has processed its record."""
+
     name: str
     address: int
     write: Write
     thread: int
-    taken: bool = False
+    processed: bool = False
 
 
-class Writes:
-    """Make it in the event loop, and keep it for as long as the process lives."""
+class WriteInterceptor:
+    """Takes clients' writes from base's threads to the channels' handlers, in the event loop.
+
+    Access security traps each write, before and after it, and tells who has sent it. In between,
+    base processes the record in the same thread. That is diverted to `_on_process`, which hands
+    the write over and restores the record's value. Keep this object until the process ends.
+    """
 
     def __init__(self, channels: Iterable[BaseChannel]) -> None:
         self.accepting = True
         self._ignored_hosts = addresses_in("EPICS_PVAS_IGNORE_ADDR_LIST")
         self._loop = asyncio.get_running_loop()
         self._channels = {channel.address: channel for channel in channels}
-        self._by_id: dict[int, _Trapped] = {}
-        self._by_thread: dict[int, _Trapped] = {}
+        self._by_id: dict[int, _TrappedWrite] = {}
+        self._by_thread: dict[int, _TrappedWrite] = {}
         self._tickets: list[Ticket] = []
-        self._trap, self._process = library.Trap(self._on_trap), library.Process(self._on_process)
+        self._trap = library.Trap(self._on_trap)
+        self._process = library.Process(self._on_process)
         for channel in self._channels.values():
             channel.divert(self._process)
         com.asTrapWriteRegisterListener(self._trap)
@@ -265,19 +291,24 @@ class Writes:
                 for text in (message.userid, message.hostid, target.name)
             )
             write = Write(user, host, _sent(message))
-            new = _Trapped(name, target.addr.precord, write, threading.get_ident())
+            new = _TrappedWrite(name, target.addr.precord, write, threading.get_ident())
             self._by_id[id(new)] = self._by_thread[new.thread] = new
             message.userPvt = id(new)
-        elif after and (trapped := self._by_id.pop(message.userPvt, None)) and not trapped.taken:
+        elif (
+            after and (trapped := self._by_id.pop(message.userPvt, None)) and not trapped.processed
+        ):
             self._by_thread.pop(trapped.thread, None)
             if self.accepting:
-                asyncio.run_coroutine_threadsafe(self._never_arrived(trapped), self._loop)
+                asyncio.run_coroutine_threadsafe(self._handle_unprocessed(trapped), self._loop)
 
     def _on_process(self, address: int) -> int:
-        channel, trapped = self._channels[address], self._by_thread.get(threading.get_ident())
+        channel = self._channels[address]
+        trapped = self._by_thread.get(threading.get_ident())
         if trapped and trapped.address == address:
             del self._by_thread[trapped.thread]
-            trapped.taken, write, waiting = True, trapped.write, _waiting_at(address)
+            trapped.processed = True
+            write = trapped.write
+            waiting = _waiting_client(address)
             if write.values is None and waiting and waiting.status != library.NOTIFY_OK:
                 write = write._replace(objection=_NOT_CONVERTED)
             elif write.values is None:
@@ -286,7 +317,9 @@ class Writes:
                 if write.host in self._ignored_hosts:
                     write = write._replace(objection=_IGNORED)
             if self.accepting:
-                handling = self._handle(channel, write, self._hold(address) if waiting else None)
+                handling = self._handle(
+                    channel, write, self._take_over_wait(address) if waiting else None
+                )
                 asyncio.run_coroutine_threadsafe(handling, self._loop)
             else:
                 record = channel.record
@@ -296,7 +329,8 @@ class Writes:
         channel.process()
         return 0
 
-    def _hold(self, address: int) -> Ticket:
+    def _take_over_wait(self, address: int) -> Ticket:
+        """Move the client that waits on this record to a ticket, and return the ticket."""
         try:
             ticket = self._tickets.pop()
         except IndexError:
@@ -305,20 +339,25 @@ class Writes:
         return ticket
 
     async def _handle(self, channel: BaseChannel, write: Write, ticket: Ticket | None) -> None:
+        """Carry out a write, and then answer the client that waits for it, if one does."""
         status = library.NOTIFY_ERROR
         with suppress(Exception, asyncio.CancelledError):  # The handler has logged it.
             await channel.handler(write)
             status = library.NOTIFY_OK
         if ticket is not None:
             with locked(channel.address):  # A client that leaves needs this lock to stop waiting.
-                if waiting := _waiting_at(addressof(ticket)):
+                if waiting := _waiting_client(addressof(ticket)):
                     waiting.status = status
                     core.dbNotifyCompletion(ticket)
             self._tickets.append(ticket)
 
-    async def _never_arrived(self, trapped: _Trapped) -> None:
-        """Channel Access traps only writes that it allows, and pvAccess traps them all."""
-        channel, write = self._channels.get(trapped.address), trapped.write
+    async def _handle_unprocessed(self, trapped: _TrappedWrite) -> None:
+        """Log a write that never processed its record, and post the value again.
+
+        Channel Access traps only the writes that it allows, and pvAccess traps them all.
+        """
+        channel = self._channels.get(trapped.address)
+        write = trapped.write
         if channel and write.values is not None:
             await self._handle(channel, write._replace(objection=_NOT_CONVERTED), None)
         elif channel and trapped.name.removesuffix(".VAL") == channel.record.name:
@@ -331,14 +370,17 @@ class Writes:
 
 
 def _sent(message: Any) -> Values | None:
+    """Return a trapped write's values, if the trap has them: only Channel Access's does."""
     if not message.data or message.dbrType not in range(len(_PLAIN_TYPES)):
         return None
-    dtype, count = np.dtype(_PLAIN_TYPES[message.dbrType]), message.no_elements
+    dtype = np.dtype(_PLAIN_TYPES[message.dbrType])
+    count = message.no_elements
     if dtype.kind == "S" and count == 1:  # A lone string is sent without its padding.
         return np.array([string_at(message.data)], dtype)
     return np.frombuffer(string_at(message.data, count * dtype.itemsize), dtype)
 
 
-def _waiting_at(record: int) -> library.Notify | None:
-    address = c_void_p.from_address(record + offset_of("PPN")).value
+def _waiting_client(record: int) -> library.Notify | None:
+    """Return the client that waits for a write to this record to complete, if one does."""
+    address = c_void_p.from_address(record + _offset_of("PPN")).value
     return library.Notify.from_address(address) if address else None

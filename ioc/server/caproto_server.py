@@ -28,7 +28,7 @@ from symfb.hosting.serving import serve
 _KEPT_UPDATES = 50  # for each monitor of a slow client
 _CHANGED = SubscriptionType.DBE_VALUE | SubscriptionType.DBE_LOG
 _ACKNOWLEDGEMENTS = ChannelType.PUT_ACKS, ChannelType.PUT_ACKT
-_ON_EVERY_PV = "EGU", "PREC", "NELM", "DRVH", "DRVL"  # as far as it has a value for them
+_ON_EVERY_PV = "EGU", "PREC", "NELM", "DRVH", "DRVL"  # Served even if the record type lacks them.
 _ALARM_LIMITS = {
     "upper_alarm_limit": "HIHI",
     "upper_warning_limit": "HIGH",
@@ -38,6 +38,8 @@ _ALARM_LIMITS = {
 
 
 class CaprotoServer:
+    """The `Server` that is written in Python alone."""
+
     def __init__(self) -> None:
         self._values: dict[str, _Value] = {}
 
@@ -59,7 +61,7 @@ class _Channel(Channel):
         self._posted = self._archived = self.values
 
     def field(self, name: str) -> "_Value":
-        """Made when first asked for, because a large ring has thousands of PVs."""
+        """Return a field. It is made when first asked for, as a large ring has thousands of PVs."""
         if name not in self._fields:
             record = self.record
             fields = FIELDS[record.type] | record.own_fields | self._live_fields()
@@ -69,15 +71,18 @@ class _Channel(Channel):
         return self._fields[name]
 
     async def post(self) -> None:
-        values, events = self.values, SubscriptionType(0)
+        values = self.values
+        events = SubscriptionType(0)
         if self.record.is_array or _differ(values, self._posted, 0):
-            self._posted, events = values, events | SubscriptionType.DBE_VALUE
-        if self.record.is_array or _differ(
-            values, self._archived, self.record.fields.get("ADEL", 0)
-        ):
-            self._archived, events = values, events | SubscriptionType.DBE_LOG
+            self._posted = values
+            events |= SubscriptionType.DBE_VALUE
+        deadband = self.record.fields.get("ADEL", 0)
+        if self.record.is_array or _differ(values, self._archived, deadband):
+            self._archived = values
+            events |= SubscriptionType.DBE_LOG
         if self._alarm != (self.severity, self.cause):
-            self._alarm, events = (self.severity, self.cause), events | SubscriptionType.DBE_ALARM
+            self._alarm = (self.severity, self.cause)
+            events |= SubscriptionType.DBE_ALARM
             await self.value.alarm.write(status=self.cause, severity=self.severity, publish=False)
         await self.value.post(values, events)
         for name, value in self._live_fields().items():
@@ -95,6 +100,7 @@ class _Channel(Channel):
 
 
 def _differ(new: Values, old: Values, deadband: float) -> bool:
+    """Return whether two scalars are further apart than the deadband."""
     if new.dtype.kind != "f":
         return bool(new[0] != old[0])
     one, other = float(new[0]), float(old[0])
@@ -118,7 +124,10 @@ class _Value(caproto.ChannelData):  # type: ignore[misc]
     def __init__(
         self, owner: _Channel, field: str, element: Element, values: Values, count: int = 1
     ) -> None:
-        self.owner, self.field, self.values, record = owner, field, values, owner.record
+        self.owner = owner
+        self.field = field
+        self.values = values
+        record = owner.record
         self.data_type = ChannelType[element]
         self.states = record.pv.states if field == "VAL" else MENUS.get(field, ())
         self.writable = field == "VAL" and record.pv.writable
@@ -162,7 +171,7 @@ class _Value(caproto.ChannelData):  # type: ignore[misc]
         await asyncio.shield(self.owner.handler(write))
 
     async def _read(self, data_type: Any) -> tuple[Any, Values | bytes | None]:
-        """The values are None if they cannot be had in that type."""
+        """Return the metadata and the values, which are None if they cannot be had in that type."""
         if data_type == ChannelType.CLASS_NAME:
             return await super()._read(data_type)  # type: ignore[no-any-return]
         if data_type == ChannelType.STSACK_STRING:
@@ -194,7 +203,8 @@ class _Value(caproto.ChannelData):  # type: ignore[misc]
             return None
 
     def _metadata(self, data_type: Any) -> Any:
-        owner, native = self.owner, caproto.native_type(ChannelType(data_type))
+        owner = self.owner
+        native = caproto.native_type(ChannelType(data_type))
         if data_type == ChannelType.CTRL_STRING:  # caproto gives it a time stamp, which it lacks.
             data_type = ChannelType.STS_STRING
         metadata = caproto.DBR_TYPES[data_type]()
@@ -222,7 +232,7 @@ class _Value(caproto.ChannelData):  # type: ignore[misc]
 
 
 def _printed(number: float, digits: int) -> str:
-    """EPICS base gives large numbers three digits at most, and huge or fine ones an exponent."""
+    """Write a number as base does: a large one with few digits, and a huge one with an exponent."""
     if digits > 8 or abs(number) > 1e16:
         return f"{number:{digits + 7}.{digits}e}"
     return f"{number:.{min(digits, 3) if abs(number) > 1e7 else digits}f}"

@@ -56,7 +56,8 @@ def _limits(zero: float, *more: str) -> Fields:
 _COMMON: Fields = {"DESC": "", "FLNK": "", "DISV": 1}
 _COMMON |= dict.fromkeys(("PHAS", "DISA", "DISP", "PACT", "PROC"), 0)
 _COMMON |= _menus("SCAN", "PINI", "DTYP", "STAT", "SEVR")
-_INPUT, _OUTPUT = _COMMON | {"INP": ""}, _COMMON | {"OUT": "", "DOL": ""} | _menus("OMSL")
+_INPUT = _COMMON | {"INP": ""}
+_OUTPUT = _COMMON | {"OUT": "", "DOL": ""} | _menus("OMSL")
 _ENUM = dict.fromkeys(STATE_NAMES, "") | _menus(*_STATE_SEVERITIES)
 _ARRAY: Fields = {"EGU": "", "PREC": 0, "HOPR": 0.0, "LOPR": 0.0, "NELM": 1, "NORD": 0}
 
@@ -75,12 +76,14 @@ FIELDS: dict[str, Fields] = {
 
 Element = Literal["STRING", "ENUM", "CHAR", "SHORT", "LONG", "DOUBLE"]
 Values = NDArray[Any]
-"""As a record holds them. A scalar is an array of one."""
+"""A record's values. A scalar is an array of one."""
 
 DTYPES: dict[Element, str] = {"STRING": "S40", "ENUM": "u2", "CHAR": "u1", "SHORT": "i2"}
 DTYPES |= {"LONG": "i4", "DOUBLE": "f8"}
 
-_TEXT_LENGTH, _STRING_LENGTH, _UNIT_LENGTH = 512, 39, 7
+_TEXT_LENGTH = 512
+_STRING_LENGTH = 39
+_UNIT_LENGTH = 7
 _SCALARS: dict[str, tuple[Element, str, str]] = {
     "float": ("DOUBLE", "ai", "ao"),
     "int": ("LONG", "longin", "longout"),
@@ -90,11 +93,12 @@ _SCALARS: dict[str, tuple[Element, str, str]] = {
 _ARRAYS: dict[str, Element] = {"text": "CHAR", "strings": "STRING"}
 _ARRAYS |= {"bpm flags": "LONG", "corrector flags": "LONG"}
 _PRECISIONS = {"deg": 0, "frames": 0, "us": 1, "um/rtHz": 4, "": 4}  # Other units have 2.
-_ORBIT_DEADBAND_MM, _KICK_DEADBAND = 1e-4, 1e-4  # The second is a share of the limit.
+_ORBIT_DEADBAND_MM = 1e-4
+_KICK_DEADBAND = 1e-4  # of the kick limit
 
 
 class Cause(IntEnum):
-    """Of an alarm: the field STAT."""
+    """The cause of an alarm: a record's field STAT."""
 
     NO_ALARM = 0
     HIHI = 3
@@ -115,7 +119,15 @@ _ALARMS = {
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """`fields` may have some that a record of this `type` lacks, such as a waveform's DRVH."""
+    """A declared PV of one plane, as a server needs it.
+
+    Attributes:
+        name: The full name, with the prefix.
+        type: The record type, such as "ai".
+        element: The type of each value.
+        count: The most values that it holds.
+        fields: It may have some that this record type lacks, such as a waveform's DRVH.
+    """
 
     name: str
     pv: Pv
@@ -130,25 +142,29 @@ class Record:
 
     @property
     def own_fields(self) -> Fields:
+        """The fields that this record type has."""
         return {name: value for name, value in self.fields.items() if name in FIELDS[self.type]}
 
     @property
     def blank(self) -> Values:
+        """The values before the first update."""
         blank = np.zeros(1 if self.element == "CHAR" else self.count, DTYPES[self.element])
         return blank + np.nan if self.element == "DOUBLE" else blank
 
     def encode(self, value: Any) -> Values:
+        """Convert a PV's declared value to the record's values."""
         if self.element == "CHAR":
-            lines, most = value if isinstance(value, tuple) else (value,), self.count - 1
-            value = bytearray(b"\n".join(_plain(line, most) for line in lines)[:most] + b"\0")
+            lines = value if isinstance(value, tuple) else (value,)
+            most = self.count - 1
+            value = bytearray(b"\n".join(_ascii(line, most) for line in lines)[:most] + b"\0")
         elif self.element == "STRING":
-            value = [_plain(one, _STRING_LENGTH) for one in (value if self.is_array else [value])]
+            value = [_ascii(one, _STRING_LENGTH) for one in (value if self.is_array else [value])]
         elif self.element == "ENUM":
             value = self.pv.states.index(value)
         return np.array(value, DTYPES[self.element], ndmin=1)[: self.count]
 
     def decode(self, sent: Values) -> Floats | float | str:
-        """What a client wrote. Numbers are floats whatever the type, so 1.5 is not taken for 1."""
+        """Convert a client's write for the PV's handler. Numbers stay floats, so 1.5 is not 1."""
         states = [str(state) for state in self.pv.states]
         if self.element == "STRING":
             if sent.dtype.kind != "S" or len(sent) != 1:
@@ -173,21 +189,23 @@ class Record:
         return states[int(values[0])]
 
     def alarm(self, values: Values, severity: Severity) -> tuple[Severity, Cause]:
-        """The declared severity, unless an alarm limit gives one that is as high."""
-        for cause, (_, of_the_limit, side) in _ALARMS.items():
+        """Return the alarm: the declared severity, unless a limit gives one at least as high."""
+        for cause, (_, limit_severity, side) in _ALARMS.items():
             limit = self.fields.get(cause.name)
-            if limit is not None and of_the_limit >= severity and side * (values[0] - limit) >= 0:
-                return of_the_limit, cause
+            if limit is not None and limit_severity >= severity and side * (values[0] - limit) >= 0:
+                return limit_severity, cause
         return severity, Cause.STATE if severity else Cause.NO_ALARM
 
 
 def words_of(strings: Values) -> list[str]:
+    """Decode EPICS strings."""
     return [one.partition(b"\0")[0].decode("latin-1") for one in strings.tolist()]
 
 
 def records_of(plane: PlaneConfig) -> dict[str, Record]:
-    """By their names without the prefix. Each device has a switch beside the declared PVs."""
-    response, pvs = correctors_of(plane.design), list(PVS.values())
+    """Return the declared PVs and a switch for each device, by their names without the prefix."""
+    response = correctors_of(plane.design)
+    pvs = list(PVS.values())
     for side in SIDES:
         pvs += (_switch(side, *device) for device in enumerate(side.names(response)))
     return {pv.name: _record(pv, plane, response) for pv in pvs}
@@ -207,14 +225,15 @@ def _switch(side: Side, index: int, name: str) -> Pv:
 
 def _record(pv: Pv, plane: PlaneConfig, response: Response) -> Record:
     if pv.kind in _SCALARS:
-        (element, *types), count = _SCALARS[pv.kind], 1
-        record_type = types[pv.writable]
+        element, input_type, output_type = _SCALARS[pv.kind]
+        record_type = output_type if pv.writable else input_type
+        count = 1
     else:
-        record_type, element = "waveform", _ARRAYS.get(pv.kind, "DOUBLE")
-        count = response.bpms if pv.kind.startswith("bpm") else response.correctors
-        count = pv.length(response) if pv.length else _TEXT_LENGTH if pv.kind == "text" else count
-    fields: Fields = {"DESC": _plain(pv.description, _STRING_LENGTH).decode()}
-    fields |= {"NELM": count, "FTVL": element, **_of_the_unit(pv, plane, response)}
+        record_type = "waveform"
+        element = _ARRAYS.get(pv.kind, "DOUBLE")
+        count = _length(pv, response)
+    fields: Fields = {"DESC": _ascii(pv.description, _STRING_LENGTH).decode()}
+    fields |= {"NELM": count, "FTVL": element, **_unit_fields(pv, plane, response)}
     fields |= dict(zip(STATE_NAMES, map(str, pv.states), strict=False))
     fields |= pv.fields(plane)
     for cause, (name, severity, _) in _ALARMS.items():
@@ -225,8 +244,18 @@ def _record(pv: Pv, plane: PlaneConfig, response: Response) -> Record:
     return Record(plane.prefix + pv.name, pv, record_type, element, count, fields)
 
 
-def _of_the_unit(pv: Pv, plane: PlaneConfig, response: Response) -> Fields:
-    limits, millimetre = plane.limits, response.millimetre
+def _length(pv: Pv, response: Response) -> int:
+    if pv.length:
+        return pv.length(response)
+    if pv.kind == "text":
+        return _TEXT_LENGTH
+    return response.bpms if pv.kind.startswith("bpm") else response.correctors
+
+
+def _unit_fields(pv: Pv, plane: PlaneConfig, response: Response) -> Fields:
+    """Return the fields that follow from a PV's unit: its precision, range and deadband."""
+    limits = plane.limits
+    millimetre = response.millimetre
     units = {"orbit": response.orbit_unit, "kick": response.kick_unit, "beam": ""}
     units["angle"] = f"{response.orbit_unit or 'mm'}/m"
     precisions = _PRECISIONS | {
@@ -235,7 +264,7 @@ def _of_the_unit(pv: Pv, plane: PlaneConfig, response: Response) -> Fields:
         "Hz": max(2, 4 - math.floor(math.log10(plane.design.loop.sample_hz))),
     }
     fields: Fields = {
-        "EGU": _plain(units.get(pv.unit, pv.unit), _UNIT_LENGTH).decode(),
+        "EGU": _ascii(units.get(pv.unit, pv.unit), _UNIT_LENGTH).decode(),
         "PREC": min(max(precisions.get(pv.unit, 2), 0), 17),
     }
     spans = {"orbit": limits.orbit, "um": 1e3 * limits.orbit / millimetre, "kick": limits.kick}
@@ -253,6 +282,7 @@ def _of_the_unit(pv: Pv, plane: PlaneConfig, response: Response) -> Fields:
     return fields
 
 
-def _plain(text: str, length: int) -> bytes:
+def _ascii(text: str, length: int) -> bytes:
+    """Return one line of ASCII, cut to this length."""
     plain = one_line(str(text)).translate({0xB5: "u", 0x3BC: "u", 0xD7: "x"})
     return plain.encode("ascii", "replace")[:length]

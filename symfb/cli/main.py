@@ -26,6 +26,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line `argv`, by default the process's own, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A device's name may not fit the locale.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -49,6 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser(wanted: str | None) -> argparse.ArgumentParser:
+    """Return the parser. Only the subcommand `wanted` is imported, if there is one of that name."""
     parser = _Parser(
         prog="symfb",
         description="Orbit feedback with a symmetric gain, on EPICS.",

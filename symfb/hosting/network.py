@@ -13,11 +13,20 @@ from contextlib import contextmanager, suppress
 from symfb import checks
 from symfb.errors import InputError, SettingError
 
-LOOPBACK, EVERY_INTERFACE = "127.0.0.1", "0.0.0.0"
+LOOPBACK = "127.0.0.1"
+EVERY_INTERFACE = "0.0.0.0"
+LOWEST_PORT = 5001  # EPICS base silently replaces lower ones with its default.
+
+_SPARE_PORTS = 30_100, 32_700  # below those that Linux hands out to clients
+_REPEATER_REGISTER = 24
+_REPEATER_CONFIRM = 17
 
 
 def loopback_settings(server_port: int, search_ports: Iterable[int]) -> dict[str, str]:
-    """caproto broadcasts if a list is empty, even with AUTO off, so every list is given."""
+    """Return the EPICS variables that keep a server and its clients on this machine.
+
+    Every list is given, because caproto broadcasts if one is empty, even with AUTO off.
+    """
     return {
         "EPICS_CA_AUTO_ADDR_LIST": "NO",
         "EPICS_CA_ADDR_LIST": " ".join(f"{LOOPBACK}:{port}" for port in search_ports),
@@ -34,7 +43,10 @@ def loopback_settings(server_port: int, search_ports: Iterable[int]) -> dict[str
 
 
 def overwrite_epics_settings(settings: dict[str, str], keep: Iterable[str] = ()) -> None:
-    """Drop all the site's settings first: a name server, for one, would lead off this machine."""
+    """Replace all EPICS variables, apart from those named in `keep`, with `settings`.
+
+    None of the site's may stay: a name server, for one, would lead off this machine.
+    """
     for name in set(os.environ).difference(keep):
         if name.startswith(("EPICS_", "CAPROTO_")):
             del os.environ[name]
@@ -90,7 +102,7 @@ def _hosts_in(variable: str) -> list[str]:
 
 
 def server_port(default: int) -> int:
-    """The port that the site's settings ask for. caproto itself ignores the first variable."""
+    """Return the port that the site's variables ask for. caproto ignores the server's own."""
     for name in ("EPICS_CAS_SERVER_PORT", "EPICS_CA_SERVER_PORT"):
         if text := os.environ.get(name, "").strip():
             if not (text.isascii() and text.isdigit() and 0 < int(text) < 2**16):
@@ -100,7 +112,7 @@ def server_port(default: int) -> int:
 
 
 def addresses_in(variable: str) -> list[str]:
-    """Without their ports."""
+    """Return the IPv4 addresses of the hosts in one of EPICS's address lists."""
     addresses = []
     for word in os.environ.get(variable, "").split():
         try:
@@ -111,6 +123,7 @@ def addresses_in(variable: str) -> list[str]:
 
 
 def server_interfaces() -> list[str]:
+    """Return the addresses to serve on, once it is certain that each can be bound."""
     interfaces = addresses_in("EPICS_CAS_INTF_ADDR_LIST") or [EVERY_INTERFACE]
     for interface in interfaces:
         try:
@@ -124,29 +137,25 @@ def server_interfaces() -> list[str]:
 
 
 def host_and_port(setting: str, text: str, last_port: int = 65535) -> tuple[str, int]:
+    """Split HOST:PORT. `setting` names the key or option in a refusal."""
     host, _, port = text.rpartition(":")
     is_number = port.isascii() and port.isdigit() and len(port) < 6
     if not (host and is_number and 0 < int(port) <= last_port):
         problem = f"must be HOST:PORT, with a port from 1 to {last_port}, not {text!r}"
         raise SettingError(setting, problem)
-    return "127.0.0.1" if host == "localhost" else host, int(port)
+    return LOOPBACK if host == "localhost" else host, int(port)
 
 
 def ipv4_address(setting: str, host: str) -> str:
+    """Look up a host. `setting` names the key or option in a refusal."""
     try:
         return socket.gethostbyname(host)
     except (OSError, UnicodeError) as error:
         raise SettingError(setting, f"names {host!r}, which has no IPv4 address") from error
 
 
-LOWEST_PORT = 5001  # EPICS base silently replaces lower ones with its default.
-
-_SPARE_PORTS = 30_100, 32_700  # below those that Linux hands out to clients
-_REGISTER, _CONFIRM = 24, 17
-
-
 def is_free(port: int) -> bool:
-    """Two IOCs can share a UDP port, but each then misses searches, so both kinds must be free."""
+    """Return whether a port is free for TCP and UDP. Two IOCs on one UDP port miss searches."""
     try:
         with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
             tcp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -158,7 +167,7 @@ def is_free(port: int) -> bool:
 
 
 def free_ports(count: int, near: int) -> int:
-    """The first of so many in a row. Another port `near` starts the search elsewhere."""
+    """Return the first of `count` free ports in a row. Each `near` starts the search elsewhere."""
     blocks = range(*_SPARE_PORTS, count)
     for turn in range(len(blocks)):
         first = blocks[(near + turn) % len(blocks)]
@@ -168,11 +177,13 @@ def free_ports(count: int, near: int) -> int:
 
 
 def is_listening(port: int) -> bool:
+    """Return whether a server accepts connections at this port of loopback."""
     with socket.socket() as tcp:
         return tcp.connect_ex((LOOPBACK, port)) == 0
 
 
 def require_free(first: int, *offsets: int) -> None:
+    """Refuse unless the port `first` is free, and those at these offsets from it too."""
     checks.whole("port", first, LOWEST_PORT, 2**16 - 1 - max(offsets, default=0))
     for port in (first, *(first + offset for offset in offsets)):
         if not is_free(port):
@@ -191,14 +202,15 @@ def private_repeater() -> Iterator[dict[str, str]]:
     """
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.bind((LOOPBACK, 0))
-        address, stopping = udp.getsockname(), threading.Event()
+        address = udp.getsockname()
+        stopping = threading.Event()
 
         def answer() -> None:
             while not stopping.is_set():
                 with suppress(OSError):
                     message, client = udp.recvfrom(64)
-                    if message[:2] in (b"", struct.pack("!H", _REGISTER)):
-                        udp.sendto(struct.pack("!H14x", _CONFIRM), client)
+                    if message[:2] in (b"", struct.pack("!H", _REPEATER_REGISTER)):
+                        udp.sendto(struct.pack("!H14x", _REPEATER_CONFIRM), client)
 
         thread = threading.Thread(target=answer, name="repeater", daemon=True)
         thread.start()

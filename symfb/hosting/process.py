@@ -17,6 +17,7 @@ _NOISE = ("Invalid write request", "Failed to send beacon", "High load")
 
 
 def add_process_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that both IOCs have."""
     parser.add_argument("--quiet", action="store_true", help="log only warnings")
     parser.add_argument(
         "--exit-on-eof",
@@ -26,6 +27,7 @@ def add_process_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def set_up_process(arguments: argparse.Namespace) -> None:
+    """Set up the log and the tie to the parent program, as the options ask."""
     handler = logging.StreamHandler()
     handler.addFilter(lambda record: not str(record.msg).startswith(_NOISE))
     logging.basicConfig(
@@ -39,7 +41,7 @@ def set_up_process(arguments: argparse.Namespace) -> None:
 
 
 def exit_on_eof(grace_seconds: float) -> None:
-    """When standard input closes, stop as if by SIGTERM, and after the grace by force."""
+    """When standard input closes, send this process SIGTERM, and end it after `grace_seconds`."""
 
     def watch() -> None:
         try:
@@ -55,13 +57,18 @@ def exit_on_eof(grace_seconds: float) -> None:
 
 
 def release_free_memory() -> None:
-    """glibc keeps what each thread has freed, so every worker thread would stay at its peak."""
+    """Give freed memory back to the system. glibc would keep each thread's peak."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(ctypes.c_size_t(0))
 
 
 def ask_for_real_time(priority: int, cpu: int | None) -> list[str]:
-    """For the calling thread. Returns a warning for each refusal. Priority 0 asks for none."""
+    """Ask for real-time scheduling of the calling thread, and return a warning for each refusal.
+
+    Args:
+        priority: Its priority under SCHED_FIFO, or 0 to ask for none.
+        cpu: The core to keep it on, or None for any.
+    """
     warnings = []
     if cpu is not None:
         try:

@@ -29,7 +29,14 @@ _MOST_QUEUED_UPDATES = 5000
 async def serve(
     context_class: type, channels: dict[str, Any], port: int, work: Callable[[], Awaitable[object]]
 ) -> None:
-    """`work` starts once caproto's server listens. If it fails, the server stops."""
+    """Serve over Channel Access until a signal comes or `work` fails.
+
+    Args:
+        context_class: caproto's asyncio server context, or a subclass.
+        channels: caproto's data for each PV, by name.
+        port: The server's port.
+        work: It is started once the server listens.
+    """
     context = improved(context_class)(channels, server_interfaces())
     context.ca_server_port = port
 
@@ -46,8 +53,14 @@ async def serve(
     await until_stopped(context.run(startup_hook=start))
 
 
+def improved(context_class: type) -> Any:
+    """Return a subclass of caproto's asyncio server context that has our two mixins."""
+    circuit = type("Circuit", (Circuit, context_class.CircuitClass), {})  # type: ignore[attr-defined]
+    return type("Context", (Context, context_class), {"CircuitClass": circuit})
+
+
 async def until_stopped(serving: Coroutine[Any, Any, None]) -> None:
-    """A signal cancels it."""
+    """Run a server until it ends, or a signal asks the process to stop."""
     server = asyncio.create_task(serving)
 
     def stop(*_: object) -> None:
@@ -62,7 +75,7 @@ async def until_stopped(serving: Coroutine[Any, Any, None]) -> None:
 
 
 async def _drop_stalled_clients(context: Any) -> None:
-    """The queue to a client that stops reading has no bound, so that it blocks nobody else."""
+    """Disconnect clients that have stopped reading, because their queues have no bound."""
     while True:
         await asyncio.sleep(1)
         for circuit in list(context.circuits):
@@ -72,20 +85,64 @@ async def _drop_stalled_clients(context: Any) -> None:
 
 
 if TYPE_CHECKING:
-    _Caprotos = Any
+    _CaprotoBase = Any
 else:
-    _Caprotos = object
+    _CaprotoBase = object
 
 # Channel Access's own numbers
 _READ, _CLEAR, _READ_NOTIFY, _CREATE = 3, 12, 15, 18
 _TYPES_WITH_VALUES = range(35)
-_ELEMENT_BYTES = 40, 2, 4, 2, 1, 4, 8
+_ELEMENT_BYTES = 40, 2, 4, 2, 1, 4, 8  # for each plain type
 _NORMAL, _GET_FAILED = 1, 152
-_VALUE_AND_LOG = 3
-_ALL = 2**31 - 1
+_VALUE_AND_LOG = 3  # a mask of events
+_ALL = 2**31 - 1  # a count of elements
 
 
-class Circuit(_Caprotos):  # type: ignore[misc]
+class Circuit(_CaprotoBase):  # type: ignore[misc]
+    """The mixin for one client's connection."""
+
+    _sub_task: asyncio.Task[None] | None
+
+    @property
+    def keeps_up(self) -> bool:
+        """Whether the client takes updates, and has none waiting."""
+        transport = self.client.writer.transport
+        behind = transport.get_write_buffer_size() or self.subscription_queue.qsize()
+        return bool(self.events_on.is_set()) and not (behind or transport.is_closing())
+
+    async def subscription_queue_loop(self) -> None:
+        """Send all waiting updates at once. For each one, caproto would list every monitor anew."""
+        self.events_on.set()
+        queue = self.subscription_queue
+        monitors = self.circuit.event_add_commands
+        try:
+            while True:
+                waiting = [await queue.get(), *(queue.get_nowait() for _ in range(queue.qsize()))]
+                updates = (update for weak in waiting if (update := weak()) is not None)
+                await self.send(*(one for one in updates if one.subscriptionid in monitors))
+        except Exception:
+            # The connection has failed, and the task that reads from it cleans up.
+            self.client.writer.transport.abort()
+
+    async def _send_buffers(self, *buffers: bytes) -> None:
+        """Write before waiting, so that an update that bypasses the queue cannot overtake these."""
+        self.client.writer.write(b"".join(buffers))
+        await self.client.writer.drain()
+
+    async def _cull_subscriptions(self, db_entry: Any, chosen: Any) -> Any:
+        """caproto keeps a cancelled monitor's last updates for as long as its client stays."""
+        removed = await super()._cull_subscriptions(db_entry, chosen)
+        for _, subscription in removed:
+            self.unexpired_updates.pop(subscription.subscriptionid, None)
+        return removed
+
+    async def _on_disconnect(self) -> None:
+        """caproto awaits the task that it cancels, and so can leave its clean-up unfinished."""
+        if self._sub_task:
+            self._sub_task.cancel()
+        self._sub_task = None
+        await super()._on_disconnect()
+
     async def _process_command(self, command: Any) -> Any:
         kind = getattr(command, "ID", None)
         if kind in (_READ, _READ_NOTIFY) and command.data_type in _TYPES_WITH_VALUES:
@@ -101,21 +158,25 @@ class Circuit(_Caprotos):  # type: ignore[misc]
         return answers
 
     async def _answer_read(self, command: Any) -> Any:
-        """caproto would cut before it slices, and report a failure so that libca aborts."""
-        data_type, count = command.data_type, command.data_count
+        """Answer a read. caproto would cut before it slices, and abort libca with a failure."""
+        data_type = command.data_type
+        count = command.data_count
         channel, entry = self._get_db_entry_from_command(command)
         try:
             everything = type(command)(data_type, _ALL, command.sid, command.ioid)
             with np.errstate(invalid="ignore", over="ignore"):  # NaN may be read as an integer.
                 (answer,) = await super()._process_command(everything)
-        except TypeError:  # It has tried to cut None.
+        except TypeError:  # The values cannot be had in this type, so they are None.
             metadata, _ = await entry.read(data_type)
-            status, metadata, values = _GET_FAILED, _blank(metadata), _zeros(data_type, count)
+            status = _GET_FAILED
+            metadata = _blank(metadata)
+            values = _zeros(data_type, count)
         else:
             if count in (0, answer.data_count):
                 return answer
-            status, metadata = _NORMAL, answer.buffers[0]
-            values = _fitted(answer.data, count)
+            status = _NORMAL
+            metadata = answer.buffers[0]
+            values = _padded(answer.data, count)
         options = {"status": status, "metadata": metadata, "notify": command.ID == _READ_NOTIFY}
         return channel.read(values, command.ioid, data_type, count, **options)
 
@@ -137,14 +198,16 @@ class Circuit(_Caprotos):  # type: ignore[misc]
         await super()._start_write_task(write)
 
 
-class Context(_Caprotos):  # type: ignore[misc]
+class Context(_CaprotoBase):  # type: ignore[misc]
+    """The mixin for the server as a whole."""
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._ignored = addresses_in("EPICS_CAS_IGNORE_ADDR_LIST")
         self._hearing_broadcasts: dict[str, Any] = {}
 
     async def _create_broadcaster_transport(self, interface: str) -> None:
-        """A socket that is bound to an interface's address hears no broadcast."""
+        """Also listen at the interface's broadcast address, which its own socket cannot hear."""
         if interface not in self._hearing_broadcasts:
             await super()._create_broadcaster_transport(interface)
         for address in _broadcast_addresses(interface) - self._hearing_broadcasts.keys():
@@ -168,22 +231,40 @@ class Context(_Caprotos):  # type: ignore[misc]
     async def _subscription_queue_send(
         self, spec: Any, subscription: Any, metadata: Any, values: Any, flags: int
     ) -> None:
-        count, part = subscription.data_count, subscription.channel_filter.arr
+        """Drop a client whose monitor cannot be served. In caproto that ends the whole server."""
+        circuit = subscription.circuit
+        try:
+            await self._send_update(spec, subscription, metadata, values, flags)
+        except Exception as error:
+            if not circuit.client.writer.is_closing():
+                client = circuit.circuit.address
+                name = subscription.channel.name
+                log.warning("dropping %s:%d for its monitor of %s: %r", *client, name, error)
+                circuit.client.writer.transport.abort()
+
+    async def _send_update(
+        self, spec: Any, subscription: Any, metadata: Any, values: Any, flags: int
+    ) -> None:
+        """Send one update as EPICS base would: padded to the monitor's count, or as a failure."""
+        count = subscription.data_count
+        part = subscription.channel_filter.arr
         if subscription.circuit.events_on.is_set():
             if values is None:
                 _post_failure(subscription, _blank(metadata))
                 return
-            if subscription.data_type in _TYPES_WITH_VALUES and count > len(
-                chosen := _sliced(values, part) if part else values
-            ):
-                values = _fitted(chosen, count)
-                spec = spec._replace(channel_filter=spec.channel_filter._replace(arr=None))
+            if subscription.data_type in _TYPES_WITH_VALUES:
+                chosen = _sliced(values, part) if part else values
+                if count > len(chosen):
+                    values = _padded(chosen, count)
+                    spec = spec._replace(channel_filter=spec.channel_filter._replace(arr=None))
         await super()._subscription_queue_send(spec, subscription, metadata, values, flags)
 
 
 def _post_failure(subscription: Any, metadata: bytes) -> None:
-    circuit, number = subscription.circuit, subscription.subscriptionid
-    data_type, count = subscription.data_type, subscription.data_count
+    circuit = subscription.circuit
+    number = subscription.subscriptionid
+    data_type = subscription.data_type
+    count = subscription.data_count
     zeros = _zeros(data_type, count)
     update = subscription.channel.subscribe(zeros, number, data_type, count, _GET_FAILED, metadata)
     kept = deque[Any](maxlen=subscription.db_entry.max_subscription_backlog)
@@ -200,12 +281,12 @@ def _zeros(data_type: int, count: int) -> bytes:
 
 
 def _sliced(values: Any, part: Any) -> Any:
-    """The slice has its end."""
+    """Apply an array filter, whose last index is included."""
     return values[part.s : None if part.e in (None, -1) else part.e + 1 : part.i]
 
 
-def _fitted(values: Any, count: int) -> Any:
-    """A client that names a count gets just that many, with zeros after the last value."""
+def _padded(values: Any, count: int) -> Any:
+    """Return exactly `count` values, with zeros after the last real one."""
     values = np.asarray(values)[:count]
     return np.concatenate([values, np.zeros(count - len(values), values.dtype)])
 
@@ -225,67 +306,3 @@ def _broadcast_addresses(interface: str) -> set[str]:
     return {
         str(net.broadcast_address) for net in networks if address in net and net.num_addresses > 2
     }
-
-
-def improved(context_class: type) -> Any:
-    """A subclass of caproto's asyncio server context."""
-    bases = _Circuit, Circuit, context_class.CircuitClass  # type: ignore[attr-defined]
-    members = {"CircuitClass": type("Circuit", bases, {})}
-    return type("Context", (_Context, Context, context_class), members)
-
-
-class _Circuit(_Caprotos):  # type: ignore[misc]
-    _sub_task: asyncio.Task[None] | None
-
-    @property
-    def keeps_up(self) -> bool:
-        transport = self.client.writer.transport
-        behind = transport.get_write_buffer_size() or self.subscription_queue.qsize()
-        return bool(self.events_on.is_set()) and not (behind or transport.is_closing())
-
-    async def subscription_queue_loop(self) -> None:
-        """It sends all that waits. For each update, caproto would list every monitor anew."""
-        self.events_on.set()
-        queue, monitors = self.subscription_queue, self.circuit.event_add_commands
-        try:
-            while True:
-                waiting = [await queue.get(), *(queue.get_nowait() for _ in range(queue.qsize()))]
-                updates = (update for weak in waiting if (update := weak()) is not None)
-                await self.send(*(one for one in updates if one.subscriptionid in monitors))
-        except Exception:
-            # The connection has failed, and the task that reads from it cleans up.
-            self.client.writer.transport.abort()
-
-    async def _send_buffers(self, *buffers: bytes) -> None:
-        """It writes before it waits, so that no direct post can overtake it."""
-        self.client.writer.write(b"".join(buffers))
-        await self.client.writer.drain()
-
-    async def _cull_subscriptions(self, db_entry: Any, chosen: Any) -> Any:
-        """caproto keeps a cancelled monitor's last updates for as long as its client stays."""
-        removed = await super()._cull_subscriptions(db_entry, chosen)
-        for _, subscription in removed:
-            self.unexpired_updates.pop(subscription.subscriptionid, None)
-        return removed
-
-    async def _on_disconnect(self) -> None:
-        """caproto awaits the task that it cancels, and so can leave its clean-up unfinished."""
-        if self._sub_task:
-            self._sub_task.cancel()
-        self._sub_task = None
-        await super()._on_disconnect()
-
-
-class _Context(_Caprotos):  # type: ignore[misc]
-    async def _subscription_queue_send(
-        self, spec: Any, subscription: Any, metadata: Any, values: Any, flags: int
-    ) -> None:
-        """One monitor that cannot be served would end the whole server."""
-        circuit = subscription.circuit
-        try:
-            await super()._subscription_queue_send(spec, subscription, metadata, values, flags)
-        except Exception as error:
-            name, address = subscription.channel.name, circuit.circuit.address
-            if not circuit.client.writer.is_closing():
-                log.warning("dropping %s:%d for its monitor of %s: %r", *address, name, error)
-                circuit.client.writer.transport.abort()

@@ -26,7 +26,8 @@ EXAMPLE = (
 
 _SECONDS = 3.0
 _MIN_CURRENT = 10.0
-_SAMPLE_HZ, _DELAY = 1.0, 1
+_SAMPLE_HZ = 1.0
+_DELAY = 1
 _PATTERNS = ("bpm_pv", "corrector_pv", "readback_pv")
 _LOOP = ("sample_hz", "delay", "actuator_hz", "bandwidth_hz")
 
@@ -116,7 +117,7 @@ def _new(arguments: argparse.Namespace) -> None:
     from ioc.tools.commissioning import matching, template
     from ioc.tools.commissioning.swaps import swapped_pvs
 
-    start = template.Start(
+    common = template.Common(
         output,
         checks.pv_name("prefix", arguments.prefix),
         arguments.clock or ("own" if arguments.devices else "ring"),
@@ -139,12 +140,12 @@ def _new(arguments: argparse.Namespace) -> None:
             for plane, (_, design) in designs.items():
                 for text in design.notes:
                     note(f"{plane}: {text}")
-        planes = template.write_listed_config(start, machine, designs, loop)
+        planes = template.write_listed_config(common, machine, designs, loop)
         for text in swapped_pvs(load_config(output)):
             note(f"warning: {text}")
     else:
         patterns = template.Patterns(*(getattr(arguments, name) for name in _PATTERNS))
-        planes = template.write_patterned_config(start, designs, loop, patterns)
+        planes = template.write_patterned_config(common, designs, loop, patterns)
     paths = {plane: path for plane, (path, _) in designs.items()}
     written = ", ".join([output, *(paths.values() if arguments.matrix else ())])
     todo = "Check its limits" if arguments.devices else "Put in your ring's PVs and limits"
@@ -176,7 +177,8 @@ def _refuse_idle_options(arguments: argparse.Namespace) -> None:
 def _check(arguments: argparse.Namespace) -> None:
     from ioc.config import load_config
 
-    seconds, config = checks.positive("seconds", arguments.seconds), load_config(arguments.config)
+    seconds = checks.positive("seconds", arguments.seconds)
+    config = load_config(arguments.config)
 
     from ioc.tools.commissioning.check import findings
     from ioc.tools.commissioning.probe import probe
@@ -208,9 +210,11 @@ def _pvs(arguments: argparse.Namespace) -> None:
     from ioc.tools.commissioning import pv_lists
 
     records = pv_lists.all_records(load_config(arguments.config))
-    text, files = pv_lists.listing(records), {}
+    text = pv_lists.listing(records)
+    files = {}
     if arguments.output is not None:
-        folder, stem = Path(arguments.output), Path(arguments.config).stem
+        folder = Path(arguments.output)
+        stem = Path(arguments.config).stem
         paths = pv_lists.write_requests(records, folder, stem)
         files = {use: str(path) for use, path in paths.items()}
         text = one_line(f"Wrote {', '.join(files.values())}")

@@ -20,7 +20,15 @@ def matched_responses(
     units: str | None,
     **reading: Any,
 ) -> dict[str, Response]:
-    """For the planes that the files have. A matrix with no plane takes the first that is free."""
+    """Read matrices or lattices, and return each plane's response for the listed devices.
+
+    Args:
+        list_path: The device list's file, for messages.
+        devices: Its devices, by plane. Their order and their PVs' units are the result's.
+        paths: The files. A matrix that names no plane takes the first that is free.
+        units: Such as "mm/A", for files that name none.
+        **reading: Options of `load_planes`.
+    """
     if units is not None and not all(units.partition("/")):
         raise SettingError("matrix_units", f"must be such as mm/A or m/rad, not {units!r}")
     found = [(path, one) for path in paths for one in _load(path, list_path, devices, reading)]
@@ -57,7 +65,7 @@ def _load(
 
 
 def _with_units(response: Response, path: str, units: str | None) -> Response:
-    """A guess could be wrong by a factor of thousands."""
+    """Give a response its units. They are never guessed, as that could be wrong by thousands."""
     own = response.orbit_unit, response.kick_unit
     if units is None:
         if not all(own):

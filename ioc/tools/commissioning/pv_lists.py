@@ -14,11 +14,12 @@ _ARCHIVE_SECONDS = 0.1, 1.0  # the shortest time between the samples of a state,
 
 
 def all_records(config: Config) -> list[Record]:
+    """Return the records of both planes."""
     return [record for plane in config.planes.values() for record in records_of(plane).values()]
 
 
 def is_archived(pv: Pv) -> bool:
-    """Tables, spectra and histories are made for the screen, and would fill an archive."""
+    """Return whether to archive a PV. Tables, spectra and histories would fill an archive."""
     return _is_harmless(pv) and not pv.length
 
 
@@ -27,11 +28,12 @@ def is_restored(pv: Pv) -> bool:
 
 
 def _is_harmless(pv: Pv) -> bool:
-    """A restored draft would wait for the next operator who applies one."""
+    """Return whether a write moves nothing. A draft would, once an operator applies it."""
     return not (pv.moves or pv.name.endswith(("-Cmd", "Draft-SP")))
 
 
 def described(record: Record) -> dict[str, object]:
+    """Return a PV as `--json` lists it."""
     pv = record.pv
     return {
         "name": record.name,
@@ -47,8 +49,11 @@ def described(record: Record) -> dict[str, object]:
 
 
 def listing(records: Sequence[Record]) -> str:
+    """Return a table of the PVs, for people."""
+
     def row(record: Record) -> tuple[str, ...]:
-        pv, size = record.pv, f"[{record.count}]" * record.is_array
+        pv = record.pv
+        size = f"[{record.count}]" * record.is_array
         access = "moves" if pv.moves else "write" if pv.writable else "read"
         return record.name, record.type + size, access, record.fields["EGU"], pv.description
 
@@ -56,6 +61,7 @@ def listing(records: Sequence[Record]) -> str:
 
 
 def write_requests(records: Sequence[Record], folder: Path, stem: str) -> dict[str, Path]:
+    """Write the request files, named after `stem`, and return their paths by purpose."""
     archived = [record for record in records if is_archived(record.pv)]
     restored = [record for record in records if is_restored(record.pv)]
     files = {

@@ -11,10 +11,11 @@ Words = tuple[str, ...]
 
 
 def swapped_pvs(config: Config) -> Iterator[str]:
-    """A PV that shares nothing with any device's name raises no doubt."""
+    """Yield a warning for each PV that is named like another device than its own."""
     sources: list[Source] = ["frames", "golden", "mask", "kicks", "readbacks"]
     for source in sources:
-        places, pvs = [], list[str]()
+        places = []
+        pvs = list[str]()
         for plane, own in config.planes.items():
             for signals, names in _lists(own, source):
                 if signals and signals.separate:
@@ -25,8 +26,9 @@ def swapped_pvs(config: Config) -> Iterator[str]:
 
 
 def _lists(plane: PlaneConfig, source: Source) -> list[tuple[Signals | None, Words]]:
-    """The PVs of one kind, with their devices' names."""
-    wiring, design = plane.wiring, plane.design
+    """Return each list of PVs of this kind, with its devices' names."""
+    wiring = plane.wiring
+    design = plane.design
     if source in ("kicks", "readbacks"):
         pairs = zip(wiring.drives, design.stages, strict=True)
         return [
@@ -56,7 +58,8 @@ def _misplaced(places: list[tuple[str, str]], pvs: list[str]) -> Iterator[str]:
         )
         if not rightful:
             continue
-        (plane, name), other = places[index], rightful[0]
+        (plane, name) = places[index]
+        other = rightful[0]
         if index not in owners[other]:
             yield f"[{plane}] {name} has the PV {pvs[index]}, named like {places[other][1]}"
         elif index < other:
@@ -67,11 +70,12 @@ def _misplaced(places: list[tuple[str, str]], pvs: list[str]) -> Iterator[str]:
 
 
 def _in_the_other_plane(places: list[tuple[str, str]], pvs: list[str]) -> Iterator[str]:
-    """A BPM has one name in both planes."""
+    """Yield a warning for each BPM whose x and y PVs are swapped."""
     pv_of = dict(zip(places, pvs, strict=True))
     for (plane, name), pv in pv_of.items():
         if plane == "x" and name and (other := pv_of.get(("y", name))):
-            here, there = set(_words(pv)), set(_words(other))
+            here = set(_words(pv))
+            there = set(_words(other))
             if (here - there) & {"y", "v"} and (there - here) & {"x", "h"}:
                 yield f"[x] the x and y PVs of {name} are in each other's place: {pv} and {other}"
 
@@ -79,7 +83,7 @@ def _in_the_other_plane(places: list[tuple[str, str]], pvs: list[str]) -> Iterat
 def _owners(
     places: Sequence[tuple[str, str]], pvs: Sequence[str], parts: Callable[[str], Words]
 ) -> list[set[int]]:
-    """For each PV, the devices whose whole name is in it."""
+    """Return for each PV the devices whose whole name is in it."""
     devices = defaultdict[Words, set[int]](set)
     for index, (_, name) in enumerate(places):
         devices[parts(name)].add(index)
@@ -91,7 +95,7 @@ def _owners(
 
 
 def _words(name: str) -> Words:
-    """BPM1 is in SR:BPM01:X, and not in SR:BPM10:X."""
+    """Split a name into words and numbers, so that BPM1 is in SR:BPM01:X but not in SR:BPM10:X."""
     return tuple(word.lstrip("0") or "0" for word in re.findall(r"[a-z]+|\d+", name.lower()))
 
 

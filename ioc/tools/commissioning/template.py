@@ -33,15 +33,15 @@ _FIELDS = re.compile(r"\{(name|plane|PLANE|(?:index|number)(?::0\d)?)\}")
 
 
 class Patterns(NamedTuple):
-    """Of the devices' own PVs. Without one, a waveform is used."""
+    """The patterns of the devices' own PVs. Where one is None, a waveform is used."""
 
     bpm_pv: str | None = None
     corrector_pv: str | None = None
     readback_pv: str | None = None
 
 
-class Start(NamedTuple):
-    """What every starting configuration says. Without `current_pv` it has no [beam]."""
+class Common(NamedTuple):
+    """What every starting configuration has. Without `current_pv`, it has no [beam]."""
 
     output: str
     prefix: str
@@ -50,14 +50,23 @@ class Start(NamedTuple):
     min_current: float
 
 
+class Machine(NamedTuple):
+    """A device list's file and devices, and the ring's circumference if it is known."""
+
+    path: str
+    devices: dict[str, PlaneDevices]
+    circumference: float | None
+
+
 def load_designs(paths: list[str]) -> dict[str, tuple[str, Design]]:
-    """By plane. A design with none takes the first that is free."""
+    """Return each path with its design, by plane. One with no plane takes the first free one."""
     designs = [(path, Design.load(path)) for path in paths]
     taken = [design.response.plane for _, design in designs if design.response.plane]
     if len(designs) > len(checks.PLANES) or len(set(taken)) < len(taken):
         raise InputError("give one design for each plane, and no more")
     free = (plane for plane in checks.PLANES if plane not in taken)
-    loop, by_plane = designs[0][1].loop, {}
+    loop = designs[0][1].loop
+    by_plane = {}
     for path, design in designs:
         plane = design.response.plane or next(free)
         with about(path):
@@ -67,25 +76,26 @@ def load_designs(paths: list[str]) -> dict[str, tuple[str, Design]]:
 
 
 def write_patterned_config(
-    start: Start, designs: dict[str, tuple[str, Design]], loop: Loop, patterns: Patterns
+    common: Common, designs: dict[str, tuple[str, Design]], loop: Loop, patterns: Patterns
 ) -> list[str]:
+    """Write a configuration whose PVs follow patterns, and return its planes."""
     sections = {
-        plane: _section(plane, design, beside(start.output, path), patterns)
+        plane: _section(plane, design, _relative(common.output, path), patterns)
         for plane, (path, design) in designs.items()
     }
     head = "# The ring's PVs below are those of symfb sim, unless a pattern was given.\n"
-    start = start._replace(current_pv=start.current_pv or "RING:Current-Mon")
-    return write_config(start, head, loop, sections)
+    common = common._replace(current_pv=common.current_pv or "RING:Current-Mon")
+    return _write(common, head, loop, sections)
 
 
-def write_config(start: Start, head: str, loop: Loop, sections: dict[str, str]) -> list[str]:
-    """Returns the planes."""
+def _write(common: Common, head: str, loop: Loop, sections: dict[str, str]) -> list[str]:
+    """Write the file, with these sections by plane, and return the planes."""
     beam = (
-        f'[beam]\ncurrent_pv = "{start.current_pv or "..."}"\nmin_current = {start.min_current!r}'
+        f'[beam]\ncurrent_pv = "{common.current_pv or "..."}"\nmin_current = {common.min_current!r}'
     )
-    if not start.current_pv:
+    if not common.current_pv:
         beam = textwrap.indent(f"Without this, a beam loss may go unnoticed.\n{beam}", "# ")
-    clock = 'clock = "own"\n' if start.clock == "own" else ""
+    clock = 'clock = "own"\n' if common.clock == "own" else ""
     text = f"""\
 # docs/reference/configuration.md describes every key. Try this file with: symfb config check FILE
 version = {VERSION}
@@ -100,25 +110,25 @@ delay = {loop.delay}
 {beam}
 """
     for plane in sorted(sections):
-        text += f'\n[{plane}]\nprefix = "{start.prefix}{plane.upper()}:"\n{sections[plane]}'
-    with writing(start.output) as file:
+        text += f'\n[{plane}]\nprefix = "{common.prefix}{plane.upper()}:"\n{sections[plane]}'
+    with writing(common.output) as file:
         file.write(text.encode())
     return sorted(sections)
 
 
-def beside(output: str, path: str) -> str:
-    """A configuration's paths are relative to it."""
+def _relative(output: str, path: str) -> str:
+    """Return a path as the configuration `output` must give it."""
     return os.path.relpath(Path(path).resolve(), Path(output).resolve().parent)
 
 
-def units(response: Response) -> str:
+def _units(response: Response) -> str:
     names = (
         one_line(unit) or "the matrix's unit" for unit in (response.orbit_unit, response.kick_unit)
     )
     return " and ".join(names)
 
 
-def other_limits(response: Response, max_kick: float) -> str:
+def _other_limits(response: Response, max_kick: float) -> str:
     return f"""\
 max_step = {max_kick / _STEPS_TO_THE_LIMIT:g}
 max_reference = {response.millimetre:g}
@@ -128,7 +138,7 @@ max_orbit = {_LARGEST_ORBIT_MM * response.millimetre:g}
 
 
 def rf_section(plane: str, design: Design, *, by_pv: bool = True) -> str:
-    """Nothing if the design has no RF stage."""
+    """Return the section of a design's RF stage, or nothing if it has none."""
     if not design.rf:
         return ""
     orbit_hz = design.response.millimetre / largest_entry(design.rf)
@@ -148,22 +158,24 @@ max_step_hz = {_RF_STEP_MM * orbit_hz:.1g}
 
 
 def _section(plane: str, design: Design, path: str, patterns: Patterns) -> str:
-    response, ring = design.response, f"RING:{plane.upper()}:"
+    response = design.response
+    ring = f"RING:{plane.upper()}:"
     bpms = f'frame_pv = "{ring}Frame-Mon"'
     if patterns.bpm_pv:
         bpms = _listed(
             "bpm_pv", patterns.bpm_pv, plane, response.bpm_names or ("",) * response.bpms
         )
-    slow, has_fast = design.slowest_array, len(design.arrays) > 1
+    slow = design.slowest_array
+    has_fast = len(design.arrays) > 1
     first, kick = _array(plane, design.stages[0], 0, patterns, ring + "Fast" * has_fast)
     text = f"""\
-design = {quoted(path)}
+design = {_quoted(path)}
 # The {response.bpms} BPMs, in the matrix's order. Give one of frame_pv (a waveform that starts with
 # a frame counter), orbit_pv (a waveform) and bpm_pvs (a list).
 {bpms}
 # If their PVs are not in the matrix's unit, name theirs:
 # orbit_unit = "um"
-{first}{other_limits(response, kick)}"""
+{first}{_other_limits(response, kick)}"""
     if has_fast:
         below, kick = _array(plane, slow, response.correctors, patterns, ring)
         text += f"\n[{plane}.slow]\n{below}max_step = {kick / _STEPS_TO_THE_LIMIT:g}\n"
@@ -173,7 +185,7 @@ design = {quoted(path)}
 def _array(
     plane: str, stage: Stage, first: int, patterns: Patterns, stem: str
 ) -> tuple[str, float]:
-    """Its keys, and its `max_kick`."""
+    """Return one array's keys, and its `max_kick`."""
     response = stage.response
     names = response.corrector_names or ("",) * response.correctors
 
@@ -189,14 +201,14 @@ def _array(
 # With readback_pv or readback_pvs, a corrector that does not follow is found.
 {pvs("readback_pv", no_readback or f'readback_pv = "{stem}Kick-RB"')}
 # kick_unit = "urad"
-# Hard limits, in {units(response)}. THESE ARE GUESSES: put in your magnets' own.
+# Hard limits, in {_units(response)}. THESE ARE GUESSES: put in your magnets' own.
 max_kick = {kick:g}
 """
     return text, kick
 
 
 def _listed(option: str, pattern: str, plane: str, names: tuple[str, ...], first: int = 0) -> str:
-    """Only the known fields are replaced, because some sites have braces in their PV names."""
+    """Expand a pattern to a list of PVs. Other braces stay: some sites have them in PV names."""
     if "{name}" in pattern and not all(names):
         raise SettingError(option, "has {name}, but the design has no device names: use {index}")
 
@@ -210,22 +222,16 @@ def _listed(option: str, pattern: str, plane: str, names: tuple[str, ...], first
     ]
     if len(set(pvs)) < len(pvs):
         raise SettingError(option, "gives two devices the same PV: use {name}, {index} or {number}")
-    lines = textwrap.wrap(", ".join(map(quoted, pvs)) + ",", 96, break_on_hyphens=False)
+    lines = textwrap.wrap(", ".join(map(_quoted, pvs)) + ",", 96, break_on_hyphens=False)
     return f"{option}s = [\n" + "".join(f"    {line}\n" for line in lines) + "]"
 
 
-def quoted(text: str) -> str:
+def _quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
-class Machine(NamedTuple):
-    path: str
-    devices: dict[str, PlaneDevices]
-    circumference: float | None
-
-
 def tuned(responses: dict[str, Response], loop: Loop, output: str) -> dict[str, tuple[str, Design]]:
-    """Writes each matrix and its design beside the configuration. No file is replaced."""
+    """Tune each plane, and write its matrix and design beside `output`. No file is replaced."""
     from tuning import tune
 
     stem = str(Path(output).with_suffix(""))
@@ -241,32 +247,33 @@ def tuned(responses: dict[str, Response], loop: Loop, output: str) -> dict[str, 
 
 
 def write_listed_config(
-    start: Start, machine: Machine, designs: dict[str, tuple[str, Design]], loop: Loop
+    common: Common, machine: Machine, designs: dict[str, tuple[str, Design]], loop: Loop
 ) -> list[str]:
+    """Write a configuration for a device list, and return its planes."""
     for plane in designs.keys() - machine.devices.keys():
         raise InputError(f"{machine.path} has no device in the {plane} plane of a design")
     length = machine.circumference
     head = f"""\
 # The ring's PVs, units and limits are in the device list.
-devices = {quoted(beside(start.output, machine.path))}
+devices = {_quoted(_relative(common.output, machine.path))}
 # In metres. A bump across the ring's start needs it.
 {f"circumference = {length!r}" if length else "# circumference = ..."}
 """
     with about(machine.path):
         sections = {
-            plane: _listed_section(start, plane, devices, designs.get(plane), loop)
+            plane: _listed_section(common, plane, devices, designs.get(plane), loop)
             for plane, devices in machine.devices.items()
         }
-    return write_config(start, head, loop, sections)
+    return _write(common, head, loop, sections)
 
 
 def _listed_section(
-    start: Start, plane: str, devices: PlaneDevices, made: tuple[str, Design] | None, loop: Loop
+    common: Common, plane: str, devices: PlaneDevices, made: tuple[str, Design] | None, loop: Loop
 ) -> str:
     if made:
         response = correctors_of(made[1])
         devices = listed.in_the_order_of(response, devices)
-        design = f"design = {quoted(beside(start.output, made[0]))}"
+        design = f"design = {_quoted(_relative(common.output, made[0]))}"
     else:
         response = devices.blank_response(plane)
         design = f"""\
@@ -276,6 +283,6 @@ bandwidth_hz = {loop.bandwidth_hz!r}"""
     keys = listed.corrector_keys(devices.correctors, response)
     kick = float(np.subtract(keys["max_kick"], keys["min_kick"]).min() / 2)
     return f"""{design}
-# Hard limits, in {units(response)}, beside the list's own.
+# Hard limits, in {_units(response)}, beside the list's own.
 # THESE ARE GUESSES: put in your own.
-{other_limits(response, kick)}{rf_section(plane, made[1]) if made else ""}"""
+{_other_limits(response, kick)}{rf_section(plane, made[1]) if made else ""}"""

@@ -13,6 +13,11 @@ from ioc.supervisor.states import State
 from ioc.tools.demo.setup import prefix
 from symfb.design import Design
 
+_JUMP_MM = 1.0
+_WATCH_SECONDS = 2.0
+_SETTLE_SECONDS = 0.5
+_GROWTH_UM = 50.0
+_GROWTH_SECONDS = 4.0
 _SHOWN = (
     "LoopState-Sts",
     "OrbitRms-Mon",
@@ -24,7 +29,7 @@ _SHOWN = (
 
 
 class View:
-    """Values come by monitor, so a frozen IOC never blocks the demo."""
+    """Some PVs of one prefix. Values come by monitor, so a frozen IOC never blocks the demo."""
 
     def __init__(self, prefix: str, shown: Sequence[str], written: Sequence[str]) -> None:
         self._values: dict[str, Any] = {}
@@ -50,7 +55,7 @@ class View:
         return writable and len(self._values) == len(self._monitors)
 
     def disconnect(self) -> None:
-        """Before the IOC stops, or libca would report the lost connection."""
+        """Disconnect. Do so before the IOC stops, or libca reports the lost connection."""
         for pv in (*self._written.values(), *self._monitors):
             channel = pv.chid
             pv.disconnect()
@@ -61,6 +66,8 @@ class View:
 
 
 class PlaneView(View):
+    """The PVs of one plane's loop."""
+
     def __init__(self, prefix: str) -> None:
         super().__init__(prefix, _SHOWN, ["LoopState-Sel"])
 
@@ -74,18 +81,18 @@ class PlaneView(View):
         return self.state is State.CLOSED
 
 
-_JUMP_MM, _WATCH_SECONDS, _SETTLE_SECONDS = 1.0, 2.0, 0.5
+class BpmFailure:
+    """An act in which a BPM jumps, and is mended. `play` yields whenever it has to wait."""
 
-
-class Failure:
-    """`play` yields whenever it has to wait."""
-
-    name, after_seconds = "failure", 3.0
+    name = "failure"
+    after_seconds = 3.0
 
     def __init__(self, plane: str, design: Design) -> None:
         used = np.flatnonzero(in_use(design.gain.bpms))
-        self._plane, self._bpm = plane, int(used[len(used) // 2])
-        self._millimetre, self._switch = design.response.millimetre, f"BpmEnable{self._bpm}-Sel"
+        self._plane = plane
+        self._bpm = int(used[len(used) // 2])
+        self._millimetre = design.response.millimetre
+        self._switch = f"BpmEnable{self._bpm}-Sel"
         self._ring = View(f"RING:{plane.upper()}:", ["Beam-Mon"], ["JumpBpm-SP", "JumpSize-SP"])
         self._loop = View(
             prefix(plane), ["Warning-Mon", "FaultCode-Mon"], [self._switch, "Reset-Cmd"]
@@ -93,23 +100,25 @@ class Failure:
         self.figures: dict[str, float] | None = None
 
     def play(self, say: Callable[[str], None]) -> Iterator[None]:
-        ring, loop = self._ring, self._loop
+        ring = self._ring
+        loop = self._loop
         while not (ring.connected and loop.connected):
             yield
         if loop["FaultCode-Mon"]:  # The user is trying faults already.
             return
         say(f"BPM {self._bpm} of {self._plane} now fails: its reading jumps by {_JUMP_MM:g} mm.")
-        before, moved = ring["Beam-Mon"], 0.0
+        before = ring["Beam-Mon"]
+        moved = 0.0
         ring.put("JumpSize-SP", _JUMP_MM)
         ring.put("JumpBpm-SP", self._bpm)
-        for _ in for_seconds(_WATCH_SECONDS):
+        for _ in _for_seconds(_WATCH_SECONDS):
             yield
             moved = max(moved, np.abs(ring["Beam-Mon"] - before).max() / self._millimetre)
         self.figures = {"bpm": self._bpm, "jump_mm": _JUMP_MM, "beam_moved_mm": moved}
         say(f"Warning-Mon: {loop.text('Warning-Mon') or 'nothing'}")
         say(f"The true beam has moved by {1e3 * moved:.0f} um at most. The BPM is mended again.")
         ring.put("JumpBpm-SP", -1)
-        yield from for_seconds(_SETTLE_SECONDS)
+        yield from _for_seconds(_SETTLE_SECONDS)
         loop.put(self._switch, 1)
         loop.put("Reset-Cmd", 1)
 
@@ -118,19 +127,17 @@ class Failure:
         self._loop.disconnect()
 
 
-def for_seconds(seconds: float) -> Iterator[None]:
+def _for_seconds(seconds: float) -> Iterator[None]:
     end = time.monotonic() + seconds
     while time.monotonic() < end:
         yield
 
 
-_GROWTH_UM, _GROWTH_SECONDS = 50.0, 4.0
+class RingGrowth:
+    """An act in which the ring grows, and the RF follows. `play` yields when it has to wait."""
 
-
-class Growth:
-    """`play` yields whenever it has to wait."""
-
-    name, after_seconds = "rf", 1.5
+    name = "rf"
+    after_seconds = 1.5
 
     def __init__(self) -> None:
         self._ring = View("RING:", ["RfIdeal-Mon"], ["Circumference-SP"])
@@ -138,14 +145,17 @@ class Growth:
         self.figures: dict[str, float] | None = None
 
     def play(self, say: Callable[[str], None]) -> Iterator[None]:
-        ring, loop = self._ring, self._loop
+        ring = self._ring
+        loop = self._loop
         while not (ring.connected and loop.connected):
             yield
         say(f"The circumference now grows by {_GROWTH_UM:g} um. The correctors answer first.")
-        ideal, before = ring["RfIdeal-Mon"], loop["Rf-Mon"]
+        ideal = ring["RfIdeal-Mon"]
+        before = loop["Rf-Mon"]
         ring.put("Circumference-SP", _GROWTH_UM)
-        yield from for_seconds(_GROWTH_SECONDS)
-        needed, moved = ring["RfIdeal-Mon"] - ideal, loop["Rf-Mon"] - before
+        yield from _for_seconds(_GROWTH_SECONDS)
+        needed = ring["RfIdeal-Mon"] - ideal
+        moved = loop["Rf-Mon"] - before
         self.figures = {"circumference_um": _GROWTH_UM, "needed_hz": needed, "moved_hz": moved}
         say(f"The RF has taken over: it has moved by {moved:.1f} Hz of the {needed:.1f} Hz needed.")
 

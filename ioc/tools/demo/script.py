@@ -32,11 +32,24 @@ from symfb.hosting.network import free_ports, is_listening, private_repeater, re
 from symfb.hosting.process import STOP_SIGNALS
 from symfb.readers import load_ring
 
+if TYPE_CHECKING:
+    from ioc.tools.demo.acts import BpmFailure, PlaneView, RingGrowth
+
 _STOP_SECONDS = 3
+_POLL_SECONDS = 0.1
+_PATIENCE_SECONDS = 180  # The first start compiles.
+_OPEN_SAMPLES = 5
+_CLOSED_SAMPLES = 10
+_HINT_AFTER_SECONDS = 0.6
+_BAR_WIDTH = 18
+_BAR_DECADES = 3
+_LINE_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
 class Child:
+    """One of the processes that the demo has started."""
+
     name: str
     port: int
     process: subprocess.Popen[bytes]
@@ -49,7 +62,10 @@ class Child:
 
 @contextmanager
 def running(name: str, port: int, module: str, *arguments: str) -> Iterator[Child]:
-    """A child watches its standard input, which closes even if the demo is killed outright."""
+    """Run `python -m module` for the length of the block.
+
+    The child ends when its standard input closes, so even a killed demo leaves nothing behind.
+    """
     with subprocess.Popen(
         # -P: a folder here that is called ioc or tuning must not hide the package.
         [sys.executable, "-P", "-m", module, *arguments, "--quiet", "--exit-on-eof"],
@@ -69,19 +85,16 @@ def running(name: str, port: int, module: str, *arguments: str) -> Iterator[Chil
                 process.kill()
 
 
-_BAR = 18
-_BAR_DECADES = 3
-_LINE_SECONDS = 2.0
-
-
 class Reading(NamedTuple):
+    """One plane's state and rms orbit, and its rms before the loop was closed."""
+
     state: State
     rms: float
     rms_open: float
 
 
-class Screen:
-    """Every reading gets a line until the hint. Then a terminal has one line that is kept fresh."""
+class Console:
+    """The demo's output. After the hint, a terminal gets one line that is kept up to date."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
@@ -98,7 +111,8 @@ class Screen:
                 )
             )
         first = next(iter(designs.values()))
-        unit, rate = one_line(first.response.orbit_unit), first.loop.sample_hz
+        unit = one_line(first.response.orbit_unit)
+        rate = first.loop.sample_hz
         self._print(
             f"Starting the ring and the feedback IOC on loopback, at {rate:g} frames a "
             f"second.\n\nRms orbit{f' in {unit}' if unit else ''}; the bars are logarithmic."
@@ -142,6 +156,7 @@ Without EPICS base, caproto-get, caproto-put and caproto-monitor do the same.
 
 
 def conclusion(result: dict[str, dict[str, Any]]) -> str:
+    """Return the demo's last lines."""
     return "\n".join(
         one_line(
             f"{plane}: rms {figures['rms_open']:.3g} -> {figures['rms_closed']:.3g} "
@@ -157,34 +172,26 @@ def conclusion(result: dict[str, dict[str, Any]]) -> str:
 def _column(plane: str, reading: Reading) -> str:
     ratio = reading.rms / reading.rms_open
     height = 1 + math.log10(ratio) / _BAR_DECADES if 0 < ratio < math.inf else 0
-    bar = "#" * round(_BAR * min(height, 1))
+    bar = "#" * round(_BAR_WIDTH * min(height, 1))
     label = bar if reading.state is State.CLOSED else f"{reading.state} ".ljust(len(bar), "#")
-    return f"   {plane} {reading.rms:<10.3g}{label:<{_BAR}}"
+    return f"   {plane} {reading.rms:<10.3g}{label:<{_BAR_WIDTH}}"
 
 
-if TYPE_CHECKING:
-    from ioc.tools.demo.acts import Failure, Growth, PlaneView
+class Demo:
+    """Drives the running IOCs through their PVs, and gathers the result."""
 
-_POLL_SECONDS = 0.1
-_PATIENCE_SECONDS = 180  # The first start compiles.
-_OPEN_SAMPLES = 5
-_CLOSED_SAMPLES = 10
-_HINT_AFTER_SECONDS = 0.6
-
-
-class Watch:
-    def __init__(self, screen: Screen) -> None:
-        self._screen = screen
+    def __init__(self, console: Console) -> None:
+        self._console = console
         self._children: list[Child] = []
         self._views: dict[str, PlaneView] = {}
         self._open: dict[str, list[float]] = defaultdict(list)
         self._closed: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_CLOSED_SAMPLES))
         self._stopping = False
         self._panel: Child | None = None
-        self._acts: list[tuple[str, Failure | Growth]] = []  # each with its plane
+        self._acts: list[tuple[str, BpmFailure | RingGrowth]] = []  # each with its plane
 
     def stop(self, *_: object) -> None:
-        """A signal handler. It only sets a flag, so that it cannot cut the clean-up short."""
+        """Handle a signal. It only sets a flag, so that it cannot cut the clean-up short."""
         self._stopping = True
 
     def wait_until_serving(self, child: Child) -> None:
@@ -192,17 +199,17 @@ class Watch:
         self._wait_for(lambda: is_listening(child.port), f"{child.name} did not start")
 
     def end_with(self, panel: Child) -> None:
-        """Closing the window ends the demo."""
+        """End the demo when this panel's window is closed."""
         self._panel = panel
 
     def connect(self, designs: dict[str, Design], *, failure: bool) -> None:
         # Only now is the environment safe for pyepics.
-        from ioc.tools.demo.acts import Failure, Growth, PlaneView
+        from ioc.tools.demo.acts import BpmFailure, PlaneView, RingGrowth
 
         self._views = {plane: PlaneView(prefix(plane)) for plane in designs}
         if failure:
-            self._acts.append((plane := max(designs), Failure(plane, designs[plane])))
-        self._acts += [(plane, Growth()) for plane, design in designs.items() if design.rf]
+            self._acts.append((plane := max(designs), BpmFailure(plane, designs[plane])))
+        self._acts += [(plane, RingGrowth()) for plane, design in designs.items() if design.rf]
         self._wait_for(
             lambda: all(view.connected and view["Rate-Mon"] > 0 for view in self._views.values()),
             "no frames reached the feedback IOC",
@@ -219,13 +226,16 @@ class Watch:
             self._pause(_POLL_SECONDS)
             for plane, view in self._views.items():
                 self._open[plane].append(view["OrbitRms-Mon"])
-        self._screen.show(None, self._readings())
+        self._console.show(None, self._readings())
         for plane, view in self._views.items():
             self._wait_for(view.try_to_close, f"the {plane} loop would not close", _POLL_SECONDS)
 
     def follow(self, seconds: float, addresses: str) -> None:
-        started, elapsed, hinted = time.monotonic(), 0.0, False
-        plays = [(act.after_seconds, act.play(self._screen.say)) for _, act in self._acts]
+        """Show the orbit and play the acts, for so many seconds or until a signal comes."""
+        started = time.monotonic()
+        elapsed = 0.0
+        hinted = False
+        plays = [(act.after_seconds, act.play(self._console.say)) for _, act in self._acts]
         while elapsed < seconds and not self._stopping:
             self._pause(min(_POLL_SECONDS, seconds - elapsed))
             elapsed = time.monotonic() - started
@@ -233,16 +243,16 @@ class Watch:
                 if view.state is State.CLOSED:
                     self._closed[plane].append(view["OrbitRms-Mon"])
             if not hinted and elapsed >= min(seconds, _HINT_AFTER_SECONDS):
-                self._screen.hint(addresses, forever=seconds == math.inf)
+                self._console.hint(addresses, forever=seconds == math.inf)
                 hinted = True
             for start, play in plays:
                 if elapsed >= start:
                     next(play, None)
-            self._screen.show(elapsed, self._readings())
-        self._screen.finish()
+            self._console.show(elapsed, self._readings())
+        self._console.finish()
 
     def result(self) -> dict[str, dict[str, Any]]:
-        """`rms_closed` is the median over the last second in which the loop was closed."""
+        """Return each plane's figures. `rms_closed` is the median of its last closed second."""
         result: dict[str, dict[str, Any]] = {
             plane: {
                 "rms_open": statistics.median(self._open[plane]),
@@ -283,7 +293,9 @@ class Watch:
 
 
 def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> None:
-    port, screen = arguments.port, Screen(sys.stderr if arguments.json else sys.stdout)
+    """Tune, start both IOCs, close the loops, and print the result after `seconds`."""
+    port = arguments.port
+    console = Console(sys.stderr if arguments.json else sys.stdout)
     reading = reading_options(arguments)
     if arguments.panel:
         pydm_ui.check_can_show()
@@ -304,34 +316,34 @@ def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> N
     for name, value in reading.items():
         ring_options.append(f"--{name.replace('_', '-')}" + ("" if value is True else f"={value}"))
     ioc_options = ["--temporary"] if arguments.keep is None else []
-    watch = Watch(screen)
+    demo = Demo(console)
 
     with ExitStack() as stack:
         for number in STOP_SIGNALS:
-            stack.callback(signal.signal, number, signal.signal(number, watch.stop))
+            stack.callback(signal.signal, number, signal.signal(number, demo.stop))
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="symfb-demo-"))
         folder = _new_folder(arguments.keep) or Path(scratch)
         config = setup.write_config(designs, folder, udp, embedded=arguments.matrix is None)
-        screen.introduce(designs)
+        console.introduce(designs)
         network.overwrite_epics_settings(settings | stack.enter_context(private_repeater()))
         for child in (
             ("the simulated ring", ring_port, "symfb", "sim", *ring_options),
             ("the feedback IOC", port, "symfb", "ioc", str(config.absolute()), *ioc_options),
         ):
             # One after the other, because a client that finds nothing searches ever less often.
-            watch.wait_until_serving(stack.enter_context(running(*child)))
+            demo.wait_until_serving(stack.enter_context(running(*child)))
         if arguments.panel:
             screens = write_panels(load_config(config), config.parent, config.stem)
             panel = "the panel", port, pydm_ui.MODULE, str(screens["pydm"].absolute())
-            watch.end_with(stack.enter_context(running(*panel)))
+            demo.end_with(stack.enter_context(running(*panel)))
         else:
             shutil.rmtree(scratch)  # It has been read, so not even a kill need leave it behind.
-        stack.callback(watch.disconnect)
+        stack.callback(demo.disconnect)
         failure = not arguments.json if arguments.failure is None else arguments.failure
-        watch.connect(designs, failure=failure)
-        watch.close_loops()
-        watch.follow(seconds, settings["EPICS_CA_ADDR_LIST"])
-        result = watch.result()
+        demo.connect(designs, failure=failure)
+        demo.close_loops()
+        demo.follow(seconds, settings["EPICS_CA_ADDR_LIST"])
+        result = demo.result()
     for plane, design in designs.items():
         result[plane] |= {"symmetry": design.symmetry.name, "unit": design.response.orbit_unit}
     print_result(arguments, result, conclusion(result))

@@ -24,7 +24,7 @@ from tuning.tuner import tune
 LOOP = Loop(sample_hz=200, actuator_hz=50, bandwidth_hz=10, delay=1)
 PAPERS_LOOP = Loop(sample_hz=10_000, actuator_hz=700, bandwidth_hz=200, delay=8)
 
-_BENEATH = 5  # times less bandwidth for the slow correctors, with fast ones on top
+_SLOW_BANDWIDTH_RATIO = 5  # the fast correctors' bandwidth over the slow ones'
 _RF_BANDWIDTH_HZ = 0.3  # High, so that nobody has to wait for it.
 _LARGEST_ORBIT_MM = 5.0
 
@@ -34,7 +34,10 @@ def prefix(plane: str) -> str:
 
 
 def ring_options(loop: Loop, udp: int | None = None) -> list[str]:
-    """Datagrams take four ports from `udp` on: x's and y's frames, and then their kicks."""
+    """Return the options of `symfb sim` for this loop.
+
+    With `udp`, datagrams take four ports from there on: x's and y's frames, and then their kicks.
+    """
     options = [f"--sample-hz={loop.sample_hz}", f"--actuator-hz={loop.actuator_hz}"]
     addresses = [f"--frames-to={LOOPBACK}:{udp}", f"--kicks-at={LOOPBACK}:{udp + 2}"] if udp else []
     return [*options, f"--delay={loop.delay}", *addresses]
@@ -43,12 +46,14 @@ def ring_options(loop: Loop, udp: int | None = None) -> list[str]:
 def design_planes(
     ring: dict[str, Response], loop: Loop, *, rf: bool = False, fast: bool = False
 ) -> dict[str, Design]:
-    beneath = replace(loop, bandwidth_hz=loop.bandwidth_hz / _BENEATH)
+    """Tune each plane. `rf` adds an RF stage to x, and `fast` the embedded fast correctors."""
+    slow_loop = replace(loop, bandwidth_hz=loop.bandwidth_hz / _SLOW_BANDWIDTH_RATIO)
     designs = {}
     for plane, response in ring.items():
-        stage: dict[str, Any] = {"rf": "column", "rf_bandwidth_hz": _RF_BANDWIDTH_HZ}
-        stage = stage if rf and plane == "x" else {}
-        designs[plane] = tune(response, loop=beneath if fast else loop, **stage)
+        stage: dict[str, Any] = {}
+        if rf and plane == "x":
+            stage = {"rf": "column", "rf_bandwidth_hz": _RF_BANDWIDTH_HZ}
+        designs[plane] = tune(response, loop=slow_loop if fast else loop, **stage)
         if fast:
             array = embedded_response(plane, array="fast")
             designs[plane] = tune(array, loop=loop, over=designs[plane])
@@ -58,14 +63,22 @@ def design_planes(
 def write_config(
     designs: dict[str, Design], folder: Path, udp: int | None = None, *, embedded: bool = False
 ) -> Path:
-    """Only of the `embedded` ring are the devices' positions known."""
+    """Write the designs and a configuration for the simulated ring, and return the latter's path.
+
+    Args:
+        designs: By plane.
+        folder: It takes all the files.
+        udp: The first of the datagrams' ports, as for `ring_options`, or None to use PVs.
+        embedded: Whether it is the embedded ring, whose devices' positions are known.
+    """
     loop = next(iter(designs.values())).loop
     text = f"version = {VERSION}\n" + f"circumference = {CIRCUMFERENCE}\n" * embedded
     text += f"\n[link]\nsample_hz = {loop.sample_hz:g}\ndelay = {loop.delay}\n"
     text += '\n[beam]\ncurrent_pv = "RING:Current-Mon"\nmin_current = 10.0\n'
     for plane, design in designs.items():
         design.save(folder / f"{plane}.npz")
-        ring, source = f"RING:{plane.upper()}:", f'frame_pv = "RING:{plane.upper()}:Frame-Mon"'
+        ring = f"RING:{plane.upper()}:"
+        source = f'frame_pv = "RING:{plane.upper()}:Frame-Mon"'
         if udp:
             frames, kicks = (f"{LOOPBACK}:{udp + at + PLANES.index(plane)}" for at in (0, 2))
             source = f'frame_udp = "{frames}"\nkick_udp = "{kicks}"'
@@ -97,17 +110,18 @@ def _positions(design: Design) -> str:
 
 
 def _array(stage: Stage, stem: str, *, by_pv: bool) -> str:
+    max_kick = _max_kick(stage)
     kick_pv = f'kick_pv = "{stem}Kick-SP"\n' * by_pv
     return f"""\
 {kick_pv}readback_pv = "{stem}Kick-RB"
-max_kick = {(max_kick := _max_kick(stage)):.6g}
+max_kick = {max_kick:.6g}
 max_step = {max_kick / 20:.6g}
 follow_tolerance = {max_kick / 2000:.6g}
 """
 
 
 def _max_kick(stage: Stage) -> float:
-    """A round number with room for any orbit that one would try, in the matrix's own units."""
+    """Return a round limit with room for any orbit that one would try, in the matrix's unit."""
     gain = np.linalg.norm(stage.gain.matrix(), 2)
     needed = float(_LARGEST_ORBIT_MM * stage.response.millimetre * gain)
     decade = 10.0 ** math.floor(math.log10(needed))

@@ -30,12 +30,17 @@ from tuning.report.markup import tag
 from tuning.words import counted, duration, rounded, with_unit
 
 _TIME = "Seconds from the fault"
-_EITHER_SIDE, _NAMED, _LONGEST_NAME, _LISTED = 40, 3, 32, 5
+_EITHER_SIDE = 40
+_NAMED = 3
+_LONGEST_NAME = 32
+_LISTED = 5
 _SHADES = {State.OPEN: FAINT, State.HELD: "#ffe14d", State.TRIPPED: ALARM}
-_GAP_FRAMES, _ROOM_FOR_A_LEGEND = 10, 0.45
+_GAP_FRAMES = 10
+_ROOM_FOR_A_LEGEND = 0.45
 
 
 def post_mortem_page(record: PostMortem, story: Story, name: str) -> bytes:
+    """Return the HTML page of a post-mortem whose file has this `name`."""
     timed = [
         *((one.seconds, one.text) for one in story.events),
         (0, f"the fault: {record.header.fault}"),
@@ -70,7 +75,7 @@ def post_mortem_page(record: PostMortem, story: Story, name: str) -> bytes:
 
 
 def _changes(group: Group, frames: slice = slice(None)) -> Floats:
-    """From each device's first valid value. NaN for those that are not in use."""
+    """Return each device's change from its first valid value, or NaN if it is not in use."""
     values = group.values[frames]
     first = values[np.isfinite(values).argmax(axis=0), np.arange(values.shape[1])]
     changes: Floats = values - np.where(group.in_use, first, np.nan)
@@ -89,7 +94,9 @@ def _title(group: Group) -> str:
 
 
 def _against_time(record: PostMortem, first: Event | None, label: str, frames: slice) -> Axes:
-    axes, seconds, state = chart(_TIME, label), record.seconds[frames], record.state[frames]
+    axes = chart(_TIME, label)
+    seconds = record.seconds[frames]
+    state = record.state[frames]
     starts = np.flatnonzero(np.r_[True, state[1:] != state[:-1]])
     for start, end in zip(starts, [*starts[1:], -1], strict=True):
         if shade := _SHADES.get(state[start]):
@@ -104,7 +111,8 @@ def _mark(axes: Axes, first: Event | None) -> None:
 
 
 def _close_up(record: PostMortem, story: Story, near: slice, middle: int) -> Iterator[Element]:
-    seconds, first = record.seconds[near], story.first
+    seconds = record.seconds[near]
+    first = story.first
     for group in record.groups:
         changes = _changes(group, near)
         axes = _against_time(record, first, with_unit("Change", group.unit), near)
@@ -132,7 +140,8 @@ def _close_up(record: PostMortem, story: Story, near: slice, middle: int) -> Ite
 
 
 def _along_the_ring(record: PostMortem, middle: int, start: int) -> Element:
-    axes, bpms = chart("BPM", "Orbit less the reference, µm"), record.bpms
+    axes = chart("BPM", "Orbit less the reference, µm")
+    bpms = record.bpms
     colours = {start: DENSE, len(record.seconds) - 1: COLOURS[0], middle: ALARM}
     for frame, colour in sorted(colours.items()):
         orbit = np.where(bpms.in_use, bpms.values[frame] - record.reference, np.nan)
@@ -142,7 +151,8 @@ def _along_the_ring(record: PostMortem, middle: int, start: int) -> Element:
 
 
 def _whole(record: PostMortem, first: Event | None) -> Iterator[Element]:
-    bpms, whole = record.bpms, slice(None)
+    bpms = record.bpms
+    whole = slice(None)
     squares = (bpms.values - record.reference)[:, bpms.in_use] ** 2
     rms = np.sqrt(np.nansum(squares, axis=1) / np.maximum(np.isfinite(squares).sum(axis=1), 1))
     axes = _against_time(record, first, "Rms about the reference, µm", whole)
@@ -167,15 +177,17 @@ def _plot_thinned(axes: Axes, record: PostMortem, values: Floats) -> None:
 
 
 def _image(record: PostMortem, group: Group) -> Axes:
-    """Even in time, though frames may be missing."""
-    seconds, count = np.maximum.accumulate(record.seconds), len(group.in_use)
+    """Draw the changes of all devices on an even axis of time, with gaps for missing frames."""
+    seconds = np.maximum.accumulate(record.seconds)
+    count = len(group.in_use)
     times = np.linspace(seconds[0], seconds[-1], len(seconds))
     frames = np.searchsorted(seconds, times, side="right") - 1
     changes = _changes(group)[frames]
     changes[times - seconds[frames] > _GAP_FRAMES / record.header.sample_hz] = np.nan
     noun = group.noun if group.kind == "bpms" else "Corrector"
     axes = signed_image(changes.T, _TIME, noun, "Change", group.unit)
-    (image,), span = axes.images, max(float(np.ptp(seconds)), 1 / record.header.sample_hz)
+    (image,) = axes.images
+    span = max(float(np.ptp(seconds)), 1 / record.header.sample_hz)
     _, right, bottom, top = image.get_extent()
     end = seconds[0] + span * (right + 0.5) / len(seconds)
     image.set_extent((seconds[0], end, bottom + group.first, top + group.first))
@@ -187,7 +199,8 @@ def _image(record: PostMortem, group: Group) -> Axes:
 def _largest(record: PostMortem) -> Element:
     rows: list[list[str]] = []
     for group in record.groups:
-        changes, unit = _changes(group), f" {group.unit}".rstrip()
+        changes = _changes(group)
+        unit = f" {group.unit}".rstrip()
         rows.append([_title(group)])
         for column in np.argsort(-(peaks := _peaks(changes)))[:_LISTED].tolist():
             if peaks[column]:

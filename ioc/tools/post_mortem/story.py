@@ -15,26 +15,47 @@ from tuning.words import counted, duration, rounded
 
 LEAST_FRAMES = 16
 
-_BLOCKS, _EARLY_BLOCKS = 8, 3  # The median of these is usual, so one may hold a transient.
-_UNUSUAL = 5.0
-_LAG_RATIO, _LAGS_IN_A_RECORD = 4, 64
+_BLOCKS = 8
+_EARLY_BLOCKS = 3  # The usual change is the median of their peaks, so one may hold a transient.
+_UNUSUAL = 5.0  # times the usual change
+_LAG_RATIO = 4
+_LAGS_IN_A_RECORD = 64
 _LEAST_TOGGLES = 3
 _LOG_BY_CHANCE = math.log(1e-9)
+_MOST_EPISODES = 4
+_LEAST_CALM_FRAMES = 8
+_SUDDEN = 2.0  # times an unusual change
+_ALONE = 5.0  # times the next device's excess
+_GAP_FRAMES = 10
+_GAP_SECONDS = 0.05
+_BPM_ITSELF = "A real orbit shows at many BPMs, so suspect the BPM and not the beam."
+_FROM_OUTSIDE = "The readings moved before the setpoints did, so no setpoint started it."
+_GRADUAL = "It came on gradually, so the order says little, and no one device need be to blame."
+_FROM_WITHIN = (
+    "The setpoints moved before the readings did. Look for a new reference, limit or design in "
+    "the events, or for another program that writes them."
+)
 
 
 class Excess(NamedTuple):
-    """Each change over the most that is usual, in `one` frame and in `any` number. 1 is unusual."""
+    """Each device's change in each frame, as a multiple of the least that is unusual.
+
+    Attributes:
+        one: For the change over one frame.
+        any: The highest for a change over any number of frames.
+    """
 
     one: NDArray[np.float32]
     any: NDArray[np.float32]
 
 
 def longest_lag(frames: int) -> int:
+    """Return the most frames over which a change is taken, in a record of this length."""
     return max(1, frames // _LAGS_IN_A_RECORD)
 
 
 def _excess(values: Floats, counter: Floats, usual_frames: Mask, in_use: Mask) -> Excess:
-    """`usual_frames` are those to learn from."""
+    """Return one group's excess. What is usual is learnt from the first of the `usual_frames`."""
     one, most = np.zeros((2, *values.shape), np.float32)
     lag = 1
     while lag <= longest_lag(int(usual_frames.sum())) and len(values) >= LEAST_FRAMES:
@@ -58,14 +79,14 @@ def _excess(values: Floats, counter: Floats, usual_frames: Mask, in_use: Mask) -
 
 
 def _resolution(steps: NDArray[np.float32]) -> float:
-    """The smallest step, if it recurs: a coarse device may rest for long, and then toggle."""
+    """Return the smallest step, if it recurs: a coarse device may rest for long, then toggle."""
     least = float(steps.min(where=steps > 0, initial=np.inf))
     toggles = np.count_nonzero(((steps > 0) & (steps < 1.01 * least)).any(axis=1))
     return least if toggles >= _LEAST_TOGGLES else 0
 
 
 def frozen_from(values: Floats) -> NDArray[np.int_]:
-    """For each device, the first frame of a last repeated value that is no chance, or 0."""
+    """Return the frame from which each device repeats its value too long for chance, or 0."""
     changed = np.r_[np.ones((1, values.shape[1]), bool), values[1:] != values[:-1]]
     start = len(values) - 1 - changed[::-1].argmax(axis=0)
     chance = (start - changed.sum(axis=0) + 2) / (start + 2)  # of one repeat, before that
@@ -73,26 +94,21 @@ def frozen_from(values: Floats) -> NDArray[np.int_]:
 
 
 def invalid_from(values: Floats) -> NDArray[np.int_]:
-    """For each device, the frame in which it last turned NaN, or 0."""
+    """Return the frame in which each device last turned NaN, or 0."""
     bad = np.isnan(values)
     turned = np.r_[np.zeros((1, values.shape[1]), bool), bad[1:] & ~bad[:-1]]
     return np.where(turned.any(axis=0), len(values) - 1 - turned[::-1].argmax(axis=0), 0)
 
 
-_MOST_EPISODES, _LEAST_CALM_FRAMES = 4, 8
-_SUDDEN, _ALONE = 2.0, 5.0  # times what is unusual, and times the next device
-_GAP_FRAMES, _GAP_SECONDS = 10, 0.05
-_BPM_ITSELF = "A real orbit shows at many BPMs, so suspect the BPM and not the beam."
-_FROM_OUTSIDE = "The readings moved before the setpoints did, so no setpoint started it."
-_GRADUAL = "It came on gradually, so the order says little, and no one device need be to blame."
-_FROM_WITHIN = (
-    "The setpoints moved before the readings did. Look for a new reference, limit or design in "
-    "the events, or for another program that writes them."
-)
-
-
 class Event(NamedTuple):
-    """`columns` are in its `group`, the worst first. `meaning` holds if nothing came before it."""
+    """One thing that happened.
+
+    Attributes:
+        seconds: From the fault.
+        group: The kind of device that it happened to, if any.
+        columns: The devices within that group, the worst first.
+        meaning: What it suggests, if nothing came before it.
+    """
 
     frame: int
     seconds: float
@@ -114,7 +130,7 @@ class Event(NamedTuple):
 
 
 class Story(NamedTuple):
-    """`first` began the last stretch of trouble that came before the loop stopped."""
+    """The events in order, and the `first` of the last trouble before the loop stopped."""
 
     events: list[Event]
     first: Event | None
@@ -122,6 +138,7 @@ class Story(NamedTuple):
 
 
 def story_of(record: PostMortem) -> Story:
+    """Find what happened in a post-mortem, and say what came first."""
     frames = len(record.seconds)
     if not frames:
         return Story([], None, "No frame was recorded before the fault.")
@@ -134,15 +151,18 @@ def story_of(record: PostMortem) -> Story:
     marked = [one for one in (*_failures(record), *_gaps(record)) if one.frame >= since]
     marked += [one for one in states if one.frame == since]
     busy = np.any([(one.any > 1).any(axis=1) for one in excesses], axis=0)
-    busy[:since], busy[[one.frame for one in marked]] = False, True
+    busy[:since] = False
+    busy[[one.frame for one in marked]] = True
 
     calm = max(_LEAST_CALM_FRAMES, 2 * longest_lag(frames))
-    episodes = np.split(rows := np.flatnonzero(busy), np.flatnonzero(np.diff(rows) > calm) + 1)
+    rows = np.flatnonzero(busy)
+    episodes = np.split(rows, np.flatnonzero(np.diff(rows) > calm) + 1)
     stopped = int(np.flatnonzero(closed)[-1]) + 1 if closed.any() else frames
     before = [one for one in episodes if len(one) and one[0] <= stopped][-_MOST_EPISODES:]
+    after = [one for one in episodes if len(one) and one[0] > stopped][:1]
     moves = [
         event
-        for episode in (*before, *[one for one in episodes if len(one) and one[0] > stopped][:1])
+        for episode in (*before, *after)
         for group, excess in zip(record.groups, excesses, strict=True)
         for event in _first_move(record, group, excess, episode)
         if not any(_explains(one, event) for one in marked)
@@ -165,7 +185,7 @@ def story_of(record: PostMortem) -> Story:
 
 
 def _source(first: Event, moves: list[Event]) -> Iterator[str]:
-    """The loop answers a stray kick with the nearest corrector."""
+    """Point to the source of a stray kick, which the loop answers with the nearest corrector."""
     for one in moves if first.meaning is _FROM_OUTSIDE else ():
         answers = one.frame == first.frame and one.meaning is _FROM_WITHIN
         if answers and one.group and one.group.kind != "rf" and len(one.columns) == 1:
@@ -222,6 +242,7 @@ def _failures(record: PostMortem) -> Iterator[Event]:
 
 
 def _explains(failure: Event, move: Event) -> bool:
+    """Return whether a move is only the failed devices themselves."""
     same = failure.frame == move.frame and failure.group is move.group
     return same and {*move.columns} <= {*failure.columns}
 
@@ -229,6 +250,7 @@ def _explains(failure: Event, move: Event) -> bool:
 def _first_move(
     record: PostMortem, group: Group, excess: Excess, episode: NDArray[np.intp]
 ) -> Iterator[Event]:
+    """Yield a group's first unusual move within an episode's frames, if it has one."""
     for frame in episode[(excess.any[episode] > 1).any(axis=1)][:1]:
         sudden = excess.one[frame].max() > _SUDDEN
         shares = (excess.one if sudden else excess.any)[frame]
@@ -237,7 +259,8 @@ def _first_move(
         columns = columns[np.argsort(-(np.abs(step) if sudden else shares)[columns])]
         alone = len(shares) > 2 and shares.max() > _ALONE * np.partition(shares, -2)[-2]
         columns = columns[shares[columns].argmax()][None] if alone else columns
-        name, size = group.name(columns[0]), f"{rounded(step[columns[0]])} {group.unit}".strip()
+        name = group.name(columns[0])
+        size = f"{rounded(step[columns[0]])} {group.unit}".strip()
         many = counted(len(columns), group.noun)
         if not sudden:
             text = f"{name} began to move more than usual" + f", among {many}" * (len(columns) > 1)
