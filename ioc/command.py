@@ -7,6 +7,7 @@ and no magnet moves until a client asks for it.
 import argparse
 import sys
 
+from symfb.errors import InputError, RunError
 from symfb.hosting import network
 from symfb.hosting.process import add_process_arguments, set_up_process
 
@@ -27,6 +28,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     set_up_process(arguments)
+    try:
+        _serve(arguments)
+    except InputError as error:
+        # A service is restarted after exit status 1, and after a power cut the network may be late.
+        if network.may_come_up(error):
+            raise RunError(f"{error}; the network may not be up yet") from error
+        raise
+
+
+def _serve(arguments: argparse.Namespace) -> None:
     port = network.server_port(_PORT)
     network.prepare_server()
 

@@ -68,7 +68,11 @@ class Code(IntEnum):
         "{corrector} does not follow: it is set to {0:.{digits}g} and reads {1:.{digits}g}",
     )
     FOREIGN_SETPOINT = 121, "{corrector} was set to a value that this loop did not send"
-    SETPOINT_UNREADABLE = 122, "the setpoint of {corrector} cannot be read"
+    SETPOINT_UNREADABLE = (
+        122,
+        "the setpoint of {corrector} cannot be read, or is INVALID: if it has never been written "
+        "(UDF), write its true value once",
+    )
     NO_WRITE_ACCESS = 123, "there is no write access to {corrector}"
     PAST_KICK_LIMIT = 124, "{corrector} stands past the kick limit of {0:.{digits}g}"
     CORRECTOR_TAKEN_OUT = 125, "{corrector} was found faulty before the IOC's restart"

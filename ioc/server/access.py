@@ -8,11 +8,13 @@ import re
 import subprocess
 import sys
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
 from symfb.errors import InputError, about
 from symfb.files import decode_text, reading
+from symfb.hosting.network import ipv4_address
 
 WRITABLE = "WRITABLE"
 """The group of the records that take writes. All others are in DEFAULT, where nobody may write."""
@@ -24,7 +26,8 @@ _TOKEN = re.compile(r'"(?:\\.|[^"\\\n])*"|#.*|[(){},]|[^\s(){},"#]+')
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
 # In a process of its own, because the parser prints its complaints, and leaves its result in force.
 _PARSE = (
-    "import ctypes, sys; library = ctypes.CDLL(sys.argv[1]);"
+    "import ctypes, sys; from epicscorelibs.path import get_lib;"
+    "library = ctypes.CDLL(get_lib('Com'));"
     "status = library.asInitMem(sys.stdin.buffer.read(), None);"
     "library.errlogFlush(); sys.exit(bool(status))"
 )
@@ -40,12 +43,14 @@ class Rules(NamedTuple):
     anyone_reads: bool
 
 
-def rules(path: Path | None, library: str) -> Rules:
+def read_rules(path: Path | None) -> Rules:
     """Read the site's access file, and return the rules to serve with.
 
     Args:
         path: The site's file, or None to let anyone write.
-        library: The file of EPICS base's libCom, whose parser checks the syntax.
+
+    Raises:
+        InputError: The file is bad, or a rule for symfb names a host that is not known.
     """
     if path is None:
         return _narrowed(_FOR_ANYONE)
@@ -53,15 +58,17 @@ def rules(path: Path | None, library: str) -> Rules:
         with reading(path) as file:
             text = decode_text(file, _MOST_BYTES).replace("\N{NO-BREAK SPACE}", " ")
         with about(path):
-            _check(text, library)
+            _check(text)
             return _narrowed(text)
 
 
-def _check(text: str, library: str) -> None:
+def _check(text: str) -> None:
     """Refuse a file that base's parser complains of. After a warning, base would drop the rule."""
     if "\0" in text:
         raise InputError("is not text")
-    command = [sys.executable, "-I", "-S", "-c", _PARSE, library]
+    if not find_spec("epicscorelibs"):
+        raise InputError("only the extra softioc can read it: pip install softioc~=4.7.2")
+    command = [sys.executable, "-P", "-Wignore", "-c", _PARSE]
     done = subprocess.run(command, input=f"{text}\n".encode(), capture_output=True, check=False)
     said = _COLOURS.sub("", (done.stderr + done.stdout).decode(errors="replace")).strip()
     if done.returncode or said:
@@ -81,11 +88,30 @@ def _narrowed(text: str) -> Rules:
     reads = [item for item in body if item[0] != "RULE"]
     reads += (_rule(item, item[2], "READ") for item in granting)
     writes = [_rule(item, "0", "WRITE") for item in granting if _right(item) == "WRITE"]
-    made = [item for item in items if item[0] != "ASG"]
+    made = [item for item in items if item[0] not in ("ASG", "HAG")]
+    made += _host_groups(items, granting)
     for group, parts in (("DEFAULT", reads), (WRITABLE, reads + writes)):
         made += [[f"ASG({group}) {{"], *parts, ["}"]]
     anyone_reads = any("{" not in item and item[2].strip('"0') for item in granting)
     return Rules("".join(" ".join(item) + "\n" for item in made), anyone_reads)
+
+
+def _host_groups(items: list[Item], rules: list[Item]) -> Iterator[Item]:
+    """Yield the host groups that these rules use, and refuse a host that has no address.
+
+    EPICS base would only warn of such a host, and then lock it out.
+    """
+    conditions = (one for rule in rules for one in _items(rule[rule.index(")") + 2 : -1]))
+    used = {name for one in conditions if one[0] == "HAG" for name in _listed(one[2:-1])}
+    for item in items:
+        if item[0] == "HAG" and (name := item[2].strip('"')) in used:
+            for host in _listed(item[5:-1]):
+                ipv4_address(f"HAG({name})", host)
+            yield item
+
+
+def _listed(tokens: list[str]) -> list[str]:
+    return [token.strip('"') for token in tokens if token != ","]
 
 
 def _right(rule: Item) -> str:

@@ -22,9 +22,8 @@ from typing import Any
 
 from epicscorelibs.path import get_lib
 
-COM_FILE = get_lib("Com")
 CA_FILE = get_lib("ca")
-com, core = (ctypes.CDLL(file, ctypes.RTLD_GLOBAL) for file in (COM_FILE, get_lib("dbCore")))
+com, core = (ctypes.CDLL(get_lib(name), ctypes.RTLD_GLOBAL) for name in ("Com", "dbCore"))
 
 VALUE_EVENT = 1
 NOTIFY_OK, NOTIFY_ERROR = 0, 2

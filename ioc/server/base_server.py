@@ -40,7 +40,6 @@ from ioc.server import base_library as library
 from ioc.server.access import WRITABLE
 from ioc.server.base_library import (
     CA_FILE,
-    COM_FILE,
     VALUE_EVENT,
     Address,
     RecordSupport,
@@ -83,7 +82,7 @@ class BaseServer:
 
     def __init__(self, access_file: Path | None, stats_name: str) -> None:
         os.environ["PYEPICS_LIBCA"] = CA_FILE
-        self._rules = access.rules(access_file, COM_FILE)
+        self._rules = access.read_rules(access_file)
         self._who = f"as {access_file} allows" if access_file else "for anyone to write"
         self._stats_name = _short_enough(stats_name, _LONGEST_STATS_NAME)
         self._channels: list[BaseChannel] = []

@@ -11,6 +11,7 @@ import numpy as np
 
 from ioc.config import Config, PlaneConfig
 from ioc.controls import Controls
+from ioc.libca import load_libca
 from ioc.link.links import Links
 from ioc.link.rivals import claimed_prefixes, refuse_if_served
 from ioc.plane import Plane
@@ -36,6 +37,7 @@ async def run_ioc(config: Config, port: int, *, fresh: bool = False) -> None:
         fresh: Whether to set the saved settings aside.
     """
     server = chosen_server(config)
+    load_libca()
     prefixes = [plane.prefix for plane in config.planes.values()]
     async with AsyncExitStack() as stack:
         stack.enter_context(claimed(config.state))

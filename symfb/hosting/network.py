@@ -3,6 +3,7 @@
 EPICS libraries read their variables as they load, so set them before any is imported.
 """
 
+import errno
 import os
 import socket
 import struct
@@ -117,8 +118,8 @@ def addresses_in(variable: str) -> list[str]:
     for word in os.environ.get(variable, "").split():
         try:
             addresses.append(socket.gethostbyname(word.partition(":")[0]))
-        except (OSError, UnicodeError):
-            raise InputError(f"{variable} has {word!r}, which is no host that is known") from None
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"{variable} has {word!r}, which is no host that is known") from error
     return list(dict.fromkeys(addresses))
 
 
@@ -152,6 +153,13 @@ def ipv4_address(setting: str, host: str) -> str:
         return socket.gethostbyname(host)
     except (OSError, UnicodeError) as error:
         raise SettingError(setting, f"names {host!r}, which has no IPv4 address") from error
+
+
+def may_come_up(error: BaseException | None) -> bool:
+    """Return whether an error was caused by an interface or a name server that may yet come up."""
+    if isinstance(error, OSError):
+        return isinstance(error, socket.gaierror) or error.errno == errno.EADDRNOTAVAIL
+    return error is not None and may_come_up(error.__cause__)
 
 
 def is_free(port: int) -> bool:

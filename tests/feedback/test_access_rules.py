@@ -1,8 +1,8 @@
 """Access security files, read with EPICS base's own parser."""
 
 import codecs
+import socket
 from importlib.util import find_spec
-from pathlib import Path
 
 import pytest
 
@@ -22,16 +22,14 @@ ASG("DEFAULT") {
 
 @pytest.fixture
 def rules(tmp_path):
-    """The package is not imported, because pyepics would then take its libca."""
-    if not (package := find_spec("epicscorelibs")):
+    if not find_spec("epicscorelibs"):
         pytest.skip("the extra softioc is not installed")
-    library = Path(package.origin).with_name("lib") / "libCom.so"
 
     def rules(content):
         path = tmp_path / "site.acf"
         if content is not None:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return access.rules(path, str(library))
+        return access.read_rules(path)
 
     return rules
 
@@ -76,3 +74,24 @@ def test_a_file_reads_alike_however_it_was_saved(rules):
 def test_a_bad_file_is_refused_with_the_cause(rules, content, cause):
     with pytest.raises(InputError, match=f"site.acf: .*?{cause}"):
         rules(content)
+
+
+def test_an_unknown_host_is_refused_unless_only_other_iocs_use_it(rules, one_known_host):
+    site = (
+        'HAG(room) { console1 } HAG("hall") { "consoel2" }\n'
+        "ASG(RF) { RULE(1, WRITE) { HAG(hall) } }\n"
+        "ASG(SYMFB) { RULE(1, READ) RULE(1, WRITE) { HAG(room) } }\n"
+    )
+    assert "HAG(room){console1}ASG" in "".join(rules(site).text.split())
+    with pytest.raises(InputError, match=r"site.acf: HAG\(hall\) names 'consoel2'"):
+        rules(site.replace("{ HAG(room) }", "{ HAG(room, hall) }"))
+
+
+@pytest.fixture
+def one_known_host(monkeypatch):
+    def look_up(host):
+        if host != "console1":
+            raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
+        return "127.0.0.1"
+
+    monkeypatch.setattr(socket, "gethostbyname", look_up)

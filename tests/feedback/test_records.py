@@ -119,10 +119,16 @@ def test_the_request_files_leave_out_whatever_moves_a_magnet(config, cli, tmp_pa
     }
     assert {name for name in archived if PVS[name].writable} == set(restored)
     assert {"LoopState-Sts", "Orbit-Mon", "Kick-Mon", "RefOrbit-RB", "Fault-Mon"} <= set(archived)
-    channels = ElementTree.parse(result["files"]["archive_engine"]).findall(
-        "group/channel[monitor]"
-    )
+    channels = ElementTree.parse(result["files"]["archive_engine"]).findall("group/channel")
     assert [one.findtext("name") for one in channels] == [f"SR{{FB}}<X>{pv}" for pv in archived]
+    # Phoebus's engine writes every 30 s, from a buffer of 2 × 30 s / period. PVs update at 10 Hz.
+    monitored = {}
+    for name, channel in zip(archived, channels, strict=True):
+        period = float(channel.findtext("period"))
+        monitored[name] = channel.find("scan") is None
+        assert (channel.find("monitor") is not None) == monitored[name]
+        assert 30 / (0.1 if monitored[name] else period) <= 2 * 30 / period
+    assert [monitored[name] for name in ("Orbit-Mon", "LoopState-Sts", "KickLimit-RB")] == [0, 1, 1]
 
 
 def test_the_list_says_what_each_pv_is(config, cli):

@@ -105,6 +105,39 @@ def test_the_check_finds_wrong_units_names_and_limits(soft_ioc, start, config, c
     assert found["warnings"] == ["read_only is true, so the loops cannot be closed"]
 
 
+@pytest.mark.long
+def test_setpoints_that_ignore_writes_or_were_never_written_are_named(
+    start_soft_ioc, commissioned, programs, client
+):
+    """EPICS base itself shows which of them ignore a write."""
+    more = (
+        {"OMSL": "closed_loop", "DOL": "SR:Ramp"},
+        {"OMSL": "closed_loop", "OUT": "SR:Supply1 PP"},
+        {"OUT": "SR:Supply2 PP"},
+    )
+    text = database(waveform=False).replace('field(VAL, "0") field(PINI, "YES")', "")
+    text += "".join(record("ao", f"SR:C{index}:SP", **own) for index, own in enumerate(more))
+    text += "".join(record("ao", f"SR:{name}", VAL=0) for name in ("Ramp", "Supply1", "Supply2"))
+    start_soft_ioc(text)
+    programs.ioc(commissioned)
+    assert "(UDF), write its true value" in client.refusal(X, "LoopState-Sel", 1)
+    problems = " ".join(check(programs.start, commissioned)[0]["problems"])
+    assert "SR:C0:SP, SR:C1:SP, SR:C2:SP: each has never been written (UDF)" in problems
+
+    for index in range(3):
+        client.put(f"SR:C{index}:SP", 1)
+    client.put("SR:C2:SP.DISS", "NO_ALARM")
+    client.put("SR:C2:SP.DISA", 1)
+    for index in range(3):
+        client.put(f"SR:C{index}:SP", 2)
+    assert [client.get(f"SR:{name}") for name in ("C0:SP", "Supply1", "Supply2")] == [0, 2, 1]
+    problems = check(programs.start, commissioned)[0]["problems"]
+    ignoring = [one for one in problems if "ignores writes" in one]
+    assert [one.split()[1] for one in ignoring] == ["SR:C0:SP", "SR:C2:SP"]
+    assert "OMSL" in ignoring[0]
+    assert "disabled" in ignoring[1]
+
+
 def test_the_loop_closes_on_scalar_pvs_and_heeds_their_alarms(
     soft_ioc, commissioned, programs, client
 ):

@@ -10,7 +10,8 @@ from ioc.server.records import Record, records_of
 from symfb.cli.output import table
 from symfb.files import write_files
 
-_ARCHIVE_SECONDS = 0.1, 1.0  # the shortest time between the samples of a state, and of the rest
+_UPDATE_SECONDS = 0.1  # between the updates of a PV that keeps changing
+_SCAN_SECONDS = 1.0
 
 
 def all_records(config: Config) -> list[Record]:
@@ -77,14 +78,20 @@ def _names(records: Sequence[Record]) -> bytes:
 
 
 def _engine_configuration(records: Sequence[Record]) -> bytes:
+    """Return an archive engine's file: readings are scanned, and states and settings monitored.
+
+    A monitor's period is no rate limit. The engine sizes a buffer with it, which drops the oldest
+    samples of a PV that updates more often.
+    """
     root = ElementTree.Element("engineconfig")
     group = ElementTree.SubElement(root, "group")
     ElementTree.SubElement(group, "name").text = "symfb"
     for record in records:
         channel = ElementTree.SubElement(group, "channel")
-        seconds = _ARCHIVE_SECONDS[record.element == "DOUBLE"]
+        is_scanned = record.element == "DOUBLE" and record.pv.name.endswith("-Mon")
+        seconds = _SCAN_SECONDS if is_scanned else _UPDATE_SECONDS
         ElementTree.SubElement(channel, "name").text = record.name
         ElementTree.SubElement(channel, "period").text = f"{seconds:g}"
-        ElementTree.SubElement(channel, "monitor")
+        ElementTree.SubElement(channel, "scan" if is_scanned else "monitor")
     ElementTree.indent(root)
     return bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True)) + b"\n"

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
 from ioc.config import load_config
+from ioc.libca import load_libca
 from ioc.panels import pydm_ui
 from ioc.panels.layout import write_panels
 from ioc.supervisor.states import State
@@ -326,6 +327,7 @@ def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> N
         config = setup.write_config(designs, folder, udp, embedded=arguments.matrix is None)
         console.introduce(designs)
         network.overwrite_epics_settings(settings | stack.enter_context(private_repeater()))
+        load_libca()
         for child in (
             ("the simulated ring", ring_port, "symfb", "sim", *ring_options),
             ("the feedback IOC", port, "symfb", "ioc", str(config.absolute()), *ioc_options),
