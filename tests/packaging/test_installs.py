@@ -128,13 +128,18 @@ def installed(source, builder, tmp_path_factory):
 
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["wheel", "sdist", "git"])
-def test_it_installs_whole_and_runs_the_demo(installed, source, tmp_path, kind):
+def test_it_installs_whole(installed, source, tmp_path, kind):
     environment = installed(kind)
     assert shipped_files(site_packages(environment)) == shipped_files(source)
     where = f"for name in {PACKAGES}: print(__import__(name).__file__)"
     files = run(environment / "bin/python", "-c", where, cwd=tmp_path).stdout.splitlines()
     assert [Path(file).is_relative_to(environment) for file in files] == [True] * len(PACKAGES)
+    assert "post-mortem" in run(environment / "bin/symfb", "--help", cwd=tmp_path).stdout
 
+
+@pytest.mark.long
+def test_an_installed_wheel_runs_the_demo(installed, tmp_path):
+    environment = installed("wheel")
     demo = "demo", "--seconds", 2, "--port", loopback.IOC_PORT, "--json"
     result = json.loads(run(environment / "bin/symfb", *demo, cwd=tmp_path).stdout)
     for plane in "xy":

@@ -9,31 +9,20 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from programs import PATIENT, SERVERS, Programs, wait_until_serving
+from programs import PATIENT, Programs, wait_until_serving
 from raw_client import RawClient
 
 import loopback
 import tuning
 from harness import LOOP, Client, X
 from ioc.tools.demo.setup import write_config
-from lengths import long_except
 from symfb import embedded_response
-
-# SYMFB_TEST_SERVER=softioc runs every test on EPICS base. These always run on both servers.
-ON_BOTH_SERVERS = (
-    "test_an_operator_closes_the_loop_and_watches_the_orbit_shrink",
-    "test_a_refused_write_changes_nothing_and_says_why",
-)
-
-
-def pytest_generate_tests(metafunc):
-    if metafunc.function.__name__ in ON_BOTH_SERVERS:
-        metafunc.parametrize("server", long_except(SERVERS, "caproto"))
 
 
 @pytest.fixture
 def server():
-    return os.environ.get("SYMFB_TEST_SERVER", "caproto")
+    """A test that is marked `on_both_servers` runs on EPICS base too."""
+    return "caproto"
 
 
 @pytest.fixture

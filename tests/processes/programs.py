@@ -8,12 +8,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
+import pytest
 
 import loopback
 from harness import PATIENCE, wait_for
+from lengths import long_except
 from symfb.hosting.network import is_free, is_listening
 
-SERVERS = ("caproto", "softioc")
+on_both_servers = pytest.mark.parametrize("server", long_except(["caproto", "softioc"], "caproto"))
 
 # So a test has time to look at a hold, and a stall of the machine trips nothing.
 PATIENT = dict.fromkeys(("hold_seconds", "saturation_seconds", "follow_seconds"), PATIENCE)

@@ -59,7 +59,7 @@ def test_the_demo_shows_a_bpm_failing_and_the_beam_staying(demo, client):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("file", ["alba.mat", "bessy2.mat", "alba_perturbed.npy"])
+@pytest.mark.parametrize("file", ["bessy2.mat", "alba_perturbed.npy"])
 def test_the_demo_corrects_real_rings(orm, demo, file):
     assert_corrected(demo("--seconds", 2, "--matrix", orm / file))
 

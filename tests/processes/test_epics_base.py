@@ -3,6 +3,7 @@
 import subprocess
 
 import pytest
+from programs import on_both_servers
 
 from harness import X, wait_for
 from ioc.pvs import PVS
@@ -14,6 +15,7 @@ def tool(run_tool, start_iocs):
     return run_tool
 
 
+@on_both_servers
 def test_an_operator_closes_the_loop_and_watches_the_orbit_shrink(tool, epics_base):
     command = [epics_base / "camonitor", "-w", "10", "-t", "n", f"{X}OrbitRms-Mon"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as monitor:
@@ -34,6 +36,7 @@ def test_an_operator_closes_the_loop_and_watches_the_orbit_shrink(tool, epics_ba
 
 
 @pytest.mark.long
+@on_both_servers
 def test_every_pv_reads_with_its_description_and_unit(tool):
     descriptions = tool("caget", "-t", *(f"{X}{pv.name}.DESC" for pv in PVS.values()))
     assert descriptions.splitlines() == [pv.description for pv in PVS.values()]
@@ -46,6 +49,7 @@ def test_every_pv_reads_with_its_description_and_unit(tool):
 
 
 @pytest.mark.long
+@on_both_servers
 def test_a_mistyped_caput_fails_and_the_reason_can_be_read(tool):
     for name, value, cause in (
         ("Bandwidth-SP", "fast", "fast is not a number"),

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from programs import PATIENT
+from programs import PATIENT, on_both_servers
 
 import loopback
 import tuning
@@ -43,6 +43,7 @@ def true_rms(client):
     return np.sqrt(np.mean(client.get("RING:X:Beam-Mon") ** 2))
 
 
+@on_both_servers
 def test_everything_works_over_datagrams(start_ring, programs, client):
     ioc = programs.ioc(start_ring(link="cpu = 60000"))
     client.wait_for_text(f"{X}Status-Mon", "ready")

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from programs import on_both_servers
 
 import oracles
 import tuning
@@ -97,6 +98,7 @@ def test_a_stored_design_that_hides_a_resonance_runs_with_a_warning(programs, co
 
 
 @pytest.mark.long
+@on_both_servers
 def test_the_correctors_are_restored_however_it_ends(iocs, client):
     for name, cause in ((f"{X}MeasureAbort-Cmd", "operator"), ("RING:BeamLoss-Cmd", "beam")):
         kick_and_stay(client)

@@ -6,12 +6,13 @@ import numpy as np
 import psutil
 import pytest
 from numpy.testing import assert_array_equal
-from programs import ended
+from programs import ended, on_both_servers
 
 from harness import X, wait_for
 
 
 @pytest.mark.long
+@on_both_servers
 def test_a_frozen_ring_holds_the_loop_and_then_trips_it(start_closed, client):
     iocs = start_closed(hold_seconds=2)
     ring, ioc = iocs.ring, iocs.ioc
@@ -62,7 +63,10 @@ def test_a_feedback_that_was_frozen_for_long_does_not_steer_again(start_closed, 
     assert np.abs(client.get("RING:X:Kick-SP") - held).max() < np.abs(held).max() / 10
 
 
-@pytest.mark.parametrize("stop", ["SIGKILL", pytest.param("SIGTERM", marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    ("server", "stop"),
+    [("caproto", "SIGKILL"), pytest.param("softioc", "SIGTERM", marks=pytest.mark.long)],
+)
 def test_a_restarted_feedback_has_its_settings_and_moves_nothing(
     start_closed, programs, client, stop
 ):

@@ -4,7 +4,7 @@ import numpy as np
 import psutil
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from programs import ended
+from programs import ended, on_both_servers
 
 from harness import X, wait_for
 
@@ -33,6 +33,7 @@ def tuning_process(ioc, client):
     return lambda: wait_for(children)[0]
 
 
+@on_both_servers
 def test_a_candidate_is_shown_applied_with_no_bump_and_undone(programs, client):
     with programs.tuning_held():
         tune(client, "dense")

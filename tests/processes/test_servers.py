@@ -12,7 +12,7 @@ import caproto
 import numpy as np
 import psutil
 import pytest
-from programs import SERVERS
+from programs import on_both_servers
 
 import loopback
 import symfb
@@ -45,7 +45,7 @@ def check_the_orbits_time(ioc, ring):
     assert wait_for(lag) == [pytest.approx(0, abs=5e-5)]
 
 
-@pytest.mark.parametrize("server", SERVERS)
+@on_both_servers
 def test_each_write_is_logged_and_each_pv_is_there(start_iocs, connect, run_tool, client, cli):
     names = ('$(P)"\\', *map(str, range(1, 88)))
     response = replace(symfb.embedded_response("x"), bpm_names=names)
@@ -87,7 +87,7 @@ def test_each_write_is_logged_and_each_pv_is_there(start_iocs, connect, run_tool
     assert ioc.wait(60) == 0
 
 
-@pytest.mark.parametrize("server", SERVERS)
+@on_both_servers
 def test_open_overtakes_a_close_that_waits_and_a_waiting_client_may_leave(
     programs, start_iocs, connect, client
 ):

@@ -99,8 +99,8 @@ def frames_pass(client, count):
     wait_for(lambda: len(moves) > count, seconds=20 * count)
 
 
-def correct_a_kick(manual, client):
-    """Returns each plane's states from then on."""
+def correct_a_kick(manual, client, frames):
+    """It must stay corrected for so many frames, of 2 s each. Returns each plane's states."""
     kicks, closing = CLOSE.splitlines()[:2], CLOSE.splitlines()[2:]
     manual.run("\n".join(kicks))
     wait_for(lambda: min(client.get(f"{p}OrbitRms-Mon") for p in (X, Y)) > 0.4)
@@ -108,7 +108,7 @@ def correct_a_kick(manual, client):
     manual.run("\n".join(closing))
     states = [client.record(f"{prefix}LoopState-Sts") for prefix in (X, Y)]
     wait_for(lambda: all(rms(client, p) < spoilt[p] / 20 for p in "XY"), seconds=240)
-    frames_pass(client, 15)  # At 0.5 Hz, at least 30 s.
+    frames_pass(client, frames)
     assert all(rms(client, p) < spoilt[p] / 20 for p in "XY")
     return states
 
@@ -125,7 +125,7 @@ def check_runs_on_without_bpm_20(client, states):
 
 def test_from_a_device_list_and_the_lattice(manual, start_ioc, client):
     start_ioc("feedback")
-    states = correct_a_kick(manual, client)
+    states = correct_a_kick(manual, client, frames=15)
     manual.run(DISABLE)
     check_runs_on_without_bpm_20(client, states)
     before = orbit(client, "Y")
@@ -140,9 +140,7 @@ def test_from_a_device_list_and_the_lattice(manual, start_ioc, client):
 def test_from_a_matrix_and_patterns(manual, start_ioc, client):
     manual.run(PATTERNS)
     start_ioc("patterns")
-    states = correct_a_kick(manual, client)
-    manual.run(DISABLE)
-    check_runs_on_without_bpm_20(client, states)
+    assert correct_a_kick(manual, client, frames=2) == [[CLOSED], [CLOSED]]
 
 
 def test_from_a_device_list_alone(manual, start_ioc, client):

@@ -6,6 +6,7 @@ import caproto
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from programs import on_both_servers
 
 import loopback
 from harness import X, wait_for
@@ -47,6 +48,7 @@ def bad_values(pv):
     return [*common, 1, np.ones(87), np.ones(89), *one_bad, *flags]
 
 
+@on_both_servers
 def test_a_refused_write_changes_nothing_and_says_why(client, connect):
     raw = connect()
     for name in (*(pv.name for pv in WRITABLE), "BpmEnable3-Sel"):
@@ -61,6 +63,7 @@ def test_a_refused_write_changes_nothing_and_says_why(client, connect):
 
 
 @pytest.mark.long
+@on_both_servers
 def test_no_client_can_write_a_readback_or_widen_a_limit(client, connect):
     raw = connect()
     names = [pv.name for pv in PVS.values() if not pv.writable] + ["KickLimit-SP.DRVH"]
