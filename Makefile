@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses 2
 
-.PHONY: demo test test-long test-thorough lint bench install virtac
+.PHONY: demo test test-long lint bench install virtac
 
 demo: install
 	$(BIN)/symfb demo $(ARGS)
@@ -13,11 +13,7 @@ test: $(VENV)/.test
 	$(PYTEST) --dist worksteal -m "not long" $(ARGS)
 
 test-long: $(VENV)/.test
-	$(PYTEST) --dist loadgroup -m "long and not thorough" $(ARGS)
-
-test-thorough: $(VENV)/.test $(VENV)/.softioc
-	$(PYTEST) --dist loadgroup -m thorough $(ARGS)
-	SYMFB_TEST_SERVER=softioc $(PYTEST) --dist loadgroup tests/processes $(ARGS)
+	$(PYTEST) --dist loadgroup -m long $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check --no-cache .
@@ -49,7 +45,7 @@ $(VENV)/.installed: setup.cfg | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.at $(VENV)/.softioc: $(VENV)/.%: setup.cfg | $(BIN)/pip
+$(VENV)/.test $(VENV)/.lint $(VENV)/.at: $(VENV)/.%: setup.cfg | $(BIN)/pip
 	@echo 'Installing the libraries, which takes a minute or two the first time.'
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@ $(VENV)/.installed

@@ -11,7 +11,6 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import loopback
-from lengths import THOROUGH
 from symfb.cli.main import main
 from symfb.hosting.network import private_repeater
 
@@ -109,8 +108,3 @@ def cli(capsys):
             return err
 
     return Cli()
-
-
-def pytest_itemcollected(item):
-    if any(part in item.nodeid for part in THOROUGH):
-        item.add_marker("thorough")
