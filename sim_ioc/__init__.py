@@ -1,4 +1,4 @@
-"""The simulated ring: a model with no I/O, and the IOC that serves it."""
+"""The simulated ring: a compiled model with no I/O, and the IOC that serves it."""
 
 from typing import TYPE_CHECKING
 
@@ -9,6 +9,6 @@ from symfb.lazy import lazy_exports
 __all__ = ["Faults", "Ring", "RingSettings"]
 
 if TYPE_CHECKING:
-    from sim_ioc.model import Ring
+    from sim_ioc.ring import Ring
 else:
-    __getattr__, __dir__ = lazy_exports(__name__, Ring="model")
+    __getattr__, __dir__ = lazy_exports(__name__, Ring="ring")

@@ -2,16 +2,15 @@
 
 Each plane has the waveforms Frame-Mon, a counter and then the BPMs, and Kick-SP, and PVs that make
 faults. A fast array adds FastKick-SP, and a dispersion Rf-SP. The embedded ring has both. With
---frames-to and --kicks-at, frames and kicks are datagrams, and the ring is compiled for 10 kHz and
-more. It stays on loopback unless --site-network is given.
+--frames-to and --kicks-at, frames and kicks are datagrams, for 10 kHz and more. It
+stays on loopback unless --site-network is given.
 """
 
 import argparse
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from sim_ioc.settings import RingSettings
-from sim_ioc.wire.settings import ALL, FORMATS, WireSettings, address, stages
+from sim_ioc.settings import ALL, FORMATS, DatagramSettings, RingSettings, address, stages
 from symfb import checks
 from symfb.cli.flags import add_number
 from symfb.cli.reading import add_reading_arguments, print_notes, reading_options
@@ -21,7 +20,7 @@ from symfb.hosting.network import require_free
 from symfb.hosting.process import add_process_arguments, set_up_process
 
 if TYPE_CHECKING:
-    from sim_ioc.model import Ring
+    from sim_ioc.ring import Ring
 
 EXAMPLE = "symfb sim --matrix ring.mat --sample-hz 200 --delay 1"
 
@@ -30,7 +29,7 @@ _PRIORITY = 50
 _SETTINGS = {
     "sample_hz": "frames per second",
     "actuator_hz": "the correctors' corner frequency",
-    "delay": "samples of delay; 0 if a kick shows in the very next frame",
+    "delay": "frames of delay, whole or not; 0 if a kick shows in the very next frame",
     "static_mm": "rms static orbit error",
     "drift_mm": "rms drift",
     "vibration_mm": "rms of all vibration lines together",
@@ -45,10 +44,10 @@ _SETTINGS = {
     "tide_seconds": "that tide's period",
 }
 _LIKE_THE_MAIN_ARRAY = {
-    "fast_actuator_hz": (float, "the fast correctors' corner frequency (default: --actuator-hz)"),
-    "fast_delay": (int, "their samples of delay (default: --delay)"),
-    "rf_actuator_hz": (float, "the RF's corner frequency (default: --actuator-hz)"),
-    "rf_delay": (int, "its samples of delay (default: --delay)"),
+    "fast_actuator_hz": "the fast correctors' corner frequency (default: --actuator-hz)",
+    "fast_delay": "their samples of delay (default: --delay)",
+    "rf_actuator_hz": "the RF's corner frequency (default: --actuator-hz)",
+    "rf_delay": "its samples of delay (default: --delay)",
 }
 
 
@@ -57,6 +56,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--matrix", metavar="FILE", help="the true response (default: the embedded ring)")
     add("--fast", metavar="FILE", help="the response of a second, fast array on the same BPMs")
     add("--rf", metavar="FILE|column", help="the dispersion, or the matrix's own RF column")
+    add(
+        "--design",
+        action="append",
+        metavar="FILE",
+        help="simulate a design's own matrices, rate and correctors' dynamics; once for each plane",
+    )
     add("--prefix", default="RING:", help="default: %(default)s")
     add("--port", type=int, help=f"default: EPICS_CA_SERVER_PORT, or {_PORT}")
     add("--lock-step", action="store_true", help="make a frame for each write to Kick-SP, only")
@@ -64,8 +69,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--site-network", action="store_true", help="leave loopback, and obey the EPICS variables")
     for name, text in _SETTINGS.items():
         add_number(add, name, getattr(RingSettings, name), text)
-    for name, (kind, text) in _LIKE_THE_MAIN_ARRAY.items():
-        add(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=text)
+    for name, text in _LIKE_THE_MAIN_ARRAY.items():
+        add(f"--{name.replace('_', '-')}", type=float, metavar="N", help=text)
     add = parser.add_argument_group("datagrams").add_argument
     add("--frames-to", metavar="HOST:PORT", help="where x's frames go; y's go to the next port")
     add("--kicks-at", metavar="HOST:PORT", help="where x's kicks come in; y's at the next port")
@@ -89,7 +94,7 @@ def run(arguments: argparse.Namespace) -> None:
     names = *_SETTINGS, *_LIKE_THE_MAIN_ARRAY
     settings = RingSettings(**{name: getattr(arguments, name) for name in names})
     checks.pv_name("prefix", arguments.prefix)
-    wire = _wire_settings(arguments)
+    datagrams = _datagram_settings(arguments)
     port = network.server_port(_PORT) if arguments.port is None else arguments.port
     require_free(port)
     if not arguments.site_network:
@@ -101,23 +106,21 @@ def run(arguments: argparse.Namespace) -> None:
 
     import asyncio
 
-    from sim_ioc.clock import event_loop
-    from sim_ioc.server import run_compiled, run_rings
+    from sim_ioc.datagrams import Sender
+    from sim_ioc.server import event_loop, serve_channels, serve_datagrams
 
-    rings = _rings(arguments, settings)
+    rings = (_rings_of_designs if arguments.design else _rings)(arguments, settings)
     lock_step = arguments.lock_step_on or ("slow" if arguments.lock_step else None)
     if lock_step == "fast" and not any(ring.fast for ring in rings.values()):
         raise SettingError("lock_step_on", "fast needs a fast array: give --fast")
     with asyncio.Runner(loop_factory=event_loop) as runner:
-        if wire:
-            from sim_ioc.wire.ring import CompiledRing
-
-            runner.run(run_compiled(CompiledRing(rings, wire), arguments.prefix, port))
+        if datagrams:
+            runner.run(serve_datagrams(Sender(rings, datagrams), arguments.prefix, port))
         else:
-            runner.run(run_rings(rings, arguments.prefix, port, lock_step=lock_step))
+            runner.run(serve_channels(rings, arguments.prefix, port, lock_step=lock_step))
 
 
-def _wire_settings(arguments: argparse.Namespace) -> WireSettings | None:
+def _datagram_settings(arguments: argparse.Namespace) -> DatagramSettings | None:
     options = "frames_to", "kicks_at", "stages", "frame_format", "priority", "cpu", "busy_wait"
     given = [name for name in options if getattr(arguments, name) is not None]
     if not given:
@@ -133,7 +136,7 @@ def _wire_settings(arguments: argparse.Namespace) -> WireSettings | None:
     if frames_to[0] == kicks_at[0] and abs(frames_to[1] - kicks_at[1]) < 2:
         raise SettingError("kicks_at", "shares a port with --frames-to: y uses the next one up")
     priority = _PRIORITY if arguments.priority is None else arguments.priority
-    return WireSettings(
+    return DatagramSettings(
         frames_to,
         kicks_at,
         stages("slow" if arguments.stages is None else arguments.stages),
@@ -144,8 +147,36 @@ def _wire_settings(arguments: argparse.Namespace) -> WireSettings | None:
     )
 
 
+def _rings_of_designs(arguments: argparse.Namespace, settings: RingSettings) -> dict[str, "Ring"]:
+    from sim_ioc.ring import Ring
+    from symfb.design import Design
+
+    for name in (
+        "matrix",
+        "fast",
+        "rf",
+        "sample_hz",
+        "actuator_hz",
+        "delay",
+        *_LIKE_THE_MAIN_ARRAY,
+    ):
+        if getattr(arguments, name) != getattr(RingSettings, name, None):
+            raise SettingError(name, "does not go with --design, which says that itself")
+    rings: dict[str, Ring] = {}
+    for path in arguments.design:
+        design = Design.load(path)
+        # A design that names no plane takes the first that is free.
+        plane = design.response.plane or ("y" if "x" in rings else "x")
+        if plane in rings:
+            raise InputError(f"{path}: another design is for the {plane} plane too")
+        rings[plane] = Ring.of(design, settings)
+    if len({ring.settings.sample_hz for ring in rings.values()}) > 1:
+        raise SettingError("design", "needs the same rate in both planes")
+    return dict(sorted(rings.items()))
+
+
 def _rings(arguments: argparse.Namespace, settings: RingSettings) -> dict[str, "Ring"]:
-    from sim_ioc.model import Ring
+    from sim_ioc.ring import Ring
     from symfb.embedded import embedded_response
     from symfb.readers import load_dispersion, load_ring, own_dispersion
 

@@ -41,13 +41,30 @@ class Faults:
     stuck_rf: bool = False
 
     def changed(self, name: str, value: float, response: "Response") -> "Faults":
-        if isinstance(getattr(Faults, name), float):
-            if abs(checks.finite(name, value)) > _LARGEST:
-                raise InputError(f"{name} must be within {_LARGEST:g} of 0, not {value:g}")
-        elif isinstance(getattr(Faults, name), bool):
-            value = bool(checks.whole(name, float(value), 0, 1))
-        else:
-            count = response.bpms if name.endswith("bpm") else response.correctors
-            span = (0, MOST_EXTRA_DELAY) if name == "extra_delay" else (NONE, count - 1)
-            value = checks.whole(name, value, *span)
+        """A copy in which one fault has the number that a client wrote.
+
+        Args:
+            name: The fault's field.
+            value: Its new value, which is checked.
+            response: That of the ring's main array.
+        """
+        kind = type(getattr(Faults, name))
+        if kind is not float:
+            value = kind(checks.whole(name, float(value), *_span(name, response)))
+        elif abs(checks.finite(name, value)) > _LARGEST:
+            raise InputError(f"{name} must be within {_LARGEST:g} of 0, not {value:g}")
         return replace(self, **{name: value})  # type: ignore[arg-type]
+
+    def check(self, response: "Response") -> None:
+        """Refuse a device that this response lacks, or a delay that the ring has no room for."""
+        for name, value in vars(self).items():
+            if type(getattr(Faults, name)) is int:
+                checks.whole(name, value, *_span(name, response))
+
+
+def _span(name: str, response: "Response") -> tuple[int, int]:
+    if name.endswith("bpm"):
+        return NONE, response.bpms - 1
+    if name.endswith("corrector"):
+        return NONE, response.correctors - 1
+    return 0, MOST_EXTRA_DELAY if name == "extra_delay" else 1

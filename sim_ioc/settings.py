@@ -1,10 +1,18 @@
-"""The simulated ring's settings."""
+"""The settings of the simulated ring and of its datagrams. Importing this loads no NumPy."""
 
 from dataclasses import dataclass
+from ipaddress import IPv4Address
 
 from symfb import checks
 from symfb.errors import SettingError
+from symfb.hosting.network import host_and_port, ipv4_address
 from symfb.loop import MAX_DELAY
+
+ARRAYS = ("fast", "slow", "rf")
+ALL = "all"
+FORMATS = ("plain", "libera", "libera+")
+
+Address = tuple[str, int]
 
 _POSITIVE = ("sample_hz", "actuator_hz", "drift_seconds", "injection_hz")
 _POSITIVE_OF_RF = ("rf_hz", "circumference_m", "tide_seconds")
@@ -22,7 +30,7 @@ class RingSettings:
 
     sample_hz: float = 200.0
     actuator_hz: float = 50.0
-    delay: int = 1
+    delay: float = 1.0
     static_mm: float = 0.2
     drift_mm: float = 0.02
     vibration_mm: float = 0.001
@@ -34,9 +42,9 @@ class RingSettings:
     injection_hz: float = 10.0
     bpm_offsets_mm: float = 0.0
     fast_actuator_hz: float | None = None
-    fast_delay: int | None = None
+    fast_delay: float | None = None
     rf_actuator_hz: float | None = None
-    rf_delay: int | None = None
+    rf_delay: float | None = None
     rf_hz: float = 499_654_000.0
     circumference_m: float = 252.0
     circumference_drift_um: float = 0.0
@@ -52,10 +60,49 @@ class RingSettings:
         for name in ("fast_actuator_hz", "rf_actuator_hz"):
             if getattr(self, name) is not None:
                 checks.positive(name, getattr(self, name))
-        for name in ("fast_delay", "rf_delay"):
-            if (delay := getattr(self, name)) is not None:
-                object.__setattr__(self, name, checks.whole(name, delay, 0, _MOST_OTHER_DELAY))
+        for name in ("delay", "fast_delay", "rf_delay"):
+            most = MAX_DELAY if name == "delay" else _MOST_OTHER_DELAY
+            delay = getattr(self, name)
+            if delay is not None and not 0 <= checks.finite(name, delay) <= most:
+                raise SettingError(name, f"must be from 0 to {most}, not {delay:g}")
         for hz in self.vibration_hz:
             checks.positive("vibration_hz", hz)
-        object.__setattr__(self, "delay", checks.whole("delay", self.delay, 0, MAX_DELAY))
         object.__setattr__(self, "seed", checks.whole("seed", self.seed, 0, 2**63))
+
+
+@dataclass(frozen=True)
+class DatagramSettings:
+    """Where datagrams go, and what they carry.
+
+    The addresses are the x plane's, and those of y have the next ports. With no `stages` named,
+    datagrams carry all that the ring has.
+    """
+
+    frames_to: Address
+    kicks_at: Address
+    stages: tuple[str, ...] = ("slow",)
+    frame_format: str = "plain"
+    priority: int = 0
+    cpu: int | None = None
+    busy_wait: bool = False
+
+
+def address(setting: str, text: str, *, site_network: bool) -> Address:
+    """Parse HOST:PORT. Without `site_network` it must be on loopback, and no name is looked up."""
+    host, port = host_and_port(setting, text, 65534)
+    if site_network:
+        return ipv4_address(setting, host), port
+    try:
+        if IPv4Address(host).is_loopback:
+            return host, port
+    except ValueError:
+        pass
+    raise SettingError(setting, f"is not on loopback, so {host!r} needs --site-network")
+
+
+def stages(text: str) -> tuple[str, ...]:
+    """Parse the arrays that datagrams are to carry. `ALL` gives none, which stands for all."""
+    names = [name.strip() for name in text.lower().split(",") if text != ALL]
+    if not set(names) <= set(ARRAYS):
+        raise SettingError("stages", f"must list some of {','.join(ARRAYS)}, not {text!r}")
+    return tuple(name for name in ARRAYS if name in names)

@@ -39,10 +39,10 @@ def pytest_configure(config):
         patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)  # It slows each start by a third.
 
 
-def _cache_with(build):
-    """One worker compiles for all. In the common cache, many kernels would crowd the code out."""
-    folder = Path(os.environ["SYMFB_CACHE_DIR"], "iocs")
-    with folder.with_suffix(".lock").open("w") as lock, pytest.MonkeyPatch.context() as patch:
+def _cache_with(build, config):
+    """One worker compiles for all, and for later runs, since the key covers the whole source."""
+    folder = config.cache.mkdir("compiled")
+    with (folder / "lock").open("w") as lock, pytest.MonkeyPatch.context() as patch:
         fcntl.flock(lock, fcntl.LOCK_EX)
         patch.setenv("SYMFB_CACHE_DIR", str(folder))
         build()
@@ -50,29 +50,27 @@ def _cache_with(build):
 
 
 @pytest.fixture(scope="session")
-def cache_with_the_core():
+def cache_with_the_core(pytestconfig):
     from ioc.core.build import core_address
 
-    return _cache_with(core_address)
+    return _cache_with(core_address, pytestconfig)
 
 
 @pytest.fixture(scope="session")
-def cache_with_the_ring():
-    from sim_ioc.wire.build import ring_address
+def cache_with_the_ring(pytestconfig):
+    from sim_ioc.layout import entry
 
-    return _cache_with(ring_address)
-
-
-@pytest.fixture
-def compiled_ring(cache_with_the_ring, monkeypatch):
-    monkeypatch.setenv("SYMFB_CACHE_DIR", str(cache_with_the_ring))
+    return _cache_with(entry, pytestconfig)
 
 
 @pytest.fixture(autouse=True)
 def _compiled_core(request):
+    folder = request.path.parent.name
     with pytest.MonkeyPatch.context() as patch:
-        if request.path.parent.name in FOLDERS_THAT_RUN_THE_CORE:
-            patch.setenv("SYMFB_CACHE_DIR", str(request.getfixturevalue("cache_with_the_core")))
+        if folder in FOLDERS_THAT_RUN_THE_CORE:
+            request.getfixturevalue("cache_with_the_core")
+        if folder in (*FOLDERS_THAT_RUN_THE_CORE, "ring") or request.path.stem == "test_docs":
+            patch.setenv("SYMFB_CACHE_DIR", str(request.getfixturevalue("cache_with_the_ring")))
         yield
 
 

@@ -24,7 +24,7 @@ from ioc.pvs import PVS
 from ioc.server.caproto_server import CaprotoServer
 from ioc.server.records import Record
 from sim_ioc import shortcuts
-from sim_ioc.channels import Signal
+from sim_ioc.pvs import Signal
 from symfb.hosting import serving
 
 ROOT = Path(__file__).parents[1]

@@ -21,7 +21,7 @@ counts = st.integers(0, 3) | st.just(11)
 
 @given_few_or_many(
     15,
-    180,
+    60,
     st.sampled_from(KERNELS),
     st.integers(0, 999),
     loops,

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import oracles
 from irregular_rings import irregular_design
 from lengths import given_few_or_many, long_except
-from rings import cases, exact_design, loops
-from sim_ioc import Ring, RingSettings
+from rings import Plant, cases, exact_design, loops
 from symfb import (
     Controller,
     Design,
@@ -65,12 +64,10 @@ def test_the_error_in_a_closed_loop_is_as_stated_and_does_not_grow():
     inverse = oracles.regularised_inverse(response.matrix, 0.005)
     gain = Gain.from_matrix(inverse, parse_symmetry("bc-cs:4", inverse.shape))
     design, records = Design.of(response, gain, Loop(delay=8)), []
+    random = np.random.default_rng(0)
+    disturbances = response.matrix @ random.normal(size=88) + random.normal(0, 0.05, (10_000, 88))
     for controller in (Controller(design), single(design)):
-        ring, record = Ring(response, RingSettings(1e4, 700, 8)), []
-        for _ in range(10_000):
-            record.append(ring.advance().copy())
-            ring.set_kicks(controller.step(record[-1]))
-        records.append(np.array(record))
+        records.append(Plant(design).run(controller.step, disturbances))
     assert np.abs(records[1] - records[0]).max() < 1e-5 * np.std(records[0][0])
     assert all(1e-8 < error < 1e-5 for error in single_precision_errors(design))
 

@@ -16,8 +16,6 @@ from ioc.tools.demo.setup import PAPERS_LOOP, ring_options, write_config
 from symfb import embedded_response, load_response
 from symfb.hosting.network import free_ports
 
-pytestmark = pytest.mark.usefixtures("compiled_ring")
-
 # The paper's loop in frames, at a rate that a busy machine holds without real-time priority.
 LOOP = replace(PAPERS_LOOP, sample_hz=1000, actuator_hz=70, bandwidth_hz=20)
 

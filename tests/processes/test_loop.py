@@ -15,7 +15,8 @@ from symfb import Controller
 
 
 def test_a_lock_step_run_equals_the_same_run_in_one_process(start_iocs, designs, client):
-    start_iocs(designs, ring=("--lock-step", "--seed", 7))
+    # The readbacks lag by hundreds of these frames, so the IOC might hold a corrector in doubt.
+    start_iocs(designs, ring=("--lock-step", "--seed", 7), max_corrector_faults=0)
     seen = {plane: client.record(f"RING:{plane.upper()}:Frame-Mon") for plane in "xy"}
     for prefix in (X, Y):
         client.put(f"{prefix}LoopState-Sel", "Closed")
@@ -79,7 +80,7 @@ def test_the_demos_design_has_the_rings_delay_and_actuator(programs, designs, cl
         client.put("RING:X:Kick-SP", np.eye(88)[5])
         orbits.append(client.get("RING:X:Frame-Mon")[1:])
     assert not np.any(orbits[:-1])
-    assert_allclose(orbits[-1], (1 - LOOP.actuator_pole) * designs["x"].response.matrix[:, 5])
+    assert_allclose(orbits[-1], (1 - LOOP.actuator_pole) * designs["x"].response.matrix[:, 5], 1e-6)
 
 
 def test_the_demos_design_bears_a_kick_that_comes_late(designs):

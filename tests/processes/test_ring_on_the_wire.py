@@ -7,7 +7,7 @@ import pytest
 
 import loopback
 from harness import wait_for
-from sim_ioc.wire.settings import address
+from sim_ioc.settings import address
 from symfb import embedded_response
 from symfb.errors import SettingError
 
@@ -17,7 +17,7 @@ WIRE = "--frames-to", "{}:{}".format(*FRAMES_TO), "--kicks-at", "{}:{}".format(*
 
 
 @pytest.mark.long
-def test_a_loop_of_datagrams_corrects_the_true_beam(compiled_ring, programs, client):
+def test_a_loop_of_datagrams_corrects_the_true_beam(programs, client):
     ring = programs.ring(*WIRE, "--sample-hz", 1000, "--drift-mm", 0, "--cpu", 9999)
     gain = np.linalg.pinv(embedded_response("x").matrix)
     with socket.socket(type=socket.SOCK_DGRAM) as udp:

@@ -5,8 +5,10 @@ from numpy.testing import assert_allclose
 
 import loopback
 from harness import wait_for
+from rings import exact_design
 from sim_ioc import Ring, RingSettings
-from symfb import embedded_response
+from symfb import Design, Loop, embedded_response, parse_symmetry
+from unequal import equalised, magnets
 
 
 def test_the_served_ring_is_the_model_in_lock_step_with_its_fast_array(programs, client):
@@ -36,3 +38,20 @@ def test_arrays_that_do_not_fit_are_refused(programs, tmp_path):
     process = programs.start("sim", "--port", loopback.RING_PORT, "--fast", path)
     assert process.wait() == 2
     assert "the fast array has 87 BPMs" in process.log.read_text()
+
+
+def test_a_designs_own_plant_is_served(programs, client, tmp_path):
+    plain = exact_design(parse_symmetry("bc:4", (12, 8)), Loop(delay=1.5))
+    stage = equalised(plain.stages[0], sections=2, most_padding=1)
+    Design((stage,)).save(path := tmp_path / "x.npz")
+    quiet = [f"--{name}-mm=0" for name in ("static", "drift", "vibration", "noise")]
+    programs.ring("--lock-step", "--design", path, *quiet)
+    fields = magnets(stage)
+    for kicks in np.random.default_rng(0).standard_normal((5, 8)):
+        client.put("RING:X:Kick-SP", kicks)
+        orbit = client.get("RING:X:Frame-Mon")[1:]
+        assert_allclose(orbit, stage.response.matrix @ fields(kicks), atol=1e-6)
+
+    process = programs.start("sim", "--port", loopback.IOC_PORT, "--design", path, "--delay", 3)
+    assert process.wait() == 2
+    assert "--delay does not go with --design" in process.log.read_text()

@@ -1,4 +1,4 @@
-"""The compiled ring's datagrams, as a plain socket sees them. The tests make each frame."""
+"""The ring's datagrams, as a plain socket sees them. The tests make each frame."""
 
 import select
 import socket
@@ -12,12 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import loopback
 from sim_ioc import Faults, Ring, RingSettings
-from sim_ioc.wire.ring import CompiledRing
-from sim_ioc.wire.settings import WireSettings
+from sim_ioc.datagrams import Sender
+from sim_ioc.settings import DatagramSettings
 from symfb import Response, embedded_response
 from symfb.errors import InputError
-
-pytestmark = [pytest.mark.long, pytest.mark.usefixtures("compiled_ring")]
 
 FRAMES_TO, KICKS_AT = ("127.0.0.1", loopback.IOC_PORT), ("127.0.0.1", loopback.RING_PORT)
 SETTINGS = RingSettings(delay=0)
@@ -48,7 +46,7 @@ class Feedback:
     def answer(self, counter, kicks):
         """Returns once the ring's socket holds it."""
         self._udp.sendto(np.array([counter, *kicks], "<f8").tobytes(), self._ring)
-        assert select.select([int(self.plane._record["socket"][0])], [], [], 60)[0]
+        assert select.select([int(self.plane.record["socket"][0])], [], [], 60)[0]
 
 
 @pytest.fixture
@@ -56,14 +54,14 @@ def connect():
     with ExitStack() as stack:
 
         def connect(**options):
-            ring = CompiledRing(embedded(), WireSettings(FRAMES_TO, KICKS_AT, **options))
+            ring = Sender(embedded(), DatagramSettings(FRAMES_TO, KICKS_AT, **options))
             stack.enter_context(ring.connected())
-            return ring, *(Feedback(stack, one, at) for at, one in enumerate(ring.planes.values()))
+            return ring, *(Feedback(stack, one, at) for at, one in enumerate(ring.rings.values()))
 
         yield connect
 
 
-def test_answers_with_all_stages_steer_both_planes_as_they_do_the_model(connect):
+def test_answers_with_all_stages_steer_both_planes_as_calls_do(connect):
     (ring, *feedbacks), random = connect(stages=()), np.random.default_rng(0)
     models = list(embedded().values())
     for counter in range(1, 8):
@@ -78,7 +76,7 @@ def test_answers_with_all_stages_steer_both_planes_as_they_do_the_model(connect)
             model.set_kicks(kicks[40:128])
             if rf:
                 model.set_rf(kicks[128])
-    assert [one.plane.tally()[:4] for one in feedbacks] == [(7, 6, 0, 0)] * 2
+    assert [ring.tally(plane)[:4] for plane in "xy"] == [(7, 6, 0, 0)] * 2
 
 
 def test_each_kind_of_answer_is_counted_and_only_the_newest_steers(connect):
@@ -96,11 +94,11 @@ def test_each_kind_of_answer_is_counted_and_only_the_newest_steers(connect):
     assert after(4, 0.4) == 0.4
     assert after(3, 0.3) == 0.4  # late, and overtaken
     assert after(3, 0.3) == 0.4  # repeated
-    tally = x.plane.tally()
+    tally = ring.tally("x")
     assert (tally.sent, tally.answered, tally.never_answered, tally.late) == (7, 3, 3, 2)
-    x.plane.clear_tally()
+    ring.clear_tally("x")
     assert after(7, 0.7) == 0.7  # to a frame from before the count began
-    assert x.plane.tally()[:4] == (1, 0, 0, 0)
+    assert ring.tally("x")[:4] == (1, 0, 0, 0)
 
 
 @pytest.mark.parametrize(
@@ -119,14 +117,14 @@ def test_a_bad_answer_is_refused(connect, counter, kicks):
     x.answer(counter, kicks)
     ring.advance()
     assert not x.plane.setpoints.any()
-    assert (x.plane.tally().answered, x.plane.tally().refused) == (0, 1)
+    assert (ring.tally("x").answered, ring.tally("x").refused) == (0, 1)
 
 
 def test_the_latency_ends_when_the_answer_arrives_and_not_when_it_is_read(connect):
     ring, x, _ = connect()
     # Linux turns its stamps on a moment after the first socket has asked for them.
     for counter in range(1, 100):
-        x.plane.clear_tally()
+        ring.clear_tally("x")
         start = time.time()
         ring.advance()
         time.sleep(0.005)
@@ -134,9 +132,9 @@ def test_the_latency_ends_when_the_answer_arrives_and_not_when_it_is_read(connec
         most_us = 1e6 * (time.time() - start)
         time.sleep(0.02)
         ring.advance()
-        if 0.99 * 5000 < x.plane.tally().median_us < 1.01 * most_us < 20_000:
+        if 0.99 * 5000 < ring.tally("x").median_us < 1.01 * most_us < 20_000:
             return
-    pytest.fail(f"{x.plane.tally()}, where at most {most_us} µs passed")
+    pytest.fail(f"{ring.tally('x')}, where at most {most_us} µs passed")
 
 
 def test_dropped_and_skipped_frames_leave_gaps(connect):
@@ -146,7 +144,7 @@ def test_dropped_and_skipped_frames_leave_gaps(connect):
         ring.advance(frames)
     assert [x.frame()[0] for _ in range(2)] == [2, 7]
     assert [y.frame()[0] for _ in range(3)] == [1, 2, 7]
-    assert (x.plane.tally().sent, x.plane.tally().skipped) == (2, 4)
+    assert (ring.tally("x").sent, ring.tally("x").skipped) == (2, 4)
 
 
 @pytest.mark.parametrize("name", ["libera", "libera+"])
@@ -168,7 +166,7 @@ def test_a_libera_frame_has_both_planes_and_a_counter_that_wraps(connect, name):
     y.answer(9, [0.5] * 88)
     ring.advance()
     assert (y.plane.setpoints == 0.5).all()
-    assert y.plane.tally()[:4] == (2, 1, 0, 0)
+    assert ring.tally("y")[:4] == (2, 1, 0, 0)
 
 
 @pytest.mark.parametrize("busy_wait", [False, True])
@@ -181,11 +179,11 @@ def test_its_thread_makes_frames_and_never_runs_ahead_of_the_clock(connect, busy
 
 
 def test_frames_go_on_while_nobody_listens():
-    ring = CompiledRing(embedded(), WireSettings(FRAMES_TO, KICKS_AT))
+    ring = Sender(embedded(), DatagramSettings(FRAMES_TO, KICKS_AT))
     with ring.connected(), ExitStack() as stack:
         for _ in range(3):
             ring.advance()
-        x = Feedback(stack, ring.planes["x"], 0)
+        x = Feedback(stack, ring.rings["x"], 0)
         for _ in range(2):
             ring.advance()
         assert x.frame()[0] <= 5
@@ -201,4 +199,4 @@ def test_frames_go_on_while_nobody_listens():
 def test_a_ring_that_its_datagrams_cannot_carry_is_refused(shape, options, words):
     ring = Ring(Response(np.random.default_rng(0).normal(size=shape)))
     with pytest.raises(InputError, match=words):
-        CompiledRing({"x": ring}, WireSettings(FRAMES_TO, KICKS_AT, **options))
+        Sender({"x": ring}, DatagramSettings(FRAMES_TO, KICKS_AT, **options))

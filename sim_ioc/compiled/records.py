@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 from numba import carray
 
-from sim_ioc.wire.memory import ARRAY, ARRAYS, FAULTS, PLANE, TALLY
-from symfb.native.language import Array, Record, clock_gettime, compiled, pointer, words
+from sim_ioc.layout import ARRAY, ARRAYS, FAULTS, PLANE, SENDER, TALLY
+from symfb.native.language import Array, Record, clock_gettime, compiled, pointer, records_at, words
+
+plane_at = records_at(PLANE)
+sender_at = records_at(SENDER)
 
 
 @compiled
-def planes_of(head: Record) -> Array:
-    return carray(pointer(head.plane_table), head.planes, PLANE)
+def plane_of(sender: Record, index: int) -> Record:
+    return plane_at(words(sender.plane_table, sender.planes)[index], 0)
 
 
 @compiled
@@ -35,7 +38,7 @@ def singles(address: int, shape: Any) -> Array:
 
 
 @compiled
-def nanoseconds(head: Record, clock: int) -> int:
-    clock_gettime(clock, head.clock)
-    parts = words(head.clock, 2)
+def nanoseconds(sender: Record, clock: int) -> int:
+    clock_gettime(clock, sender.clock)
+    parts = words(sender.clock, 2)
     return int(parts[0] * 1_000_000_000 + parts[1])

@@ -1,20 +1,18 @@
-"""One plane's beam and readings, as `sim_ioc.model.Ring` has them."""
+"""One plane's beam and readings, with their faults."""
 
 import math
 
 import numpy as np
 
+from sim_ioc.compiled.actuators import add_column, batch_of, deliver, multiply, rows_of, set_delay
+from sim_ioc.compiled.records import arrays_of, faults_of, singles
 from sim_ioc.faults import NONE
-from sim_ioc.wire.compiled.actuators import deliver, rows_of, set_delay
-from sim_ioc.wire.compiled.tiles import add_column, batch_of, multiply
-from sim_ioc.wire.compiled.tools import arrays_of, faults_of, singles
-from sim_ioc.wire.memory import (
+from sim_ioc.layout import (
     BEAM,
     BPM_ROWS,
     COUNTER,
     DRIFT,
     FAST,
-    FIELDS,
     INJECTION,
     OFFSETS,
     PEAKS,
@@ -49,13 +47,14 @@ def take_up_faults(plane: Record) -> None:
     for array in arrays_of(plane):
         set_delay(array, faults.extra_delay)
     if faults.circumference_um != plane.to_um:
-        plane.from_um, plane.to_um = _asked_um(plane), faults.circumference_um
+        plane.from_um = _asked_um(plane)
+        plane.to_um = faults.circumference_um
         plane.changed_since = plane.counter
 
 
 @compiled
 def measure(plane: Record, frames: int) -> None:
-    """The arrays have moved on by so many frames, and all else follows."""
+    """Make the beam and the readings, once the arrays have moved on by so many frames."""
     plane.counter += frames
     _disturb(plane, frames)
     _add_faults(plane, frames)
@@ -82,8 +81,9 @@ def _disturb(plane: Record, frames: int) -> None:
         size *= math.sqrt((1 - kept**2) / (1 - plane.drift_memory**2))
     for bpm in range(bpms):
         drift[bpm] = kept * drift[bpm] + size * steps[bpm]
-    fast, slow = reals(arrays[FAST].orbit, bpms), reals(arrays[SLOW].orbit, bpms)
-    rf = reals(arrays[RF].orbit, bpms)
+    fast = singles(arrays[FAST].orbit, bpms)
+    slow = singles(arrays[SLOW].orbit, bpms)
+    rf = singles(arrays[RF].orbit, bpms)
     for bpm in range(bpms):
         beam[bpm] = static[bpm] + drift[bpm] + fast[bpm] + slow[bpm] + rf[bpm]
     shapes = singles(plane.line_shapes, (plane.lines, bpms))
@@ -100,10 +100,12 @@ def _disturb(plane: Record, frames: int) -> None:
 @compiled
 def _add_faults(plane: Record, frames: int) -> None:
     faults, rows, slow = faults_of(plane), bpm_rows_of(plane), arrays_of(plane)[SLOW]
-    beam, kicks, wrong = rows[BEAM], rows_of(slow), faults.reversed_corrector
+    beam = rows[BEAM]
+    fields = singles(slow.fields, slow.count)
+    wrong = faults.reversed_corrector
     reversal = 0.0
     if wrong != NONE:
-        reversal = -2 * (kicks[START, wrong] + kicks[FIELDS, wrong])
+        reversal = -2 * (rows_of(slow)[START, wrong] + fields[wrong])
         add_column(beam, reversal, slow.matrix, slow.count, wrong)
     wanted = faults.optics_drift_percent / 100
     plane.optics_drift = wanted + plane.optics_pole ** float(frames) * (plane.optics_drift - wanted)
@@ -111,14 +113,14 @@ def _add_faults(plane: Record, frames: int) -> None:
         batch = batch_of(plane.optics_batch)
         felt = singles(batch[0, 0], slow.count)
         for index in range(slow.count):
-            felt[index] = kicks[FIELDS, index] + reversal * (index == wrong)
+            felt[index] = fields[index] + reversal * (index == wrong)
         multiply(slow, plane.optics_error, plane.optics_batch, 0, 1)
         _add(beam, plane.optics_drift, singles(batch[1, 0], plane.bpms))
     elif not wanted:
         plane.optics_drift = 0.0
     if faults.orbit_step_mm or faults.injection_mm:
         since = plane.counter % plane.injection_frames
-        shot = faults.injection_mm * math.exp(-since * plane.injection_decay)
+        shot = faults.injection_mm * plane.injection_decay ** float(since)
         for bpm in range(plane.bpms):
             beam[bpm] += faults.orbit_step_mm * rows[STEP, bpm] + shot * rows[INJECTION, bpm]
 
@@ -164,7 +166,8 @@ def _draw(plane: Record, pool: int, stride: int) -> tuple[Array, float]:
 
     A pool is first read in order. Then each frame starts at a random multiple of `stride`.
     """
-    start, sign = plane.counter * plane.bpms, 1.0
+    start = plane.counter * plane.bpms
+    sign = 1.0
     if plane.counter >= plane.drawn_frames:
         plane.random = plane.random * _MULTIPLIER + _INCREMENT
         starts = (plane.drawn_frames - 1) * plane.bpms // stride + 1
@@ -175,6 +178,7 @@ def _draw(plane: Record, pool: int, stride: int) -> tuple[Array, float]:
 
 @compiled
 def _asked_um(plane: Record) -> float:
+    """A change of the circumference comes in along half a cosine."""
     share = min((plane.counter - plane.changed_since) / plane.change_frames, 1.0)
     return float(plane.from_um + (plane.to_um - plane.from_um) * math.sin(share * math.pi / 2) ** 2)
 

@@ -7,10 +7,10 @@ import time
 import numpy as np
 from numba import carray
 
-from sim_ioc.wire.compiled.actuators import rows_of
-from sim_ioc.wire.compiled.model import bpm_rows_of, take_up_setpoints
-from sim_ioc.wire.compiled.tools import arrays_of, faults_of, nanoseconds, planes_of, tally_of
-from sim_ioc.wire.memory import (
+from sim_ioc.compiled.actuators import rows_of
+from sim_ioc.compiled.beam import bpm_rows_of, take_up_setpoints
+from sim_ioc.compiled.records import arrays_of, faults_of, nanoseconds, plane_of, tally_of
+from sim_ioc.layout import (
     BINS,
     BINS_PER_E,
     COUNTERS,
@@ -36,56 +36,66 @@ from symfb.native.language import (
 from symfb.native.memory import MESSAGE, MESSAGES, STAMP_BYTES
 
 _AT_ONCE = int(socket.MSG_DONTWAIT)
-_LOCK, _ID_SHIFT, _VALID, _OVERFLOW = 1, 2, 1 << 11, 1 << 14
-_SUM, _MOST_NM = 100_000_000, 2.0**31 - 1
+# A Libera's status word, its sum signal with beam, and its range.
+_LOCK = 1
+_ID_SHIFT = 2
+_VALID = 1 << 11
+_OVERFLOW = 1 << 14
+_SUM = 100_000_000
+_MOST_NM = 2.0**31 - 1
 
 
 @compiled
-def send_plain(head: Record, plane: Record) -> None:
+def send_plain(sender: Record, plane: Record) -> None:
     if _drops(plane):
         return
     reals(plane.frame, 1)[0] = plane.counter
     memcpy(plane.frame + 8, plane.bpm_rows + 8 * READING * plane.bpms, 8 * plane.bpms)
     end = plane.frame + 8 * (1 + plane.bpms)
     for array in arrays_of(plane):
-        if array.carried:
+        if array.in_datagrams:
             memcpy(end, array.rows + 8 * SETPOINTS * array.count, 8 * array.count)
             end += 8 * array.count
-    _note(plane, _send(head, plane, plane.frame, end - plane.frame))
+    _note(plane, _send(sender, plane, plane.frame, end - plane.frame))
 
 
 @compiled
-def send_libera(head: Record) -> None:
-    planes = planes_of(head)
-    first = planes[0]
-    packet = carray(pointer(head.packet), (first.bpms, 4), np.int32)
+def send_libera(sender: Record) -> None:
+    first = plane_of(sender, 0)
+    packet = carray(pointer(sender.packet), (first.bpms, 4), np.int32)
     for bpm in range(first.bpms):
         status = _LOCK | bpm << _ID_SHIFT | _VALID
-        for plane in planes:
+        for index in range(sender.planes):
+            plane = plane_of(sender, index)
             nm = bpm_rows_of(plane)[READING, bpm] * (1e6 / plane.millimetre)
             if math.isnan(nm):
-                status, nm = status & ~_VALID, 0.0
+                status &= ~_VALID
+                nm = 0.0
             elif abs(nm) > _MOST_NM:
-                status, nm = status | _OVERFLOW, _MOST_NM if nm > 0 else -_MOST_NM
+                status |= _OVERFLOW
+                nm = _MOST_NM if nm > 0 else -_MOST_NM
             packet[bpm, 1 + plane.axis] = np.rint(nm)
         counter = first.counter % COUNTERS
-        low, high = (counter, status) if head.format == Format.LIBERA else (status, counter)
-        packet[bpm, 0], packet[bpm, 3] = 0 if faults_of(first).beam_lost else _SUM, low | high << 16
-    for plane in planes:
+        low, high = (counter, status) if sender.format == Format.LIBERA else (status, counter)
+        packet[bpm, 0] = 0 if faults_of(first).beam_lost else _SUM
+        packet[bpm, 3] = low | high << 16
+    for index in range(sender.planes):
+        plane = plane_of(sender, index)
         if not _drops(plane):
-            _note(plane, _send(head, plane, head.packet, 16 * first.bpms))
+            _note(plane, _send(sender, plane, sender.packet, 16 * first.bpms))
 
 
 @compiled
-def take_answers(head: Record, plane: Record) -> None:
+def take_answers(sender: Record, plane: Record) -> None:
     messages = carray(pointer(plane.messages), MESSAGES, MESSAGE)
     for index in range(recvmmsg(plane.socket, plane.messages, MESSAGES, _AT_ONCE, 0)):
         message = messages[index]
         answer = reals(words(message.vector, 1)[0], plane.frame_values - plane.bpms)
         stamp = words(message.control, 4)
-        arrival, message.control_size = stamp[2] * 1_000_000_000 + stamp[3], STAMP_BYTES
+        arrival = stamp[2] * 1_000_000_000 + stamp[3]
+        message.control_size = STAMP_BYTES
         sound = message.size == 8 * len(answer) and _is_sound(plane, answer)
-        if not (sound and _take(head, plane, answer, arrival)):
+        if not (sound and _take(sender, plane, answer, arrival)):
             tally_of(plane).refused += 1
 
 
@@ -94,28 +104,31 @@ def _is_sound(plane: Record, answer: Array) -> bool:
     finite = 0
     for index in range(len(answer)):
         finite += abs(answer[index]) < math.inf
-    wild_rf = arrays_of(plane)[RF].carried and abs(answer[-1] - plane.rf_hz) > plane.rf_range
+    wild_rf = arrays_of(plane)[RF].in_datagrams and abs(answer[-1] - plane.rf_hz) > plane.rf_range
     return finite == len(answer) and not wild_rf and 0 <= answer[0] < 2.0**53
 
 
 @compiled
-def _take(head: Record, plane: Record, answer: Array, arrival: int) -> bool:
-    """Whether it answers a frame that was sent. One that a newer has overtaken moves nothing."""
+def _take(sender: Record, plane: Record, answer: Array, arrival: int) -> bool:
+    """Apply an answer, unless a newer one came first. Return whether its frame was ever sent."""
     frame, tally = _sent(plane, int(answer[0])), tally_of(plane)
-    named = frame.counter if head.format == Format.PLAIN else int(answer[0])
+    named = frame.counter if sender.format == Format.PLAIN else int(answer[0])
     if not frame.time or named != answer[0]:
         return False
     if not frame.answered and 0 < tally.first <= frame.counter:
         late = frame.counter != plane.last_sent
-        tally.answered, tally.late = tally.answered + 1, tally.late + late
+        tally.answered += 1
+        tally.late += late
         tally.awaited *= late
         tally.bins[min(int(BINS_PER_E * math.log(max(arrival - frame.time, 1))), BINS - 1)] += 1
     frame.answered = 1
     if frame.counter >= plane.last_taken:
-        plane.last_taken, plane.writes, plane.answered = frame.counter, plane.writes + 1, 1
+        plane.last_taken = frame.counter
+        plane.writes += 1
+        plane.answered = 1
         start = 1
         for array in arrays_of(plane):
-            if array.carried:
+            if array.in_datagrams:
                 rows, asked = rows_of(array), answer[start:]
                 for at in range(array.count):
                     rows[SETPOINTS, at] = min(max(asked[at], rows[LOW, at]), rows[HIGH, at])
@@ -132,9 +145,9 @@ def _drops(plane: Record) -> bool:
 
 
 @compiled
-def _send(head: Record, plane: Record, data: int, size: int) -> int:
-    """When, by the clock of the kernel's stamps. 0 if it failed."""
-    now = nanoseconds(head, time.CLOCK_REALTIME)
+def _send(sender: Record, plane: Record, data: int, size: int) -> int:
+    """Return the time of sending, by the clock of the kernel's stamps, or 0 if it failed."""
+    now = nanoseconds(sender, time.CLOCK_REALTIME)
     sent = sendto(plane.socket, data, size, _AT_ONCE, 0, 0)
     return now if sent == size else 0
 
@@ -142,10 +155,14 @@ def _send(head: Record, plane: Record, data: int, size: int) -> int:
 @compiled
 def _note(plane: Record, sent_at: int) -> None:
     frame, tally = _sent(plane, plane.counter), tally_of(plane)
-    frame.counter, frame.time, frame.answered = plane.counter, sent_at, 0
+    frame.counter = plane.counter
+    frame.time = sent_at
+    frame.answered = 0
     if sent_at:
-        plane.last_sent, tally.first = plane.counter, tally.first or plane.counter
-        tally.sent, tally.awaited = tally.sent + 1, 1
+        plane.last_sent = plane.counter
+        tally.first = tally.first or plane.counter
+        tally.sent += 1
+        tally.awaited = 1
     else:
         tally.skipped += 1
 

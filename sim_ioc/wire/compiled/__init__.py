@@ -1,1 +1,0 @@
-"""The source of the ring's thread. Only its build imports it."""
