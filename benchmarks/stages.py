@@ -13,8 +13,9 @@ import numpy as np
 import symfb
 import tuning
 from symfb import bench
+from symfb.bench import timing
+from tuning.analysis.frequency_response import FrequencyResponse
 from tuning.analysis.gains import correctable_orbits, dense_gain
-from tuning.analysis.whole import Whole
 from tuning.simulation import ClosedLoop, Settings
 from tuning.simulation.hand_down import hand_downs
 
@@ -44,7 +45,9 @@ class MidRanging:
         return np.linalg.inv(identity + loop @ self._readings)
 
 
-def curves_db(loop: Whole | MidRanging, kicks: np.ndarray, hz: np.ndarray) -> np.ndarray:
+def curves_db(
+    loop: FrequencyResponse | MidRanging, kicks: np.ndarray, hz: np.ndarray
+) -> np.ndarray:
     """For random kicks, and for the worst direction."""
     sizes = [
         (np.linalg.norm(one @ kicks) / np.linalg.norm(kicks), np.linalg.norm(one, 2))
@@ -57,8 +60,10 @@ def compare(design: symfb.Design) -> None:
     used = np.sort(design.gain.bpms.used)
     fast, slow = (one.in_use(one.response.matrix)[used] for one in design.stages[:2])
     loops = {
-        "ours": Whole(design.stages),
-        "dense fast alone": Whole(tuning.tune(design.response, "dense", loop=FAST).stages),
+        "ours": FrequencyResponse.of(design.stages),
+        "dense fast alone": FrequencyResponse.of(
+            tuning.tune(design.response, "dense", loop=FAST).stages
+        ),
         "dense mid-ranging": MidRanging(fast, slow, design.regularisation),
     }
     hz = np.union1d(SHOWN_HZ, np.geomspace(10, 700, 25))

@@ -175,13 +175,22 @@ class Design:
 
     def certificates(self, plant: Plant | None = None) -> dict[tuple[str, ...], Certificate]:
         """The exact test on a ring, for each choice of stages by their names. The whole is last."""
-        plant = plant or Plant.of(self.stages)
-        return {
-            tuple(self.actuators.stage_names[at] for at in choice): certify(
-                [self.stages[at] for at in choice], plant.for_stages(choice)
-            )
-            for choice in choices(len(self.stages))
-        }
+        if plant is None or not plant.changed(self.stages):
+            return self._own_certificates
+        return self._certificates_on(plant)
+
+    def to_control(self) -> Any:
+        """The controller as a discrete python-control system, from orbit errors to kicks.
+
+        It has the minus sign of the feedback, so close the loop with `sign=1`. It leaves out the
+        limits, and needs the package `control`.
+
+        Raises:
+            InputError: The stages have different rates, which no such system can hold.
+        """
+        from symfb.state_space import controller_system
+
+        return controller_system(self.stages)
 
     def save(self, path: PathLike) -> None:
         """Write the design atomically, under exactly this name."""
@@ -232,6 +241,18 @@ class Design:
         for stage in self.stages[len(self.arrays) - 1 :]:
             if stage.effect or stage.loop.washout_hz:
                 raise InputError("only an array over another has an effect and a washout")
+
+    @cached_property
+    def _own_certificates(self) -> dict[tuple[str, ...], Certificate]:
+        return self._certificates_on(Plant.of(self.stages))
+
+    def _certificates_on(self, plant: Plant) -> dict[tuple[str, ...], Certificate]:
+        return {
+            tuple(self.actuators.stage_names[at] for at in choice): certify(
+                [self.stages[at] for at in choice], plant.for_stages(choice)
+            )
+            for choice in choices(len(self.stages))
+        }
 
     def _certify(self) -> None:
         for names, certificate in self.certificates().items():

@@ -4,11 +4,11 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from symfb.arrays import Floats, finite_vector, read_only, real_copy
+from symfb.arrays import Floats, Indices, finite_vector, read_only, real_copy
 from symfb.errors import InputError
-from symfb.placement import Placement
+from symfb.placement import EMPTY, Placement
 from symfb.symmetry import Symmetry, no_symmetry
 
 
@@ -87,6 +87,10 @@ class Gain:
         arrays = (self.values, *self.rest.arrays.values(), *weights)
         return sum(array.size for array in arrays if array is not None)
 
+    @property
+    def is_weighted(self) -> bool:
+        return self.bpms.weights is not None or self.correctors.weights is not None
+
     def symmetric_part(self) -> Floats:
         """Corrector slots × BPM slots."""
         return self.symmetry.expand(self.values).T
@@ -100,6 +104,27 @@ class Gain:
         gain[np.ix_(correctors.border, bpms.regular)] = rest.border_rows
         gain[np.ix_(correctors.used, bpms.border)] = rest.border_columns
         return gain * np.outer(correctors.factors, bpms.factors) if weighted else gain
+
+    def without(self, bpms: ArrayLike, correctors: ArrayLike) -> "Gain":
+        """The same gain with these devices set aside too. No other entry changes."""
+
+        def is_kept(devices: Indices, gone: ArrayLike) -> NDArray[np.bool_]:
+            return ~np.isin(devices, gone)
+
+        def placement(side: Placement, gone: ArrayLike) -> Placement:
+            slots = np.where(is_kept(side.slots, gone), side.slots, EMPTY)
+            return replace(side, slots=slots, border=side.border[is_kept(side.border, gone)])
+
+        rows, columns, rest = self.correctors, self.bpms, self.rest
+        regular_bpms = is_kept(columns.regular, bpms)
+        irregular = Irregular(
+            rest.border_columns[is_kept(rows.used, correctors)][:, is_kept(columns.border, bpms)],
+            rest.border_rows[is_kept(rows.border, correctors)][:, regular_bpms],
+            rest.left[is_kept(rows.regular, correctors)],
+            rest.right[:, regular_bpms],
+        )
+        placements = placement(columns, bpms), placement(rows, correctors)
+        return replace(self, placements=placements, irregular=self.irregular and irregular)
 
     def as_dense(self, weighted: Floats | None = None) -> "Gain":
         """The same K with no structure. Or another for the `weighted` ring, on the same devices."""

@@ -133,10 +133,14 @@ class Loop:
             widths[hz] = min(self.reject_width_hz, room / _WIDTHS_APART)
         return widths
 
-    def open_loop(self, hz: "Number") -> "Number":
-        """The scalar l for which the loop's transfer matrix is l R K, at one frequency or many."""
+    def open_loop(self, hz: "Number", real_delay: float | None = None) -> "Number":
+        """The scalar l for which the loop's transfer matrix is l R K, at one frequency or many.
+
+        With `real_delay`, the ring has that delay, while the controller assumes its own.
+        """
         target = self.target(hz)
-        return target / (1 - (1 - self.leak) * target)
+        real = target if real_delay is None else replace(self.target, delay=real_delay)(hz)
+        return real / (1 - (1 - self.leak) * target)
 
     def _check_lines(self) -> None:
         lines = tuple(sorted(set(checks.frequencies("reject_hz", self.reject_hz))))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from symfb.arrays import Complexes, Floats
 from symfb.filters import Dynamics, Number
+from symfb.loop import Loop
 from symfb.response import Response
 from symfb.stage import Stage
 
@@ -36,6 +37,14 @@ class Plant:
     def of(cls, stages: Sequence[Stage]) -> "Plant":
         """The ring that these stages were tuned for."""
         return cls(tuple(one.response for one in stages), tuple(one.dynamics for one in stages))
+
+    def changed(self, stages: Sequence[Stage]) -> list[int]:
+        """The indices of the stages for which this is not the ring that they were tuned for."""
+        return [
+            at
+            for at, stage in enumerate(stages)
+            if self.responses[at] is not stage.response or self.dynamics[at] is not stage.dynamics
+        ]
 
     def for_stages(self, indices: Sequence[int]) -> "Plant":
         """The part of it that some of the stages drive."""
@@ -64,6 +73,11 @@ class Plant:
         """True for each BPM that any of the matrices lacks."""
         lacks = [np.isnan(one.matrix).all(axis=1) for one in self.responses]
         return np.asarray(np.any(lacks, axis=0))
+
+    @cached_property
+    def absent_correctors(self) -> NDArray[np.bool_]:
+        """True for each actuator of all stages that its matrix lacks."""
+        return np.concatenate([np.isnan(one.matrix).all(axis=0) for one in self.responses])
 
     @cached_property
     def matrix(self) -> Floats:
@@ -114,6 +128,13 @@ class Interconnection:
     @classmethod
     def of(cls, stages: Sequence[Stage], plant: Plant) -> "Interconnection":
         return cls([stages], plant.matrix, plant.dynamics)
+
+    @property
+    def common_loop(self) -> Loop | None:
+        """The loop l, if the whole is simply l R K. Its modes are then independent."""
+        loops = {stage.loop for stage in self.stages}
+        is_plain = len(loops) == 1 and not any(self.dynamics) and not self.cross_terms.any()
+        return self.stages[0].loop if is_plain else None
 
     def arrival(self, index: int, hz: Number) -> Complexes:
         """What becomes of a stage's kicks on the way to their lag, with a last axis for actuators.

@@ -68,6 +68,8 @@ class Request:
         max_rho: The spectral radius of Φ that `stabilise` aims for.
         restarts: The further starts that `stabilise` may try.
         time_limit: The seconds after which a search returns its best stable design so far.
+        step_limit: The most that a supply's kick can change in one frame, in the kicks' unit.
+        slew_limit: The same for one second.
     """
 
     method: str = "auto"
@@ -83,6 +85,8 @@ class Request:
     max_rho: float = 0.8
     restarts: int = 20
     time_limit: float | None = None
+    step_limit: float | None = None
+    slew_limit: float | None = None
 
     def __post_init__(self) -> None:
         checks.one_of("method", self.method, METHODS)
@@ -102,12 +106,18 @@ class Request:
             checked["modes"] = checks.whole("modes", self.modes, 1, _MOST_MODES)
         if self.leak is not None:
             checked["leak"] = checks.below("leak", self.leak, 1)
-        if self.time_limit is not None:
-            checked["time_limit"] = checks.positive("time_limit", self.time_limit)
+        for name in ("time_limit", "step_limit", "slew_limit"):
+            if getattr(self, name) is not None:
+                checked[name] = checks.positive(name, getattr(self, name))
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if not 0 < len(self.frequency_hz) <= _MOST_FREQUENCIES:
             raise SettingError("frequency_hz", f"takes 1 to {_MOST_FREQUENCIES} frequencies")
+
+    def most_step(self, sample_hz: float) -> float | None:
+        """The most that a kick can change in one frame, by both limits, or None if not known."""
+        limits = self.step_limit, self.slew_limit and self.slew_limit / sample_hz
+        return min(filter(None, limits), default=None)
 
     @property
     def usual_regularisation(self) -> float:

@@ -55,6 +55,8 @@ def certify_interconnection(joined: Interconnection) -> Certificate:
     Each stage alone, with its actuators as modelled, has poles that follow from its eigenvalues.
     Nyquist's criterion then counts those that the other stages and the real actuators move out.
     """
+    if loop := joined.common_loop:
+        return certify_modes(loop_eigenvalues(joined.response, joined.gain), loop)
     models, certificates = [], []
     for index, stage in enumerate(joined.stages):
         own = joined.stage_of == index

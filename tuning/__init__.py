@@ -1,9 +1,7 @@
 """Controller design: a response matrix in, a certified `symfb.Design` out.
 
-    commands ──► report ──► retuning, tuner ──► stages
-        ──► synthesis ──► structure ──► analysis
-
-`tuning.sdp`, `tuning.report` and `tuning.simulation` are imported on their own.
+`tune` makes a design, and `Analysis` judges one on a plant. `tuning.sdp`, `tuning.report` and
+`tuning.simulation` are imported on their own.
 """
 
 from typing import TYPE_CHECKING
@@ -14,6 +12,7 @@ from symfb.request import METHODS, SOLVERS, Weights
 __all__ = [
     "METHODS",
     "SOLVERS",
+    "Analysis",
     "Weights",
     "approximation_error",
     "check",
@@ -27,6 +26,7 @@ __all__ = [
     "nyquist",
     "performance_bound",
     "performance_error",
+    "plant_of",
     "power_bound",
     "retuned",
     "robustness_margin",
@@ -40,6 +40,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from tuning.analysis.design import Analysis, check, summarise
     from tuning.analysis.gains import dense_gain, frobenius_gain
     from tuning.analysis.linalg import spectral_radius
     from tuning.analysis.nyquist import nyquist
@@ -60,15 +61,16 @@ if TYPE_CHECKING:
         sensitivity_gains,
         worst_bandwidth,
     )
-    from tuning.analysis.summary import summarise
-    from tuning.report.check import check
+    from tuning.plants import plant_of
     from tuning.retuning import retuned, with_bandwidth
     from tuning.tuner import tune
 else:
     __getattr__, __dir__ = lazy_exports(
         __name__,
         approximation_error="analysis.paper",
-        check="report.check",
+        Analysis="analysis.design",
+        plant_of="plants",
+        check="analysis.design",
         dense_gain="analysis.gains",
         dominance_ratio="analysis.paper",
         error_matrix="analysis.paper",
@@ -84,7 +86,7 @@ else:
         robustness_margin="analysis.performance",
         sensitivity_gains="analysis.performance",
         spectral_radius="analysis.linalg",
-        summarise="analysis.summary",
+        summarise="analysis.design",
         symmetry_distance="analysis.paper",
         tune="tuner",
         with_bandwidth="retuning",

@@ -13,13 +13,15 @@ from symfb.errors import UnstableDesignError
 from symfb.gain import Gain
 from symfb.loop import Loop
 from symfb.request import SOLVED_METHODS, Request
+from symfb.stability import certify_modes
 from symfb.stage import Stage
 from symfb.symmetry import Symmetry
+from tuning.analysis.array import ArrayAnalysis
 from tuning.analysis.gains import dense_gain
 from tuning.analysis.linalg import sharing
 from tuning.analysis.noise import apparent_noise, measured_matrix, noise_warning
 from tuning.analysis.nyquist import margins
-from tuning.analysis.performance import bearable_noise
+from tuning.analysis.tolerances import FRAGILE, wrong_delays
 from tuning.methods import SEARCHES
 from tuning.selection import Selection, select
 from tuning.structure.arrangement import Arrangement
@@ -143,12 +145,14 @@ def _rings_meant(
 
 
 def _with_warnings(stage: Stage) -> Stage:
-    """Warn of too much noise in the matrix, and of a phase margin that not even dense keeps."""
+    """Warn of too much noise in the matrix, and of margins that are too thin."""
     warnings = []
     stated = stage.response.noise
     apparent = apparent_noise(measured_matrix(stage))
     if apparent > 0:
-        warnings.append(noise_warning(apparent, stated or bearable_noise(stage), stated))
+        warnings.append(
+            noise_warning(apparent, stated or ArrayAnalysis(stage).bearable_noise, stated)
+        )
     if stage.request.method == "auto":
         kept = margins(stage.eigenvalues, stage.loop).phase_deg
         if kept < stage.request.min_phase_margin_deg:
@@ -156,6 +160,9 @@ def _with_warnings(stage: Stage) -> Stage:
                 f"the phase margin is {kept:.0f} degrees, for not even dense keeps "
                 f"{stage.request.min_phase_margin_deg:g}; try a lower bandwidth"
             )
+    for delay in wrong_delays(stage.loop):
+        if not certify_modes(stage.eigenvalues, stage.loop, delay).stable:
+            warnings.append(f"{FRAGILE} {delay:g}; try a lower bandwidth")
     notes = [f"warning: {text}" for text in warnings if text]
     return replace(stage, notes=(*stage.notes, *notes)) if notes else stage
 

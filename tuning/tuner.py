@@ -18,9 +18,9 @@ from symfb.request import MAX_LOSS_OVER_DB, Request
 from symfb.response import Response
 from symfb.symmetry import Symmetry
 from tuning.array import tuned_array
+from tuning.plants import matched
 from tuning.selection import Device, Selection, select
 from tuning.stages.beneath import Beneath, Dispersion
-from tuning.structure.plants import Plant
 from tuning.synthesis.problem import as_response, as_symmetry
 from tuning.synthesis.tracker import Progress
 
@@ -139,7 +139,7 @@ def _other_rings(also: Any, selection: Selection, notes: list[str]) -> dict[str,
         other = as_response(other)
         name = other.source or f"other matrix {number}"
         name += f" ({number})" if name in others else ""
-        plant = Plant.matched(replace(other, source=name), own, *devices)
-        others[name] = plant.response.matrix
-        notes += plant.notes
+        match = matched(replace(other, source=name), own, *devices)
+        others[name] = match.response.matrix
+        notes += match.notes
     return others

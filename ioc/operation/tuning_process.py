@@ -50,27 +50,14 @@ class Figures(NamedTuple):
 
 def figures_of(design: Design) -> Figures:
     """Return a design's figures. This is slow, so only the tuning process calls it."""
-    import tuning
+    from tuning.analysis.array import ArrayAnalysis
     from tuning.analysis.linalg import sharing
-    from tuning.analysis.nyquist import margins
-    from tuning.analysis.performance import bearable_noise, peak_db, static_rejection_db
-    from tuning.analysis.sensitivity import sensitivity_of
 
-    stage = design.stages[0].alone
-    pair = stage.weighted_pair()
-    loop = stage.loop
-    spare = margins(design.eigenvalues, loop)
+    array = ArrayAnalysis(design.stages[0].alone)
     size = rms(design.response.matrix[np.ix_(design.gain.bpms.used, design.gain.correctors.used)])
     with sharing():
-        return Figures(
-            loss_db=tuning.loss_db(design),
-            peak_db=peak_db(stage),
-            gain_margin_db=spare.gain_db,
-            worst_bandwidth_hz=tuning.worst_bandwidth(*pair, loop),
-            phase_margin_deg=spare.phase_deg,
-            static_rejection_db=static_rejection_db(sensitivity_of(*pair), loop),
-            noise_percent=100 * (design.response.noise or bearable_noise(stage)) / size,
-        )
+        noise_percent = 100 * (array.matrix_noise or array.bearable_noise) / size
+        return Figures(**array.figures(Figures._fields[:-1]), noise_percent=noise_percent)
 
 
 def _as_text(design: Design) -> str:

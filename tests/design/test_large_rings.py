@@ -115,7 +115,7 @@ def test_the_whole_command_decomposes_a_ring_only_a_few_times(cli, tmp_path, mon
 
     for name in ("svd", "eig", "eigvals", "inv"):
         monkeypatch.setattr(np.linalg, name, counting(getattr(np.linalg, name)))
-    monkeypatch.setattr("tuning.analysis.summary.MOST_FOR_ALL_FIGURES", 39)
+    monkeypatch.setattr("tuning.analysis.array.MOST_FOR_ALL_FIGURES", 39)
     np.save(tmp_path / "ring.npy", noisy("bc:4", (40, 40), 1e-4, seed=1))
     words = "tune", tmp_path / "ring.npy", "--method", "frobenius", "-o", tmp_path / "design.npz"
     brief = cli.json(*words)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from staged_rings import Law, random_stages
 from symfb import Design, Filter, Gain, InputError, Loop, Plant, Response
 from symfb.filters import Dynamics, Equaliser, Section
 
@@ -74,3 +75,29 @@ def test_the_proof_on_unequal_correctors_agrees_with_the_dense_closed_loop(seed)
     fields = real.pole[:, None] * fields + (1 - real.pole[:, None]) * arrived
     poles = np.linalg.eigvals(np.vstack([output, *outputs[:-1], *kicks, fields]))
     assert design.certificates(plant)[("correctors",)].unstable_poles == np.sum(abs(poles) >= 1)
+
+
+def test_the_python_control_system_closes_the_designed_loop():
+    import control
+
+    equaliser = Equaliser((lag_section(ZEROS, POLES),), np.array([0, 1, 2]))
+    design = design_with(equaliser=equaliser).replacing(loop=Loop(delay=2.5, reject_hz=[50]))
+    stage = design.stages[0]
+    system = design.to_control()
+    assert isinstance(system, control.StateSpace)
+    for hz in (1, 49, 700):
+        plant = design.response.matrix * stage.actuator(hz)
+        loop = -plant @ system(np.exp(2j * np.pi * hz * system.dt))
+        expected = design.loop.open_loop(hz) * design.response.matrix @ design.gain_matrix()
+        assert loop == pytest.approx(expected, rel=1e-7, abs=1e-9)
+
+
+def test_the_python_control_system_of_stages_makes_the_laws_kicks():
+    import control
+
+    stages = random_stages(1, 0.05, periods=[1, 1, 1])
+    orbits = np.random.default_rng(0).standard_normal((40, stages[0].response.bpms))
+    kicks = control.forced_response(Design(stages).to_control(), inputs=orbits.T).outputs.T
+    assert kicks == pytest.approx(np.array(list(map(Law(stages).step, orbits))), abs=1e-9)
+    with pytest.raises(InputError, match="has one rate"):
+        Design(random_stages(1, 0.05, periods=[1, 2])).to_control()

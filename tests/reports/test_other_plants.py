@@ -10,7 +10,6 @@ import oracles
 import tuning
 from rings import storage_ring
 from symfb import Design, Loop, Response, load_response
-from tuning.report.study import Study
 from tuning.report.verdict import verdict_on
 
 LOOP = Loop(delay=3)
@@ -81,10 +80,12 @@ def test_one_unstable_matrix_fails_the_check_and_also_mends_it(design, cli):
     tuned = cli.json("tune", "own.npz", "--also", "bad.npz", "--delay", 3, "-o", "both.npz")
     assert tuned["rings"]["proven_on"] == ["bad.npz"]
     assert cli.json("check", "both.npz", "own.npz", "bad.npz")["stable"]
-    findings = verdict_on(Study("both", Design.load("both.npz"))).findings
+    findings = verdict_on(tuning.Analysis(Design.load("both.npz"))).findings
     verdict = " ".join(finding.text for finding in findings)
     assert "also proven stable on bad.npz" in verdict
-    assert f"static error falls by {tuned['static_rejection_db']:.0f} dB" in verdict
+    assert (
+        f"static error at its correctors falls by {tuned['static_rejection_db']:.0f} dB" in verdict
+    )
 
 
 @pytest.mark.parametrize(

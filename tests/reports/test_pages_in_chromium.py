@@ -119,7 +119,7 @@ def test_the_tables_and_the_verdict_say_what_is_known(report, designs):
     assert losses == [f"{loss:.2f} dB, near 0.16 Hz", "0.00 dB"]  # the paper's 1 rad/s
     assert row(report, "Sensitivity peak").nth(1).inner_text() == "12.31 dB, near 0.16 Hz"
     assert row(report, "Spectral radius").nth(1).inner_text() == "0.253"
-    assert row(report, "Coefficients").all_inner_texts()[1:] == ["3", "1"]
+    assert row(report, "Coefficients").nth(1).inner_text() == "3 (dense has 9: 3.0 times)"
     assert row(report, "Set aside").all_inner_texts() == ["4", "—", "—"]
     assert row(report, "Gain margin").first.inner_text().endswith(" dB")
     verdicts = report.locator(".card > p").all_inner_texts()

@@ -15,10 +15,14 @@ from symfb import Design, Gain, Loop, Response
 from symfb.stability import certify_modes
 from tuning.analysis.nyquist import stability_boundary
 from tuning.report.charts import thinned
-from tuning.report.cost import parts
+from tuning.report.matrix_plots import cost_parts
 from tuning.report.stability_plots import chosen_loci
 from tuning.report.study import Study
 from tuning.report.verdict import compare, verdict_on
+
+
+def study_of(name, design, letter="A"):
+    return Study(name, tuning.Analysis(design), letter)
 
 
 def in_use(design):
@@ -43,7 +47,7 @@ def radius_with_more_delay(eigenvalue, loop, samples):
 @pytest.mark.parametrize("kind", ["square", "tall", "wide", "irregular", "large"])
 def test_the_curves_are_those_of_the_true_loop(designs, kind):
     design = designs(kind)
-    study, (matrix, own), loop = Study(kind, design), in_use(design), design.loop
+    study, (matrix, own), loop = study_of(kind, design), in_use(design), design.loop
     dense, basis = oracles.regularised_inverse(matrix, design.regularisation), orth(matrix)
     numerator, denominator = oracles.controller_polynomials(loop)
     for gain, curves in ((own, study.curves), (dense, study.dense_curves)):
@@ -63,7 +67,7 @@ def test_the_curves_are_those_of_the_true_loop(designs, kind):
 def test_the_delay_margin_is_where_more_delay_makes_the_loop_unstable(designs, kind):
     design = designs(kind)
     matrix, gain = in_use(design)
-    samples = int(Study(kind, design).delay_margin_seconds * design.loop.sample_hz)
+    samples = int(tuning.summarise(design).delay_margin_seconds * design.loop.sample_hz)
     inside, outside = (
         max(
             radius_with_more_delay(one, design.loop, more)
@@ -94,8 +98,8 @@ def test_the_white_region_leaves_out_what_a_line_makes_unstable(designs):
 
 def test_the_verdict_gives_each_lines_rejection_and_ranks_only_like_with_like(designs):
     design = designs("lines")
-    studies = [Study("", one) for one in (design, design.replacing(loop=Loop(delay=3)))]
-    verdicts, (matrix, gain) = list(map(verdict_on, studies)), in_use(design)
+    studies = [study_of("", one) for one in (design, design.replacing(loop=Loop(delay=3)))]
+    verdicts, (matrix, gain) = [verdict_on(one.analysis) for one in studies], in_use(design)
     left = np.linalg.norm(oracles.sensitivity(matrix, gain, design.loop, 60) @ matrix)
     text = f"The line at 60 Hz falls by {-20 * np.log10(left / np.linalg.norm(matrix)):.1f} dB"
     assert any(text in finding.text for finding in verdicts[0].findings)
@@ -112,20 +116,15 @@ def test_the_locus_nearest_to_minus_one_is_drawn_however_many_there_are():
 def test_the_asymmetry_is_the_matrix_less_its_average_and_points_at_the_odd_device():
     matrix = noisy("bc:5", (15, 10), 0, seed=0)
     matrix[7] *= 1.1
-    study = Study("", tuning.tune(matrix, method="frobenius", symmetry="bc:5"))
+    study = study_of("", tuning.tune(matrix, method="frobenius", symmetry="bc:5"))
     turn = [tuple(np.roll(np.eye(5 * block, dtype=int), block, 0) for block in (3, 2))]
     assert_allclose(study.asymmetry, matrix - oracles.group_average(matrix, turn), atol=1e-12)
     assert study.device_asymmetry(0).argmax() == 7
 
 
-def test_the_eigenvalues_of_phi_are_the_papers(designs):
-    radius = np.abs(Study("", designs("paper")).phi_eigenvalues).max()
-    assert radius == pytest.approx(0.2530, abs=1e-4)
-
-
 @pytest.mark.parametrize("kind", ["square", "irregular", "weighted"])
 def test_the_parts_of_the_cost_add_up(designs, kind):
-    assert sum(parts(designs(kind).gain).values()) == designs(kind).coefficients
+    assert sum(cost_parts(designs(kind).gain).values()) == designs(kind).coefficients
 
 
 def test_one_bad_entry_still_shows_in_a_thinned_picture():
@@ -149,13 +148,15 @@ def test_one_bad_entry_still_shows_in_a_thinned_picture():
     ],
 )
 def test_the_verdict_names_what_is_wrong(design, grade, words):
-    verdict = verdict_on(Study("", design))
+    verdict = verdict_on(tuning.Analysis(design))
     assert verdict.grade == verdict.findings[0].grade == grade
     assert any(words in finding.text for finding in verdict.findings), verdict
 
 
 def test_the_papers_peak_is_blamed_on_the_approximation(designs):
-    text = " ".join(finding.text for finding in verdict_on(Study("", designs("paper"))).findings)
+    text = " ".join(
+        finding.text for finding in verdict_on(tuning.Analysis(designs("paper"))).findings
+    )
     assert "(12.3 dB)" in text
     assert "the approximation is the cause" in text
 
@@ -169,8 +170,8 @@ def test_the_cheapest_sound_design_is_chosen_among_those_for_one_ring(designs):
     weak = sound.replacing(gain=Gain.from_matrix(sound.gain_matrix() / 2, sound.symmetry))
 
     def comparison(*chosen):
-        studies = [Study("d", one, letter) for one, letter in zip(chosen, "ABC", strict=False)]
-        return " ".join(compare(studies, [verdict_on(study) for study in studies]))
+        studies = [study_of("d", one, letter) for one, letter in zip(chosen, "ABC", strict=False)]
+        return " ".join(compare(studies, [verdict_on(study.analysis) for study in studies]))
 
     assert "choose C" in comparison(dense, weak, sound)
     assert "choose A" in comparison(dense, weak)

@@ -14,7 +14,7 @@ from rings import pole_radius
 from staged_rings import Law, Plant, lifted_poles, random_stages
 from symfb import Design, InputError, Loop, Response
 from symfb.response import Coupling
-from tuning.analysis.whole import Whole
+from tuning.analysis.frequency_response import FrequencyResponse
 from tuning.report import write_report
 from tuning.retuning import unmeasured_rf
 from tuning.simulation import ClosedLoop, Settings, simulate
@@ -42,7 +42,7 @@ def test_the_wholes_sensitivity_is_what_a_sine_meets(seed):
         orbits.append(wave.real * shape + plant.orbit)
         plant.advance(law.step(orbits[-1]))
     measured = 2 * waves.conj() @ orbits[-frames:] / frames
-    assert_allclose(Whole(stages).sensitivity(36) @ shape, measured, atol=3e-3)
+    assert_allclose(FrequencyResponse.of(stages).sensitivity(36) @ shape, measured, atol=3e-3)
 
 
 def test_each_file_stands_for_the_stage_that_it_fits(folder, cli):
@@ -52,7 +52,9 @@ def test_each_file_stands_for_the_stage_that_it_fits(folder, cli):
     assert lone["difference"] == pytest.approx(0.1, abs=0.03)
     assert rf["difference"] == pytest.approx(0.2)
     assert each["peak_db"] == pytest.approx(joined["peak_db"])
-    whole = Whole(whole_design().stages, folder["joined"])
+    whole = FrequencyResponse.of(
+        whole_design().stages, tuning.plant_of(whole_design(), folder["joined"])
+    )
     sizes = [np.linalg.norm(whole.sensitivity(hz), 2) for hz in np.geomspace(0.01, 500, 600)]
     assert each["peak_db"] == pytest.approx(20 * np.log10(max(sizes)), abs=0.01)
 
@@ -119,7 +121,7 @@ def test_an_rf_stage_that_is_not_measured_calls_for_care(tmp_path):
 def test_the_simulated_stages_run_as_the_law_says(folder):
     design, plant = whole_design(), folder["joined"]
     disturbance = np.random.default_rng(0).standard_normal((100, BPMS))
-    record = ClosedLoop(design, plant).run(1e3 * disturbance)
+    record = ClosedLoop(design, tuning.plant_of(design, plant)).run(1e3 * disturbance)
     law, ring = Law(design.stages), Plant(design.stages, plant)
     for orbit, kicks in zip(disturbance, record.kicks, strict=True):
         ring.advance(expected := law.step(orbit + ring.orbit))

@@ -114,10 +114,11 @@ def peak(
     loop: Loop,
     limit: float | None = None,
     check: Check = lambda: None,
+    real_delay: float | None = None,
 ) -> Highest:
-    """The largest ‖S‖₂. `limit` is as in `Sweep.highest`."""
-    return Sweep(loop, sensitivity.eigenvalues).highest(
-        lambda hz: sensitivity.tops(loop.open_loop(hz), "worst", check),
+    """The largest ‖S‖₂. `limit` is as in `Sweep.highest`, and `real_delay` as in `Sweep`."""
+    return Sweep(loop, sensitivity.eigenvalues, real_delay=real_delay).highest(
+        lambda hz: sensitivity.tops(loop.open_loop(hz, real_delay), "worst", check),
         sensitivity.tolerance,
         limit,
     )
@@ -133,23 +134,16 @@ def loss_db(design: Design) -> float:
     return loss_of(design.stages[0].alone).db
 
 
-def peak_db(stage: Stage) -> float:
-    """The worst direction's peak, over all frequencies."""
-    return peak(sensitivity_of(*stage.weighted_pair()), stage.loop).db
-
-
 def static_rejection_db(sensitivity: Sensitivity | DenseSensitivity, loop: Loop) -> float:
     """How far the orbit of random kicks falls in the end."""
     open_loop = np.array([1 / max(loop.leak, _EXACT**2)], complex)
     return -20 * math.log10(max(sensitivity.tops(open_loop, "kicks").item(), _EXACT**2))
 
 
-def line_rejection(stage: Stage) -> list[LineRejection]:
-    loop = stage.loop
-    hz = np.array(stage.loop.reject_hz)
+def line_rejection(sensitivity: Sensitivity, loop: Loop) -> list[LineRejection]:
+    hz = np.array(loop.reject_hz)
     if not hz.size:
         return []
-    sensitivity = sensitivity_of(*stage.weighted_pair())
     own, plain = (
         20 * np.log10(sensitivity.norms(one.open_loop(hz), "kicks")[0])
         for one in (loop, replace(loop, reject_hz=()))
@@ -178,17 +172,12 @@ def noise_kicks(sensitivity: Sensitivity | DenseSensitivity, loop: Loop) -> floa
     return math.sqrt(2 / loop.sample_hz * np.sum((half * weights).ravel() * hz * power))
 
 
-def bearable_noise(stage: Stage) -> float:
+def bearable_noise(sensitivity: Sensitivity, loop: Loop) -> float:
     """The rms of independent errors in R's entries that the loop is all but sure to bear.
 
     For errors N of rms 1, the eigenvalues of g M N lie within about ‖g M‖_F + 2 ‖g M‖₂ of 0. The
     first term is the circular law's, and the second makes it three deviations for a single mode.
     """
-    # The errors are alike in the matrix's own units, so the weights belong to the gain here.
-    used = np.outer(stage.gain.bpms.factors, stage.gain.correctors.factors) > 0
-    response = np.where(used, stage.response.matrix, 0)
-    loop = stage.loop
-    sensitivity = sensitivity_of(response, stage.gain.matrix())
 
     def reach(hz: Floats) -> Floats:
         open_loops = loop.open_loop(hz)

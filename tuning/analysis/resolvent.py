@@ -121,6 +121,7 @@ def lanczos_norms(
     *,
     only_top: bool,
     scales: Floats | None = None,
+    most_steps: int | None = None,
 ) -> Floats:
     """Each ‖M‖₂, from below. `gram` applies MᴴM of the listed matrices, to a column each.
 
@@ -134,7 +135,7 @@ def lanczos_norms(
     active = np.arange(count)
     squares = np.zeros(count)
     diagonal, beside = np.zeros((2, count, _MOST_STEPS + 1))
-    for step in range(1, _MOST_STEPS + 1):
+    for step in range(1, (most_steps or _MOST_STEPS) + 1):
         rest = gram(vectors, active) - beside[active, step - 1] * before
         diagonal[active, step] = np.einsum("ij,ij->j", vectors.conj(), rest).real
         rest -= diagonal[active, step] * vectors

@@ -23,6 +23,7 @@ _STATIC = 1e-3  # of that distance: up to here, the loop is as it is at 0 Hz
 _A_TURN = 10  # frequencies, at the least, for each turn that the delay gives w
 _NEAR_A_LINE = np.geomspace(0.02, 2.56, 8)  # of its width
 _NOTHING = 1e-13
+_FAR = 1e9  # times the largest eigenvalue
 _HALVINGS = 45
 # Between two frequencies, a figure's logarithm rises by at most this times the step's square.
 # One pole alone gives 1/8.
@@ -43,12 +44,19 @@ class Highest(NamedTuple):
 
 
 class Sweep:
-    """For a stable loop. `hz` rises to half the sample rate, and its first stands for 0 Hz."""
+    """For a stable loop. `hz` rises to half the sample rate, and its first stands for 0 Hz.
 
-    def __init__(self, loop: Loop, *eigenvalues: Complexes | Floats) -> None:
+    `real_delay` is that of the ring, if it is not the loop's.
+    """
+
+    def __init__(
+        self, loop: Loop, *eigenvalues: Complexes | Floats, real_delay: float | None = None
+    ) -> None:
         poles = np.concatenate([*eigenvalues, [1]])
         poles = poles[np.abs(poles + loop.leak) > _NOTHING]  # Those of devices that are set aside.
         self._loop = loop
+        self._real_delay = real_delay
+        self._far = _FAR * np.abs(poles).max()
         self._poles = KDTree(np.c_[poles.real, poles.imag])
         top = loop.sample_hz / 2
         drift = _STATIC * np.abs(poles + loop.leak).min()
@@ -77,9 +85,9 @@ class Sweep:
         for _ in range(_ROUNDS):
             if not (top := values.max()) or (limit is not None and top > limit):
                 break
-            hopes = self._hopes(hz, np.log(np.maximum(values / top, _NOTHING)), tolerance)
-            split = np.argsort(-hopes)[:_SPLIT_AT_ONCE]
-            split = split[hopes[split] > (0 if limit is None else math.log(limit / top))]
+            ceilings = self._ceilings(hz, np.log(np.maximum(values / top, _NOTHING)), tolerance)
+            split = np.argsort(-ceilings)[:_SPLIT_AT_ONCE]
+            split = split[ceilings[split] > (0 if limit is None else math.log(limit / top))]
             if not split.size:
                 break
             more = (hz[split, None] * (hz[split + 1] / hz[split])[:, None] ** _QUARTERS).ravel()
@@ -87,19 +95,21 @@ class Sweep:
             values = np.r_[values, curve(more)][order]
         return hz, values
 
-    def _hopes(self, hz: Floats, level: Floats, tolerance: float) -> Floats:
+    def _ceilings(self, hz: Floats, level: Floats, tolerance: float) -> Floats:
         """How high the `level`, a logarithm with its top at 0, may be in each gap."""
         bulge = min(_BULGE, -4 * level.min()) * self._steps(hz) ** 2
         hidden = np.maximum(level[:-1], level[1:]) + bulge - _HIDDEN
         # A summit can rise by about as much as its neighbours are lower.
         beside = np.array([np.r_[level[1], level[:-1]], np.r_[level[1:], level[-2]]])
         summits = np.where(level >= beside.max(axis=0), 2 * level - beside.min(axis=0), -np.inf)
-        hopes: Floats = np.maximum(hidden, np.maximum(summits[:-1], summits[1:]) - tolerance)
-        return hopes
+        ceilings: Floats = np.maximum(hidden, np.maximum(summits[:-1], summits[1:]) - tolerance)
+        return ceilings
 
     def _steps(self, hz: Floats) -> Floats:
         """How far w moves in each gap, over its distance from the nearest eigenvalue."""
-        w = 1 - self._loop.leak - 1 / self._loop.target(hz)
+        w = -1 / self._loop.open_loop(hz, self._real_delay)
         distance = np.add(self._poles.query(np.c_[w.real, w.imag])[0], _NOTHING)
         steps: Floats = np.abs(np.diff(w)) / np.minimum(distance[:-1], distance[1:])
+        # Half a frame of delay has a zero at half the sample rate, and there w has no bound.
+        steps[np.minimum(distance[:-1], distance[1:]) > self._far] = 0
         return steps

@@ -11,19 +11,27 @@ loops are tested together too.
 import argparse
 import math
 from collections.abc import Iterator
-from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from symfb.cli.output import add_json_flag, note, one_line, print_result, table
 from symfb.errors import UnstableDesignError
-from tuning.commands.plants import add_other_plane_argument, add_plane_arguments, read_plant
+from tuning.commands.options import add_other_plane_argument, add_plane_arguments, read_plant
 
 if TYPE_CHECKING:
-    from tuning.report.check import Checked
+    from tuning.analysis.design import Analysis
 
 EXAMPLE = "symfb check y.npz measured-in-may.mat model.mat"
 
-_HEAD = "Matrix,Differs by,Stable,Peak,Loss against dense,Gain margin,Phase margin,Static rejection"
+_HEAD = (
+    "Matrix",
+    "Differs by",
+    "Stable",
+    "Peak",
+    "Loss against dense",
+    "Gain margin",
+    "Phase margin",
+    "Best static rejection",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,37 +44,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from symfb.design import Design
-    from tuning.report.check import check, instability
+    from tuning.analysis.design import Analysis
+    from tuning.analysis.linalg import sharing
+    from tuning.plants import plant_of
 
     design = Design.load(arguments.design)
     other = None if arguments.other_plane is None else Design.load(arguments.other_plane)
     rings = [read_plant(path, design, arguments) for path in arguments.files]
-    results = [check(design, matrices, other) for matrices in rings]
+    results = [Analysis(design, plant_of(design, matrices), other) for matrices in rings]
+    with sharing():
+        plants = [one.checked() for one in results]
     for text in (text for checked in results for text in checked.notes):
         note(text)
     unstable = [checked for checked in results if not checked.stable]
     print_result(
         arguments,
-        {"design": arguments.design, "stable": not unstable, "plants": list(map(asdict, results))},
-        "\n\n".join([table([_HEAD.split(","), *map(_row, results)], "<><<>>>>"), *_more(results)]),
+        {"design": arguments.design, "stable": not unstable, "plants": plants},
+        "\n\n".join([table([_HEAD, *map(_row, results)], "<><<>>>>"), *_more(results)]),
     )
     if unstable:
-        raise UnstableDesignError("; ".join([*map(instability, unstable), _advice(unstable)]))
+        raise UnstableDesignError(
+            "; ".join([*(one.instability for one in unstable), _advice(unstable)])
+        )
 
 
-def _more(results: list["Checked"]) -> Iterator[str]:
+def _more(results: list["Analysis"]) -> Iterator[str]:
     if results[0].choices:
         rows = [["Stable with", *(one.source for one in results)]]
         for alike in zip(*(one.choices for one in results), strict=True):
             verdicts = ("yes" if choice["stable"] else "NO" for choice in alike)
             rows.append([" + ".join(alike[0]["stages"]), *verdicts])
         yield table(rows, "<" * len(rows[0]))
-    if lines := [f"{one.source}: {one.coupling.text}." for one in results if one.coupling]:
+    coupled = [(one.source, one.both_planes) for one in results if one.is_stable_alone]
+    if lines := [f"{source}: {planes.text}." for source, planes in coupled if planes]:
         yield "\n".join(map(one_line, lines))
 
 
-def _advice(unstable: list["Checked"]) -> str:
-    if all(one.coupling for one in unstable):
+def _advice(unstable: list["Analysis"]) -> str:
+    if all(one.is_stable_alone for one in unstable):
         assumed = any(one.coupling and one.coupling.assumed for one in unstable)
         return (
             "try more regularisation" + ", or name the other plane's design with --with" * assumed
@@ -78,12 +93,13 @@ def _advice(unstable: list["Checked"]) -> str:
     return text
 
 
-def _row(checked: "Checked") -> list[str]:
-    from tuning.words import loss_text, margin
+def _row(checked: "Analysis") -> list[str]:
+    from tuning.words import level_text, margin
 
     start = [checked.source, f"{checked.difference:.1%}"]
     if not checked.stable:
         return [*start, "NO", *["-"] * 5]
+    rejection = checked.static_rejection_db
     of_arrays = [
         f"{checked.loss_db:z.2f} dB",
         margin(checked.gain_margin_db, "dB"),
@@ -92,7 +108,7 @@ def _row(checked: "Checked") -> list[str]:
     return [
         *start,
         "yes",
-        loss_text(checked.peak_db, checked.peak_hz),
+        level_text(checked.peak_db, checked.peak_hz),
         *(["-"] * 3 if math.isnan(checked.loss_db) else of_arrays),
-        f"{checked.static_rejection_db:z.0f} dB",
+        f"{rejection:z.0f} dB",
     ]

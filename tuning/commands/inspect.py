@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from symfb.checks import PLANES
 from symfb.cli.output import add_json_flag, print_result, table
 from symfb.cli.reading import add_reading_arguments, print_notes, reading_options
-from tuning.commands.devices import add_device_arguments, device_options
+from tuning.commands.options import add_device_arguments, device_options
 
 if TYPE_CHECKING:
     from tuning.selection import Selection, Side

@@ -9,7 +9,7 @@ import argparse
 from symfb.cli.output import add_json_flag, note, one_line, print_result
 from symfb.errors import InputError
 from symfb.files import check_output
-from tuning.commands.plants import (
+from tuning.commands.options import (
     add_other_plane_argument,
     add_plant_arguments,
     plant_files,

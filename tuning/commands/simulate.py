@@ -10,7 +10,7 @@ from dataclasses import fields
 from symfb.cli.flags import add_number
 from symfb.cli.output import add_json_flag, note, one_line, print_result
 from symfb.files import check_output, reading
-from tuning.commands.plants import add_plant_arguments, plant_files, plant_reader
+from tuning.commands.options import add_plant_arguments, plant_files, plant_reader
 from tuning.simulation.settings import VIBRATION_HZ, Settings, output_format
 
 EXAMPLE = "symfb simulate y.npz -o run.html -o curves.csv"
@@ -36,6 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seconds", type=float, metavar="S", help="each record's length (default: 20000 frames)")
     add_number(add, "seed", Settings.seed, "of the random disturbances")
     add("--kick-limit", type=float, metavar="N", help="in the kicks' own unit (default: none)")
+    for name, span in (("step", "frame"), ("slew", "second")):
+        text = f"the most that a kick changes in a {span} (default: the design's)"
+        add(f"--{name}-limit", type=float, metavar="N", help=text)
     add_json_flag(parser)
 
     add = parser.add_argument_group("beam motion").add_argument
@@ -86,7 +89,7 @@ def run(arguments: argparse.Namespace) -> None:
         output_format(output)
 
     from symfb import npy
-    from tuning.report.limits import load_design
+    from tuning.report.study import load_design
     from tuning.simulation import save_simulation, simulate
     from tuning.simulation.disturbances import checked_recording
     from tuning.simulation.tables import describe

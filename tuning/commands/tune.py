@@ -11,17 +11,22 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
 
 from symfb import request
 from symfb.checks import PLANES
 from symfb.cli.flags import add_number
-from symfb.cli.output import add_json_flag, note, print_result
+from symfb.cli.output import add_json_flag, note, print_result, table
 from symfb.cli.reading import add_reading_arguments, reading_options
 from symfb.files import check_output
 from symfb.loop import Loop
-from symfb.request import Request, Weights
-from tuning.commands.devices import add_device_arguments, device_options
-from tuning.commands.stages import add_stage_arguments, stage_files, stage_options
+from symfb.request import WASHOUT_HZ, Request, Weights
+from tuning.commands.options import add_device_arguments, device_options
+
+if TYPE_CHECKING:
+    from symfb.design import Design
+    from tuning.analysis.array import ArrayAnalysis
+    from tuning.analysis.design import Analysis
 
 EXAMPLE = "symfb tune ring.mat --plane y --delay 8 -o y.npz"
 
@@ -143,9 +148,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _design_and_describe(arguments: argparse.Namespace, loop: Loop, weights: Weights) -> None:
     from symfb.readers import load_response
-    from tuning.analysis.summary import summarise
-    from tuning.commands.describe import describe, stage_notes
-    from tuning.synthesis.outcome import warn_if_slow
+    from tuning.analysis.design import Analysis
     from tuning.tuner import tune
 
     stages = stage_options(arguments)
@@ -180,32 +183,78 @@ def _design_and_describe(arguments: argparse.Namespace, loop: Loop, weights: Wei
         )
     seconds = time.perf_counter() - started
     design.save(arguments.output)  # Before the figures, which take long for a large ring.
-    notes = stage_notes(design, stages["over"])
+    notes = _new_notes(design, stages["over"])
     for text in notes:
         note(text)
     if response.bpms > _MANY_BPMS:
         note(f"wrote {arguments.output}; working out its figures, which Ctrl-C skips")
-    summary = summarise(design, all_figures=arguments.all_figures)
-    if summary.loss_db > design.stages[0].request.max_loss_db + 1e-9:
-        note(f"warning: this design is {summary.loss_db:.2f} dB worse than the dense one")
-    if "solver" not in design.report:  # A solved design has this among its notes.
-        bandwidths = summary.worst_bandwidth_hz, summary.dense_worst_bandwidth_hz
-        for text in warn_if_slow(*bandwidths, "the method auto with a lower --max-loss-db"):
-            note(text)
+    analysis = Analysis(design, all_figures=arguments.all_figures)
+    summary = analysis.summary()
+    for text in _warnings(analysis.arrays[0]):
+        note(text)
     settings = {"plane": response.plane, "regularisation": design.regularisation}
     settings |= asdict(design.loop)
     print_result(
         arguments,
         {
-            **asdict(summary),
+            **summary,
             "seconds": seconds,
             **design.report,
             "all_frequencies": True,
             **settings,
             "notes": notes,
         },
-        describe(design, summary, arguments.output),
+        _describe(analysis, arguments.output),
     )
+
+
+def _new_notes(design: "Design", over: "Design | None") -> list[str]:
+    """Those of the stages below come with their names, unless `over` had them already."""
+    old = {text for stage in over.stages for text in stage.notes} if over else set()
+    named = zip(design.actuators.stage_names[1:], design.stages[1:], strict=True)
+    new = [f"{name}: {text}" for name, stage in named for text in stage.notes if text not in old]
+    return [*design.notes, *new]
+
+
+def _warnings(array: "ArrayAnalysis") -> Iterator[str]:
+    from tuning.report.verdict import tolerance_findings
+    from tuning.synthesis.outcome import warn_if_slow
+
+    if array.loss_db > array.stage.request.max_loss_db + 1e-9:
+        yield f"warning: this design is {array.loss_db:.2f} dB worse than the dense one"
+    if "solver" not in array.stage.report:  # A solved design has this among its notes.
+        bandwidths = array.worst_bandwidth_hz, array.dense_worst_bandwidth_hz
+        yield from warn_if_slow(*bandwidths, "the method auto with a lower --max-loss-db")
+    for grade, text in tolerance_findings(array):
+        if grade != "good":
+            yield f"warning: {text[0].lower()}{text[1:-1]}"
+    if array.all_figures and array.both_planes and not array.both_planes.stable:
+        yield f"warning: {array.both_planes.text}"
+
+
+def _describe(analysis: "Analysis", output: str) -> str:
+    from tuning.analysis.figures import Topic
+    from tuning.words import stage_rows
+
+    array = analysis.arrays[0]
+    topics: list[Topic] = ["Ring and loop", "Cost", "Performance", "Margins"]
+    topics += [] if array.method == "dense" else ["Approximation"]
+    rows = [(row.words, row.cell) for topic in topics for row in array.rows(topic) if row.cell]
+    if "solver" in (report := array.stage.report):
+        gap = "" if report["gap"] is None else f", duality gap {report['gap']:.3%}"
+        rows.append(("Solver", f"{report['solver']}, objective {report['objective']:.5g}{gap}"))
+    if not array.all_figures:
+        rows.append(("Other figures", "left out at this size: --all-figures works them out"))
+    if not analysis.has_stages:
+        return table([*rows, ("Stable", "yes"), ("Wrote", output)], "<<")
+    whole = [
+        ("Coefficients", analysis.row("coefficients").cell),
+        ("Stable", "yes, together and in every choice of stages"),
+        ("Wrote", output),
+    ]
+    first = table([("First stage", "these figures are of that array alone"), *rows], "<<")
+    stages = table(stage_rows(analysis.stages), "<" + ">" * len(analysis.stages))
+    return "\n\n".join([first, stages, table(whole, "<<")])
 
 
 @contextmanager
@@ -218,3 +267,42 @@ def _stoppable() -> Iterator[None]:
     finally:
         for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler)
+
+
+_NUMBERS = {
+    "washout_hz": f"with --over: hand down what is slower (default: {WASHOUT_HZ:g}, or less)",
+    "rf_bandwidth_hz": "default: a hundredth of the slowest array's, from 0.1 to 1 Hz",
+    "rf_sample_hz": "the RF's rate, which divides the slowest array's (default: the same)",
+    "rf_actuator_hz": "the RF's corner frequency (default: the slowest array's)",
+    "rf_delay": "in the RF's own frames (default: as long as the slowest array's)",
+}
+
+
+def add_stage_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("stages", "The output holds all of them.").add_argument
+    add(
+        "--over",
+        metavar="DESIGN",
+        help="this matrix is a faster array on the same BPMs, and runs on top of that design",
+    )
+    add(
+        "--rf",
+        metavar="FILE",
+        help="add an RF stage, from a dispersion file, a vector of orbit per hertz or a lattice; "
+        "the word column takes the matrix's own RF column",
+    )
+    for name, text in _NUMBERS.items():
+        kind = int if name == "rf_delay" else float
+        add(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=text)
+
+
+def stage_files(arguments: argparse.Namespace) -> list[str]:
+    return [path for path in (arguments.over, arguments.rf) if path not in (None, "column")]
+
+
+def stage_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `tuning.tune`."""
+    from symfb.design import Design
+
+    over = None if arguments.over is None else Design.load(arguments.over)
+    return {"over": over} | {name: getattr(arguments, name) for name in ("rf", *_NUMBERS)}

@@ -5,13 +5,12 @@ from xml.etree.ElementTree import Element
 
 from matplotlib.axes import Axes
 
-from tuning.report import cost, frequency_plots, markup, matrix_plots, stability_plots, tables
+from tuning.report import frequency_plots, markup, matrix_plots, stability_plots, tables
 from tuning.report.charts import MOST_PIXELS, svg
 from tuning.report.markup import Content, tag
-from tuning.report.stage_section import stage_section
 from tuning.report.study import Study
 from tuning.report.verdict import Verdict
-from tuning.words import ring_text
+from tuning.words import ring_text, stage_rows
 
 Plots = Mapping[str, Callable[[Study], Axes | str]]
 
@@ -27,7 +26,7 @@ def sections(
     studies: Sequence[Study], verdicts: Sequence[Verdict], comparison: Sequence[str]
 ) -> dict[str, list[Element]]:
     is_thinned = any(
-        max(study.slots.shape + study.pair[0].shape) > MOST_PIXELS for study in studies
+        max(study.array.slots.shape + study.array.pair[0].shape) > MOST_PIXELS for study in studies
     )
     thinning = f" Past {MOST_PIXELS} devices, a pixel shows the largest of several entries."
     return {
@@ -38,17 +37,18 @@ def sections(
                 "p",
                 "Stability is proven exactly, for the linear loop with the matrix, rate and delay "
                 "named for each design, and its figures hold over all frequencies. Dense is the "
-                "regularised inverse of that matrix, with the same settings and devices. Where "
-                "devices have weights, the figures are those of the weighted ring.",
+                "regularised inverse of that matrix, with the same settings and devices. Peaks "
+                "are those of the true beam, whatever the devices' weights.",
             ),
         ],
-        **stage_section(studies),
-        "Figures": [_table(studies, tables.FIGURES)],
+        **_stages(studies),
+        "Figures": [_table(studies, tables.figures)],
         "Sensitivity against dense": [
             tag(
                 "p",
                 "The sensitivity S takes a disturbance to the orbit, and below 0 dB the feedback "
-                "helps. Random kicks, as from moving magnets, make the typical beam motion. The "
+                "helps. Random kicks are equal kicks at the loop's own correctors, which it can "
+                "always correct: real magnets leave more at low frequencies. The "
                 "worst direction is ‖S‖₂. With more BPMs than correctors it includes orbits that "
                 "no kick can correct, and so stays at 0 dB or above; the worst correctable orbit "
                 "is then drawn too. The loss against dense compares the worst direction by its "
@@ -135,19 +135,59 @@ def sections(
         ],
         "Margins": _beside(
             studies,
-            _table(studies, tables.MARGINS),
+            _table(studies, tables.margins),
             _plots(studies, {"Robustness over frequency": frequency_plots.robustness}),
         ),
         "Cost": [
             tag("p", "These are counts. symfb bench times the step on your own processor."),
             *_beside(
                 studies,
-                _table(studies, tables.COST),
-                markup.grid([markup.figure(svg(cost.bars(studies)), "Stored coefficients")]),
+                _table(studies, tables.cost),
+                markup.grid(
+                    [markup.figure(svg(matrix_plots.cost_bars(studies)), "Stored coefficients")]
+                ),
             ),
         ],
-        "Devices and notes": [_table(studies, tables.DEVICES)],
+        "Devices and notes": [_table(studies, tables.devices)],
     }
+
+
+def _stages(studies: Sequence[Study]) -> dict[str, list[Element]]:
+    """It is empty if no design has stages."""
+    parts = [part for study in studies if study.analysis.has_stages for part in _all_stages(study)]
+    about = tag(
+        "p",
+        "Each slower stage reads the orbit without the faster stages' modelled part in it, so the "
+        "sensitivities multiply. This section is about the whole. All the others are about the "
+        "first array, as it was tuned alone. Random kicks are those of the first array, and a "
+        "stage's share is the orbit that it makes against them.",
+    )
+    return {"Stages": [about, *parts]} if parts else {}
+
+
+def _all_stages(study: Study) -> Iterator[Element]:
+    whole = study.analysis
+    yield tag("h3", f"{study.letter}  {study.name}")
+    head, *rows = stage_rows(whole.stages)
+    figures = [
+        *(
+            [one.words, one.cell]
+            for one in (*whole.rows("Cost"), *whole.rows("Performance"))
+            if one.cell
+        ),
+        ["With these closed"],
+        *(
+            [" + ".join(one.stages), "stable" if one.stable else "unstable"]
+            for one in whole.choices
+        ),
+    ]
+    yield markup.grid([markup.table(head, rows), markup.table(["The whole", ""], figures)], 2)
+    plots = {
+        "Sensitivity of the whole": frequency_plots.stages_sensitivity,
+        "Difference from the dense first array alone": frequency_plots.stages_excess,
+        "Who takes what": frequency_plots.stage_shares,
+    }
+    yield markup.grid(markup.figure(svg(plot(whole)), title) for title, plot in plots.items())
 
 
 def _columns(designs: int) -> int:
@@ -168,10 +208,10 @@ def _card(study: Study, verdict: Verdict) -> Element:
         tag("li", tag("span", _MARKS[grade], class_=f"grade {grade}"), text)
         for grade, text in verdict.findings
     )
-    design = study.design
-    about = f"{design.method}, symmetry {design.symmetry.name}; {ring_text(design)}"
-    if study.whole:
-        about += f"; over {' and '.join(one.name for one in study.stages[1:])}"
+    stage = study.stage
+    about = f"{stage.method}, symmetry {stage.gain.symmetry.name}; {ring_text(stage)}"
+    if study.analysis.has_stages:
+        about += f"; over {' and '.join(study.analysis.design.actuators.stage_names[1:])}"
     return tag(
         "article",
         tag("h3", _badge(study), study.name, tag("small", about)),
@@ -181,13 +221,18 @@ def _card(study: Study, verdict: Verdict) -> Element:
     )
 
 
-def _table(studies: Sequence[Study], groups: Mapping[str, Sequence[tables.Row]]) -> Element:
+def _table(studies: Sequence[Study], table_of: Callable[[Study], tables.Table]) -> Element:
+    """A row is left out if it is empty for every design."""
+    columns = list(map(table_of, studies))
     body: list[list[Content]] = []
-    for heading, rows in groups.items():
+    for heading in columns[0]:
         filled: list[list[Content]] = [
-            [tag("span", label, tag("small", meaning)), *(text or "—" for text in cells)]
-            for label, meaning, cell in rows
-            if any(cells := [cell(study) for study in studies])
+            [
+                tag("span", row[0].words, tag("small", row[0].meaning)),
+                *(one.cell or "—" for one in row),
+            ]
+            for row in zip(*(column[heading] for column in columns), strict=True)
+            if any(one.cell for one in row)
         ]
         body += [[heading], *filled] if heading and filled else filled
     return markup.table(["", *(tag("span", _badge(s), s.name) for s in studies)], body)

@@ -19,23 +19,23 @@ _FAR = 6.0  # Loci are cut off beyond this, well outside the view.
 
 
 def phi_eigenvalues(study: Study) -> Axes | str:
-    if study.summary.phi_norm < _ROUNDING:
+    if study.array.phi_norm < _ROUNDING:
         return "All are zero: the gain is the dense one, to rounding."
-    rho = max(study.summary.rho, _ROUNDING)
+    rho = max(study.array.rho, _ROUNDING)
     shows_unit_circle = rho > 0.3
     axes = _plane(0, 1.3 * max(rho, float(shows_unit_circle)))
     if shows_unit_circle:
         _draw(axes, _CIRCLE, "-", color=ALARM, linewidth=1, label="unit circle")
-    label = f"ρ = {rounded(study.summary.rho)}"
+    label = f"ρ = {rounded(study.array.rho)}"
     _draw(axes, rho * _CIRCLE, ":", color=DENSE, linewidth=1, label=label)
-    _draw(axes, study.phi_eigenvalues, "o", color=study.colour, alpha=0.7)
+    _draw(axes, np.linalg.eigvals(study.array.phi) + 0j, "o", color=study.colour, alpha=0.7)
     axes.legend(loc="upper right")
     return axes
 
 
 def stable_region(study: Study) -> Axes:
-    eigenvalues = study.design.eigenvalues
-    edge = stability_boundary(study.design.loop)
+    eigenvalues = study.stage.eigenvalues
+    edge = stability_boundary(study.stage.loop)
     right = max(1.0, eigenvalues.real.max())
     right = edge.real.max() if edge.real.max() < 3.5 * right else 1.5 * right
     left = min(0.0, eigenvalues.real.min())
@@ -51,10 +51,10 @@ def stable_region(study: Study) -> Axes:
 
 def nyquist(study: Study) -> Axes:
     axes = _plane(-0.55, 1.5)
-    loop = study.design.loop
+    loop = study.stage.loop
     open_loop = loop.open_loop(locus_frequencies(loop))
     _draw(axes, _CIRCLE, ":", color=DENSE, linewidth=0.8)
-    for eigenvalue in chosen_loci(study.design.eigenvalues, open_loop):
+    for eigenvalue in chosen_loci(study.stage.eigenvalues, open_loop):
         locus = eigenvalue * open_loop
         locus[np.abs(locus) > _FAR] = np.nan
         _draw(axes, locus, "-", color=study.colour, linewidth=0.8, alpha=0.6)

@@ -7,7 +7,7 @@ import numpy as np
 
 from symfb.arrays import Floats, rms
 from symfb.design import Design
-from tuning.simulation.closed_loop import ClosedLoop
+from tuning.simulation.closed_loop import ClosedLoop, Limits
 from tuning.simulation.settings import Settings
 
 _TIME_CONSTANTS = 7
@@ -55,17 +55,22 @@ def hand_downs(
     if ring.design.rf and parts[-1].response.any():
         shapes["circumference"] = parts[-1].response[:, 0]
     return {
-        name: _hand_down(ring, shape * (settings.step_um / rms(shape)), frames, settings.kick_limit)
+        name: _hand_down(
+            ring,
+            shape * (settings.step_um / rms(shape)),
+            frames,
+            Limits(settings.kick_limit, settings.step_limit),
+        )
         for name, shape in shapes.items()
     }
 
 
-def _hand_down(ring: ClosedLoop, shape: Floats, frames: int, limit: float | None) -> HandDown:
+def _hand_down(ring: ClosedLoop, shape: Floats, frames: int, limits: Limits) -> HandDown:
     kept = np.unique(np.geomspace(1, frames, _POINTS).round().astype(np.intp))
     orbits, kicks = [], []
     for start in range(0, frames + 1, _AT_ONCE):
         held = np.broadcast_to(shape, (min(_AT_ONCE, frames + 1 - start), len(shape)))
-        record = ring.run(held, kick_limit=limit, go_on=start > 0)
+        record = ring.run(held, limits=limits, go_on=start > 0)
         here = kept[(kept >= start) & (kept < start + _AT_ONCE)] - start
         orbits.append(record.orbit[here])
         kicks.append(record.kicks[here])

@@ -64,10 +64,10 @@ def simulation_page(simulation: Simulation, name: str) -> bytes:
             "Steps": [
                 tag(
                     "p",
-                    "The orbit jumps in the first frame. Random kicks stand for moved magnets, and "
-                    "one corrector for a local error, such as an insertion device's. The weakest "
-                    "mode needs the largest kicks, and regularisation slows it on purpose. The "
-                    "slowest mode is that of the design's closed loop, and has its own record.",
+                    "The orbit jumps in the first frame. Random kicks are at all correctors, and "
+                    "one corrector stands for a local error, such as an insertion device's. The "
+                    "weakest mode needs the largest kicks, and regularisation slows it on purpose. "
+                    "The slowest mode is that of the design's closed loop, and has its own record.",
                 ),
                 markup.grid(_steps(simulation), len(tables.STEPS)),
             ],

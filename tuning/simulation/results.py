@@ -95,6 +95,7 @@ class LoopResults:
     predicted_motion: Motion
     kick_rms: float
     kick_peak: float
+    step_peak: float
     limited_frames: int
     attenuation: dict[str, Attenuation]
     steps: dict[str, Step]
@@ -111,6 +112,7 @@ class LoopResults:
             "rms_predicted_um": self.predicted_motion.rms_um,
             "kick_rms": self.kick_rms,
             "kick_peak": self.kick_peak,
+            "step_peak": self.step_peak,
             "limited_frames": self.limited_frames,
             "steps": {name: step.figures() for name, step in self.steps.items()},
             "attenuation": {name: tones.figures() for name, tones in self.attenuation.items()},
@@ -120,7 +122,7 @@ class LoopResults:
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`loops` has those of the `design`, and of its `dense` twin unless it is that itself.
+    """`loops` has those of the `design`, and of the `dense` one unless it is that itself.
 
     `settings` name the vibration lines and the step's corrector as they were really used.
     `slowest_mode_seconds` is a time constant, and `peak` the design's over all frequencies.

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from symfb import checks
 from symfb.errors import InputError, SettingError
 from symfb.files import PathLike
 from symfb.loop import Loop
+from symfb.request import Request
 
 VIBRATION_HZ = (24.5, 50.0)
 FEWEST_FRAMES = 512
@@ -21,6 +22,14 @@ _MOST_SLOW_FRAMES = 5_000_000
 _CYCLES = 20  # of the bandwidth
 _SMALLEST = 1e-9
 _LARGEST = 1e9
+_OPTIONAL = (
+    "seconds",
+    "kick_limit",
+    "step_limit",
+    "slew_limit",
+    "slow_step_seconds",
+    "hand_down_seconds",
+)
 _FORMATS = ("html", "csv", "npz")
 
 
@@ -40,10 +49,12 @@ class Settings:
     kick_limit: float | None = None
     slow_step_seconds: float | None = None
     hand_down_seconds: float | None = None
+    step_limit: float | None = None
+    slew_limit: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seed", checks.whole("seed", self.seed, 0, 2**63))
-        for name in ("seconds", "kick_limit", "slow_step_seconds", "hand_down_seconds"):
+        for name in _OPTIONAL:
             if getattr(self, name) is not None:
                 checks.positive(name, getattr(self, name))
         for name in ("corner_hz", "step_um"):
@@ -55,6 +66,11 @@ class Settings:
         if self.vibration_hz is not None:
             lines = tuple(checks.positive("vibration_hz", hz) for hz in self.vibration_hz)
             object.__setattr__(self, "vibration_hz", lines)
+
+    def with_step_limit_of(self, request: Request, sample_hz: float) -> "Settings":
+        """Return the settings with the `step_limit` in force: their own, or else a design's."""
+        own = Request(step_limit=self.step_limit, slew_limit=self.slew_limit)
+        return replace(self, step_limit=own.most_step(sample_hz) or request.most_step(sample_hz))
 
     def frames(self, loop: Loop, devices: int) -> int:
         """The length of each record."""

@@ -1,14 +1,11 @@
 """Spectra of records that repeat. They need no window, and add up to exactly the record's rms."""
 
 import numpy as np
-from scipy.linalg import schur
 
 from symfb.arrays import Complexes, Floats
-from tuning.analysis.whole import hold
-from tuning.simulation.closed_loop import ClosedLoop, Part
+from tuning.simulation.closed_loop import ClosedLoop
 
 _BANDS_A_DECADE = 40
-_BINS_AT_ONCE = 512
 
 
 class Bands:
@@ -38,27 +35,18 @@ def transform(record: Floats) -> Complexes:
     return np.fft.rfft(record, axis=0)
 
 
-def predicted(ring: ClosedLoop, disturbance: Floats, noise: Floats) -> Complexes:
-    """S d − (I − S) n at every bin but 0 Hz, from the frequency response alone.
+def predicted(ring: ClosedLoop, disturbance: Floats, noise: Floats, bands: Bands) -> Complexes:
+    """Return S d − (I − S) n at every bin, from the frequency response alone.
 
-    The stages' sensitivities multiply, since their cross terms are taken to be exact.
+    S is worked out at each band and resonance, and is interpolated between them.
     """
+    response = ring.frequency_response
+    hz = np.fft.rfftfreq(len(disturbance), 1 / ring.design.loop.sample_hz)
+    known = np.union1d(bands.top_hz, response.hz[(hz[1] < response.hz) & (response.hz < hz[-1])])
     spectrum = transform(disturbance + noise)
-    for part in reversed(ring.parts):
-        _reject(part, spectrum, len(disturbance), ring.design.loop.sample_hz)
-    return spectrum - transform(noise)
-
-
-def _reject(part: Part, spectrum: Complexes, frames: int, frame_hz: float) -> None:
-    """With R K = Q U Qᴴ and U triangular, each bin costs a back substitution and no inverse."""
-    upper, basis = schur(part.response @ part.gain, output="complex")
-    hz = np.fft.rfftfreq(frames, 1 / frame_hz)
-    for start in range(1, len(hz), _BINS_AT_ONCE):
-        some = slice(start, start + _BINS_AT_ONCE)
-        open_loop = part.loop.open_loop(hz[some])
-        modes = basis.conj().T @ spectrum[some].T
-        for row in reversed(range(len(upper))):
-            modes[row] -= open_loop * (upper[row, row + 1 :] @ modes[row + 1 :])
-            modes[row] /= 1 + open_loop * upper[row, row]
-        removed = spectrum[some] - (basis @ modes).T
-        spectrum[some] -= hold(part.loop, frame_hz, hz[some])[:, None] * removed
+    left = -transform(noise)
+    for at, frequency in enumerate(known):
+        shares = np.interp(hz, known, np.arange(len(known)) == at)
+        if (near := np.flatnonzero(shares)).size:
+            left[near] += shares[near, None] * response.orbits(frequency, spectrum[near].T).T
+    return left

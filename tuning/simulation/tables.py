@@ -9,7 +9,7 @@ import numpy as np
 
 from symfb.cli.output import table
 from tuning.simulation.results import LoopResults, Simulation, Step
-from tuning.words import counted, duration, hertz, loop_text, loss_text, ring_text, rounded
+from tuning.words import counted, duration, hertz, level_text, loop_text, ring_text, rounded
 
 STEPS = {
     "random_kicks": "random kicks",
@@ -44,7 +44,7 @@ def setup(simulation: Simulation, um: str = "um") -> Rows:
     corrector = f"{index}, {names[index]}" if names else str(index)
     unit = "" if design.response.orbit_unit else "; the orbit's unit is taken as mm"
     return [
-        ["Ring", ring_text(design) + unit],
+        ["Ring", ring_text(design.stages[0]) + unit],
         ["Loop", loop_text(design.stages[0])],
         ["Design", f"{design.method}, symmetry {design.symmetry.name}"],
         *(
@@ -75,6 +75,7 @@ def figures(simulation: Simulation, um: str = "um") -> Rows:
         row(f"Predicted, {um} rms", "", lambda loop: rounded(loop.predicted_motion.rms_um)),
         row(f"Kicks, rms{unit}", "", lambda loop: rounded(loop.kick_rms)),
         row(f"Largest kick{unit}", "", lambda loop: rounded(loop.kick_peak)),
+        row(f"Largest change in a frame{unit}", "", lambda loop: rounded(loop.step_peak)),
         row("Coefficients", "", lambda loop: str(loop.coefficients)),
     ]
     for kind, words in STEPS.items():
@@ -118,7 +119,7 @@ def conclusion(simulation: Simulation, um: str = "um") -> str:
     opened = simulation.open_motion.rms_um
     closed = loops["design"].motion.rms_um
     dense = f" (dense: {rounded(loops['dense'].motion.rms_um)} {um})" if "dense" in loops else ""
-    peak = loss_text(simulation.peak.db, simulation.peak.hz)
+    peak = level_text(simulation.peak.db, simulation.peak.hz)
     gap = max(loop.disagreement_db for loop in loops.values())
     return (
         f"The feedback {'raises' if closed > opened else 'takes'} the beam motion from "

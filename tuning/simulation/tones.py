@@ -9,7 +9,6 @@ from scipy.signal.windows import hann
 from symfb.arrays import Floats
 from symfb.loop import Loop
 from tuning.analysis import linalg
-from tuning.analysis.whole import Whole
 from tuning.simulation.closed_loop import ClosedLoop
 from tuning.simulation.results import Attenuation
 from tuning.simulation.spectra import transform
@@ -25,15 +24,13 @@ def attenuations(
 ) -> dict[str, Attenuation]:
     """For tones shaped like the `orbit` of random kicks, and for those that S rejects least."""
     loop = ring.design.loop
-    whole = Whole(ring.design.stages, ring.plant)
-    weights = ring.design.gain.bpms.factors[ring.bpms]
     bins = _bins(frames, loop, peak_hz, ring.design.actuators.periods)
     hz = np.array(bins) * loop.sample_hz / frames
     shapes = np.zeros((2, len(bins), len(orbit)), complex)
     shapes[0] = orbit / np.linalg.norm(orbit)
     gains = np.zeros((2, len(bins)))
     for tone, frequency in enumerate(hz.tolist()):
-        sensitivity = whole.sensitivity(frequency) * weights / weights[:, None]
+        sensitivity = ring.frequency_response.sensitivity(frequency)
         # The faster drivers can fail where many directions are equally bad.
         shapes[1, tone] = eigh(linalg.gram(sensitivity), driver="evd")[1][:, -1]
         gains[:, tone] = np.linalg.norm(shapes[:, tone] @ sensitivity.T, axis=1)

@@ -1,0 +1,170 @@
+"""The closed loop of any stages on any plant, frequency by frequency.
+
+sensitivity.py is far quicker, but only for one array whose correctors are as it models them.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lu_factor, lu_solve
+from scipy.optimize import minimize_scalar
+
+from symfb.arrays import Complexes, Floats, Indices
+from symfb.filters import Number
+from symfb.loop import Loop
+from symfb.plant import Interconnection, Plant
+from symfb.stage import Stage, loop_eigenvalues
+from tuning.analysis.linalg import Matrix, norm
+from tuning.analysis.performance import peak
+from tuning.analysis.resolvent import lanczos_norms, times
+from tuning.analysis.sensitivity import sensitivity_of
+from tuning.analysis.sweep import Highest, Sweep
+
+_A_DECADE = 4  # frequencies, at the least
+_APART = 0.15  # of a frequency
+_NEAR = 0.02  # of the gap round a summit
+_LEVEL = 1e-3
+_STATIC = 1e-12  # of the sample rate
+_ROUNDING = 1e-14
+_MOST_DIRECT = 100  # BPMs for which the whole matrix S is quicker than Lanczos's method
+_ROUGH_STEPS = 24
+
+
+class FrequencyResponse:
+    """Orbits are those of the true beam at the BPMs in use, with no weights.
+
+    A slower stage holds its kicks between its frames. That also makes a little motion at other
+    frequencies, which is left out.
+    """
+
+    def __init__(self, joined: Interconnection) -> None:
+        self.joined = joined
+        self._loops = [stage.loop for stage in joined.stages]
+        self._frame_hz = max(loop.sample_hz for loop in self._loops)
+
+    @classmethod
+    def of(cls, stages: Sequence[Stage], plant: Plant | None = None) -> "FrequencyResponse":
+        return cls(Interconnection.of(stages, plant or Plant.of(stages)))
+
+    def fields(self, hz: float, disturbances: Matrix | None = None) -> Complexes:
+        """Return the actuators' fields against each column of disturbances, or each BPM's own."""
+        factors, forward, arrival = self._system(hz)
+        gain = self.joined.gain
+        inputs = gain if disturbances is None else times(gain, disturbances + 0j)
+        return -arrival * lu_solve(factors, forward * inputs, check_finite=False)
+
+    def orbits(self, hz: float, disturbances: Matrix) -> Complexes:
+        """Return what is left of each column of disturbances."""
+        return disturbances + times(self.joined.response, self.fields(hz, disturbances))
+
+    def sensitivity(self, hz: float) -> Complexes:
+        """Return S, from a disturbance to the orbit that is left."""
+        response = self.joined.response
+        return np.asarray(np.eye(len(response)) + times(response, self.fields(hz)), complex)
+
+    def worst(self, hz: float, *, is_rough: bool = False) -> float:
+        """Return ‖S‖₂. A rough value may be some tenths of a percent too low."""
+        response, gain = self.joined.response, self.joined.gain
+        if len(response) <= _MOST_DIRECT:
+            return norm(self.sensitivity(hz))
+        factors, forward, arrival = self._system(hz)
+
+        def gram(columns: Matrix, _: Indices) -> Matrix:
+            outputs = lu_solve(factors, forward * times(gain, columns), check_finite=False)
+            orbits = columns - times(response, arrival * outputs)
+            back = arrival.conj() * times(response.T, orbits)
+            back = lu_solve(factors, back, trans=2, check_finite=False)
+            return np.asarray(orbits - times(gain.T, forward.conj() * back))
+
+        steps = _ROUGH_STEPS if is_rough else None
+        return lanczos_norms(gram, len(response), 1, only_top=False, most_steps=steps).item()
+
+    @cached_property
+    def hz(self) -> Floats:
+        """From a frequency that stands for 0 Hz to half the rate, past every resonance.
+
+        It includes all frequencies at which the correctors' responses are known.
+        """
+        joined = self.joined
+        swept = []
+        for index, loop in enumerate(self._loops):
+            own = joined.stage_of == index
+            swept.append(
+                Sweep(loop, loop_eigenvalues(joined.response[:, own], joined.gain[own])).hz
+            )
+        lowest = min(hz[0] for hz in swept)
+        top = self._frame_hz / 2
+        even = np.geomspace(lowest, top, round(_A_DECADE * math.log10(top / lowest)))
+        measured = [one.hz for one in joined.dynamics if one]
+        return np.unique(np.concatenate([thinned(swept[0], even, *swept[1:]), *measured]))
+
+    def peak(self, above_hz: float = 0.0) -> Highest:
+        """Return the largest ‖S‖₂, at any frequency or at those above one."""
+        if loop := self.joined.common_loop:
+            return peak(sensitivity_of(self.joined.response, self.joined.gain), loop)
+        hz = self.hz[self.hz >= min(above_hz, self.hz[-1])]
+        return highest(self.worst, hz, np.array([self.worst(one, is_rough=True) for one in hz]))
+
+    def static_rejection_db(self, orbits: Floats) -> float:
+        """Return how far these orbits, with a row for each BPM in use, fall in the end."""
+        slowest_hz = min(loop.sample_hz for loop in self._loops)
+        left = np.linalg.norm(self.orbits(_STATIC * slowest_hz, orbits))
+        return -20 * math.log10(left / np.linalg.norm(orbits) + _ROUNDING)
+
+    def _system(self, hz: float) -> tuple[tuple[Matrix, Matrix], Complexes, Complexes]:
+        """Return the loop's LU factors, and a column each for the way to and from the kicks."""
+        joined, loops = self.joined, self._loops
+        stage_of = joined.stage_of
+        forward = np.array([_controller(loop, hz) for loop in loops])[stage_of, None]
+        holds = np.array([hold(loop, self._frame_hz, hz) for loop in loops])[stage_of]
+        modelled = np.array([loop.target.delay_response(hz) for loop in loops])[stage_of]
+        real = np.concatenate([joined.arrival(index, hz) for index in range(len(loops))])
+        seen = self._ring * real
+        if len(loops) > 1:  # A stage's own model is exact at its own frames.
+            seen -= joined.cross_terms * modelled
+            seen *= np.where(stage_of[:, None] == stage_of, 1, holds)
+        factors = lu_factor(np.eye(len(seen)) + forward * seen, check_finite=False)
+        return factors, forward, (holds * real)[:, None]
+
+    @cached_property
+    def _ring(self) -> Floats:
+        return self.joined.gain @ self.joined.response
+
+
+def _controller(loop: Loop, hz: float) -> complex:
+    """The scalar open loop l without its delay."""
+    return complex(replace(loop.target, delay=0)(hz) / (1 - (1 - loop.leak) * loop.target(hz)))
+
+
+def hold(loop: Loop, frame_hz: float, hz: Number) -> Number:
+    """Return a stage's field as all frames see it, over what its own frames see."""
+    frames = round(frame_hz / loop.sample_hz)
+    if frames == 1:
+        return np.ones_like(hz, complex)
+    turns = np.asarray(hz) / frame_hz
+    held = np.sinc(frames * turns) / np.sinc(turns) * np.exp(-1j * math.pi * (frames - 1) * turns)
+    return held * loop.lag_at(frame_hz)(hz) / loop.lag_at(loop.sample_hz)(hz)
+
+
+def thinned(first: Floats, *others: Floats) -> Floats:
+    """Return all of the first frequencies, and those of the others that stand apart."""
+    kept = list(first)
+    for hz in np.concatenate(others):
+        if np.abs(np.log(hz / np.array(kept))).min() > _APART:
+            kept.append(hz)
+    return np.sort(kept)
+
+
+def highest(curve: Callable[[float], float], hz: Floats, values: Floats) -> Highest:
+    """Return the summit beside the highest of a curve's `values` at `hz`."""
+    at = int(values.argmax())
+    if values[0] >= (1 - _LEVEL) * values[at]:
+        return Highest(float(values[at]), 0.0)
+    low, high = math.log(hz[at - 1]), math.log(hz[min(at + 1, len(hz) - 1)])
+    top = minimize_scalar(
+        lambda x: -curve(math.exp(x)), bounds=(low, high), options={"xatol": _NEAR * (high - low)}
+    )
+    return max(Highest(float(-top.fun), math.exp(top.x)), Highest(float(values[at]), float(hz[at])))

@@ -1,0 +1,71 @@
+"""What an array's loop bears of the errors that every real ring has.
+
+Those are a frame more or less of delay, and correctors that differ from one another. R is
+ill-conditioned, so the second costs far more than an error that all correctors share.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from symfb.filters import Dynamics
+from symfb.loop import Loop
+from symfb.stability import certify, certify_modes
+from symfb.stage import Stage
+from tuning.analysis.frequency_response import FrequencyResponse
+from tuning.analysis.performance import peak
+from tuning.analysis.sensitivity import DenseSensitivity, Sensitivity
+from tuning.analysis.sweep import Highest
+
+SCATTER = 0.1  # rms, of the correctors' corner frequencies
+FRAGILE_DB = 12.0, 20.0  # the limits for the sensitivity's peak with either error
+FRAGILE = "it is unstable if the real delay is"
+UNSTABLE = Highest(math.inf, 0.0)
+
+_FAR_BELOW = 30  # Errors of dynamics do not show this far below the loop's corners.
+
+
+def wrong_delays(loop: Loop) -> list[float]:
+    """Return the real delays that the loop should bear."""
+    return [delay for delay in (max(loop.delay - 1, 0), loop.delay + 1) if delay != loop.delay]
+
+
+def peak_with_wrong_delay(
+    sensitivity: Sensitivity | DenseSensitivity, loop: Loop, limit: float | None = None
+) -> Highest:
+    """Return the higher peak of those with `wrong_delays`. `limit` is as in `Sweep.highest`."""
+    eigenvalues = np.asarray(sensitivity.eigenvalues, np.complex128)
+    if loop.leak == 0:  # The zeros of devices that are set aside are no part of the loop.
+        eigenvalues = eigenvalues[eigenvalues != 0]
+    delays = wrong_delays(loop)
+    if not all(certify_modes(eigenvalues, loop, delay).stable for delay in delays):
+        return UNSTABLE
+    return max(peak(sensitivity, loop, limit, real_delay=delay) for delay in delays)
+
+
+def scattered(stage: Stage) -> Dynamics:
+    """Return the stage's correctors, with one fixed draw of errors in their corner frequencies."""
+    dynamics = stage.dynamics or Dynamics(stage.actuator)
+    errors = np.random.default_rng(0).standard_normal(stage.response.correctors)
+    factors = np.exp(SCATTER * errors / np.sqrt(np.mean(errors**2)))
+    return replace(dynamics, fit=replace(dynamics.fit, pole=dynamics.fit.pole**factors))
+
+
+def peak_on(stage: Stage, dynamics: Dynamics) -> Highest:
+    """Return the peak on other correctors, at the frequencies where they make a difference."""
+    stage = replace(stage, dynamics=dynamics)
+    if not certify([stage]).stable:
+        return UNSTABLE
+    loop = stage.loop
+    lowest = min(loop.bandwidth_hz, loop.actuator_hz, *loop.reject_hz) / _FAR_BELOW
+    return FrequencyResponse.of([stage]).peak(lowest)
+
+
+def likely_peak_on(stage: Stage, dynamics: Dynamics | None) -> float:
+    """Return a quick lower bound on that peak, for searches. It does not test stability."""
+    loop = stage.loop
+    corner = min(loop.bandwidth_hz, loop.sample_hz / (4 * (loop.delay + 1)))
+    hz = np.unique(np.minimum(corner * np.geomspace(0.35, 4, 8), loop.sample_hz / 2))
+    response = FrequencyResponse.of([replace(stage, dynamics=dynamics)])
+    return max(response.worst(one, is_rough=True) for one in hz)
