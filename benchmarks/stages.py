@@ -13,7 +13,6 @@ import numpy as np
 import symfb
 import tuning
 from symfb import bench
-from symfb.bench import timing
 from tuning.analysis.frequency_response import FrequencyResponse
 from tuning.analysis.gains import correctable_orbits, dense_gain
 from tuning.simulation import ClosedLoop, Settings

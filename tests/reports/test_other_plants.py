@@ -138,7 +138,7 @@ def test_two_measurements_of_a_real_ring_need_one_design_for_both(orm, cli):
     assert cli("check", "als.npz", files[1])[0] == 1
     tuned = cli.json(*words, "--also", files[1])
     (checked,) = cli.json("check", "als.npz", files[1])["plants"]
-    assert tuned["rings"]["peaks_db"] == pytest.approx([checked["peak_db"]], abs=0.01)
+    assert tuned["rings"]["peaks_db"] == pytest.approx([checked["plane_peak_db"]], abs=0.01)
     assert (checked["peak_db"] < 10, checked["static_rejection_db"] > 35) == (True, True)
     design = Design.load("als.npz")
     for ring in (load_response(file, "x") for file in files):

@@ -39,7 +39,7 @@ _PROOF_KEYS = (
 )
 _STABLE_KEYS = (
     *("gain_margin_db", "phase_margin_deg", "loss_db", "peak_db", "peak_hz"),
-    *("static_rejection_db", "magnet_rejection_db"),
+    *("plane_peak_db", "static_rejection_db", "magnet_rejection_db"),
 )
 _WHOLE_KEYS = (
     *("peak_db", "peak_hz", "cost_db", "cost_hz", "cost_above_hz"),
@@ -218,6 +218,10 @@ class Analysis(Analysed):
     def peak_hz(self) -> float:
         return self.peak.hz
 
+    @figure()
+    def plane_peak_db(self) -> float:
+        return self.plane_peak.db
+
     @figure(
         "Performance",
         "Against the dense first array alone",
@@ -342,13 +346,15 @@ class Analysis(Analysed):
         return [lack] if self._other_plane else []
 
     @cached_property
+    def plane_peak(self) -> Highest:
+        """The sensitivity's peak, with the other plane's loop open."""
+        return self.frequency_response.peak() if self.has_stages else self.arrays[0].plane_peak
+
+    @property
     def peak(self) -> Highest:
         """The sensitivity's peak, of both planes together where the plant couples them."""
-        if not self.has_stages:
-            return self.arrays[0].peak
-        if self.both_planes and self.both_planes.stable:
-            return self.both_planes.peak
-        return self.frequency_response.peak()
+        planes = self.both_planes
+        return planes.peak if planes and planes.stable else self.plane_peak
 
     @cached_property
     def curves(self) -> StageCurves:

@@ -97,8 +97,7 @@ def simulate(
             notes.append(f"warning: the hand-downs end too soon: give {option}")
         progress(f"running the hand-downs, {long} frames for each")
         handed = hand_down.hand_downs(ring, settings, long, errors)
-    # The other plane is not simulated.
-    top = analysis.frequency_response.peak() if design.stages[1:] else analysis.arrays[0].plane_peak
+    top = analysis.plane_peak
 
     try:
         if twin := _dense_design(analysis):
