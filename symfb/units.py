@@ -123,9 +123,11 @@ def per_kick(unit: str) -> str:
 def is_unit(text: str) -> bool:
     """Return whether the text is a known unit, or a ratio with a known unit on either side."""
     found = ratio(text)
+    if found.bottom and not found.top:
+        return kind(found.bottom) != ""
     if found.bottom:
-        is_short = len(str(found)) <= 24 and " " not in found.top
-        return is_short and bool(kind(found.top) or kind(found.bottom)) and str(found) != "N/A"
+        is_word = bool(re.fullmatch("[a-zA-Z]*", found.top)) and "/" in text and text != "N/A"
+        return len(text) <= 30 and bool(kind(found.top) or (kind(found.bottom) and is_word))
     return kind(found.top) != ""
 
 

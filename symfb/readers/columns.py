@@ -32,6 +32,7 @@ _MADX_TABLES = re.compile(
     r"(?i)(ptc_)?(twiss|survey|track|summ|aperture|e?field|error|sector|orbit|monitor|corr)"
     r"(?!.*(resp|orm))"
 )
+_MADX_UNITS = {"DX": "m", "DY": "m"}
 
 _Page = tuple[dict[str, str], list[Any]]  # Its parameters, and its columns.
 
@@ -243,7 +244,9 @@ def from_tfs(text: str, options: Options) -> list[Labelled]:
         raise InputError(f"is no response, but a table of MAD-X whose TYPE is {kind[:30]}")
     if frame.index.dtype.kind == "O":
         frame = frame.reset_index()
-    return [_table({str(name): frame[name].tolist() for name in frame.columns}, stated)]
+    return [
+        _table({str(name): frame[name].tolist() for name in frame.columns}, stated, _MADX_UNITS)
+    ]
 
 
 def from_pandas(document: Any, options: Options) -> list[Labelled]:

@@ -132,6 +132,10 @@ def _read_json(content: str, options: Options) -> Found:
     try:
         document = json.loads(content)
     except json.JSONDecodeError as error:
+        if error.msg == "Extra data":
+            raise InputError(
+                "has several JSON documents: save a table without lines=True"
+            ) from error
         raise InputError(f"is broken or truncated JSON: {error}") from error
     if "elements" in document:
         return lattice.from_json(document, options)

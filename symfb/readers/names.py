@@ -22,12 +22,13 @@ _FREQUENCY_WORDS = {"rf", "frf", "drf", "rffreq", "rffrequency", "freq", "freque
 _RF_WORDS = _FREQUENCY_WORDS | {"disp", "dispersion", "eta", "etax", "etay"}
 _PLACE = re.compile(
     r"(?i)(s|z|s.?pos|pos|position|index|idx|no\.?|nr\.?|number|id|row|sector|cell|dev|device|bpm|"
-    r"element.?occurr?ence|unnamed: 0)(_m)?"
+    r"element.?occurr?ence|unnamed: 0|count)([_/]m)?"
 )
 _REMARK = re.compile(
     r"(?i)((grand )?totals?|sum|mean|average|rms|std|min|max|kick|delta|err(or)?|sigma|status|"
+    r"(std|err)[a-z]{1,4}|[a-z]+mdl|k[1-3]s?l|[xy]aperture|pcentral0?|"
     r"enabled?|valid|weight|gain|offset|(beta?|alfa?|alpha|gamma|mu|phi|psi|phase)[ _]?[xyzhv]?)"
-    r"(_m|\s*[(\[].*[)\]])?"
+    r"([_/]m|\s*[(\[].*[)\]])?"
 )
 _COORDINATE = re.compile(
     r"(?i)(d|eta|disp)?_?(p[xy]|[xy]p)|(closed_|co_?)?(orbit)?_?[xy](_?(co|rms|m?m))?|p?t|l|length"
@@ -73,7 +74,7 @@ def are_correctors(names: Sequence[str]) -> bool:
 
 def is_rf(name: str) -> bool:
     """Return whether the name is the RF's or the dispersion's. `RF_HCM1` is a corrector's."""
-    if name.lower() in ("dx", "dy"):
+    if re.fullmatch("(?i)d_?[xy]([_/]m)?|η_?[xy]?", name):
         return True
     return not _RF_WORDS.isdisjoint(words(name)) and not _CORRECTOR.search(name)
 

@@ -21,6 +21,7 @@ from symfb.readers import names
 from symfb.response import Response
 
 _LEAST_EVENNESS = 0.79
+_LEAST_EVENNESS_OF_ONE_SIDE = 0.75
 _LEAST_POWER_IN_FOUR_MODES = 0.65
 _MOST_CORRECTORS_PER_BPM = 1.25
 _FEWEST_DEVICES = 6  # Fewer show these marks only by chance.
@@ -121,7 +122,9 @@ def _unlike_a_cosine(matrix: Floats) -> str:
         # To scale a weak device up would make its noise count as much as the others' signal.
         sizes = _row_sizes(shrunk)
         shrunk = (shrunk / np.maximum(sizes, np.median(sizes) + 1e-100)).T
-    if np.abs(even).mean() < _LEAST_EVENNESS:
+    # One mode may rule an inverse, and scaling both sides would then make all its entries alike.
+    half_even = max(np.abs(one / _row_sizes(one).clip(1e-100)).mean() for one in (live, live.T))
+    if np.abs(even).mean() < _LEAST_EVENNESS or half_even < _LEAST_EVENNESS_OF_ONE_SIDE:
         return "a few entries outweigh the rest, as in an inverse, or in both planes together"
     power = np.linalg.svd(shrunk, compute_uv=False) ** 2
     if power[:4].sum() < _LEAST_POWER_IN_FOUR_MODES * power.sum():

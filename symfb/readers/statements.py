@@ -26,8 +26,11 @@ _OTHER_KINDS = {
     r"\b(tunes?|chromaticity|beta|phase)[ -]response": "the response of the optics",
 }
 # After such a word a title only mentions a thing, as in "measured for the inverse".
-_ASIDE = re.compile(r"(?i)\b(not?|for|and|or|its|before|with|to|be|by|via|from)( \w+){0,3}[ -]$")
-_OPTICS_TABLE = re.compile(r"(?i)twiss|closed orbit|(golden|reference) orbit|orbit data")
+_ASIDE = re.compile(
+    r"(?i)\b(not?|for|and|or|its|before|after|with|to|be|by|via|from|using|around|at|on)"
+    r"( [\w-]+){0,3}[ -]$|[/\\.]$"
+)
+_OPTICS_TABLE = r"twiss|closed orbit|(golden|reference) orbit|orbit data"
 _RESPONSE = re.compile(r"(?i)resp|\bo?rm\b|matrix|kick|\brf\b|hz")
 _SIDE = r"(?:rows?|lines?|columns?)"
 _DEVICE = r"(?:bpm|monitor|corrector|steerer|kick|actuator|[hv]cm)"
@@ -62,12 +65,16 @@ def honoured(matrix: Labelled, options: Options) -> Labelled:
 def refuse_other_kinds(title: str) -> None:
     """Refuse a matrix whose title calls it something other than a response of the orbit."""
     for pattern, kind in _OTHER_KINDS.items():
-        for found in re.finditer(pattern, title, re.IGNORECASE):
-            if not _ASIDE.search(title, max(0, found.start() - 60), found.start()):
-                raise InputError(f"holds {kind}, as its word {found[0]!r} says: give the response")
-    table = _OPTICS_TABLE.search(title)
-    if table and not _RESPONSE.search(title):
-        raise InputError(f"is no response, but a table of optics or orbits: it says {table[0]!r}")
+        for word in _asserted(pattern, title):
+            raise InputError(f"holds {kind}, as its word {word!r} says: give the response")
+    for word in [] if _RESPONSE.search(title) else _asserted(_OPTICS_TABLE, title):
+        raise InputError(f"is no response, but a table of optics or orbits: it says {word!r}")
+
+
+def _asserted(pattern: str, title: str) -> list[str]:
+    """Return a pattern's matches in a title, except where the title only mentions the thing."""
+    found = re.finditer(pattern, title, re.IGNORECASE)
+    return [one[0] for one in found if not _ASIDE.search(title, one.start() - 60, one.start())]
 
 
 def with_units_apart(matrix: Labelled) -> Labelled:
@@ -92,8 +99,7 @@ def is_sideways(title: str) -> bool | None:
 def is_transposed(title: str) -> bool | None:
     """Return whether a title calls the matrix transposed, or None if it does not use the word."""
     for line in title.splitlines():
-        found = re.finditer(r"(?i)\btranspos(?!\w*[ :=]+(no|false|0)\b)", line)
-        if count := sum(not _ASIDE.search(line[: one.start()][-60:]) for one in found):
+        if count := len(_asserted(r"\btranspos(?!\w*[ :=]+(no|false|0)\b)", line)):
             return count % 2 == 1  # sddstranspose adds "Transpose of" each time.
     return None
 
@@ -226,6 +232,7 @@ def rf_unit(label: Label, title: str, *, is_alone: bool = False) -> Ratio:
         unit = _completed(unit, _only(fitting))
     if not unit.top and is_alone:
         unit = _completed(unit, Ratio(_plain_unit(r"\S", title, "length")))
+        unit = unit if any(unit[:2]) else _unknown_unit(title)
     if units.kind(unit.bottom) == "frequency" and units.kind(unit.top) in ("length", ""):
         return Ratio(unit.top, "Hz", unit.factor / units.size(unit.bottom))
     if units.kind(unit.bottom) == "momentum" or re.search("[dΔδ][pE] ?/ ?[pE]", label.name + title):
@@ -274,7 +281,7 @@ def _own_unit(label: Label) -> Ratio:
     """Return a column's unit. It may also be spelled in the name, as in `dx_mm_per_Hz`."""
     if label.unit:
         return units.ratio(label.unit)
-    ending = re.split("[ _]", label.name)[-1]
+    ending = re.split("[ _/]", label.name)[-1]
     plain = Ratio(ending) if units.kind(ending) == "length" else Ratio()
     return next(iter(units.ratios_in(label.name)), plain)
 
@@ -371,6 +378,7 @@ def _unit_in_title(title: str) -> Ratio:
         _plain_unit(_ORBIT, title, "length"), _plain_unit(_KICK, title, "angle", "current")
     )
     unit = _completed(_only(ratios), plain) if ratios else plain
+    unit = unit if any(unit[:2]) else _unknown_unit(title)
     # Milliamperes are the beam's current.
     kicks = [one for one in units.amounts_in(title) if not one.lower().endswith("ma")]
     for kick in (one for one in kicks if units.kind(one) in ("angle", "current")):
@@ -380,6 +388,12 @@ def _unit_in_title(title: str) -> Ratio:
                 f"{unit.top}/{kick} in the title, and otherwise the unit that they are per"
             )
     return unit
+
+
+def _unknown_unit(title: str) -> Ratio:
+    """Return whatever a line such as `units: counts/DAC` calls the unit."""
+    found = re.search(r"(?im)^\W*units? ?[:=,;\t] *([^\s,;]{1,30}) *$", title)
+    return units.ratio(found[1]) if found else Ratio()
 
 
 def _plain_unit(subject: str, title: str, *kinds: str) -> str:

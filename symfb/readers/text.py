@@ -189,7 +189,9 @@ def _body(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
     for row in rows[:first]:
         values = row.values[np.isfinite(row.values)]
         is_size = sorted(values) == sorted([len(kept), model.numbers]) and model.numbers != 2
-        if _is_data(row, model) and not is_size and not (len(values) > 2 and _counts(values)):
+        # pandas numbers the columns, and a vector's only one is 0.
+        is_count = (len(values) > 2 and _counts(values)) or (0 in row.blanks and [*values] == [0])
+        if _is_data(row, model) and not is_size and not is_count:
             raise _misfit(row, model, f"; if it is a title, give --header-rows {row.line.number}")
         if row.numbers and layout(row) == usual:
             notes.append(f"Took line {row.line.number} for a title.")
@@ -212,6 +214,8 @@ def _refuse_odd_numbers(rows: list[Row], usual: list[Row]) -> None:
                 "minus sign in front"
             )
     for index, word in usual[0].words.items():
+        if word in ("...", "…"):
+            raise InputError(f"line {usual[0].line.number} is abridged with {word}: save all of it")
         if all(_NEARLY_A_NUMBER.match(row.words[index]) for row in usual):
             raise InputError(
                 f"line {usual[0].line.number} has {word[:30]!r}, which is no number like the "
@@ -287,7 +291,9 @@ def _labelled(lines: list[Line], rows: list[Row], dialect: Dialect, options: Opt
         notes.append("Left out columns that are empty and have no name.")
     is_open = options.label_columns is None and len(columns) > 1
     if is_open and _starts_with_labels(values[:, columns], header.get(columns[0]), columns[0]):
-        labels = sorted([*labels, columns.pop(0)])
+        numbers = columns.pop(0)
+        if not labels or header.get(numbers) != "":  # Beside names, pandas's index is no name.
+            labels = sorted([*labels, numbers])
         notes.append("Took the first column of numbers for the rows' labels.")
     cells = [
         row.words if row.words.keys() >= set(labels) else dialect.cells(row.line.text)
@@ -335,9 +341,12 @@ def _heading(
         stated = [cell for cell in found if cell.strip("-[]() ")]
         is_called_units = bool(cells and re.fullmatch(r"(?i)units?:?", cells[0]) and columns[0])
         are_units = is_called_units or 2 * sum(map(units.is_unit, stated)) > len(stated)
-        if are_units and not unit_row:
+        words = dialect.cells(line.text)  # A unit in prose holds for the whole table.
+        is_prose = dialect.separator == SPACE and (len(words) > end or "per" in words)
+        is_title = is_prose or len(words) == 1 < end
+        if are_units and not unit_row and not is_title:
             unit_row = {i: units.per_kick(cells[i]) for i in columns if cells[i] in stated}
-        elif found and not header and _is_header(line, found, cells, dialect):
+        elif found and not are_units and not header and _is_header(line, found, cells, dialect):
             header = dict(enumerate(cells))
         else:
             continue

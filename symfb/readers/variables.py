@@ -63,6 +63,9 @@ def _read(node: Node, nodes: list[Node], plane: str | None, options: Options) ->
     if not is_numbers(node.value):
         raise InputError(f"{node.path} is not a matrix of numbers")
     options.allow_only("a stored matrix", "variable", "transpose")
+    # The file's unit and plane hold within its groups too.
+    outer = {one.path: one.value for one in nodes if one.path.lower() in ("unit", "units", "plane")}
+    node = node._replace(siblings=outer | node.siblings)
     return [_with_rf(_labelled(node, plane, options.transpose), node)]
 
 

@@ -165,3 +165,40 @@ def test_a_devices_label_comes_back_from_the_reading_process(guarded, at, tmp_pa
         load_response(tmp_path / "ring.mat", elements={"x": (["2"], ["97"])})
     assert isinstance(refusal.value.__cause__, DeviceError)
     assert refusal.value.__cause__.label == "97"
+
+
+@pytest.mark.parametrize("family", ["QF", "B"])
+@pytest.mark.parametrize("form", ["4D", "6D", "listed"])
+def test_a_coil_inside_a_magnet_agrees_with_tracking(at, family, form):
+    ring = with_cavity(at, cell(at) * CELLS)
+    if form != "6D":
+        ring = at.Lattice(ring[:-1], energy=1e9, periodicity=1).disable_6d(copy=True)
+    places = [index for index, element in enumerate(ring) if element.FamName == family][:3]
+    for index in places:
+        ring[index].FamName = "COIL"
+        ring[index].KickAngle = np.zeros(2)
+    if form == "listed":  # Then the orbit keeps its length.
+        bpms = [f"BPM({number + 1})" for number in range(2 * CELLS)]
+        found = load_response(ring, elements={"x": (bpms, ["COIL(2)"])})
+        orbits = []
+        for kick in (1e-6, -1e-6):
+            ring[places[1]].KickAngle[0] = kick
+            orbits.append(ring.find_sync_orbit(0.0, at.Monitor)[1][:, 0])
+        assert_allclose(found.matrix[:, 0], (orbits[0] - orbits[1]) / 2e-6, atol=1e-4)
+        return
+    for axis, found in enumerate(load_planes(ring, lattice_correctors="COIL")):
+        assert_allclose(found.matrix, tracked(at, ring, ("COIL",), axis), atol=1e-4)
+
+
+def test_a_coil_acts_in_a_magnet_whose_pass_method_ignores_it(at):
+    ring = at.Lattice(cell(at), energy=1e9, periodicity=CELLS)
+    expected = load_response(ring, "y", lattice_correctors="QF").matrix
+    ring[0].PassMethod = "QuadLinearPass"
+    found = load_response(ring, "y", lattice_correctors="QF")
+    assert_allclose(found.matrix, expected, atol=1e-4)
+    assert (found.correctors, len(ring), hasattr(ring[0], "KickAngle")) == (CELLS, 12, False)
+
+
+def test_an_array_is_no_lattice():
+    with pytest.raises(InputError, match=r"a file or an at\.Lattice, not ndarray"):
+        load_response(np.eye(3))
