@@ -72,7 +72,7 @@ def decode_text(file: BinaryIO, most_bytes: int = MAX_TEXT_BYTES) -> str:
     if size > most_bytes:
         raise InputError(f"the file is past the limit of {most_bytes >> 20} MiB for text")
     data = file.read(size)
-    encoding = chardet.detect(data, max_bytes=most_bytes, include_encodings=_ENCODINGS)["encoding"]
+    encoding = chardet.detect(data, max_bytes=size + 1, include_encodings=_ENCODINGS)["encoding"]
     if encoding is None:
         raise InputError("is not a text file")
     return io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace").read()

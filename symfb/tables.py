@@ -128,7 +128,7 @@ def read_table(
         }
         if not body:
             raise InputError("has no rows below its header")
-    first = {column: cell for column, cell in body[min(body)].items() if cell}
+    first = {column: cell for column, cell in body[min(body)].items() if cell.strip("-")}
     if len(body) > 1 and all(name in numeric and units.is_unit(first[name]) for name in first):
         stated |= first
         del body[min(body)]

@@ -65,7 +65,6 @@ class GoldenOrbits:
             version = re.search(r"format version (\d{1,9})", title)
             if version and int(version[1]) > _VERSION:
                 raise InputError(f"has format version {version[1]}, and needs a newer symfb")
-            self._refuse_blank_units(rows)
             for row in rows:
                 bpm = row.text("name")
                 if bpm not in orbit:
@@ -73,6 +72,7 @@ class GoldenOrbits:
                 if not np.isnan(orbit[bpm]):
                     raise row.error(f"{bpm} must have only one row")
                 orbit[bpm] = self._position(row)
+            self._refuse_blank_units(rows)
             if missing := [bpm for bpm, value in orbit.items() if np.isnan(value)]:
                 raise InputError(f"has no row for the BPM {missing[0]}")
         return np.array(list(orbit.values()))

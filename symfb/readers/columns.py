@@ -128,7 +128,8 @@ def _sdds_parts(content: bytes) -> tuple[bytes, bytes]:
         needed = "".join(f"{key}={value}, " for key, value in fields.items() if key in _NEEDED)
         lines.append(f"&{kind} {' '.join(needed.splitlines())}&end")
         if kind == "data":
-            return "\n".join([*lines, ""]).encode(), content[found.end() :].partition(b"\n")[2]
+            data = re.sub(rb"\A[^\r\n]*(\r?\n|\r)?", b"", content[found.end() :])
+            return "\n".join([*lines, ""]).encode(), data
     raise ValueError("the SDDS header has no end")
 
 
@@ -280,6 +281,10 @@ def from_pandas(document: Any, options: Options) -> list[Labelled]:
     else:
         return []
     options.allow_only("a table of pandas", "transpose")
+    for name, column in columns.items():  # Numbers may have been saved as text.
+        numbers = [tables.number(cell) if isinstance(cell, str) else cell for cell in column]
+        if numbers.count(None) == column.count(None) and not names.is_place(name):
+            columns[name] = numbers
     if index and not _is_range(list(map(_joined, index))):
         columns = {"index": list(map(_joined, index)), **columns}
     table = _table(columns, {}).noted(*notes)

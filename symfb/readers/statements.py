@@ -55,7 +55,7 @@ def honoured(matrix: Labelled, options: Options) -> Labelled:
     refuse_other_kinds(matrix.title)
     if re.search(r"(?i)\bdispersion[ -]response", matrix.title) and not options.dispersion:
         raise InputError("holds the response of the dispersion, by its title, and not the orbit's")
-    matrix = _upright(with_units_apart(matrix), options)
+    matrix = upright(with_units_apart(matrix), options.transpose)
     matrix = _without_other_columns(matrix, options)
     matrix = with_rf_apart(matrix, _rf_columns(matrix, options))
     matrix = _in_one_unit(matrix)
@@ -88,7 +88,7 @@ def with_units_apart(matrix: Labelled) -> Labelled:
     return replace(matrix, rows=rows, columns=[parted(label) for label in matrix.columns])
 
 
-def is_sideways(title: str) -> bool | None:
+def _is_sideways(title: str) -> bool | None:
     """Return whether a title says that the rows are correctors, or None if it does not say."""
     for layout in _LAYOUTS:
         if found := re.search(layout, title, re.IGNORECASE):
@@ -96,7 +96,7 @@ def is_sideways(title: str) -> bool | None:
     return None
 
 
-def is_transposed(title: str) -> bool | None:
+def _is_transposed(title: str) -> bool | None:
     """Return whether a title calls the matrix transposed, or None if it does not use the word."""
     for line in title.splitlines():
         if count := len(_asserted(r"\btranspos(?!\w*[ :=]+(no|false|0)\b)", line)):
@@ -104,8 +104,8 @@ def is_transposed(title: str) -> bool | None:
     return None
 
 
-def _upright(matrix: Labelled, options: Options) -> Labelled:
-    """Transpose a matrix whose rows are correctors. The strongest evidence decides."""
+def upright(matrix: Labelled, transpose: bool) -> Labelled:
+    """Transpose a matrix whose rows are correctors, by `transpose` or the strongest evidence."""
     if matrix.is_upright:
         return matrix
     rows = names_of(matrix.rows)
@@ -117,13 +117,13 @@ def _upright(matrix: Labelled, options: Options) -> Labelled:
             names.are_correctors(rows) or names.are_bpms(columns),
             names.are_bpms(rows) or names.are_correctors(columns),
         ),
-        "its title": is_sideways(matrix.title),
+        "its title": _is_sideways(matrix.title),
         "its first heading": _either(names.are_correctors(corner), names.are_bpms(corner)),
-        "its description": is_transposed(matrix.title),
+        "its description": _is_transposed(matrix.title),
         "sddstranspose's column": corner == ["OldColumnNames"] or None,
     }
     source = next((source for source, said in evidence.items() if said is not None), "")
-    if options.transpose:
+    if transpose:
         matrix = matrix.transposed()
         if source and not evidence[source]:
             matrix = matrix.noted(f"warning: transposed, though by {source} the rows were BPMs.")

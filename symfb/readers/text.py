@@ -158,6 +158,10 @@ def _body(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
     for row in rows:
         weights[layout(row)] += row.numbers
     if not width:
+        odd = [(row, word) for row in rows[1:] for word in row.words.values()]
+        odd = [(row, word) for row, word in odd if _NEARLY_A_NUMBER.match(word)]
+        for row, word in odd if 2 * len(odd) > len(rows) else []:
+            raise InputError(f"line {row.line.number} has {word[:30]!r} where a number belongs")
         raise NoTableError("has no table of numbers")
     usual = weights.most_common(1)[0][0]
     fitting = [index for index, row in enumerate(rows) if layout(row) == usual and row.numbers]
@@ -234,7 +238,10 @@ def _is_data(row: Row, model: Row) -> bool:
         return True  # However many words stand before them, so many fractions are no title.
     if model.numbers == 1 and row.end == model.end:  # A vector's line has no other number.
         strays = [word for index, word in row.words.items() if index not in model.words]
-        if any(map(_NEARLY_A_NUMBER.match, strays)) and not any(map(units.is_unit, strays)):
+        names_alike = {names.pattern(one.words.get(0, "")) for one in (row, model)}
+        is_named_alike = 0 in model.words and len(names_alike) == 1 and "*" in min(names_alike)
+        is_spoiled = is_named_alike or any(map(_NEARLY_A_NUMBER.match, strays))
+        if strays and is_spoiled and not any(map(units.is_unit, strays)):
             return True
     has_numbers = row.numbers > 0 and (not row.words or 2 * row.numbers > max(model.numbers, 2))
     return has_numbers and len(row.words) <= len(model.words) + max(1, model.numbers // 4)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from symfb import units
+from symfb.arrays import Floats
 from symfb.checks import PLANES
 from symfb.errors import InputError
 from symfb.readers import containers, lattice, mml, names, statements
 from symfb.readers.containers import Deferred, Node, Struct, is_numbers, reals, text, texts
-from symfb.readers.labelled import Found, Label, Labelled
+from symfb.readers.labelled import Found, Label, Labelled, names_of
 from symfb.readers.options import Options
 from symfb.units import Ratio
 
@@ -231,72 +232,69 @@ def _with_rf(matrix: Labelled, node: Node) -> Labelled:
 
 def _labelled(node: Node, plane: str | None, transpose: bool) -> Labelled:
     """Return a plain matrix with the names, planes, units and prose that are stored beside it."""
-    values = containers.matrix(node.value)
     plane = plane or names.plane_of(_one(_beside(node, None), "^plane$"))
     beside = _beside(node, plane)
-    stated: dict[str, object] = {key: lines[0] for key, lines in beside.items() if not lines[1:]}
+    matrix = Labelled(
+        containers.matrix(node.value),
+        title=_title(node, beside),
+        unit=_unit(beside, node.name),
+        plane=plane,
+    )
+    keys = [f"{device}|{axis}" for device, axis in zip(_DEVICE_KEYS, _AXIS_KEYS, strict=True)]
+    name_lists = [_lists(beside, key)[0] for key in keys]
+    fits, fits_turned = (
+        all(_fitting(one, count) for one, count in zip(name_lists, shape, strict=True) if one)
+        for shape in (matrix.values.shape, matrix.values.shape[::-1])
+    )
+    lists_devices = any(_lists(beside, key)[0] for key in _DEVICE_KEYS)
+    # Lists of devices, and the RF's vector, are for the upright matrix. Only lists of its axes
+    # turn with it, which is left to `statements`.
+    if not fits and fits_turned and not transpose:
+        matrix = replace(matrix.transposed(), is_upright=True)
+        matrix = matrix.noted("Transposed: by the lists of names, the rows are correctors.")
+    elif lists_devices or not any(name_lists):
+        if transpose or fits_turned:
+            matrix = statements.upright(matrix, transpose)
+        matrix = replace(matrix, is_upright=matrix.is_upright or lists_devices or transpose)
+    rows, columns = (
+        _labels(_lists(beside, key), reals(node.siblings.get(f"{side}_weights")), count)
+        for key, side, count in zip(keys, ("output", "input"), matrix.values.shape, strict=True)
+    )
+    for lists, labels in zip(name_lists, (rows, columns), strict=True):
+        if lists and not names_of(labels):
+            matrix = matrix.noted(f"Ignored the names in {names.listing(lists)}: they do not fit.")
+    for key, value in node.siblings.items():
+        if isinstance(value, Deferred) and len(value.shape) == 1 and "name" in key.lower():
+            matrix = matrix.noted(f"Ignored {key}: save names as an array of plain strings.")
+    return replace(matrix, rows=rows, columns=columns)
+
+
+def _labels(lists: tuple[_Texts, _Texts, _Texts], weights: Floats, count: int) -> list[Label]:
+    """Return one side's labels. pySC gives no weight to the devices that it does not use."""
+    found, planes, own_units = (_fitting(one, count) for one in lists)
+    return [
+        Label(
+            name=found[index] if found else "",
+            unit=units.per_kick(own_units[index]) if own_units[1:] else "",
+            plane=(names.plane_of(planes[index]) or "") if planes else None,
+            flagged=bool(len(weights) == count and weights[index] == 0),
+        )
+        for index in range(count)
+    ]
+
+
+def _title(node: Node, beside: _Texts) -> str:
+    """Return as prose the variable's name, and the texts beside it other than units."""
+    stated = {
+        key: one[0] for key, one in beside.items() if not one[1:] and "unit" not in key.lower()
+    }
     for key, lines in beside.items():
         if re.fullmatch("(?i)dims|dimensions?(_labels)?|axes", key) and len(lines) == 2:
             stated["layout"] = " x ".join(lines)
     flags = (node.siblings.get(key, 0) for key in ("transposed", f"{node.name}@transposed"))
     if any(str(np.ravel(flag)[0]).lower() in ("true", "yes", "1", "1.0") for flag in flags):
         stated["layout"] = "transposed"
-    # Units are read below, by their keys.
-    title = names.title_from({key: one for key, one in stated.items() if "unit" not in key.lower()})
-    title = f"{' '.join(names.words(node.name))}\n{title}"
-    notes = [
-        f"Ignored {key}, which is not plain text: save names as an array of strings."
-        for key, value in node.siblings.items()
-        if isinstance(value, Deferred) and len(value.shape) == 1 and "name" in key.lower()
-    ]
-    keys = _DEVICE_KEYS if any(_lists(beside, key)[0] for key in _DEVICE_KEYS) else _AXIS_KEYS
-    if keys == _DEVICE_KEYS:
-        keys = (f"{keys[0]}|{_AXIS_KEYS[0]}", f"{keys[1]}|{_AXIS_KEYS[1]}")
-    name_lists = [_lists(beside, key)[0] for key in keys]
-
-    def misfits(shape: tuple[int, ...]) -> bool:
-        sides = zip(name_lists, shape, strict=True)
-        return any(lists and not _fitting(lists, count) for lists, count in sides)
-
-    # Lists of devices are for the upright matrix. Lists of axes turn with it, in `statements`.
-    is_upright = keys != _AXIS_KEYS
-    is_sideways = statements.is_sideways(title)
-    if is_sideways is None:
-        is_sideways = statements.is_transposed(title)
-    could_turn = not misfits(values.shape[::-1])
-    if transpose and is_upright:
-        values = values.T
-    elif could_turn and (misfits(values.shape) or (is_upright and is_sideways)):
-        is_upright = True
-        values = values.T
-        notes.append("Transposed: by the texts beside the matrix, the rows are correctors.")
-    sides = []
-    for key, count, side in zip(keys, values.shape, ("output", "input"), strict=True):
-        found, planes, own_units = (_fitting(lists, count) for lists in _lists(beside, key))
-        if (lists := _lists(beside, key)[0]) and not found:
-            notes.append(f"Ignored the names in {names.listing(lists)}, which do not fit.")
-        weights = reals(node.siblings.get(f"{side}_weights"))  # pySC gives unused devices none.
-        labels = [
-            Label(
-                found[index] if found else "",
-                units.per_kick(own_units[index]) if own_units[1:] else "",
-                (names.plane_of(planes[index]) or "") if planes else None,
-                bool(len(weights) == count and weights[index] == 0),
-            )
-            for index in range(count)
-        ]
-        sides.append(labels)
-    unit = _unit(beside, node.name)
-    return Labelled(
-        values,
-        sides[0],
-        sides[1],
-        title,
-        unit=unit,
-        plane=plane,
-        is_upright=is_upright,
-        notes=notes,
-    )
+    return f"{' '.join(names.words(node.name))}\n{names.title_from(stated)}"
 
 
 def _unit(beside: _Texts, name: str) -> Ratio:

@@ -64,6 +64,7 @@ def read(tmp_path):
         ascii_file(),
         ascii_file(counts=False),
         ascii_file().replace(b"\n", b"\r\n"),
+        ascii_file().replace(b"\n", b"\r"),
         b"\xef\xbb\xbf" + ascii_file() + b"\n\n",
         ascii_file().replace(b"e+", b"D+").replace(b"e-0", b"D-0"),
         ascii_file().replace(b"\n&column", b"  &column"),
@@ -81,7 +82,7 @@ def read(tmp_path):
         binary_file(">", by_column=True),
         binary_file(by_column=True),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_every_layout_reads_the_same(read, content):
     response = read(content)

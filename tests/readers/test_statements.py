@@ -14,7 +14,7 @@ from symfb import InputError, Response, embedded_response, load_dispersion, load
 from symfb.readers import load_planes
 
 # It comes from the writer of tfs-pandas.
-pytestmark = pytest.mark.filterwarnings("ignore:The convert_string keyword")
+pytestmark = pytest.mark.filterwarnings("ignore:The convert_.* keyword")
 
 R = embedded_response("x").matrix[:40:5, :35:5].round(6)
 BPMS = tuple(f"p{index}" for index in range(8))  # No name says what kind of device it is.
@@ -181,6 +181,16 @@ def test_a_bad_number_in_a_dispersion_is_named(tmp_path, row):
         load_dispersion(tmp_path / "d", LIKE)
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("p0,oops\np1,-0.5\np2,-0.4\n", "line 1 has 'oops'"), ("dx\n(0.5)\n(0.4)\n", "line 2 has")],
+)
+def test_a_vector_with_words_for_numbers_is_named(tmp_path, text, cause):
+    (tmp_path / "d").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        load_dispersion(tmp_path / "d", LIKE)
+
+
 @pytest.mark.parametrize("orient", ["split", "columns", "table", "records"])
 def test_pandas_json_keeps_its_names(tmp_path, orient):
     frame = FRAME.reset_index(names="BPM") if orient == "records" else FRAME
@@ -195,6 +205,9 @@ def test_pandas_json_by_rows_is_turned_by_its_names(tmp_path):
 
 def test_text_among_the_numbers_of_json_is_named(tmp_path):
     document = FRAME.to_dict("split")
+    document["data"][2][4] = str(R[2, 4])
+    (tmp_path / "r").write_text(json.dumps(document))
+    assert_true_matrix(load_response(tmp_path / "r"))
     document["data"][2][4] = "bad"
     (tmp_path / "r").write_text(json.dumps(document))
     with pytest.raises(InputError, match="column k4 has 'bad'"):
@@ -249,6 +262,14 @@ def test_sheets_are_planes_or_need_a_choice(tmp_path):
     with pytest.raises(InputError, match=r"2 sheets.*--variable"):
         load_response(path := saved("May", "June"))
     assert_true_matrix(load_response(path, variable="June"), 2)
+
+
+@pytest.mark.parametrize("names", [{}, {"bpm_names": BPMS}])
+def test_the_rfs_vector_stays_with_the_bpms_of_a_transposed_matrix(tmp_path, names):
+    for title, options in (("transposed", {}), ("", {"transpose": True})):
+        np.savez(tmp_path / "r.npz", orm=R.T, rf=RF, title=title, **names)
+        response = load_response(tmp_path / "r.npz", **options)
+        assert_allclose(np.c_[response.matrix, response.rf], np.c_[R, RF])
 
 
 def test_hdf5_states_its_axes_and_its_unit_at_any_level(tmp_path):
