@@ -26,7 +26,7 @@ bench: $(VENV)/.installed
 
 # If the cache lacks the IOC's core, it is compiled now, and says so.
 install: $(VENV)/.installed
-	@$(BIN)/python -c 'import logging; logging.basicConfig(level="INFO", format="%(message)s"); from ioc.core.build import core_address; core_address()'
+	@$(BIN)/python -c 'import logging; logging.basicConfig(level="INFO", format="%(message)s"); from ioc.realtime.core import machine_code; machine_code()'
 
 # Diamond's virtual accelerator needs older libraries than symfb, so it has its own environment.
 virtac: .virtac/.installed $(VENV)/.at

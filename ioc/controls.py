@@ -9,9 +9,9 @@ import numpy as np
 
 from ioc.devices import SIDES, Mask, Side
 from ioc.plane import OF_THE_DESIGN, Plane
-from ioc.runner import Action
 from ioc.storage.settings import DesignSettings, enable_list
 from ioc.supervisor import Supervisor
+from ioc.supervisor.runner import Action
 from symfb.arrays import Floats
 from symfb.errors import InputError
 
@@ -127,7 +127,9 @@ class Controls:
         await self.plane.retuner.change(side, flags)
 
     async def enable_stage(self, stage: str, enabled: bool) -> None:
-        await self.saving(self.plane.ask(lambda s, now: s.enable_stage(stage, enabled, now)))
+        await self.saving(
+            self.plane.ask(lambda s, now: s.switching.enable_stage(stage, enabled, now))
+        )
 
     async def undo(self) -> None:
         """Go back to the design before, and so to its devices."""
@@ -218,7 +220,7 @@ class Controls:
 
     async def _clear_faults(self, side: Side, devices: Mask) -> None:
         """An operator who enables a device vouches for it, so the supervisor forgets its fault."""
-        await self.plane.ask(lambda s, now: s.enable(side, devices, now))
+        await self.plane.ask(lambda s, now: s.switching.enable(side, devices, now))
         self.plane.follower.forget_requests()
 
     def _check_not_stopped(self, stops_at_the_start: int) -> None:

@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.errors import InputError
+from symfb.gain import Gain
+from symfb.loop import Loop
 from symfb.placement import Placement
+from symfb.request import REGULARISATION
 from symfb.response import Response
 from symfb.stage import Stage
 
@@ -23,7 +26,7 @@ STAGES = ("fast", "slow", "rf")
 
 
 def stage_names(design: Design) -> tuple[str, ...]:
-    """A lone array holds the static kicks, so it counts as the slow one."""
+    """Each stage's name. A lone array holds the static kicks, so it counts as the slow one."""
     return tuple({"correctors": "slow"}.get(name, name) for name in design.actuators.stage_names)
 
 
@@ -48,7 +51,7 @@ def used(design: Design, side: Side) -> Mask:
 
 
 def measured_matrix(design: Design) -> Floats:
-    """Of all actuators, as it was given to tuning."""
+    """The matrix of all actuators, as it was given to tuning."""
     return np.hstack([stage.measured_matrix for stage in design.stages])
 
 
@@ -59,12 +62,12 @@ def timing_of(design: Design) -> list[tuple[object, ...]]:
 
 
 def largest_entry(stage: Stage) -> float:
-    """Of the stage's matrix, over the devices in use."""
+    """The largest magnitude in the stage's matrix, over the devices in use."""
     return float(np.abs(stage.in_use(stage.response.matrix)).max())
 
 
 def naming(kind: str, names: tuple[str, ...], devices: Mask | Sequence[int]) -> str:
-    """The first of them, by its index from 0 and its name, and how many more there are."""
+    """Name the first of these devices, with its index from 0, and say how many more there are."""
     first, *others = np.flatnonzero(devices) if isinstance(devices, np.ndarray) else devices
     name = names[first] if names else ""
     text = THE_RF if (name, first) == ("RF", len(names) - 1) else f"{kind} {first} {name}".rstrip()
@@ -94,3 +97,13 @@ class Layout(NamedTuple):
             across = "" if self.circumference else ", or give the circumference"
             raise InputError(f"BPM {last} is not downstream of BPM {first}: swap them{across}")
         return np.where((ahead >= 0) & (ahead <= ahead[last]), ahead, np.nan)
+
+
+def blank_design(
+    response: Response, loop: Loop, used: tuple[Mask, Mask], regularisation: float = REGULARISATION
+) -> Design:
+    """A design with no gain, for a ring whose response has yet to be measured."""
+    bpms, correctors = (Placement(len(side), np.flatnonzero(side)) for side in used)
+    zero = Gain.from_matrix(np.zeros((len(correctors.slots), len(bpms.slots))))
+    gain = Gain(zero.symmetry, zero.values, (bpms, correctors))
+    return Design.of(response, gain, loop, method="none", regularisation=regularisation)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ioc.devices import THE_RF, Mask, naming
 from symfb.arrays import Floats
+from symfb.design import Design
 from symfb.errors import InputError
 from symfb.response import Response
 
@@ -150,28 +151,27 @@ class Fault:
     cause: "Fault | None" = None
 
     def words(self, response: Response) -> str:
-        def who(kind: str, names: tuple[str, ...]) -> str:
-            return naming(kind, names, self.devices) if f"{{{kind.lower()}}}" in template else ""
-
-        template = self.code.template
+        """The fault in a sentence, with the devices' names from this response."""
+        template, names = self.code.template, response.corrector_names
+        bpm = naming("BPM", response.bpm_names, self.devices) if "{bpm}" in template else ""
+        corrector = naming("corrector", names, self.devices) if "{corrector}" in template else ""
+        listed = self.devices[:_MOST_NAMED] if "{correctors}" in template else ()
+        correctors = ", ".join(naming("corrector", names, [index]) for index in listed)
+        if len(self.devices) > _MOST_NAMED:
+            correctors += f" and {len(self.devices) - _MOST_NAMED} more"
         return template.format(
             *self.figures,
-            bpm=who("BPM", response.bpm_names),
-            corrector=who("corrector", response.corrector_names),
-            correctors=", ".join(
-                naming("corrector", response.corrector_names, [index])
-                for index in self.devices[:_MOST_NAMED]
-                if "{correctors}" in template
-            )
-            + (f" and {len(self.devices) - _MOST_NAMED} more" * (len(self.devices) > _MOST_NAMED)),
+            bpm=bpm,
+            corrector=corrector,
+            correctors=correctors,
             detail=self.detail,
-            digits=11 if who("corrector", response.corrector_names) == THE_RF else 4,
+            digits=11 if corrector == THE_RF else 4,
             cause=self.cause and self.cause.words(response),
         )
 
 
 def blame(code: Code, devices: Mask, *figures: float | Floats) -> Fault | None:
-    """A fault of these devices, if there are any. An array stands for the first one's entry."""
+    """A fault of these devices, if there are any. An array gives the first device's figure."""
     if not (indices := tuple(np.flatnonzero(devices).tolist())):
         return None
     own = (np.broadcast_to(figure, devices.shape)[indices[0]] for figure in figures)
@@ -184,3 +184,9 @@ class RefusedError(InputError):
     def __init__(self, fault: Fault, response: Response) -> None:
         super().__init__(fault.words(response))
         self.fault = fault
+
+
+def refuse(fault: Fault | None, design: Design) -> None:
+    """Raise `RefusedError` if there is a fault. The design has the devices' names."""
+    if fault:
+        raise RefusedError(fault, design.actuators.response)

@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ioc.clock import Clock
 from ioc.devices import Mask
 from ioc.site import SiteRules
 from symfb import checks
 from symfb.arrays import Floats
 from symfb.errors import InputError
 
-MEASURED_ORBIT_MM = 0.1
-BLIND_SHARE = 0.005  # of the range, for a measurement with no matrix
+MOST_BRIDGED = 16  # BPMs at a time
+MEASURED_ORBIT_MM = 0.1  # that a measurement's kick makes at first
+BLIND_SHARE = 0.005  # of the range: that kick, if there is no matrix yet
 
 Each = Floats | float  # for each actuator, or for all
 
@@ -42,7 +44,7 @@ class Limits:
     """docs/reference/configuration.md describes each, under its key.
 
     `kick` and `step` hold for all correctors, and `low`, `high` and `steps` tighten them for each.
-    The RF has only its own. With one, `rf_measure_hz` is above 0, and it is the last actuator.
+    Only those three hold for the RF, which is the last actuator if `rf_measure_hz` is above 0.
     """
 
     kick: float
@@ -73,6 +75,7 @@ class Limits:
     rf_measure_hz: float = 0.0
 
     def bounds(self, actuators: int, kick_limit: float = math.inf) -> Bounds:
+        """The hard limits of so many actuators, tightened by an operator's kick limit."""
         most = self._for_correctors(actuators, min(self.kick, kick_limit))
         return Bounds(np.maximum(self.low, -most), np.minimum(self.high, most))
 
@@ -81,7 +84,7 @@ class Limits:
         return np.asarray(np.minimum(self.steps, most))
 
     def differ(self, kicks: Floats, others: Floats) -> Mask:
-        """By more than the ring's rounding."""
+        """Which kicks differ by more than the ring's rounding."""
         return np.asarray(np.abs(kicks - others) > self.kick_tolerance)
 
     def _for_correctors(self, actuators: int, limit: float) -> Floats:
@@ -92,21 +95,29 @@ class Limits:
 
 @dataclass(frozen=True)
 class Mode:
-    lock_step: bool = False  # The ring waits for each kick, so frames have no age and no rate.
+    """How a plane is linked to the ring.
+
+    Attributes:
+        clock: What sets the loop's pace.
+        read_only: Nothing is ever written.
+        separate_correctors: For all stages, or for each: each corrector has a PV of its own.
+        readbacks: For all stages, or for each: the supplies have readbacks.
+        site: What the site asks of the loop.
+        queued_frames: Frames wait in Channel Access, which hands over each in turn.
+        counted_frames: The ring numbers its frames, so a missed one is noticed.
+        datagram_stages: The kicks of this many stages, from the first, share one datagram.
+        setpoints_in_frames: The frames report the setpoints of this many stages.
+    """
+
+    clock: Clock = field(default_factory=Clock)
     read_only: bool = False
-    # These two are for all stages, or for each. A corrector with its own PV can be left alone.
     separate_correctors: bool | tuple[bool, ...] = False
     readbacks: bool | tuple[bool, ...] = False
-    own_clock: bool = False  # Frames are the latest readings, however old those are.
     site: SiteRules = field(default_factory=SiteRules)
-    queued_frames: bool = False  # They wait in Channel Access, which hands over each in turn.
-    counted_frames: bool = True  # The ring numbers them, so one that is missed is seen.
-    datagram_stages: int = 0  # The kicks of this many stages, from the first, share one datagram,
-    setpoints_in_frames: int = 0  # and the frames report the setpoints of this many.
-
-    @property
-    def on_the_rings_clock(self) -> bool:
-        return not (self.lock_step or self.own_clock)
+    queued_frames: bool = False
+    counted_frames: bool = True
+    datagram_stages: int = 0
+    setpoints_in_frames: int = 0
 
 
 def positive_up_to(value: float, limit: float, what: str) -> float:

@@ -11,23 +11,21 @@ from pathlib import Path
 import numpy as np
 
 from ioc.config import Config
-from ioc.config.load import check_own_clock
-from ioc.core import Core, prepared
-from ioc.delay import DelayWatch
 from ioc.devices import SIDES
+from ioc.diagnostics.events import Events, changes
+from ioc.diagnostics.overview import Overview, Timing
+from ioc.diagnostics.ranking import Conditions, conditions
 from ioc.faults import Code, RefusedError
-from ioc.insight.events import Events, changes
-from ioc.insight.overview import Overview
-from ioc.insight.ranking import Conditions, conditions
-from ioc.insight.timing import Timing
+from ioc.identification import DelayWatch
 from ioc.limits import Limits
-from ioc.link.wiring import Link
 from ioc.operation.reference import ReferenceEditor
 from ioc.operation.retuning import DeviceFollower, Retuner
-from ioc.runner import Action, Runner, look
+from ioc.realtime.core import Core, prepared
+from ioc.realtime.links.wiring import Link
 from ioc.storage.archive import Archive, MeasuredResponse
 from ioc.storage.settings import DesignSettings, Saved, Store
 from ioc.supervisor import Progress, State, Status, Supervisor
+from ioc.supervisor.runner import Action, Runner, look
 from ioc.supervisor.settings import changed
 from ioc.supervisor.status import Incident
 from symfb.design import Design
@@ -91,10 +89,10 @@ class Plane:
 
         controller = prepared(saved.design)
         core = Core(controller, own.limits, config.mode(name))
-        supervisor = Supervisor(core, own.limits, config.mode(name), saved.settings)
+        supervisor = Supervisor(core, saved.settings)
         supervisor.outages.restore(saved.taken_out)
         self.status = supervisor.status(time.monotonic())
-        self.runner = Runner(own.prefix, supervisor, core, link)
+        self.runner = Runner(own.prefix, supervisor, link)
 
         self.retuner = Retuner(controller, own.limits, self.ask, self._vet, self.save, self.warn)
         self.retuner.method = saved.method or self.retuner.method
@@ -103,7 +101,7 @@ class Plane:
         self.reference = ReferenceEditor(config.state, name, own, self.ask, self.warn)
         self.draft = Draft(own.limits)
         self.delay = DelayWatch()
-        self.overview = Overview(saved.design, own.layout, core.latest)
+        self.overview = Overview(core, own.layout)
         self.timing = Timing(link.real_time)
 
         self._conditions: tuple[Status, Conditions] | None = None
@@ -280,8 +278,7 @@ class Plane:
 
     async def _vet(self, design: Design) -> None:
         """Refuse a new design that would be unstable on this link."""
-        if self._config.mode.own_clock:
-            await asyncio.to_thread(check_own_clock, design)
+        await asyncio.to_thread(self._config.mode.clock.check, design)
         if self.status.state.running:
             fault = await asyncio.to_thread(self.delay.fault_with, design)
             if fault:

@@ -19,6 +19,7 @@ class Signal:
     values: tuple[float, ...] = ()
 
     def objection(self, value: float) -> Fault | None:
+        """What the core's interlocks would make of this value, for a check with no core."""
         if not math.isfinite(value):
             return Fault(Code.SIGNAL_UNREADABLE, detail=self.pv)
         if (value in self.values if self.values else value != 0) == self.is_permit:
@@ -28,35 +29,44 @@ class Signal:
 
 @dataclass(frozen=True)
 class SiteRules:
-    """docs/reference/configuration.md describes each. `mask_in_use` is None if there is no mask."""
+    """docs/reference/configuration.md describes these under [site] and [beam].
+
+    Attributes:
+        signals: The permits and the pauses.
+        resume_seconds: How long the loop waits after the last of them has stopped objecting.
+        mask_in_use: The mask's value for a BPM in use, or None if there is no mask.
+        golden: Whether the site has PVs for its golden orbit.
+        current_pv: The name of the beam current's PV.
+    """
 
     signals: tuple[Signal, ...] = ()
     resume_seconds: float = 0.0
     mask_in_use: int | None = None
     golden: bool = False
+    current_pv: str = ""
 
 
 class Site:
-    """A signal that cannot be read holds the loop. The mask keeps what it last said."""
+    """The site's mask of BPMs and its golden orbit, as last reported.
+
+    Attributes:
+        masked: The BPMs that the site leaves out. One whose flag cannot be read stays as it was.
+        mask_unread: The BPMs whose flag cannot be read.
+        golden: The golden orbit, with NaN where it cannot be read.
+    """
 
     def __init__(self, rules: SiteRules, bpms: int) -> None:
-        self._rules = rules
+        self._in_use = bool(rules.mask_in_use)
         self.masked: Mask = np.zeros(bpms, bool)
         self.mask_unread: Mask = np.full(bpms, rules.mask_in_use is not None)
         self.golden: Floats = np.full(bpms, np.nan)
-        self.report("signals", None)
 
     def report(self, source: str, values: Floats | None) -> None:
-        signals = self._rules.signals
-        count = len(signals if source == "signals" else self.golden)
-        if values is None or values.shape != (count,):
-            values = np.full(count, np.nan)
-        if source == "signals":
-            objections = map(Signal.objection, signals, values.tolist())
-            self.objection = next(filter(None, objections), None)
-        elif source == "mask":
+        """Take the `mask` or the `golden` orbit. No values mean that its PV is lost."""
+        if values is None or values.shape != self.golden.shape:
+            values = np.full(len(self.golden), np.nan)
+        if source == "mask":
             self.mask_unread = ~np.isfinite(values)
-            masked = (values != 0) != bool(self._rules.mask_in_use)
-            self.masked = np.where(self.mask_unread, self.masked, masked)
+            self.masked = np.where(self.mask_unread, self.masked, (values != 0) != self._in_use)
         else:
             self.golden = values

@@ -51,9 +51,9 @@ def _cache_with(build, config):
 
 @pytest.fixture(scope="session")
 def cache_with_the_core(pytestconfig):
-    from ioc.core.build import core_address
+    from ioc.realtime.core import machine_code
 
-    return _cache_with(core_address, pytestconfig)
+    return _cache_with(machine_code, pytestconfig)
 
 
 @pytest.fixture(scope="session")

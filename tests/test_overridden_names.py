@@ -196,7 +196,7 @@ def test_caproto_reads_the_variables_that_we_set():
 def test_pyepics_has_the_fields_of_libcas_events():
     from epics import dbr
 
-    from ioc.link import channel
+    from ioc.realtime.links import channels as channel
 
     kinds = dbr.event_handler_args, dbr.connection_args
     used = {chain[1] for chain, _ in chains(inspect.getsource(channel)) if chain[0] == "event"}

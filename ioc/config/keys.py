@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta, Struct, field
 
-from ioc.core.wire import LIBERA_IDS
 from ioc.limits import Limits
+from ioc.realtime.datagrams import LIBERA_IDS
 from symfb import checks
 from symfb.arrays import Floats
 from symfb.errors import InputError, SettingError

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ioc.clock import Clock
 from ioc.config.keys import MOST_SECONDS, ArrayKeys, PlaneKeys, RfKeys
-from ioc.core.memory import MOST_BRIDGED
 from ioc.devices import largest_entry
-from ioc.limits import BLIND_SHARE, MEASURED_ORBIT_MM, Bounds, Limits
+from ioc.limits import BLIND_SHARE, MEASURED_ORBIT_MM, MOST_BRIDGED, Bounds, Limits
 from symfb import checks
 from symfb.arrays import Floats
 from symfb.design import Design
@@ -35,9 +35,7 @@ class _PerActuator(NamedTuple):
     follow_tolerance: Floats
 
 
-def read_limits(
-    keys: PlaneKeys, design: Design, min_current: float | None, *, own_clock: bool
-) -> Limits:
+def read_limits(keys: PlaneKeys, design: Design, min_current: float | None, clock: Clock) -> Limits:
     """Return one plane's limits, for all its stages. What is not given follows from the design."""
     stages = [_array_limits(keys, design.response.correctors)]
     rf_measure_hz = 0.0
@@ -57,7 +55,7 @@ def read_limits(
     # A slow loop needs some frames for each of these, and a slow link lags in its readbacks too.
     saturation_seconds = max(Limits.saturation_seconds, _SATURATED_FRAMES / loop.sample_hz)
     answer_seconds = max(Limits.answer_seconds, (loop.delay + _SPARE_FRAMES) / loop.sample_hz)
-    follow_seconds = Limits.answer_seconds if own_clock else Limits.follow_seconds
+    follow_seconds = max(Limits.follow_seconds, clock.post_seconds(Limits.answer_seconds))
     limits = Limits(
         kick=float(np.abs([each.low, each.high])[:, :correctors].max()),
         step=float(each.steps[:correctors].max()),

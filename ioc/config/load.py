@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from ioc.clock import Clock, LockStep, OwnClock
 from ioc.config.device_list import PlaneDevices, read_device_list
 from ioc.config.keys import VERSION, FileKeys, FileVersion, LinkKeys, PlaneKeys, SiteKeys
 from ioc.config.limits import read_limits
 from ioc.config.listed import with_listed
 from ioc.config.wiring import check_together, read_wiring
-from ioc.devices import Layout
-from ioc.link.real_time import Wishes
-from ioc.link.wiring import Signals, Source, Wiring
+from ioc.devices import Layout, blank_design
+from ioc.limits import Limits, Mode
+from ioc.realtime.links.real_time import Wishes
+from ioc.realtime.links.wiring import Signals, Source, Wiring
 from ioc.site import Signal, SiteRules
-from ioc.supervisor import Limits, Mode
-from ioc.supervisor.blank import blank_design
 from symfb import checks
 from symfb.design import Design
-from symfb.errors import InputError, SettingError, UnstableDesignError, about
+from symfb.errors import InputError, SettingError, about
 from symfb.files import PathLike, decode_text, reading
 from symfb.loop import Loop
 from symfb.schema import checked
@@ -51,7 +51,6 @@ class Config:
     planes: dict[str, PlaneConfig]
     state: Path
     current_pv: str | None
-    lock_step: bool
     read_only: bool
     real_time: Wishes
     post_mortem_mb: float
@@ -110,7 +109,6 @@ def _config(keys: FileKeys, path: Path) -> Config:
         planes=planes,
         state=folder / (keys.state or f"{path.stem}-state"),
         current_pv=current_pv,
-        lock_step=keys.link.lock_step,
         read_only=keys.read_only,
         real_time=_real_time(keys.link),
         post_mortem_mb=keys.post_mortem_mb,
@@ -127,14 +125,15 @@ def _real_time(link: LinkKeys) -> Wishes:
 
 def _plane(name: str, file: FileKeys, folder: Path, devices: PlaneDevices | None) -> PlaneConfig:
     keys: PlaneKeys = getattr(file, name)
-    own_clock = file.link.clock == "own"
+    clock = (
+        LockStep() if file.link.lock_step else OwnClock() if file.link.clock == "own" else Clock()
+    )
     design = _design(name, keys, file.link, folder, devices)
-    if own_clock:
-        check_own_clock(design)
+    clock.check(design)
     if devices and file.devices:
         keys = with_listed(keys, design, devices, folder / file.devices)
     _check_stage_sections(name, keys, design)
-    if keys.frame_udp and own_clock:
+    if keys.frame_udp and file.link.clock == "own":
         raise SettingError("frame_udp", 'excludes clock = "own"')
 
     site = file.site or SiteKeys()
@@ -146,12 +145,17 @@ def _plane(name: str, file: FileKeys, folder: Path, devices: PlaneDevices | None
         shared["signals"] = Signals(tuple(one.pv for one in signals), True, np.ones(len(signals)))
     wiring = read_wiring(keys, design, shared)
     min_current = file.beam.min_current if file.beam else None
-    limits = read_limits(keys, design, min_current, own_clock=own_clock)
+    limits = read_limits(keys, design, min_current, clock)
     mask_in_use = keys.bpm_mask_in_use if "mask" in wiring.optional else None
     mode = Mode(
-        lock_step=file.link.lock_step,
-        own_clock=own_clock,
-        site=SiteRules(signals, site.resume_seconds, mask_in_use, "golden" in wiring.optional),
+        clock=clock,
+        site=SiteRules(
+            signals,
+            site.resume_seconds,
+            mask_in_use,
+            "golden" in wiring.optional,
+            file.beam.current_pv if file.beam else "",
+        ),
         separate_correctors=tuple(drive.setpoints.separate for drive in wiring.drives),
         readbacks=tuple(drive.readbacks is not None for drive in wiring.drives),
         queued_frames=not wiring.datagrams,
@@ -240,24 +244,3 @@ def check_timing(design: Design, plane: str, sample_hz: float, delay: float) -> 
             f"[link] has {sample_hz:g} Hz and delay {delay}: tune it again with "
             f"--sample-hz {sample_hz:g} --delay {delay}"
         )
-
-
-def check_own_clock(design: Design) -> None:
-    """Refuse a design that cannot run on the IOC's own clock.
-
-    There each move waits for its answer, so the loop that runs is the design's without its delay.
-    """
-    loops = [stage.loop for stage in design.stages]
-    if any(loop.reject_hz for loop in loops):
-        raise InputError('with clock = "own", no line can be rejected: tune without --reject-hz')
-    rate = design.loop.sample_hz
-    if len(loops) > 1 and min(loop.actuator_hz for loop in loops) < rate:
-        raise InputError(
-            f'with clock = "own", each move has settled before the next, so stages need '
-            f"--actuator-hz of at least {rate:g}"
-        )
-    if any(loop.delay for loop in loops) and not design.is_unmeasured:
-        try:  # Making a design proves it stable.
-            Design(tuple(replace(one, loop=replace(one.loop, delay=0)) for one in design.stages))
-        except UnstableDesignError as error:
-            raise InputError(f'with clock = "own", {error}') from None

@@ -9,8 +9,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from ioc.config.keys import ArrayKeys, PlaneKeys, RfKeys, Section
-from ioc.core.wire import LIBERA_IDS, Format
-from ioc.link.wiring import Address, Datagrams, Drive, Signals, Source, Wiring
+from ioc.realtime.datagrams import LIBERA_IDS, Format
+from ioc.realtime.links.wiring import Address, Datagrams, Drive, Signals, Source, Wiring
 from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.errors import InputError, SettingError, about

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ioc.devices import Layout, in_use
-from ioc.supervisor.closed_loop import FeedForward
 from symfb.arrays import Floats
 from symfb.design import Design
 
@@ -35,16 +34,16 @@ class Bump:
         return np.where(np.isnan(distances), bumps, line)
 
 
-def feed_forward(design: Design, change: Floats) -> tuple[FeedForward, Floats]:
-    """Where the loop would at long last take the kicks for this change, and what it would miss."""
-    layer = design.slowest_array
-    response, gain = layer.in_use(layer.response.matrix), layer.gain.matrix()
-    loop = gain @ response + max(layer.loop.leak, _SLOWEST_MODE) * np.eye(len(gain))
-    kicks = np.linalg.lstsq(loop, gain @ change, rcond=None)[0]
-    reading = np.linalg.lstsq(gain, kicks, rcond=None)[0]
-    missed, whole = (
-        (response @ kicks - change) * in_use(layer.gain.bpms),
-        np.zeros(design.actuators.count),
-    )
-    whole[design.slowest_span] = gain @ reading
-    return FeedForward(design, whole, np.asarray(reading, np.float64)), missed
+def bump_kicks(design: Design, change: Floats) -> tuple[Floats, Floats]:
+    """Find the slowest array's kicks to which the loop would, in the end, take a change of bumps.
+
+    Returns:
+        The kicks of all actuators, and by how much their orbit misses the change at each BPM.
+    """
+    stage = design.slowest_array
+    response, gain = stage.in_use(stage.response.matrix), stage.gain.matrix()
+    loop = gain @ response + max(stage.loop.leak, _SLOWEST_MODE) * np.eye(len(gain))
+    own = np.linalg.lstsq(loop, gain @ change, rcond=None)[0]
+    kicks = np.zeros(design.actuators.count)
+    kicks[design.slowest_span] = own
+    return kicks, (response @ own - change) * in_use(stage.gain.bpms)

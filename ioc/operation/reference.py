@@ -11,10 +11,10 @@ import numpy as np
 
 from ioc.config import PlaneConfig
 from ioc.devices import in_use, naming
-from ioc.operation.bumps import Bump, feed_forward
-from ioc.runner import Action, look
+from ioc.operation.bumps import Bump, bump_kicks
 from ioc.storage.golden import GoldenOrbits, check_name
 from ioc.supervisor import Status
+from ioc.supervisor.runner import Action, look
 from symfb import checks
 from symfb.arrays import Floats
 from symfb.errors import InputError
@@ -120,14 +120,14 @@ class ReferenceEditor:
 
     async def _set_bumps(self, status: Status, bumps: Floats, *, checked: bool) -> None:
         change = bumps - status.settings.bumps
-        forward = None
+        kicks = None
         warning = ""
         if not status.design.is_unmeasured:
-            forward, missed = await asyncio.to_thread(feed_forward, status.design, change)
+            kicks, missed = await asyncio.to_thread(bump_kicks, status.design, change)
             if checked:
-                self._check_room(status, status.kicks + forward.kicks)
+                self._check_room(status, status.kicks + kicks)
                 warning = self._warning_if_inexact(missed, change)
-        await self._ask(lambda s, now: s.set_bumps(bumps, forward, now))
+        await self._ask(lambda s, now: s.set_bumps(bumps, kicks, now))
         if warning:
             self._warn(warning)
 

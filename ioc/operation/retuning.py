@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ioc.core import prepared
-from ioc.devices import Mask, Measured, Side, measured_matrix
+from ioc.devices import Mask, Measured, Side, blank_design, measured_matrix
 from ioc.faults import Code, Fault, RefusedError
+from ioc.limits import Limits
 from ioc.operation.tuning_process import Figures, tuning_job
-from ioc.runner import Action
+from ioc.realtime.core import prepared
 from ioc.storage.settings import DesignSettings
-from ioc.supervisor import Limits, Progress, Status
-from ioc.supervisor.blank import blank_design
+from ioc.supervisor import Progress, Status
+from ioc.supervisor.runner import Action
 from symfb.controller import Controller
 from symfb.design import Design
 from symfb.errors import InputError, NoDesignError, RunError, UnstableDesignError
@@ -137,7 +137,7 @@ class Retuner:
             value = value(getattr(self.wanted, name)) if callable(value) else value
             wanted = self.wanted.changed(name, value, self.in_force.design, self._limits)
             masks = np.array(wanted.bpms), np.array(wanted.correctors)
-            await self._ask(lambda s, now: s.check_devices(*masks, now))
+            await self._ask(lambda s, now: s.switching.check_devices(*masks, now))
             if wanted != self.wanted:
                 self.wanted = wanted
                 # A new bandwidth waits its turn, or a slider would keep restarting the change.
@@ -249,7 +249,7 @@ class Retuner:
 
     async def _swap(self, compiled: CompiledDesign, next_bandwidth_hz: float | None = None) -> None:
         await self._vet(compiled.design)
-        await self._ask(lambda s, now: s.swap(compiled.controller, now))
+        await self._ask(lambda s, now: s.switching.swap(compiled.controller, now))
         self.previous = self.in_force
         self.in_force = compiled
         self.wanted = DesignSettings.of(compiled.design)

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ioc.core import prepared
 from ioc.devices import Measured
+from ioc.realtime.core import prepared
 from symfb.arrays import rms
 from symfb.controller import Controller
 from symfb.design import Design

@@ -4,11 +4,10 @@ import math
 import time
 
 from ioc.config import PlaneConfig
-from ioc.core.wire import Count
+from ioc.diagnostics.events import KEPT, LONGEST, MESSAGE_SECONDS
+from ioc.diagnostics.overview import WINDOW_SECONDS
+from ioc.diagnostics.ranking import Condition, to_blame
 from ioc.faults import Code
-from ioc.insight.events import KEPT, LONGEST, MESSAGE_SECONDS
-from ioc.insight.ranking import Condition, to_blame
-from ioc.insight.timing import WINDOW_SECONDS
 from ioc.plane import Plane
 from ioc.pvs.declaration import (
     THREE_LINES,
@@ -25,8 +24,9 @@ from ioc.pvs.declaration import (
     labelled,
 )
 from ioc.pvs.orbit import RMS_UM
-from ioc.supervisor.frame_rate import RATE_TOLERANCE
-from ioc.supervisor.states import State
+from ioc.realtime.layout import Count
+from ioc.supervisor.pace import RATE_TOLERANCE
+from ioc.supervisor.status import State
 from symfb import __version__
 
 _STARTED = time.monotonic()
@@ -46,7 +46,7 @@ _ABOUT_THE_IOC = (
 def _rate_fields(config: PlaneConfig) -> dict[str, float]:
     hz = config.design.loop.sample_hz
     alarms = {"LOW": hz / RATE_TOLERANCE, "HIGH": hz * RATE_TOLERANCE}
-    return {"HOPR": 1.25 * hz, "ADEL": 0.01 * hz} | ({} if config.mode.lock_step else alarms)
+    return {"HOPR": 1.25 * hz, "ADEL": 0.01 * hz} | ({} if config.mode.clock.ring_waits else alarms)
 
 
 def _current_fields(config: PlaneConfig) -> dict[str, float]:

@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from ioc.devices import Side, in_use
-from ioc.insight.overview import TREND_SECONDS
-from ioc.insight.ranking import Condition, microns, percent_of_range
-from ioc.insight.spectrum import MOST_BANDS
+from ioc.diagnostics.overview import TREND_SECONDS
+from ioc.diagnostics.ranking import Condition, microns, percent_of_range
+from ioc.diagnostics.spectrum import MOST_BANDS
 from ioc.plane import Plane
 from ioc.pvs.declaration import (
     LABEL,

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ioc.devices import Mask, stage_names, used
-from ioc.insight.ranking import ROWS, names_of
+from ioc.diagnostics.ranking import ROWS, names_of
 from ioc.plane import DRAFT_SECONDS, Plane
 from ioc.pvs.declaration import (
     BUTTON,
@@ -30,7 +30,7 @@ from ioc.pvs.declaration import (
     labelled,
     setting,
 )
-from ioc.supervisor.states import State
+from ioc.supervisor.status import State
 from symfb.arrays import Floats, rms
 from symfb.response import Response
 

@@ -12,11 +12,11 @@ import numpy as np
 from ioc.config import Config, PlaneConfig
 from ioc.controls import Controls
 from ioc.libca import load_libca
-from ioc.link.links import Links
-from ioc.link.rivals import claimed_prefixes, refuse_if_served
 from ioc.plane import Plane
 from ioc.pvs import PVS, SIDES, SWITCH_STATES, Pv, Severity, Side
+from ioc.realtime.links.link import Links
 from ioc.server.channels import Channel, Server, Write, log_write
+from ioc.server.exclusive import claimed_prefixes, refuse_if_served
 from ioc.server.records import records_of
 from ioc.storage.folder import claimed
 from symfb.cli.output import one_line
@@ -42,7 +42,7 @@ async def run_ioc(config: Config, port: int, *, fresh: bool = False) -> None:
     async with AsyncExitStack() as stack:
         stack.enter_context(claimed(config.state))
         stack.enter_context(claimed_prefixes(prefixes, port))
-        links = Links(config)
+        links = Links({name: one.wiring for name, one in config.planes.items()}, config.real_time)
         planes = []
         for name, plane_config in config.planes.items():
             database = Database(plane_config, server)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ioc.config import Config
 from ioc.devices import Measured, stage_names
-from ioc.measurement_noise import measurement_noise
+from ioc.identification import measurement_noise
 from ioc.storage.folder import keep_dated, new_path, prune, write_response
 from ioc.storage.post_mortem import post_mortems_in, write_post_mortem
 from ioc.storage.settings import Saved, Store

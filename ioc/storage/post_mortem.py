@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from ioc.devices import THE_RF, Mask, in_use, naming, stage_names
 from ioc.storage.folder import Header, new_path
-from ioc.supervisor.states import State
-from ioc.supervisor.status import Incident
+from ioc.supervisor.status import Incident, State
 from symfb.arrays import Floats
 from symfb.errors import InputError
 from symfb.files import reading, writing

@@ -17,7 +17,7 @@ import msgspec
 import numpy as np
 
 from ioc.config.limits import check_design_limits
-from ioc.config.load import PlaneConfig, check_own_clock, check_timing
+from ioc.config.load import PlaneConfig, check_timing
 from ioc.devices import SIDES, Side, correctors_of, stage_names, timing_of, used
 from ioc.limits import Limits, positive_up_to
 from ioc.storage.folder import Header, new_path
@@ -247,8 +247,7 @@ class Store:
             check_timing(design, self._plane, configured.loop.sample_hz, configured.loop.delay)
             if timing_of(design) != timing_of(configured):
                 raise InputError("the design is for other devices than the configuration's")
-            if self._config.mode.own_clock:
-                check_own_clock(design)
+            self._config.mode.clock.check(design)
         return design
 
     def _start_anew(self, why: str, saved: Saved) -> Saved:

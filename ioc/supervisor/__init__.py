@@ -1,8 +1,17 @@
-"""What decides for one plane's loop, some tens of times a second. It has no I/O and no clock."""
+"""What decides for one plane's loop, 50 times a second. Only `runner` has a thread and a clock.
 
-from ioc.limits import Limits, Mode
-from ioc.supervisor.states import State
-from ioc.supervisor.status import Progress, Settings, Status
+The `Supervisor` takes the operators' requests, and owns these parts:
+
+    ring        what is known of the ring, and its faults; with `pace`, `answers` and `recorder`
+    machine     Open, Closed, Held or Tripped, and what leads from one to another
+    settings    the operators' settings in force
+    switching   changes of stages, devices and designs
+    outages     the devices that were taken out
+    open_loop   `moves`, single steps and a `measurement`
+    run         a `closed_loop`, with its holds, `bpm_guards` and `corrector_guards`
+"""
+
+from ioc.supervisor.status import Progress, Settings, State, Status
 from ioc.supervisor.supervisor import Supervisor
 
-__all__ = ["Limits", "Mode", "Progress", "Settings", "State", "Status", "Supervisor"]
+__all__ = ["Progress", "Settings", "State", "Status", "Supervisor"]

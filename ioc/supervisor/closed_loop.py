@@ -1,233 +1,235 @@
-"""One run of the closed loop: what the supervisor tells the core between two frames."""
+"""The edits by which the supervisor starts, ramps, limits and changes a closed loop in the core."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from ioc.core import Activity, Core
 from ioc.devices import Mask, in_use
-from ioc.limits import Bounds, Limits
+from ioc.limits import Bounds
+from ioc.realtime.core import Core
+from ioc.realtime.growth import fresh_windows
+from ioc.realtime.layout import Activity
 from ioc.supervisor.status import Settings
 from symfb.arrays import Floats, rms
 from symfb.controller import Controller
-from symfb.design import Design
 
 _LIMIT_RAMP_SECONDS = 0.5
 _LEAST_BUMP_STEPS = 10  # times the delay
-_SHORTEST_WINDOW_SECONDS = 0.1
-_MEMORY_SECONDS = 30.0
-_ONSET_SECONDS = 0.01
-_GROWTH_STATE = (
-    "peak_level struck_level strikes rises short_level long_level short_squares long_squares"
-)
-
-
-class FeedForward(NamedTuple):
-    """The `kicks` that make a bump, and the `reading` that this design's gain turns into them.
-
-    A short bump is a weak mode, which feedback alone would take thousands of frames to make local.
-    """
-
-    design: Design
-    kicks: Floats
-    reading: Floats
 
 
 class ClosedLoop:
-    """It starts from the kicks in place, and steers once it is resumed."""
+    """One run of the loop. It starts from the kicks in place, and steers once it is resumed.
 
-    def __init__(self, core: Core, settings: Settings, limits: Limits, now: float) -> None:
-        self._core, self._limits, self._settings = core, limits, settings
-        self.frozen: Mask = np.zeros(len(core.correctors), bool)
-        self.bounds = self._wanted = limits.bounds(len(self.frozen), settings.kick_limit)
-        self._closing_speed, self._counter = np.zeros((2, len(self.frozen))), 0
-        self._closings: dict[int, tuple[int, Floats]] = {}  # a stage's counter and kicks
-        with core.between_frames():
-            bpms = core.bpms
-            bpms["reference"] = bpms["target"] = settings.target
-            bpms["stepped_reading"], bpms["to_feed"] = bpms["reading"], 0
-            core.set(ramp_steps=0, saturated_steps=0, stepped_counter=int(core.head["counter"]))
-            core.set(unguarding=True)
+    Attributes:
+        bounds: The kick limits in force.
+        frozen: The correctors that keep their setpoints while the others make up for them.
+        first_kicks: Each stage's kicks when it was first closed in this run, or NaN.
+    """
+
+    def __init__(self, core: Core, settings: Settings, now: float) -> None:
+        count = core.design.actuators.count
+        self._core = core
+        self._settings = settings
+        self.frozen: Mask = np.zeros(count, bool)
+        self.bounds = self._wanted_bounds = core.limits.bounds(count, settings.kick_limit)
+        self._closings: dict[int, tuple[int, Floats]] = {}  # each stage's last: counter and kicks
+        with core.editing() as shadow:
+            shadow.bpms["reference"] = shadow.bpms["target"] = settings.target
+            shadow.bpms["steered_reading"] = shadow.bpms["reading"]
+            core.set("steering", ramp_steps=0, saturated_steps=0, counter=shadow.frame.counter)
+            core.set("guard", restarting=True)
             core.forget_writes(now)
-            core.controller.reset(self._in_place())
-            closed = core.controller.design.actuators.each(core.controller.closed_stages)
+            self._start_afresh(core.controller, self._in_place())
+            closed = core.design.actuators.each(core.controller.closed_stages)
             self.first_kicks = np.where(closed, core.controller.kicks, np.nan)
-            self._watch_growth(0)
+            self._restart_growth_watch(usual_level=0)
             self.follow(settings)
 
     @property
     def lowering(self) -> bool:
-        """Whether `bounds` are still closing in on those that are wanted."""
-        return not np.array_equal(self.bounds, self._wanted)
+        """Whether `bounds` are still closing in on a lower kick limit."""
+        return not np.array_equal(self.bounds, self._wanted_bounds)
 
     def hold(self) -> None:
-        self._core.set(activity=Activity.IDLE)
+        self._core.set("control", activity=Activity.IDLE)
 
     def resume(self, now: float) -> None:
-        """In a pause, the site may have moved the beam and the correctors."""
-        core = self._core
-        with core.between_frames():
-            table, bpms = core.correctors, core.bpms
-            if (table["watched"] & ~table["ours"]).any() or not core.head["unconfirmed"]:
-                kicks, steered = self._in_place(), core.controller.kicks
+        """Steer from where the beam and the correctors are now: a site may have moved both."""
+        core, controller = self._core, self._core.controller
+        with core.editing() as shadow:
+            watched = shadow.correctors["watched"]
+            if (watched & ~shadow.correctors["ours"]).any() or not shadow.writes.unconfirmed:
+                kicks = self._in_place()
                 core.forget_writes(now)
-                if (self._limits.differ(kicks, steered) & table["watched"]).any():
-                    point = core.controller.operating_point
-                    core.controller.reset(kicks)
-                    _settle_in(core.controller, point)
+                if (core.limits.differ(kicks, controller.kicks) & watched).any():
+                    before = resting_kicks(controller)
+                    controller.reset(kicks)
+                    _rest_here(controller, before)
                     self.follow(self._settings)
-            self._allow(self._rms(bpms["reading"] - bpms["stepped_reading"]))
-            core.set(activity=Activity.STEERING)
+            self._allow(self._rms(shadow.bpms["reading"] - shadow.bpms["steered_reading"]))
+            core.set("control", activity=Activity.STEERING)
 
     def follow(self, settings: Settings) -> None:
-        """A new reference comes in as a ramp, and so does a limit that is below the kicks."""
-        core, self._settings = self._core, settings
-        controller, sample_hz = core.controller, core.controller.design.loop.sample_hz
-        with core.between_frames():
-            if not np.array_equal(settings.target, core.bpms["target"]):
-                core.bpms["target"] = settings.target
-                steps = round(self._limits.ramp_seconds * sample_hz)
-                core.set(ramp_steps=max(1, steps, int(core.head["ramp_steps"])))
-                way = self._rms(settings.target - core.bpms["reference"])
-                self._allow(float(core.head["usual_level"]) + way)
-            count, kicks = len(self.frozen), controller.kicks
-            self._wanted = wanted = self._limits.bounds(count, settings.kick_limit)
+        """Put settings in force. A new reference is ramped in, as is a limit below the kicks."""
+        core, limits = self._core, self._core.limits
+        sample_hz = core.design.loop.sample_hz
+        self._settings = settings
+        with core.editing() as shadow:
+            if not np.array_equal(settings.target, shadow.bpms["target"]):
+                shadow.bpms["target"] = settings.target
+                steps = round(limits.ramp_seconds * sample_hz)
+                core.set("steering", ramp_steps=max(1, steps, shadow.steering.ramp_steps))
+                way = self._rms(settings.target - shadow.bpms["reference"])
+                self._allow(shadow.growth.usual_level + way)
+            kicks = core.controller.kicks
+            self._wanted_bounds = wanted = limits.bounds(len(kicks), settings.kick_limit)
             self.bounds = Bounds(np.minimum(wanted.low, kicks), np.maximum(wanted.high, kicks))
-            self._closing_speed = np.subtract(wanted, self.bounds) / (
-                _LIMIT_RAMP_SECONDS * sample_hz
-            )
-            self._counter = int(core.head["stepped_counter"])
-            controller.step_limit = self._limits.step_limits(count, settings.step_limit)
-            self._limit()
+            ramp_frames = _LIMIT_RAMP_SECONDS * sample_hz
+            self._bounds_per_frame = np.subtract(wanted, self.bounds) / ramp_frames
+            self._bounds_counter = shadow.steering.counter
+            core.controller.step_limit = limits.step_limits(len(kicks), settings.step_limit)
+            self._put_limits()
+
+    def feed_forward(self, kicks: Floats) -> None:
+        """Add these kicks to the feed-forward, in a ramp that is slow enough for the step limit.
+
+        A short bump is a weak mode, which feedback alone takes thousands of frames to make local.
+        """
+        core, actuators = self._core, self._core.design.actuators
+        least_steps = _LEAST_BUMP_STEPS * (core.mode.clock.delay(core.design.loop) + 1)
+        with core.editing() as shadow:
+            table = shadow.correctors
+            kicks = kicks * table["used"]
+            table["feed_target"] += kicks
+            frames = np.abs(kicks) / table["step_limit"] * actuators.each(actuators.periods)
+            steps = shadow.steering.ramp_steps + math.ceil(2 * frames.max())
+            core.set("steering", ramp_steps=max(steps, least_steps))
 
     def lower_limits(self) -> None:
-        """As far as the steps since the last call allow. The orbit that it makes is no growth."""
-        core, wanted = self._core, self._wanted
-        with core.between_frames():
-            counter, self._counter = self._counter, int(core.head["stepped_counter"])
-            low, high = self.bounds + self._closing_speed * (self._counter - counter)
+        """Close in on a lower kick limit, as far as the steps since the last call allow."""
+        wanted = self._wanted_bounds
+        with self._core.editing() as shadow:
+            frames = shadow.steering.counter - self._bounds_counter
+            self._bounds_counter = shadow.steering.counter
+            low, high = self.bounds + self._bounds_per_frame * frames
             self.bounds = Bounds(np.minimum(low, wanted.low), np.maximum(high, wanted.high))
-            self._limit()
-            self._allow(self._rms(core.bpms["reading"] - core.bpms["reference"]))
+            self._put_limits()
+            self._allow(self._rms(shadow.bpms["reading"] - shadow.bpms["reference"]))
 
     def freeze(self, correctors: Mask) -> None:
-        """They keep their setpoints, and the others make up for them."""
+        """Freeze these correctors, and let all others go."""
         if not np.array_equal(correctors, self.frozen):
-            with self._core.between_frames():
+            with self._core.editing():
                 self.frozen = correctors
-                self._limit()
+                self._put_limits()
 
     def switch(self, stage: int, *, closed: bool) -> None:
-        """While it was open, others may have moved its actuators."""
+        """Open or close one stage. While it is open, others may move its actuators."""
         core, controller = self._core, self._core.controller
-        span, own = controller.design.actuators.spans[stage], core.correctors["stage"] == stage
-        with core.between_frames():
+        span = core.design.actuators.spans[stage]
+        with core.editing() as shadow:
+            table = shadow.correctors
+            own = table["stage"] == stage
             if closed:
-                core.adopt(own & ~core.correctors["watched"])
+                core.adopt(own & ~table["watched"])
                 controller.close_stage(stage, self._in_place()[span])
                 first = np.isnan(self.first_kicks) & own
                 self.first_kicks[first] = controller.kicks[first]
-                self._closings[stage] = int(core.head["counter"]), controller.kicks[span].copy()
+                self._closings[stage] = shadow.frame.counter, controller.kicks[span].copy()
             else:
                 controller.open_stage(stage)
-            core.note_stages()
-            self._watch_growth(float(core.head["usual_level"]))
+                # The rest of a ramp would come all at once when the stage is closed again.
+                table["feed_target"][own] = table["feed_forward"][own]
+            core.note_closed_stages()
+            self._restart_growth_watch(shadow.growth.usual_level)
             self.follow(self._settings)
 
-    def not_before_closing(self, counter: int, kicks: Floats) -> Floats:
-        """A frame's kicks. A stage that was closed since then has those of its closing."""
-        kicks, spans = kicks.copy(), self._core.controller.design.actuators.spans
-        for stage, (closed_at, first) in self._closings.items():
-            if counter <= closed_at:
-                kicks[spans[stage]] = first
-        return kicks
+    def swap(self, new: Controller) -> None:
+        """Let another controller take over, with no bump."""
+        core = self._core
+        with core.editing() as shadow:
+            old, table = core.controller, shadow.correctors
+            new.take_over(old)
+            same_correctors = np.array_equal(old.design.actuators.used, new.design.actuators.used)
+            same_bpms = np.array_equal(shadow.bpms["used"], in_use(new.design.gain.bpms))
+            if not same_correctors:  # A disabled corrector may have been moved meanwhile.
+                kicks = np.where(table["used"], old.kicks, self._in_place())
+                core.adopt(~table["watched"])
+                self._start_afresh(new, kicks)
+            if not (same_correctors and same_bpms):  # What the BPMs no longer see must stay.
+                _rest_here(new, resting_kicks(old))
+            core.use(new)
+            self._restart_growth_watch(shadow.growth.usual_level)
+            self.follow(self._settings)
 
     def keep_rf_load(self, before: Floats) -> None:
-        """What the RF had yet to take over from this earlier operating point, it still does."""
-        with self._core.between_frames():
+        """Let the RF go on taking over the kicks beyond an earlier run's `resting_kicks`."""
+        with self._core.editing():
             controller = self._core.controller
             controller.operating_point = controller.kicks - _rf_load(controller, before)
 
-    def feed(self, forward: FeedForward) -> None:
-        """Along with the ramp. It goes in as a reading, so that the limits act on it too."""
-        core, loop = self._core, forward.design.loop
-        delay = 0 if core.head["own_clock"] else loop.delay
-        limited = math.ceil(2 * np.abs(forward.kicks).max() / self._settings.step_limit)
-        with core.between_frames():
-            # A reading that lasts one frame moves the kicks by K y over this many frames.
-            core.bpms["to_feed"] += forward.reading * (1 / (1 - loop.target_pole) + delay)
-            steps = int(core.head["ramp_steps"]) + limited
-            core.set(ramp_steps=max(steps, _LEAST_BUMP_STEPS * (delay + 1)))
+    def not_before_closing(self, counter: int, kicks: Floats) -> Floats:
+        """A frame's kicks, but for each stage that was closed later, those of that closing."""
+        kicks = kicks.copy()
+        for stage, (closing_counter, closing_kicks) in self._closings.items():
+            if counter <= closing_counter:
+                kicks[self._core.design.actuators.spans[stage]] = closing_kicks
+        return kicks
 
-    def swap(self, new: Controller) -> None:
-        core = self._core
-        with core.between_frames():
-            old, used = core.controller, core.correctors["used"].copy()
-            new.take_over(old)
-            same = np.array_equal(old.design.actuators.used, new.design.actuators.used)
-            if not same:  # A disabled corrector may have been moved meanwhile.
-                kicks = np.where(used, old.kicks, self._in_place())
-                core.adopt(~core.correctors["watched"])
-                new.reset(kicks)
-            if not (same and np.array_equal(core.bpms["used"], in_use(new.design.gain.bpms))):
-                _settle_in(new, old.operating_point)  # What the BPMs no longer see must stay.
-            core.use(new)
-            core.bpms["to_feed"] = 0
-            self._watch_growth(float(core.head["usual_level"]))
-            self.follow(self._settings)
+    def _start_afresh(self, controller: Controller, kicks: Floats) -> None:
+        """Any feed-forward that these kicks contain counts as the loop's own from now on."""
+        table = self._core.shadow.correctors
+        table["feed_forward"] = table["feed_target"] = 0
+        controller.reset(kicks, feed_forward=np.zeros(len(kicks)))
 
-    def _limit(self) -> None:
+    def _put_limits(self) -> None:
         controller = self._core.controller
         low, high = (np.where(self.frozen, controller.kicks, side) for side in self.bounds)
         controller.limits = low, high
 
     def _in_place(self) -> Floats:
-        """Only the ring's rounding can have left them past a limit."""
-        return self.bounds.clip(self._core.correctors["reported"])
+        """The reported setpoints. Only the ring's rounding can have left one past a limit."""
+        return self.bounds.clip(self._core.shadow.correctors["reported"])
 
-    def _watch_growth(self, usual: float) -> None:
-        core, controller = self._core, self._core.controller
-        loop, fastest = controller.design.loop, controller.closed_stages.index(True)
-        own = controller.design.stages[fastest].loop
-        settling = own.delay / own.sample_hz + 1 / (math.tau * own.bandwidth_hz)
-        seconds = max(_SHORTEST_WINDOW_SECONDS, 2 * settling)
-        core.set(
-            **dict.fromkeys((*_GROWTH_STATE.split(), "short_frames", "long_frames"), 0),
-            long_window=max(4, round(seconds * loop.sample_hz)),
-            short_window=max(1, round(settling * loop.sample_hz / 2)),
-            onset_window=max(2, round(_ONSET_SECONDS * loop.sample_hz)),
-            growth_memory=math.exp(-seconds / max(_MEMORY_SECONDS, 30 * seconds)),
-            usual_level=usual,
-        )
-        self._allow(self._rms(core.bpms["reading"] - core.bpms["reference"]))
+    def _restart_growth_watch(self, usual_level: float) -> None:
+        core, bpms = self._core, self._core.shadow.bpms
+        fastest = core.design.stages[core.controller.closed_stages.index(True)]
+        windows = fresh_windows(fastest.loop, core.design.loop.sample_hz)
+        core.set("growth", **windows, usual_level=usual_level)
+        self._allow(self._rms(bpms["reading"] - bpms["reference"]))
 
     def _allow(self, level: float) -> None:
-        """An orbit of this size is no growth."""
-        if level > self._core.head["usual_level"]:
-            self._core.set(usual_level=level, allowing=True)
+        """Tell the core that an rms orbit error of this size is no growth."""
+        if level > self._core.shadow.growth.usual_level:
+            self._core.set("growth", usual_level=level, has_allowance=True)
 
     def _rms(self, error: Floats) -> float:
-        bpms = self._core.bpms
+        bpms = self._core.shadow.bpms
         believed = bpms["used"] & ~bpms["bridged"] & (bpms["fault"] == 0) & np.isfinite(error)
         return rms(error[believed]) if believed.any() else 0.0
 
 
-def _settle_in(controller: Controller, before: Floats) -> None:
-    """The kicks in place become the operating point, but for what is yet to be handed down."""
+def resting_kicks(controller: Controller) -> Floats:
+    """The kicks towards which the leak and the washout pull, with the feed-forward in them."""
+    return controller.operating_point + controller.applied_feed_forward
+
+
+def _rest_here(controller: Controller, before: Floats) -> None:
+    """Make the kicks in place the resting ones, but for what a slower stage has yet to take."""
     design = controller.design
-    washed = design.actuators.each([layer.loop.washout_hz > 0 for layer in design.stages])
-    controller.operating_point = np.where(
-        washed, before, controller.kicks - _rf_load(controller, before)
-    )
+    washed_out = design.actuators.each([stage.loop.washout_hz > 0 for stage in design.stages])
+    resting = np.where(washed_out, before, controller.kicks - _rf_load(controller, before))
+    controller.operating_point = resting - controller.applied_feed_forward
 
 
-def _rf_load(controller: Controller, point: Floats) -> Floats:
-    """The part of the slow kicks, since this operating point, that makes up for the RF."""
-    design, load = controller.design, np.zeros(len(point))
+def _rf_load(controller: Controller, resting: Floats) -> Floats:
+    """The part of the slow kicks, beyond these resting ones, that stands in for the RF."""
+    design = controller.design
+    load = np.zeros(len(resting))
     if design.rf and not design.stages[-1].is_unmeasured:
         *_, slow, rf = design.stages
-        dispersion, span = rf.in_use(rf.response.matrix)[:, 0], design.slowest_span
-        pattern, seen = slow.gain.matrix() @ dispersion, rf.cross_term(slow)[0]
-        load[span] = pattern * (seen @ (controller.kicks - point)[span]) / (seen @ pattern)
+        span = design.slowest_span
+        pattern = slow.gain.matrix() @ rf.in_use(rf.response.matrix)[:, 0]  # of the dispersion
+        as_rf = rf.cross_term(slow)[0]
+        load[span] = pattern * (as_rf @ (controller.kicks - resting)[span]) / (as_rf @ pattern)
     return load

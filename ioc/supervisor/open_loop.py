@@ -1,39 +1,41 @@
-"""What operators can do with the correctors while the loop is open."""
+"""What operators can do with the correctors while the loop is open: move, step and measure."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ioc.core import Activity
 from ioc.devices import Mask, naming
 from ioc.faults import Code, Fault, RefusedError
-from ioc.limits import Bounds, Limits, Mode
+from ioc.limits import Bounds
+from ioc.realtime.layout import Activity
 from ioc.supervisor.measurement import Measurement
 from ioc.supervisor.moves import Move
-from ioc.supervisor.ring_view import RingView
+from ioc.supervisor.ring import RingView
 from ioc.supervisor.status import Measuring, Preview, Settings
 from symfb.arrays import Floats, finite_vector, rms
 from symfb.errors import InputError
+from symfb.limits import nearest_within
 
 _PREVIEW_SECONDS = 60.0
 
 
 class OpenLoop:
-    """At most one move is under way. The supervisor has checked that the state allows it."""
+    """At most one move is under way. The supervisor has checked that its state allows one.
 
-    def __init__(self, ring: RingView, limits: Limits, mode: Mode) -> None:
-        design = ring.core.controller.design
-        self._ring, self._limits, self._mode = ring, limits, mode
-        self._response, self._loop, self._delay = (
-            design.actuators.response,
-            design.loop,
-            design.loop.whole_delay,
-        )
-        between_writes = float(ring.core.correctors["write_seconds"].max())
-        self._patience = max(limits.hold_seconds, 2 * ring.core.stale_seconds) + between_writes
+    Attributes:
+        move: The one under way.
+        failure: Why the last one failed.
+        preview: A single step that an operator may apply.
+    """
+
+    def __init__(self, ring: RingView) -> None:
         self.move: Move | None = None
-        self.preview: Preview | None = None
         self.failure: Fault | None = None
-        self._measured = Measuring()
+        self.preview: Preview | None = None
+        self._ring = ring
+        self._limits = ring.core.limits
+        self._response = ring.core.design.actuators.response
+        self._delay = ring.core.design.loop.whole_delay  # or the real one, if that is longer
+        self._last_measuring = Measuring()
 
     @property
     def measurement(self) -> Measurement | None:
@@ -45,29 +47,30 @@ class OpenLoop:
 
     @property
     def measuring(self) -> Measuring:
-        return self.measurement.status() if self.measurement else self._measured
+        return self.measurement.status() if self.measurement else self._last_measuring
 
     def bounds(self, settings: Settings) -> Bounds:
         return self._limits.bounds(self._response.correctors, settings.kick_limit)
 
     def allow_for_delay(self, frames: int, now: float) -> None:
-        self._delay = max(self._loop.whole_delay, frames)
+        self._delay = max(self._ring.core.design.loop.whole_delay, frames)
         if self.measurement and frames > self.measurement.longest_delay:
             self.measurement.stop(Fault(Code.LONGER_DELAY, (frames,)), now)
 
     def set_kicks(self, values: ArrayLike, settings: Settings, now: float) -> None:
-        ring, reported = self._ring, self._ring.seen.reported
+        """Start a move of all actuators to these kicks, in place of any move under way."""
+        ring, reported = self._ring, self._ring.snapshot.reported
         kicks = finite_vector(values, len(reported), "the kicks")
         if self.measurement:
             raise RefusedError(Fault(Code.MEASURING), self._response)
-        move = Move(ring, kicks, now, self._patience)
+        move = Move(ring, kicks, now)
         written = ring.written_with(move.touched)
         self.bounds(settings).check(kicks, written, "kick")
-        unframed = ring.frame_fault(now) if self._mode.datagram_stages else None
-        if fault := unframed or ring.setpoint_fault(written):
+        no_frames = ring.frame_fault(now) if ring.core.mode.datagram_stages else None
+        if fault := no_frames or ring.setpoint_fault(written):
             raise RefusedError(fault, self._response)
         beyond = np.abs(reported - self._limits.bounds(len(kicks)).clip(reported))
-        if (far := written & (beyond > ring.seen.correctors["step_limit"])).any():
+        if (far := written & (beyond > ring.snapshot.correctors["step_limit"])).any():
             raise InputError(
                 f"{naming('corrector', self._response.corrector_names, far)} stands more than a "
                 "step past the hard limit: bring it back through its own PV"
@@ -75,21 +78,37 @@ class OpenLoop:
         self._begin(move, now)
 
     def go_back(self, kicks: Floats, among: Mask, settings: Settings, now: float) -> bool:
-        """Take these correctors back to earlier kicks. Returns whether that moves any."""
+        """Take these correctors back to earlier kicks. Return whether that moves any."""
         present = self._ring.kicks(now)
         target = np.where(among & np.isfinite(kicks), self.bounds(settings).clip(kicks), present)
         if moves := bool(self._limits.differ(target, present).any()):
             self.set_kicks(target, settings, now)
         return moves
 
+    def make_preview(self, settings: Settings, now: float) -> None:
+        """Work out one step of the slowest array: −K y times the step fraction, within limits."""
+        design, snapshot = self._ring.core.design, self._ring.snapshot
+        stage, span = design.slowest_array, design.slowest_span
+        bpms, correctors = stage.gain.bpms.used, stage.gain.correctors.used
+        orbit, kicks = snapshot.orbit, snapshot.reported
+        low, high = self.bounds(settings)
+        error = (orbit - settings.target)[bpms]
+        wanted = kicks[span] - settings.step_fraction * (stage.gain.matrix()[:, bpms] @ error)
+        change = np.zeros(len(kicks))
+        change[span] = nearest_within(stage, wanted, low[span], high[span]) - kicks[span]
+        expected = orbit.copy()
+        expected[bpms] += stage.response.matrix[np.ix_(bpms, correctors)] @ change[span][correctors]
+        expected_rms = rms((expected - settings.target)[bpms])
+        self.preview = Preview(orbit, kicks, change, expected, expected_rms, now)
+
     def apply_preview(self, settings: Settings, now: float) -> None:
-        preview, seen, used = self.preview, self._ring.seen, self._ring.used_bpms
+        preview, snapshot, used = self.preview, self._ring.snapshot, self._ring.used_bpms
         if preview is None:
             raise InputError("there is no preview that still holds: write 1 to Preview-Cmd first")
-        drift = rms((seen.orbit - preview.seen)[used])
-        error = rms((preview.seen - settings.target)[used])
+        drift = rms((snapshot.orbit - preview.start_orbit)[used])
+        error = rms((preview.start_orbit - settings.target)[used])
         if (
-            self._limits.differ(seen.reported, preview.start).any()
+            self._limits.differ(snapshot.reported, preview.start).any()
             or drift > max(error, self._limits.growth_floor) / 2
             or now - preview.time > _PREVIEW_SECONDS
         ):
@@ -98,38 +117,41 @@ class OpenLoop:
         self.set_kicks(np.where(self._ring.watched, target, preview.start), settings, now)
 
     def measure(self, settings: Settings, now: float) -> None:
-        if self._mode.lock_step:
+        if self._ring.core.mode.clock.ring_waits:
             raise InputError("a measurement needs a ring on its own clock")
-        self._begin(
-            Measurement(self._ring, self._delay, settings, self._limits, now, self._patience),
-            now,
-        )
+        self._begin(Measurement(self._ring, self._delay, settings, now), now)
 
-    def proceed(self, now: float) -> None:
+    def proceed(self, now: float, new_frames: int) -> None:
+        """Follow the move that is under way."""
         move, ring = self.move, self._ring
         if move and not move.done:
             move.proceed(now)
         if move and move.done:
-            self._measured, self.failure, self.move = self.measuring, move.failure, None
+            self._last_measuring = self.measuring
+            self.failure = move.failure
+            self.move = None
             ring.watch(ring.used_correctors)
+        if (new_frames and ring.core.mode.clock.awaits_answers) or self._no_frame_will_do_it(now):
+            ring.core.step(now)
 
-    def needs_a_push(self, now: float) -> bool:
-        """Writes follow frames where there are any, so that they show the loop's delay."""
-        head = self._ring.seen.head
-        # A datagram answers a frame, so none is sent without one.
-        untimed = self._ring.frames_stale(now) and not self._mode.datagram_stages
-        untimed |= self._mode.lock_step
-        due = now - head.step_time >= 1 / self._loop.sample_hz
-        return bool(head.activity == Activity.MOVING and untimed and due)
+    def _no_frame_will_do_it(self, now: float) -> bool:
+        """Whether a write is due. As a rule they answer frames, so that they show the delay."""
+        ring, core = self._ring, self._ring.core
+        # A datagram carries a frame's counter, so none is sent without a frame.
+        no_frames = ring.frames_stale(now) and not core.mode.datagram_stages
+        due = now - ring.snapshot.writes.sent_time >= 1 / core.design.loop.sample_hz
+        moving = ring.snapshot.control.activity == Activity.MOVING
+        return bool(moving and due and (no_frames or core.mode.clock.ring_waits))
 
     def _begin(self, move: Move, now: float) -> None:
         ring, core = self._ring, self._ring.core
-        with core.between_frames():
+        with core.editing():
             if ring.echo_is_due(now):
                 core.adopt(~ring.watched)
                 ring.watch(move.touched | ring.watched)
             else:
                 ring.watch(move.touched)
                 core.forget_writes(now)
-            self.move, self.preview, self.failure = move, None, None
+            self.move = move
+            self.preview = self.failure = None
             move.begin(now)

@@ -1,46 +1,81 @@
-"""Stretches of the core's history: for post-mortems, and for measuring the delay."""
+"""What the supervisor reads from the core's history: the frames before a fault, or round a move."""
+
+import copy
 
 import numpy as np
 
-from ioc.core import Core
+from ioc.devices import Mask
+from ioc.realtime.core import Core
+from ioc.realtime.history import Cursor
 from ioc.supervisor.status import Recording
 from symfb.arrays import Floats
 from symfb.loop import Loop
 
+_NEAR_THE_BEST = 1.5  # times the least rms orbit on record
+
 
 def longest_delay(loop: Loop) -> int:
-    """The longest real delay that is looked for."""
+    """The longest real delay that is looked for, in frames."""
     return 2 * loop.whole_delay + 12
 
 
 class Recorder:
+    """It keeps its places in the history as cursors.
+
+    Attributes:
+        response_to_a_move: The frames before and after the latest move, which show the delay.
+    """
+
     def __init__(self, core: Core) -> None:
-        self._core, self._loop = core, core.controller.design.loop
-        self._around_a_move = longest_delay(self._loop) + 8
-        self._first = 0
-        self._move: int | None = None
         self.response_to_a_move: Recording | None = None
-
-    def update(self, reference: Floats) -> None:
-        if self._move is not None and self._end >= (end := self._move + self._around_a_move):
-            start, self._move = self._move - self._around_a_move, None
-            self.response_to_a_move = self.recording(reference, start, end)
-
-    def expect_a_move(self) -> None:
-        self._move = self._end
+        self._core = core
+        self._margin = longest_delay(core.design.loop) + 8  # frames on each side of a move
+        self._start = core.cursor()  # It is never moved on.
+        self._move: Cursor | None = None
+        self._move_frames = 0
 
     def forget(self) -> None:
-        self._first = self._end
+        """The frames so far are not continuous with those to come."""
+        self._start = self._core.cursor()
+        self._move = None
 
-    def recording(self, reference: Floats, start: int = 0, end: int | None = None) -> Recording:
-        frames = self._core.history(max(start, self._first), end or self._end)
-        return Recording(frames, self._core.controller.design, reference)
+    def recording(self, reference: Floats) -> Recording:
+        """All frames that the history has, since it was last forgotten."""
+        return Recording(copy.copy(self._start).read(), self._core.design, reference)
 
-    def mean_orbit(self, seconds: float) -> Floats:
-        start = self._end - max(1, round(seconds * self._loop.sample_hz))
+    def expect_a_move(self) -> None:
+        if self._core.mode.clock.awaits_answers:  # There `Answers` measures the delay.
+            return
+        before = min(self._margin, self._start.waiting)
+        self._move = self._core.cursor(back=before)
+        self._move_frames = before + self._margin
+
+    def update(self, reference: Floats) -> None:
+        if self._move and self._move.waiting >= self._move_frames:
+            frames = self._move.read(self._move_frames)
+            self.response_to_a_move = Recording(frames, self._core.design, reference)
+            self._move = None
+
+    def mean_orbit(self) -> Floats:
+        core = self._core
+        count = max(1, round(core.mode.clock.mean_seconds * core.design.loop.sample_hz))
         with np.errstate(all="ignore"):
-            return np.asarray(self._core.history(start, self._end)["orbit"].mean(axis=0))
+            return np.asarray(core.cursor(back=count).read(count)["orbit"].mean(axis=0))
 
-    @property
-    def _end(self) -> int:
-        return self._core.recorded
+
+def last_good_frame(recording: Recording, bpms: Mask, harmless: float) -> tuple[int, Floats] | None:
+    """The counter and the kicks of the last frame whose orbit was about the best on record.
+
+    Args:
+        recording: The frames.
+        bpms: Those whose readings count.
+        harmless: An rms orbit error that is good in any case.
+    """
+    with np.errstate(all="ignore"):
+        errors = (recording.frames["orbit"] - recording.reference)[:, bpms]
+        levels = np.sqrt(np.square(errors).mean(axis=1))
+    if not np.isfinite(levels).any():
+        return None
+    good = np.flatnonzero(levels <= _NEAR_THE_BEST * np.nanmin(levels) + harmless)
+    frame = recording.frames[good[-1]]
+    return int(frame["counter"]), np.array(frame["kicks"])

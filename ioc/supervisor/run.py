@@ -1,114 +1,246 @@
-"""One run of the loop, from its closing to its end, with all that watches over it."""
+"""One run of the loop, from its closing to its end: its slow guards, and its holds' timers."""
+
+import math
 
 import numpy as np
 
+from ioc.devices import Mask
 from ioc.faults import Code, Fault, blame
-from ioc.limits import Limits, Mode
-from ioc.orbit_model import orbit_model
+from ioc.limits import MOST_BRIDGED
+from ioc.realtime.orbit_model import orbit_model
+from ioc.supervisor.bpm_guards import CreepGuard
 from ioc.supervisor.closed_loop import ClosedLoop
-from ioc.supervisor.creep import Creep
-from ioc.supervisor.doubts import Doubts
-from ioc.supervisor.holds import Holds
+from ioc.supervisor.corrector_guards import LaggingCorrectorGuard, RunawayGuard
 from ioc.supervisor.outages import Outages
-from ioc.supervisor.ring_view import RingView
-from ioc.supervisor.runaway import Runaway
+from ioc.supervisor.ring import RingView
 from ioc.supervisor.status import Settings
+from symfb.arrays import Floats
 
 _AT_LIMIT_SECONDS = 0.5  # The alarm outlasts a flicker.
+_WRONG_RATE_SECONDS = 3.0
+_UNPROVEN_SECONDS = 60.0  # for which the loop may do without a device that its design has
+_MOST_MASKED_SHARE = 0.25
+_SPARE_FRAMES = 2
 
 
 class Run:
-    """`found` collects the devices that it has taken out, for the supervisor to report."""
+    """The closed loop, with all that watches over it.
 
-    def __init__(
-        self,
-        ring: RingView,
-        outages: Outages,
-        settings: Settings,
-        limits: Limits,
-        mode: Mode,
-        now: float,
-    ) -> None:
-        design = ring.core.controller.design
-        self._ring, self._outages, response = ring, outages, design.actuators.response
-        self.loop = ClosedLoop(ring.core, settings, limits, now)
-        self.holds, hard = Holds(ring, limits, mode, now), limits.bounds(response.correctors)
-        self._arrays = design.actuators.spans[: len(design.stages) - bool(design.rf)]
-        self._runaways = [
-            Runaway(
-                stage, span, (hard.high - hard.low) / 2, design.stages[stage].loop.sample_hz, now
-            )
-            for stage, span in enumerate(self._arrays)
-        ]
-        self._creep, self._doubts = (
-            Creep(response.bpms, limits),
-            Doubts(response.correctors, limits),
-        )
-        self._saturation_seconds, self._room_time = limits.saturation_seconds, now
-        self._limit_times = np.full(response.correctors, -np.inf)
-        self.at_limit = np.zeros(response.correctors, bool)
+    Attributes:
+        loop: Its edits of the core.
+        holds: Its timers.
+        at_limit: The correctors that have lately been at a kick limit.
+        found: The faults of the devices that it has taken out, until they are reported.
+    """
+
+    def __init__(self, ring: RingView, outages: Outages, settings: Settings, now: float) -> None:
+        core, design = ring.core, ring.core.design
+        self.loop = ClosedLoop(core, settings, now)
+        self.holds = Holds(ring, now)
+        self.at_limit = np.zeros(design.actuators.count, bool)
         self.found: list[Fault] = []
-
-    @property
-    def runaway(self) -> Runaway:
-        """That of the array which is worst off."""
-        return max(
-            self._runaways,
-            key=lambda one: (bool(one.fault and one.fault.code.trips), bool(one.fault)),
-        )
-
-    def expect_other_kicks(self, now: float) -> None:
-        """They are about to move for a good reason, and that is no runaway."""
-        for runaway in self._runaways:
-            runaway.start_over(now)
+        self._ring = ring
+        self._outages = outages
+        self._arrays = design.actuators.spans[: len(design.arrays)]
+        self._runaway_guards = [RunawayGuard(core, one, now) for one in range(len(self._arrays))]
+        self._creep_guard = CreepGuard(core)
+        self._lagging_guard = LaggingCorrectorGuard(core)
+        self._limit_times = np.full(design.actuators.count, -np.inf)
+        self._unsaturated_time = now
 
     @property
     def warnings(self) -> list[Fault]:
-        faults = self.runaway.fault, self._creep.fault, blame(Code.AT_A_LIMIT, self.at_limit)
+        faults = self._runaway.fault, self._creep_guard.fault, blame(Code.AT_A_LIMIT, self.at_limit)
         return [fault for fault in faults if fault]
 
+    @property
+    def kicks_before_the_runaway(self) -> Floats | None:
+        own = self._runaway.last_good
+        return None if own is None else own + self._ring.core.controller.applied_feed_forward
+
+    def expect_other_kicks(self, now: float) -> None:
+        """The kicks are about to move for a good reason, and that is no runaway."""
+        for guard in self._runaway_guards:
+            guard.start_over(now)
+
     def watch(self, now: float, *, closed: bool) -> Fault | None:
-        """Take out what has failed. Returns a fault that the loop cannot ride through."""
-        ring, outages = self._ring, self._outages
-        self.found += outages.news(ring.seen)
-        fault = ring.corrector_fault(ring.used_correctors & ~outages.out("correctors"))
-        stuck = (
-            fault and fault.code is Code.NOT_FOLLOWING and fault.devices[-1] < self._arrays[-1].stop
-        )
-        if fault and stuck and outages.take_out("correctors", fault):
-            self.found.append(fault)
-            fault = None
-        out = outages.out("correctors")
-        self._doubts.watch(ring, ring.used_correctors & ~out, now)
-        self.loop.freeze(out | self._doubts.held)
+        """Take out the devices that have failed. Return a fault that must trip the loop."""
+        outages = self._outages
+        self.found += outages.newly_bridged(self._ring.snapshot)
+        corrector_fault = self._watch_correctors(now)
         if closed:
             self._watch_steering(now)
-        growing = self.runaway.fault
-        ran_away = growing if growing and growing.code.trips else None
-        used, at_limit = ring.used_correctors, self.at_limit
-        if not closed or all(2 * at_limit[one].sum() <= used[one].sum() for one in self._arrays):
-            self._room_time = now
-        elif now - self._room_time > self._saturation_seconds:  # Too few are left to make up.
-            return Fault(Code.KICK_SATURATION, (self._saturation_seconds,))
-        lasting = self.holds.lasting_outage(outages.out("bpms"), out)
-        return fault or ran_away or lasting or self.holds.lasting_wrong_rate()
+        runaway = self._runaway.fault
+        lasting = self.holds.lasting_outage(outages.out("bpms"), outages.out("correctors"))
+        return (
+            self._saturation(now, closed=closed)
+            or corrector_fault
+            or (runaway if runaway and runaway.code.trips else None)
+            or lasting
+            or self.holds.lasting_wrong_rate()
+        )
+
+    @property
+    def _runaway(self) -> RunawayGuard:
+        """The guard of the array that is worst off."""
+        return max(
+            self._runaway_guards,
+            key=lambda guard: (bool(guard.fault and guard.fault.code.trips), bool(guard.fault)),
+        )
+
+    def _watch_correctors(self, now: float) -> Fault | None:
+        """Freeze those that do not follow. Return a fault that freezing cannot mend."""
+        ring, outages = self._ring, self._outages
+        fault = ring.corrector_fault(ring.used_correctors & ~outages.out("correctors"))
+        if fault and fault.code is Code.NOT_FOLLOWING:
+            includes_the_rf = fault.devices[-1] >= self._arrays[-1].stop
+            if not includes_the_rf and outages.take_out("correctors", fault):
+                self.found.append(fault)
+                fault = None
+        out = outages.out("correctors")
+        gaps = ring.readbacks.gaps(ring.snapshot) * (ring.used_correctors & ~out)
+        self._lagging_guard.watch(ring.snapshot.growth.short_level, gaps, now)
+        self.loop.freeze(out | self._lagging_guard.frozen)
+        return fault
 
     def _watch_steering(self, now: float) -> None:
-        ring, core = self._ring, self._ring.core
-        model, free = orbit_model(core.controller.design), ~self.loop.frozen
+        ring, controller = self._ring, self._ring.core.controller
+        model, used = orbit_model(controller.design), ring.used_correctors
         if self.loop.lowering:
             self.loop.lower_limits()
-        kicks, (low, high) = core.controller.kicks, self.loop.bounds
-        self._limit_times[((kicks <= low) | (kicks >= high)) & ring.used_correctors & free] = now
-        self.at_limit = (now - self._limit_times < _AT_LIMIT_SECONDS) & ring.used_correctors
-        if ring.seen.head.ramp_steps or self.loop.lowering:
+        low, high = self.loop.bounds
+        at_limit = (controller.kicks <= low) | (controller.kicks >= high)
+        self._limit_times[at_limit & used & ~self.loop.frozen] = now
+        self.at_limit = (now - self._limit_times < _AT_LIMIT_SECONDS) & used
+        if ring.snapshot.steering.ramp_steps or self.loop.lowering:
             self.expect_other_kicks(now)
-        in_use = ring.kicks(now) * ring.used_correctors
-        for runaway in self._runaways:
-            runaway.watch(in_use, model, now)
-        self._creep.watch(ring.seen, model, now)
-        if self._creep.harmful and (creep := self._creep.fault):
+        own_kicks = (ring.kicks(now) - ring.snapshot.correctors["feed_forward"]) * used
+        for guard in self._runaway_guards:
+            guard.watch(own_kicks, model, now)
+        self._creep_guard.watch(ring.snapshot, model, now)
+        if self._creep_guard.harmful and (creep := self._creep_guard.fault):
             fault = Fault(Code.BPM_NOT_FOLLOWING, creep.figures, creep.devices)
             if self._outages.take_out("bpms", fault):
                 self.found.append(fault)
-                self._creep.fault = None
+                self._creep_guard.fault = None
+
+    def _saturation(self, now: float, *, closed: bool) -> Fault | None:
+        """With most of an array at a limit, too few correctors are left to make up for them."""
+        used, seconds = self._ring.used_correctors, self._ring.core.limits.saturation_seconds
+        saturated = any(2 * self.at_limit[one].sum() > used[one].sum() for one in self._arrays)
+        if not (closed and saturated):
+            self._unsaturated_time = now
+        lasts = now - self._unsaturated_time > seconds
+        return Fault(Code.KICK_SATURATION, (seconds,)) if lasts else None
+
+
+class Holds:
+    """When a running loop is held, when it may go on, and when a hold has lasted too long.
+
+    BPMs that the site masks are bridged while a design without them is made. No proof covers that,
+    so it becomes a pause if they are many, or if it lasts.
+
+    Attributes:
+        pause: Why the site holds the loop. That is no fault, so the other timers stand still.
+    """
+
+    def __init__(self, ring: RingView, now: float) -> None:
+        self.pause: Fault | None = None
+        self._ring = ring
+        self._now = now
+        self._progress_time = now  # when the loop last made a step, or rightly waited
+        self._right_rate_time = now
+        self._fault_time = -math.inf
+        # Each of these is infinite unless the thing is so now.
+        self._masked_since = self._out_since = self._permitted_since = math.inf
+        self._permitted_frame = 0
+
+    @property
+    def idle_seconds(self) -> float:
+        return self._now - self._progress_time
+
+    @property
+    def too_long(self) -> bool:
+        longest_gap = self._ring.snapshot.frame.stale_seconds
+        return self.idle_seconds > max(self._ring.core.limits.hold_seconds, 2 * longest_gap)
+
+    @property
+    def calm(self) -> bool:
+        """Whether a hold's cause has been gone for long enough."""
+        if math.isinf(self._fault_time):
+            return True
+        frame = self._ring.snapshot.frame
+        sound_seconds = frame.time - max(self._fault_time, frame.bad_time)
+        return bool(sound_seconds >= self._ring.core.mode.clock.calm_seconds)
+
+    def update(self, now: float, *, closed: bool) -> None:
+        ring = self._ring
+        if self.pause:
+            self._progress_time += now - self._now
+            self._right_rate_time = now
+        self._now = now
+        if closed and ring.awaiting_answer(now) and not ring.frames_stale(now):
+            self._progress_time = now
+        else:
+            self._progress_time = max(self._progress_time, ring.snapshot.writes.sent_time)
+        if closed:
+            self._fault_time = -math.inf
+        if objection := ring.objection or self._mask_objection():
+            self.pause = objection
+            self._permitted_since = math.inf
+        elif self.pause and self._pause_has_ended(self.pause):
+            self.pause = None
+
+    def note_fault(self) -> None:
+        self._fault_time = self._now
+
+    def cause(self, *, closed: bool) -> Fault | None:
+        """A reason to hold the loop, other than a pause."""
+        ring, snapshot = self._ring, self._ring.snapshot
+        faulty = snapshot.faulty_bpms & snapshot.trusted_bpms
+        may_be_beam = snapshot.suspect_bpms | (snapshot.bpms["fault"] == Code.BPM_PAST_LIMIT)
+        can_bridge = faulty.sum() <= snapshot.bridges_left and not (faulty & may_be_beam).any()
+        fault = ring.orbit_fault(self._now, bridging=closed or can_bridge)
+        if fault := fault or ring.answer_fault(self._now):
+            return fault
+        lagging = snapshot.writes.unconfirmed >= snapshot.writes.most_unconfirmed
+        overdue = lagging and self.idle_seconds > snapshot.frame.stale_seconds
+        return ring.echo_fault() if overdue else None
+
+    def lasting_outage(self, bpms: Mask, correctors: Mask) -> Fault | None:
+        """Whether the design in force has kept any of these devices for too long."""
+        fault = blame(Code.BRIDGED_TOO_LONG, bpms & self._ring.used_bpms)
+        fault = fault or blame(Code.FROZEN_TOO_LONG, correctors & self._ring.used_correctors)
+        self._out_since = min(self._out_since, self._now) if fault else math.inf
+        return fault if self._now - self._out_since > _UNPROVEN_SECONDS else None
+
+    def lasting_wrong_rate(self) -> Fault | None:
+        fault = self._ring.rate.rate_fault()
+        if not fault or fault.code is not Code.WRONG_RATE:
+            self._right_rate_time = self._now
+        return fault if self._now - self._right_rate_time > _WRONG_RATE_SECONDS else None
+
+    def _pause_has_ended(self, pause: Fault) -> bool:
+        """A pause outlasts its cause by the loop's delay, because the BPMs still show the past."""
+        ring, snapshot = self._ring, self._ring.snapshot
+        if math.isinf(self._permitted_since):
+            self._permitted_since = self._now
+            by_the_mask = pause.code is Code.BPM_MASKED
+            since = snapshot.frame.taken if by_the_mask else snapshot.interlocks.permitted_since
+            self._permitted_frame = since
+        waited = self._now - self._permitted_since
+        delay = max(ring.core.design.loop.whole_delay, ring.answers.delay or 0)
+        frames_are_fresh = snapshot.frame.taken - self._permitted_frame >= delay + _SPARE_FRAMES
+        none_will_come = ring.frames_stale(self._now) and waited > 1
+        has_waited = waited >= ring.core.mode.site.resume_seconds
+        return has_waited and (frames_are_fresh or none_will_come)
+
+    def _mask_objection(self) -> Fault | None:
+        used = self._ring.used_bpms
+        if not (fault := self._ring.mask_fault(used)):
+            self._masked_since = math.inf
+            return None
+        self._masked_since = min(self._masked_since, self._now)
+        bridged = (used & ~self._ring.snapshot.trusted_bpms).sum()
+        too_many = bridged > min(MOST_BRIDGED, _MOST_MASKED_SHARE * used.sum())
+        return fault if too_many or self._now - self._masked_since > _UNPROVEN_SECONDS else None

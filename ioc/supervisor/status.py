@@ -3,18 +3,31 @@
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-from ioc.core.columns import Words
-from ioc.core.snapshot import Table
 from ioc.devices import Mask, Side
 from ioc.faults import Fault
 from ioc.limits import Bounds
-from ioc.supervisor.states import State
+from ioc.realtime.history import Rows
+from ioc.realtime.layout import Words
 from symfb.arrays import Floats
 from symfb.design import Design
 
 
+class State(StrEnum):
+    """The loop's. `machine.TRANSITIONS` leads from one to another."""
+
+    OPEN = "Open"
+    CLOSED = "Closed"
+    HELD = "Held"
+    TRIPPED = "Tripped"
+
+    @property
+    def running(self) -> bool:
+        """Whether the loop owns the correctors."""
+        return self is State.CLOSED or self is State.HELD
+
+
 class Progress(StrEnum):
-    """Of long work: a tuning or a measurement."""
+    """The state of a tuning or a measurement."""
 
     IDLE = "Idle"
     RUNNING = "Running"
@@ -44,16 +57,16 @@ class Settings:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`frames` are rows of the core's history: see `ioc.core.memory.history_row`."""
+    """`frames` are rows of the core's history: see `ioc.realtime.history.history_row`."""
 
-    frames: Table
+    frames: Rows
     design: Design
     reference: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Incident:
-    """A fault that is latched. A trip may have come after `held_seconds`, or in another's hold."""
+    """A latched fault. It may have lasted `held_seconds`, or found the loop `held_by` another."""
 
     fault: Fault
     time: float
@@ -74,9 +87,9 @@ class Incident:
 
 @dataclass(frozen=True, eq=False)
 class Preview:
-    """A correction of the orbit `seen`, from the kicks `start` by `change`, to leave `orbit`."""
+    """A single step: the kicks `start` get a `change`, which turns `start_orbit` into `orbit`."""
 
-    seen: Floats
+    start_orbit: Floats
     start: Floats
     change: Floats
     orbit: Floats
@@ -91,7 +104,7 @@ class Measuring:
     message: str = ""
     restored: bool = True
     matrix: Floats | None = None  # NaN where it could not be measured
-    midway: Floats | None = None  # the same for the orbit between each corrector's two kicks
+    midway: Floats | None = None  # the mean of each corrector's two orbits, for a unit kick
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +135,7 @@ class Status:
     faulty_bpms: Mask
     kicks: Floats
     kicks_valid: bool
-    known: Mask  # Their setpoints can be read.
+    known: Mask  # the correctors whose setpoints can be read
     faulty_correctors: Mask
     saturated: bool
     moving: bool  # The loop is open, and kicks are on their way.
@@ -139,13 +152,13 @@ class Status:
     current: float
     current_ok: bool
     heartbeat: int
-    tally: Words  # the core's: see `ioc.core.wire.Count`
+    tally: Words  # the core's: see `ioc.realtime.layout.Count`
     orbit_stamp: float  # the BPMs' own time of `orbit`, in Unix seconds
 
     def words(self, fault: Fault | None) -> str:
         return fault.words(self.design.actuators.response) if fault else ""
 
-    def after_death(self, fault: Fault, frames: Table, now: float) -> "Status":
+    def after_death(self, fault: Fault, frames: Rows, now: float) -> "Status":
         """What to show for good, once the supervisor has died after this status."""
         measuring = self.measuring
         if measuring.state is Progress.RUNNING:

@@ -1,6 +1,7 @@
-"""One plane's supervisor: what operators may ask of the loop.
+"""One plane's supervisor: the link's news, the operators' requests, and the status.
 
-A request that cannot be granted raises `InputError`, and changes nothing.
+Each method takes the time `now`, by `time.monotonic`. A request that cannot be granted raises
+`InputError`, and changes nothing.
 """
 
 from typing import Any
@@ -8,138 +9,308 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ioc.faults import Code, Fault
-from ioc.supervisor.closed_loop import FeedForward
-from ioc.supervisor.preview import one_correction
-from ioc.supervisor.reference import following, present_orbit, replaced
-from ioc.supervisor.run import Run
-from ioc.supervisor.settings import changed
-from ioc.supervisor.states import Event, State
+from ioc.devices import SIDES
+from ioc.faults import Code, Fault, refuse
+from ioc.realtime.core import Core
+from ioc.realtime.links.wiring import Update
+from ioc.supervisor.machine import StateMachine
+from ioc.supervisor.open_loop import OpenLoop
+from ioc.supervisor.outages import Outages
+from ioc.supervisor.ring import RingView
+from ioc.supervisor.settings import (
+    SettingsInForce,
+    changed,
+    first_settings,
+    on_golden_orbit,
+    with_reference,
+)
+from ioc.supervisor.status import Settings, State, Status
 from ioc.supervisor.switching import Switching
-from symfb.arrays import Floats, finite_vector
+from symfb.arrays import Floats, finite_vector, rms
 from symfb.errors import InputError
 
 _FOLLOWING = "the reference follows the site's golden orbit: set RefSource-Sel to Operator"
 
 
-class Supervisor(Switching):
+class Supervisor:
+    """It checks each request, and hands it to one of its parts.
+
+    Args:
+        core: The plane's core.
+        settings: Those that were saved. By default, the first ones.
+    """
+
+    def __init__(self, core: Core, settings: Settings | None = None) -> None:
+        self.core = core
+        self.ring = ring = RingView(core)
+        self.outages = Outages(core)
+        self._open_loop = OpenLoop(ring)
+        first = settings or first_settings(core.design, core.limits, core.mode)
+        self._settings = SettingsInForce(ring, first)
+        self.machine = StateMachine(ring, self._settings, self._open_loop, self.outages)
+        self.switching = Switching(
+            ring, self._settings, self._open_loop, self.outages, self.machine
+        )
+        self._wrong_delay: Fault | None = None
+
+    # News
+
+    def poll(self, now: float) -> None:
+        """Call this 50 times a second, and before each request."""
+        self.machine.poll(now)
+
+    def hear(self, update: Update, now: float) -> None:
+        """Take the link's news."""
+        ring, (source, pv, values) = self.ring, update
+        if source == "golden":
+            ring.site.report(source, values)
+            if self._settings.values.follow_golden:
+                self.machine.put_settings(self._settings.values)
+        elif source == "mask":
+            ring.site.report(source, values)
+            with self.core.editing() as shadow:
+                bpms = shadow.bpms
+                bpms["bridged"] = ring.site.masked | (bpms["bridged"] & (bpms["suspect"] != 0))
+            self.poll(now)
+        elif values is None:
+            fault = Fault(Code.DISCONNECTED, detail=pv)
+            (self.machine.disturb if source == "kicks" else self.machine.trip)(fault, now)
+            ring.lose(source, fault)
+        elif source == "readbacks":
+            ring.take_readbacks(values)
+        else:
+            ring.denied = (values > 0) & (not self.core.mode.read_only)
+
+    def delay_measured(self, frames: int, fault: Fault | None, now: float) -> None:
+        """Take the loop's real delay. `fault` says that the design in force is unstable with it."""
+        self._wrong_delay = fault
+        self._open_loop.allow_for_delay(frames, now)
+        if fault and self.machine.run:
+            self.machine.trip(fault, now)
+
+    # The loop
+
     def close(self, now: float) -> None:
-        if not self._run:
+        if not self.machine.run:
             self._refuse(self._why_not_close(now))
-            run = Run(self._ring, self.outages, self._settings, self._limits, self._mode, now)
-            self._run, self._first_kicks = run, run.loop.first_kicks
-            if self._last_point is not None:
-                run.loop.keep_rf_load(self._last_point)
-            self._open_loop.preview = None
-            self._recorder.expect_a_move()
-            self._steer(run, Event.CLOSE, now)
+            self.machine.close(now)
 
     def open(self, now: float) -> None:
         """Stop whatever moves the correctors. A measurement first restores them."""
-        if not self._go(Event.OPEN) and self._open_loop.move:
-            self._open_loop.move.stop(Fault(Code.STOPPED), now)
-
-    def stop_measuring(self, now: float) -> None:
-        if self._open_loop.measurement:
-            self.open(now)
+        self.machine.open(now)
 
     def reset(self, now: float) -> None:
-        self._go(Event.RESET)
-        if self.state is not State.HELD:
-            self._incident = None
+        """Clear the latched fault, and leave a tripped loop open."""
+        self.machine.reset()
+
+    # Settings
 
     def set(self, name: str, value: Any, now: float) -> None:
         """Change one field of `Settings`."""
-        settings, ring = changed(self._settings, self._limits, name, value), self._ring
+        ring, limits = self.ring, self.core.limits
+        settings = changed(self._settings.values, limits, name, value)
         if name == "reference" and settings.follow_golden:
             raise InputError(_FOLLOWING)
         if name == "follow_golden" and value:
-            if not self._mode.site.golden:
+            if not self.core.mode.site.golden:
                 raise InputError("the configuration names no golden PVs")
-            self._refuse(following(settings, self._limits, ring.site.golden)[1])
+            self._refuse(on_golden_orbit(settings, limits, ring.site.golden)[1])
         if name == "kick_limit":
             self._refuse(self._open_loop.busy)
-            if self._run:
-                idle = ring.watched & ~ring.used_correctors
+            if self.machine.run:  # The loop cannot bring these within a lower limit.
+                fixed = ring.watched & (~ring.used_correctors | self.outages.out("correctors"))
                 bounds = self._open_loop.bounds(settings)
-                frozen = ring.watched & self.outages.out("correctors")
-                bounds.check(ring.kicks(now), idle | frozen, "the disabled corrector")
-        self._put(settings)
+                bounds.check(ring.kicks(now), fixed, "the disabled corrector")
+        self.machine.put_settings(settings)
 
-    def set_bumps(self, bumps: Floats, forward: FeedForward | None, now: float) -> None:
-        with self._core.between_frames():
+    def set_bumps(self, bumps: Floats, kicks: Floats | None, now: float) -> None:
+        """Set all bumps. A running loop feeds forward the `kicks` that make their change."""
+        with self.core.editing():
             self.set("bumps", bumps, now)
-            # Fast correctors would take the same reading for an orbit.
-            alone = len(self._design.arrays) == 1 and self._steers_with("slow")
-            if self._run and forward and forward.design is self._design and alone:
-                self._run.loop.feed(forward)
+            if self.machine.loop and kicks is not None:
+                self.machine.loop.feed_forward(kicks)
 
     def load_reference(self, orbit: Floats, name: str, now: float) -> None:
-        """It replaces the bumps too."""
-        if self._settings.follow_golden:
+        """Replace the reference and the bumps with an orbit of this name."""
+        settings = self._settings.values
+        if settings.follow_golden:
             raise InputError(_FOLLOWING)
-        self._put(replaced(self._settings, self._limits, orbit, name))
+        self.machine.put_settings(with_reference(settings, self.core.limits, orbit, name))
 
     def take_reference(self, now: float) -> None:
-        ring = self._ring
-        self._refuse(ring.orbit_fault(now) or ring.site.objection or self._open_loop.busy)
-        self._refuse(None if self._run else self._awaited(now))
-        orbit = present_orbit(ring.seen, self._recorder, self._settings, self._limits)
-        self.load_reference(orbit, "", now)
+        """Take the present orbit for the reference, at each BPM whose reading can be believed."""
+        ring, snapshot = self.ring, self.ring.snapshot
+        self._refuse(ring.orbit_fault(now) or ring.objection or self._open_loop.busy)
+        self._refuse(None if self.machine.run else self._answer_awaited(now))
+        orbit = ring.recorder.mean_orbit()
+        believed = ~snapshot.faulty_bpms & ~snapshot.bpms["bridged"] & np.isfinite(orbit)
+        believed &= ring.used_bpms | (np.abs(orbit) <= self.core.limits.reference)
+        self.load_reference(np.where(believed, orbit, self._settings.values.target), "", now)
+
+    # Moves of the open loop
 
     def set_kicks(self, values: ArrayLike, now: float) -> None:
-        """The correctors of all arrays."""
-        count = self._design.actuators.correctors
-        self._move(
-            np.r_[finite_vector(values, count, "the kicks"), self._ring.kicks(now)[count:]], now
-        )
+        """Move the correctors of all arrays. The RF stays."""
+        count = self.core.design.actuators.correctors
+        kicks = finite_vector(values, count, "the kicks")
+        self._move(np.r_[kicks, self.ring.kicks(now)[count:]], now)
 
     def set_rf(self, hz: float, now: float) -> None:
-        if not self._design.rf:
+        if not self.core.design.rf:
             raise InputError("the design has no rf stage")
-        low, high = (side[-1] for side in self._open_loop.bounds(self._settings))
+        low, high = (side[-1] for side in self._open_loop.bounds(self._settings.values))
         if not low <= hz <= high:
             raise InputError(f"the RF must be from {low:.11g} to {high:.11g} Hz, not {hz:.11g}")
-        self._move(np.r_[self._ring.kicks(now)[:-1], hz], now)
-
-    def _move(self, kicks: Floats, now: float) -> None:
-        self._refuse(self._read_only() or self._running())
-        self._open_loop.set_kicks(kicks, self._settings, now)
-        self._recorder.expect_a_move()
+        self._move(np.r_[self.ring.kicks(now)[:-1], hz], now)
 
     def go_back(self, now: float) -> None:
-        """To the kicks from before the loop was last closed."""
+        """Move to the kicks from before the loop was last closed."""
         self._refuse(self._read_only() or self._running())
-        if self._first_kicks is None:
+        kicks = self.machine.first_kicks
+        if kicks is None:
             raise InputError("the loop has not been closed since the IOC started")
-        self._open_loop.go_back(self._first_kicks, self._ring.used_correctors, self._settings, now)
+        self._open_loop.go_back(kicks, self.ring.used_correctors, self._settings.values, now)
 
     def preview(self, now: float) -> None:
-        ring = self._ring
+        """Work out a single step, for an operator to look at before it is made."""
+        ring, settings = self.ring, self._settings.values
         self._refuse(self._running() or self._open_loop.busy or ring.orbit_fault(now))
-        self._refuse(ring.seen.setpoint_fault() or self._no_design())
-        self._refuse(ring.mask_fault(ring.used_bpms) or self._awaited(now))
-        self._refuse(
-            None if self._steers_with("slow") else Fault(Code.STAGE_DISABLED, detail="slow")
-        )
-        self._open_loop.preview = one_correction(
-            self._design,
-            self._settings,
-            self._open_loop.bounds(self._settings),
-            ring.seen.orbit,
-            ring.seen.reported,
-            now,
-        )
+        self._refuse(ring.snapshot.setpoint_fault() or self._no_design())
+        self._refuse(ring.mask_fault(ring.used_bpms) or self._answer_awaited(now))
+        if "slow" in settings.open_stages:
+            self._refuse(Fault(Code.STAGE_DISABLED, detail="slow"))
+        self._open_loop.make_preview(settings, now)
 
     def apply_preview(self, now: float) -> None:
-        self._refuse(self._running() or self._why_not_steer(now) or self._golden_fault)
-        self._open_loop.apply_preview(self._settings, now)
-        self._recorder.expect_a_move()
+        self._refuse(self._running() or self._why_not_steer(now) or self._settings.golden_fault)
+        self._open_loop.apply_preview(self._settings.values, now)
+        self.ring.recorder.expect_a_move()
 
     def check_measure(self, now: float) -> None:
         self._refuse(self._running() or self._why_not_steer(now))
 
     def measure(self, now: float) -> None:
         self.check_measure(now)
-        self._open_loop.measure(self._settings, now)
-        self._recorder.expect_a_move()
+        self._open_loop.measure(self._settings.values, now)
+        self.ring.recorder.expect_a_move()
+
+    def stop_measuring(self, now: float) -> None:
+        if self._open_loop.measurement:
+            self.open(now)
+
+    def _move(self, kicks: Floats, now: float) -> None:
+        self._refuse(self._read_only() or self._running())
+        self._open_loop.set_kicks(kicks, self._settings.values, now)
+        self.ring.recorder.expect_a_move()
+
+    # What stands in the way
+
+    def _refuse(self, fault: Fault | None) -> None:
+        refuse(fault, self.core.design)
+
+    def _running(self) -> Fault | None:
+        return Fault(Code.RUNNING) if self.machine.run else None
+
+    def _read_only(self) -> Fault | None:
+        return Fault(Code.READ_ONLY) if self.core.mode.read_only else None
+
+    def _no_design(self) -> Fault | None:
+        return Fault(Code.NO_DESIGN) if self.core.design.is_unmeasured else None
+
+    def _answer_awaited(self, now: float) -> Fault | None:
+        return Fault(Code.ANSWER_AWAITED) if self.ring.awaiting_answer(now) else None
+
+    def _why_not_steer(self, now: float) -> Fault | None:
+        """What forbids any correction: by the loop, a single step or a measurement."""
+        ring, machine = self.ring, self.machine
+        if machine.state is State.TRIPPED and machine.incident:
+            return Fault(Code.NOT_RESET, cause=machine.incident.fault)
+        return (
+            self._open_loop.busy
+            or ring.orbit_fault(now)
+            or ring.snapshot.bpm_fault(ring.used_bpms & ring.snapshot.suspect_bpms)
+            or ring.corrector_fault(ring.used_correctors)
+            or (Fault(Code.ECHO_AWAITED) if ring.echo_is_due(now) else None)
+            or ring.site_fault()
+            or ring.limit_fault(self._open_loop.bounds(self._settings.values), ring.watched)
+            or self._read_only()
+        )
+
+    def _why_not_close(self, now: float) -> Fault | None:
+        fault = (
+            self._why_not_steer(now)
+            or self._no_design()
+            or self._settings.golden_fault
+            or self._wrong_delay
+            or self.ring.rate.rate_fault()
+        )
+        return fault and self.ring.host.true_cause(fault, now)
+
+    # The status
+
+    def status(self, now: float) -> Status:
+        ring, open_loop, machine, run = self.ring, self._open_loop, self.machine, self.machine.run
+        ring.refresh()
+        snapshot, settings = ring.snapshot, self._settings.values
+        correctors = self.core.design.actuators.correctors
+        bounds = run.loop.bounds if run else open_loop.bounds(settings)
+        kick_limit = settings.kick_limit
+        if run and run.loop.lowering:
+            kick_limit = float(np.abs(bounds)[:, :correctors].max())
+        out = {side: self.outages.out(side) for side in SIDES}
+        with np.errstate(all="ignore"):
+            orbit_rms = rms((snapshot.orbit - machine.reference)[snapshot.trusted_bpms])
+        return Status(
+            state=machine.state,
+            incident=machine.incident,
+            obstacle=(machine.pause or machine.hold_cause) if run else self._why_not_close(now),
+            design=self.core.design,
+            kernel=self.core.controller.kernel,
+            settings=settings,
+            reference=machine.reference,
+            golden_fault=self._settings.golden_fault,
+            masked_bpms=ring.site.masked,
+            mask_unread=ring.site.mask_unread,
+            site_objection=ring.objection,
+            warnings=self._warnings(now),
+            rf_fault=machine.rf_fault,
+            taken_out=out | {"correctors": out["correctors"][:correctors]},
+            kick_limit=kick_limit,
+            bounds=bounds,
+            at_limit=run.at_limit if run else np.zeros(len(bounds.low), bool),
+            first_kicks=machine.first_kicks,
+            orbit=snapshot.orbit,
+            orbit_rms=orbit_rms,
+            orbit_valid=not (ring.frame_fault(now) or snapshot.bpm_fault(snapshot.trusted_bpms)),
+            faulty_bpms=snapshot.faulty_bpms,
+            kicks=ring.kicks(now),
+            kicks_valid=not snapshot.setpoint_fault(),
+            known=snapshot.correctors["known"],
+            faulty_correctors=ring.faulty_correctors() | out["correctors"],
+            saturated=bool(run and snapshot.steering.saturated_steps),
+            moving=not run and bool(open_loop.move or ring.echo_is_due(now)),
+            awaiting_answer=ring.awaiting_answer(now),
+            move_failure=open_loop.failure,
+            preview=open_loop.preview,
+            measuring=open_loop.measuring,
+            response_to_a_move=ring.recorder.response_to_a_move,
+            answer_delay=ring.answers.delay,
+            rate_hz=ring.rate.taken_hz(now),
+            rate_as_designed=ring.rate.as_designed(now),
+            missed=snapshot.frame.missed,
+            latency=snapshot.writes.latency,
+            current=snapshot.interlocks.current,
+            current_ok=not snapshot.beam_fault(),
+            orbit_stamp=snapshot.frame.stamp,
+            heartbeat=ring.host.turns,
+            tally=self.core.tally.copy(),
+        )
+
+    def _warnings(self, now: float) -> tuple[Fault, ...]:
+        run, rf_fault = self.machine.run, self.machine.rf_fault
+        rf_enabled = "rf" not in self._settings.values.open_stages
+        if run and rf_enabled and self.core.design.stages[-1].is_unmeasured:
+            rf_fault = rf_fault or Fault(Code.RF_UNMEASURED)
+        of_the_run = run.warnings if run else []
+        faults = *self.outages.warnings(), rf_fault, *of_the_run, self.ring.host.warning(now)
+        return tuple(filter(None, faults))

@@ -1,83 +1,106 @@
-"""Requests that change what the loop steers with: stages, devices and designs."""
+"""Requests that change what the loop steers with: its stages, its devices and its design."""
 
 import numpy as np
 
 from ioc.devices import Mask, Side, stage_names, timing_of, used
-from ioc.faults import Code, Fault, blame
-from ioc.supervisor.reporting import Reporting
-from ioc.supervisor.run import Run
-from ioc.supervisor.settings import changed
+from ioc.faults import Code, Fault, blame, refuse
+from ioc.supervisor.machine import StateMachine
+from ioc.supervisor.open_loop import OpenLoop
+from ioc.supervisor.outages import Outages
+from ioc.supervisor.ring import RingView
+from ioc.supervisor.settings import SettingsInForce, changed
 from symfb.controller import Controller
 from symfb.errors import InputError
 
-_SOUND = 10  # times the jump limit is as far off as a BPM may read when it is taken back
+_NEAR_ITS_REFERENCE = 10  # times the jump limit: as far off as a BPM may be when it is taken back
 
 
-class Switching(Reporting):
+class Switching:
+    """A running loop takes on only devices that work, and that stand within the kick limit."""
+
+    def __init__(
+        self,
+        ring: RingView,
+        settings: SettingsInForce,
+        open_loop: OpenLoop,
+        outages: Outages,
+        machine: StateMachine,
+    ) -> None:
+        self._ring = ring
+        self._core = ring.core
+        self._settings = settings
+        self._open_loop = open_loop
+        self._outages = outages
+        self._machine = machine
+
     def enable_stage(self, name: str, enabled: bool, now: float) -> None:
-        """While it is disabled, its actuators are left to others."""
-        ring, names, actuators = self._ring, stage_names(self._design), self._design.actuators
+        """Open or close one stage. While it is open, its actuators are left to other programs."""
+        design, run, settings = self._core.design, self._machine.run, self._settings.values
+        names = stage_names(design)
         if name not in names:
             raise InputError(f"the design has no {name} stage")
-        self._refuse(self._open_loop.busy)
-        off = {one for one in names if one in self._settings.open_stages}
-        if enabled and self._run and name in off:
-            own = actuators.each([one == name for one in names])
-            self._refuse(ring.corrector_fault(own & actuators.used))
-            self._check_within(self._run, ring.written_with(own & actuators.used) & own)
-        off = off - {name} if enabled else off | {name}
-        if off == set(names):
+        refuse(self._open_loop.busy, design)
+        disabled = {one for one in names if one in settings.open_stages}
+        if enabled and run and name in disabled:
+            own = design.actuators.each([one == name for one in names])
+            written = self._ring.written_with(own & design.actuators.used) & own
+            refuse(self._ring.corrector_fault(own & design.actuators.used), design)
+            refuse(self._ring.limit_fault(run.loop.bounds, written), design)
+        disabled = disabled - {name} if enabled else disabled | {name}
+        if disabled == set(names):
             raise InputError("one stage must stay enabled: open the loop instead")
-        self._rf_fault = None if name == "rf" else self._rf_fault
-        self._put(changed(self._settings, self._limits, "open_stages", sorted(off)))
-        if self._run:
-            self._run.expect_other_kicks(now)
+        if name == "rf":
+            self._machine.rf_fault = None
+        settings = changed(settings, self._core.limits, "open_stages", sorted(disabled))
+        self._machine.put_settings(settings)
+        if run:
+            run.expect_other_kicks(now)
 
     def check_devices(self, bpms: Mask, correctors: Mask, now: float) -> None:
-        """A running loop takes on only devices that work, and stand within the limit."""
-        ring, actuators = self._ring, self._design.actuators
-        bpms, correctors = bpms & ~ring.used_bpms, self._with_rf(correctors) & ~actuators.used
-        self._refuse(ring.mask_fault(bpms))
-        if self._run:
-            correctors &= actuators.each(self._core.controller.closed_stages)
-            self._refuse(ring.seen.bpm_fault(bpms) or ring.corrector_fault(correctors))
-            self._check_within(self._run, correctors)
+        """Refuse if the loop could not take on a design that uses these devices."""
+        ring, design = self._ring, self._core.design
+        new_bpms = bpms & ~ring.used_bpms
+        new_correctors = self._with_rf(correctors) & ~design.actuators.used
+        refuse(ring.mask_fault(new_bpms), design)
+        if loop := self._machine.loop:
+            new_correctors &= design.actuators.each(self._core.controller.closed_stages)
+            refuse(ring.snapshot.bpm_fault(new_bpms), design)
+            refuse(ring.corrector_fault(new_correctors), design)
+            refuse(ring.limit_fault(loop.bounds, new_correctors), design)
 
     def enable(self, side: Side, devices: Mask, now: float) -> None:
-        """An operator vouches for these. A running loop takes back only those that look sound."""
-        ring, seen = self._ring, self._ring.seen
-        if self._run and side == "bpms":
-            error, out = seen.orbit - seen.bpms["reference"], devices & seen.suspect_bpms
-            self._refuse(seen.bpm_fault(out & seen.unreadable_bpms))
-            far = np.abs(error) > _SOUND * self._limits.jump_limit
-            self._refuse(blame(Code.STILL_OFF, out & far, error))
-        elif self._run:
-            self._refuse(ring.corrector_fault(self._with_rf(devices) & self.outages.out(side)))
-        self.outages.acquit(side, devices, ring.site.masked)
-        if self._run:
-            self._run.loop.freeze(self.outages.out("correctors"))
+        """Clear the faults of devices that were taken out, and that an operator has enabled."""
+        ring, snapshot, design = self._ring, self._ring.snapshot, self._core.design
+        loop = self._machine.loop
+        if loop and side == "bpms":
+            suspects = devices & snapshot.suspect_bpms
+            error = snapshot.orbit - snapshot.bpms["reference"]
+            far = np.abs(error) > _NEAR_ITS_REFERENCE * self._core.limits.jump_limit
+            refuse(snapshot.bpm_fault(suspects & snapshot.unreadable_bpms), design)
+            refuse(blame(Code.STILL_OFF, suspects & far, error), design)
+        elif loop:
+            refuse(ring.corrector_fault(self._with_rf(devices) & self._outages.out(side)), design)
+        self._outages.take_back(side, devices, ring.site.masked)
+        if loop:
+            loop.freeze(self._outages.out("correctors"))
 
     def swap(self, controller: Controller, now: float) -> None:
-        """Put another controller in force, with no bump."""
-        new, old, ring = controller.design, self._design, self._ring
-        if timing_of(new) != timing_of(old):
+        """Put another controller in force, with no bump. It must come from `prepared`."""
+        new, ring, loop = controller.design, self._ring, self._machine.loop
+        if timing_of(new) != timing_of(self._core.design):
             raise InputError("the design is for other devices, or another rate or delay")
-        if self._run and new.is_unmeasured:
+        if loop and new.is_unmeasured:
             raise InputError("the loop is closed, and cannot run without a design")
         self.check_devices(used(new, "bpms"), used(new, "correctors"), now)
-        watched, self._open_loop.preview = ring.watched, None
-        self._switch_stages(controller)
-        with self._core.between_frames():
-            (self._run.loop.swap if self._run else self._core.use)(controller)
-            ring.use(new)
+        self._open_loop.preview = None
+        self._settings.switch_stages(controller, None)
+        watched = ring.watched
+        with self._core.editing():
+            (loop.swap if loop else self._core.use)(controller)
+            ring.note_design()
             if self._open_loop.move:
                 ring.watch(watched)
-                self.trip(Fault(Code.DESIGN_CHANGED), now)
-
-    def _check_within(self, run: Run, actuators: Mask) -> None:
-        kicks, bounds = self._ring.seen.reported, run.loop.bounds
-        past = bounds.passed_by(kicks, self._limits.kick_tolerance) & actuators
-        self._refuse(blame(Code.PAST_KICK_LIMIT, past, bounds.clip(kicks)))
+                self._machine.trip(Fault(Code.DESIGN_CHANGED), now)
 
     def _with_rf(self, correctors: Mask) -> Mask:
-        return np.pad(correctors, (0, self._design.actuators.count - len(correctors)))
+        return np.pad(correctors, (0, self._core.design.actuators.count - len(correctors)))

@@ -13,7 +13,7 @@ from scipy.optimize import lsq_linear
 
 import oracles
 import tuning
-from ioc.supervisor.blank import blank_design
+from ioc.devices import blank_design
 from lengths import given_few_or_many, long_except
 from rings import Plant, mains, size_db, storage_ring
 from symfb import Controller, Gain, InputError, Loop, Response, load_response

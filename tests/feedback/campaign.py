@@ -113,7 +113,7 @@ def stuck_corrector(trial):
 def beam_loss(trial):
     """Beam loss, reported 0.1 to 1 s late"""
     bench = trial.bench.settle(3).fault(beam_lost=True).seconds(trial.random.uniform(0.1, 1))
-    bench.do("current_reported", 0.0).seconds(0.5).fault(beam_lost=False).seconds(0.2)
+    bench.do("current", 0.0).seconds(0.5).fault(beam_lost=False).seconds(0.2)
     return Outcome(bench.left, False, bench.status.state is not State.TRIPPED, False)
 
 

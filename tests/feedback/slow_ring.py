@@ -6,8 +6,9 @@ import numpy as np
 from wired import Bench
 
 import tuning
+from ioc.clock import OwnClock
+from ioc.limits import Mode
 from ioc.site import SiteRules
-from ioc.supervisor import Mode
 from symfb import Loop, Response, embedded_response
 
 HZ = 5
@@ -70,7 +71,7 @@ class SlowRing:
 
 def slow_bench(design=None, site=None, frames=30, limits=None, matrix=None, **ring):
     design = design or slow_design()
-    mode = Mode(own_clock=True, separate_correctors=True, site=site or SiteRules())
+    mode = Mode(OwnClock(), separate_correctors=True, site=site or SiteRules())
     ring = SlowRing(design.response.matrix if matrix is None else matrix, **ring)
     limits = {"bandwidth_hz": 1, "saturation_seconds": 30} | (limits or {})
     return Bench(1 / HZ, frames, design, mode, ring, **limits)

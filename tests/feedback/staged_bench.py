@@ -102,7 +102,7 @@ class Staged(Watched):
         return self.do("echo", self.setpoints)
 
     def retune(self, matrix=None, bpms=None):
-        from ioc.core import prepared
+        from ioc.realtime.core import prepared
         from tuning.retuning import retuned
 
         design = self.status.design

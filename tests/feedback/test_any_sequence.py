@@ -19,9 +19,11 @@ from wired import DESIGN, LOOP, Bench
 
 import oracles
 import tuning
-from ioc.core import prepared
+from ioc.clock import Clock, LockStep, OwnClock
+from ioc.limits import Mode
+from ioc.realtime.core import prepared
 from ioc.site import Signal, SiteRules
-from ioc.supervisor import Mode, Progress, State
+from ioc.supervisor import Progress, State
 from lengths import long_except
 from sim_ioc import Faults, Ring
 from symfb import Gain, InputError, UnstableDesignError
@@ -32,13 +34,12 @@ LOW = np.array([-2, -0.02, 0, -2, -1, -2])
 numbers = st.floats(-2.5, 2.5) | st.floats(0.01, 0.3) | st.floats()
 modes = st.builds(
     Mode,
-    lock_step=st.sampled_from([False, False, False, True]),
+    clock=st.sampled_from([Clock(), Clock(), OwnClock(), LockStep()]),
     read_only=st.sampled_from([False] * 7 + [True]),
     separate_correctors=st.booleans(),
     readbacks=st.booleans(),
-    own_clock=st.sampled_from([False, False, True]),
     site=st.just(SiteRules((Signal("PAUSE", False),), mask_in_use=1)),
-).filter(lambda mode: not (mode.lock_step and mode.own_clock))
+)
 
 
 def vectors(length):
@@ -190,7 +191,7 @@ class AnySequence(RuleBasedStateMachine):
 
     @rule(current=numbers)
     def the_beam_changes(self, current):
-        self.bench.do("current_reported", current)
+        self.bench.do("current", current)
 
     @rule(source=st.sampled_from(["frames", "kicks", "readbacks", "beam"]))
     def a_link_is_lost(self, source):
@@ -198,8 +199,8 @@ class AnySequence(RuleBasedStateMachine):
 
     @rule(pause=st.sampled_from([0, 0, 1, np.nan]), masked=st.sampled_from([[], [0], [1, 2, 3]]))
     def the_site_says(self, pause, masked):
-        self.bench.do("site_reported", "signals", np.array([pause], float))
-        self.bench.do("site_reported", "mask", 1.0 - np.isin(np.arange(9), masked)).run(5)
+        self.bench.do("signals", np.array([pause], float))
+        self.bench.do("mask", 1.0 - np.isin(np.arange(9), masked)).run(5)
 
     @rule()
     def the_ring_refuses_writes(self):
@@ -218,7 +219,7 @@ class AnySequence(RuleBasedStateMachine):
         if restart:
             bench.do("lost", "kicks", "gone").do("lost", "frames", "gone")
             bench.ring = Ring(DESIGN.response)
-        bench.set_ring(bench.ring.setpoints).do("current_reported", 100.0).run(60)
+        bench.set_ring(bench.ring.setpoints).do("current", 100.0).run(60)
         self.ask("reset")
         if close:
             self.ask("close")

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from ioc.clock import Clock
 from ioc.config import load_config
 from ioc.pvs import PVS
 from symfb import InputError
@@ -22,7 +23,7 @@ def path(tmp_path):
 def test_the_sample_of_format_1_opens_however_it_was_saved(path, encoding, newline):
     path.write_text(f"# in µrad\n{TEXT}", encoding, newline=newline)
     config = load_config(path)
-    assert (list(config.planes), config.lock_step) == (["y"], False)
+    assert (list(config.planes), config.planes["y"].mode.clock) == (["y"], Clock())
     plane = config.planes["y"]
     assert (plane.prefix, plane.wiring.names) == ("FOFB:Y:", ("RING:Y:Frame-Mon", "RING:Y:Kick-SP"))
     limits = plane.limits

@@ -15,8 +15,8 @@ from udp_site import DESIGN, LOCK, OVERFLOW, VALID, Site, libera, ring_socket, w
 
 from harness import wait_for
 from ioc.config import load_config
-from ioc.core.wire import Count
 from ioc.faults import Code
+from ioc.realtime.layout import Count
 from ioc.supervisor import State, Supervisor
 from lengths import given_few_or_many
 from symfb import Controller, InputError
@@ -93,9 +93,9 @@ def test_of_frames_that_piled_up_only_the_newest_is_taken(site):
     for counter in range(5):
         site.send(counter, counter * ORBIT, START)
     core = site.listen().cores["x"]
-    wait_for(lambda: core.recorded)
+    wait_for(lambda: core.frames_taken)
     assert_array_equal(site.ask().orbit, 4 * ORBIT)
-    assert (core.recorded, core.tally[Count.OVERTAKEN]) == (1, 4)
+    assert (core.frames_taken, core.tally[Count.OVERTAKEN]) == (1, 4)
 
 
 def test_a_pile_within_the_loops_delay_is_taken_in_turn(site):
@@ -103,8 +103,8 @@ def test_a_pile_within_the_loops_delay_is_taken_in_turn(site):
     for counter in range(5):
         site.send(counter, counter * ORBIT, START)
     core = site.listen().cores["x"]
-    wait_for(lambda: core.recorded == 5)
-    assert_array_equal(core.history(0, 5)["orbit"], np.outer(range(5), ORBIT))
+    wait_for(lambda: core.frames_taken == 5)
+    assert_array_equal(core.cursor(back=5).read()["orbit"], np.outer(range(5), ORBIT))
 
 
 def test_on_a_clock_a_frame_that_has_waited_too_long_is_not_taken(site):
@@ -115,7 +115,7 @@ def test_on_a_clock_a_frame_that_has_waited_too_long_is_not_taken(site):
         wait_for(lambda turns=turns: site.ask().heartbeat > turns)
     core = site.listen().cores["x"]
     wait_for(lambda: core.tally[Count.OVERTAKEN])
-    assert core.recorded == 0
+    assert core.frames_taken == 0
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def test_a_counter_that_leaps_ahead_of_the_clock_counts_only_once_it_is_borne_ou
     site.take(101, ORBIT, START)
     site.send(116, 2 * ORBIT, START)
     site.take(117, ORBIT, START)
-    frames = site.cores["x"].history(0, 3)
+    frames = site.cores["x"].cursor(back=3).read()
     assert (frames["counter"].tolist(), site.ask().tally[Count.DISORDERED]) == ([100, 101, 117], 2)
 
 

@@ -61,7 +61,11 @@ def test_a_list_alone_gives_a_configuration_however_it_was_saved(new, cli, text,
     assert cli.json(*new("--sample-hz", 2, text=text, encoding=encoding))["planes"] == ["y"]
     config = load_config("f.toml")
     plane, response = config.planes["y"], config.planes["y"].design.response
-    assert (config.read_only, plane.mode.own_clock, plane.design_path) == (True, True, None)
+    assert (config.read_only, plane.mode.clock.awaits_answers, plane.design_path) == (
+        True,
+        True,
+        None,
+    )
     assert (response.bpm_names, response.corrector_names) == (
         ("BPM1", "BPM2", "BPM3"),
         ("V1", "V2"),

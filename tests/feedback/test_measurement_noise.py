@@ -7,7 +7,7 @@ import pytest
 from wired import DESIGN, LOOP, Bench
 
 import tuning
-from ioc.measurement_noise import measurement_noise
+from ioc.identification import measurement_noise
 from ioc.storage.folder import write_response
 from rings import storage_ring
 from sim_ioc import Ring, RingSettings

@@ -11,8 +11,8 @@ from true_beam import MICRON, Watched, embedded_design
 from wired import DESIGN, LOOP
 
 import tuning
-from ioc.core import prepared
 from ioc.faults import Code
+from ioc.realtime.core import prepared
 from ioc.supervisor import State
 from symfb import Design, Gain, InputError, Loop, Response, embedded_response
 
@@ -205,7 +205,7 @@ def test_a_corrector_that_stops_following_is_frozen_and_taken_out():
 @pytest.mark.parametrize("late", [0.1, 0.4, 1.0])
 def test_a_late_beam_loss_leaves_the_last_good_kicks(late):
     bench = Watched().settle(0.6).fault(beam_lost=True).seconds(late)
-    bench.do("current_reported", 0.0).seconds(1)
+    bench.do("current", 0.0).seconds(1)
     assert (bench.status.state, bench.status.incident.went_back) == (State.TRIPPED, True)
     assert bench.fault(beam_lost=False).seconds(0.2).left < 20 * MICRON
     assert np.abs(np.diff(bench.sent, axis=0)).max() <= bench.room / 20

@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import lsq_linear
 from wired import DESIGN, Bench
 
-from ioc.delay import DelayWatch
-from ioc.link.assembly import Assembler
-from ioc.supervisor import Mode, Progress
+from ioc.identification import DelayWatch
+from ioc.limits import Mode
+from ioc.realtime.links.made_frames import Assembler
+from ioc.supervisor import Progress
 from sim_ioc import Ring, RingSettings
 from symfb import Controller, InputError
 
@@ -80,7 +81,7 @@ def test_a_measurement_finds_the_true_matrix_and_restores_every_corrector(mode):
 @pytest.mark.parametrize("frames", [1, 40, 111])
 @pytest.mark.parametrize(
     "end",
-    [["open"], ["stop_measuring"], ["current_reported", 0.0], ["lost", "frames", "gone"]],
+    [["open"], ["stop_measuring"], ["current", 0.0], ["lost", "frames", "gone"]],
     ids=lambda end: end[0],
 )
 def test_a_measurement_that_is_ended_restores_every_corrector(end, frames):

@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from slow_ring import HZ, SLOW_LOOP, SlowRing, slow_bench, slow_design
 from wired import Bench
 
-from ioc.core import prepared
-from ioc.supervisor import Mode, Progress, State
-from ioc.supervisor.blank import blank_design
+from ioc.devices import blank_design
+from ioc.limits import Mode
+from ioc.realtime.core import prepared
+from ioc.supervisor import Progress, State
 from symfb import InputError, Response
 
 LINKS = {

@@ -5,10 +5,14 @@ import numpy as np
 import pytest
 
 from harness import PATIENCE
-from ioc.core import Core, prepared
-from ioc.link.wiring import Update
-from ioc.runner import Runner
-from ioc.supervisor import Limits, Mode, State, Supervisor
+from ioc.clock import LockStep
+from ioc.limits import Limits, Mode
+from ioc.realtime.core import Core, prepared
+from ioc.realtime.links.wiring import Update
+from ioc.supervisor import State, Supervisor
+from ioc.supervisor.machine import StateMachine
+from ioc.supervisor.pace import HostLoad
+from ioc.supervisor.runner import Runner
 from rings import exact_design
 from symfb import InputError, parse_symmetry
 
@@ -35,9 +39,9 @@ class FakeLink:
 @pytest.fixture
 def closed():
     design, link = exact_design(parse_symmetry("bc:2", (4, 4))), FakeLink()
-    limits, mode = Limits(9, 9, 9, 9, 999), Mode(lock_step=True)
+    limits, mode = Limits(9, 9, 9, 9, 999), Mode(LockStep())
     core = Core(prepared(design), limits, mode, link.sent.append)
-    runner = Runner("test", Supervisor(core, limits, mode), core, link)
+    runner = Runner("test", Supervisor(core), link)
     runner.start()
     runner.request(Supervisor.close).result()
     yield runner, link
@@ -67,7 +71,7 @@ def fail(*_):
 def test_a_supervisor_that_dies_stops_the_loop_and_says_so(closed, monkeypatch):
     runner, link = closed
     monkeypatch.setattr(Supervisor, "poll", fail)
-    monkeypatch.setattr(Supervisor, "disturb", fail)
+    monkeypatch.setattr(StateMachine, "disturb", fail)
     status = runner.request().result(PATIENCE)
     assert (status.state, status.orbit_valid) == (State.TRIPPED, False)
     assert "restart the IOC" in status.incident.text
@@ -81,7 +85,7 @@ def test_a_supervisor_that_dies_stops_the_loop_and_says_so(closed, monkeypatch):
 def test_news_that_the_supervisor_fails_on_does_not_block_the_core_for_good(closed):
     runner, link = closed
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Supervisor, "lost", fail)
+        patch.setattr(Supervisor, "hear", fail)
         link.deliver(Update("kicks", "THE:PV", None))
         assert runner.request().result().state is State.TRIPPED
     link.core.echo(link.sent[-1].kicks, time.monotonic())
@@ -109,7 +113,7 @@ def test_a_request_just_after_a_stall_knows_of_the_stall(closed, monkeypatch):
 
     monkeypatch.setattr(time, "monotonic", lambda: monotonic() + lag[0])
     monkeypatch.setattr(Supervisor, "poll", stall)
-    monkeypatch.setattr(Supervisor, "awake", lambda *_: calls.append("noted"))
+    monkeypatch.setattr(HostLoad, "take", lambda *_: calls.append("noted"))
     runner.request().result()
     runner.request(lambda supervisor, now: calls.append("request")).result()
     assert calls[: calls.index("request")][-2:] == ["stall", "noted"]

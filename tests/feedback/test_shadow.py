@@ -13,30 +13,20 @@ from staged_bench import Staged
 from true_beam import MICRON, Watched, embedded_design
 from wired import DESIGN, LOOP, Bench
 
-from ioc.core import figures, prepared
-from ioc.core.build import core_address
-from ioc.core.handle import SIGNATURE
-from ioc.core.wire import Count
 from ioc.faults import Code
-from ioc.supervisor import Mode, State
+from ioc.limits import Mode
+from ioc.realtime import orbit_model
+from ioc.realtime.core import SIGNATURE, machine_code, prepared
+from ioc.realtime.layout import Count
+from ioc.supervisor import State
 from symfb import Controller, Loop
-
-
-def unwatched(bench, frames, change=lambda frame: frame):
-    """Frames and their echoes, of which the supervisor hears nothing."""
-    for _ in range(frames):
-        bench.now += bench.period
-        bench.ring.advance()
-        bench.core.frame(change(np.r_[bench.ring.counter, bench.ring.orbit]), bench.now)
-        bench.core.echo(bench.setpoints, bench.now)
-    return bench
 
 
 def test_a_supervisor_that_stalls_in_an_edit_keeps_no_frame_waiting():
     bench = Bench().close(10)
-    with bench.core.between_frames():
+    with bench.core.editing():
         bench.core.controller.step_limit = 1e-9
-        frames = threading.Thread(target=unwatched, args=(bench, 20))
+        frames = threading.Thread(target=bench.unsupervised, args=(20,))
         frames.start()
         frames.join(60)
         assert len(bench.sent) == 30
@@ -49,7 +39,7 @@ def test_an_edit_that_fails_halfway_leaves_the_core_as_it_was():
     controller = bench.core.controller
 
     def edit():
-        with bench.core.between_frames():
+        with bench.core.editing():
             bench.core.controller.step_limit = 1e-9
             bench.core.use(prepared(DESIGN))
             raise RuntimeError
@@ -66,8 +56,8 @@ def test_a_bpm_that_is_bridged_during_an_edit_counts_against_the_number_allowed(
         return lambda frame: frame + np.r_[0, np.isin(range(88), bpms)]
 
     bench = Watched(keys={"max_bpm_faults": 1}).settle()
-    with bench.core.between_frames():
-        unwatched(bench, 2, jumped(7))
+    with bench.core.editing():
+        bench.unsupervised(2, jumped(7))
         bench.supervisor.outages.accept("correctors", np.zeros(88, bool))
     assert bench.run(10, jumped(7, 50)).status.state is State.HELD
 
@@ -75,11 +65,11 @@ def test_a_bpm_that_is_bridged_during_an_edit_counts_against_the_number_allowed(
 def test_the_count_of_recorded_frames_is_read_under_the_cores_lock():
     """Only that makes their rows visible to another thread, on a processor such as ARM's."""
     core, libc = Bench().core, ctypes.CDLL(None)
-    core._function = ctypes.CFUNCTYPE(*SIGNATURE)(core_address())
-    mutex = ctypes.c_void_p(core.snapshot().head.mutex)
+    core._function = ctypes.CFUNCTYPE(*SIGNATURE)(machine_code()("symfb_call_core"))
+    mutex = ctypes.c_void_p(int(core._live["mutex"]))
     with ThreadPoolExecutor(1) as thread:
         libc.pthread_mutex_lock(mutex)
-        count = thread.submit(lambda: core.recorded)
+        count = thread.submit(lambda: core.frames_taken)
         early = wait([count], timeout=0.1).done
         libc.pthread_mutex_unlock(mutex)
     assert (early, count.result()) == (set(), 100)
@@ -97,14 +87,14 @@ def test_a_swap_is_exact_whatever_frames_pass_while_it_is_made(start, tmp_path, 
     def swap(bench):
         design = bench.status.design
         faster = replace(design.loop, bandwidth_hz=1.3 * design.loop.bandwidth_hz)
-        return unwatched(bench.do("swap", prepared(design.replacing(loop=faster))), 50)
+        return bench.do("swap", prepared(design.replacing(loop=faster))).unsupervised(50)
 
     def slow_take_over(new, old):
-        unwatched(slow, 23)
+        slow.unsupervised(23)
         take_over(new, old)
 
     quick, slow, take_over = start(tmp_path), start(tmp_path), Controller.take_over
-    swap(unwatched(quick, 23))
+    swap(quick.unsupervised(23))
     monkeypatch.setattr(Controller, "take_over", slow_take_over)
     assert swap(slow).status.state is State.CLOSED
     assert slow.ring.counter == quick.ring.counter
@@ -113,8 +103,8 @@ def test_a_swap_is_exact_whatever_frames_pass_while_it_is_made(start, tmp_path, 
 
 def test_a_fault_of_one_frame_is_named_long_after():
     bench = Bench().close(10)
-    unwatched(bench, 1, lambda frame: np.where(np.arange(10) == 5, np.nan, frame))
-    status = unwatched(bench, 30).do("poll").status
+    bench.unsupervised(1, lambda frame: np.where(np.arange(10) == 5, np.nan, frame))
+    status = bench.unsupervised(30).do("poll").status
     assert (status.incident.text, len(bench.sent)) == ("BPM 4 is invalid: it reads nan", 10)
 
 
@@ -123,7 +113,7 @@ def test_many_stops_are_one_with_all_their_correctors():
     for index in (1, 4) * 20:
         bench.ring.set_kicks(bench.setpoints + 0.01 * (np.arange(6) == index))
         bench.core.echo(bench.setpoints, bench.now)
-    (fault,) = bench.core.stops()
+    (fault,) = bench.core.take_stops()
     assert (fault.code, fault.devices) == (Code.FOREIGN_SETPOINT, (1, 4))
 
 
@@ -149,20 +139,19 @@ def test_of_a_burst_after_a_stall_only_the_first_and_the_last_are_answered():
     [(True, "the frames have stopped"), (False, "the IOC itself stood still for 0.5 s")],
 )
 def test_a_stall_of_the_ioc_is_not_blamed_on_the_ring(awake, words):
-    bench = Bench().close(10).do("awake", 0)
+    bench = Bench().close(10).do("awake")
     for _ in range(100):
         bench.now += bench.period
         if awake:
-            bench.do("awake", 0)
-    bench.supervisor.awake(0, bench.now)
-    assert bench.do("poll").status.incident.text.startswith(words)
+            bench.do("awake")
+    assert bench.do("awake").do("poll").status.incident.text.startswith(words)
 
 
 def test_an_ioc_that_cannot_keep_up_says_so():
     bench = Bench(mode=Mode(readbacks=True, queued_frames=True), hold_seconds=9).close(10)
     for _ in range(100):
         frames = []
-        bench.run(8, frames.append).do("awake", 0)
+        bench.run(8, frames.append).do("awake")
         for frame in frames:
             bench.do("frame", frame)
     status = bench.status
@@ -172,10 +161,10 @@ def test_an_ioc_that_cannot_keep_up_says_so():
 
 @pytest.mark.parametrize("delay", [3, 8])
 def test_a_model_that_is_spread_over_frames_still_tells_a_bpm_from_the_beam(delay, monkeypatch):
-    monkeypatch.setattr(figures, "_MODEL_ENTRIES_A_SECOND", 1)
+    monkeypatch.setattr(orbit_model, "_ENTRIES_A_SECOND", 1)
     loop = Loop(sample_hz=1000, actuator_hz=70, bandwidth_hz=20, delay=delay)
     bench = Watched(embedded_design().replacing(loop=loop))
-    assert bench.core.snapshot().head.model_frames == (delay + 1) // 2
+    assert bench.core.snapshot().model.frames == (delay + 1) // 2
     bump = 0.5 * (np.arange(88) == 20)
     bench.close(300).do("set", "reference", bump).fault(orbit_step_mm=0.2).run(1500)
     assert (bench.status.warnings, bench.status.incident) == ((), None)

@@ -9,7 +9,8 @@ from staged_bench import FAST, RF_HZ, RF_KEYS, SLOW, SYMMETRIC, Staged, configur
 from true_beam import MICRON, Watched
 
 import tuning
-from ioc.delay import measured_delay
+from ioc.identification import measured_delay
+from ioc.operation.bumps import bump_kicks
 from ioc.storage.settings import Store
 from ioc.supervisor import Progress, State
 from symfb import Design, InputError, Loop, embedded_response
@@ -151,7 +152,7 @@ def test_a_lying_bpm_is_bridged_and_then_left_out_of_every_stage(tmp_path):
 def test_a_late_beam_loss_takes_every_stage_back(tmp_path):
     bench = Staged(tmp_path).settle(4)
     before = bench.setpoints
-    bench.fault(beam_lost=True).seconds(0.6).do("current_reported", 0.0)
+    bench.fault(beam_lost=True).seconds(0.6).do("current", 0.0)
     bench.run_until(lambda status: not status.moving).fault(beam_lost=False).seconds(0.5)
     assert bench.status.state is State.TRIPPED
     assert bench.left < 20 * MICRON
@@ -240,7 +241,7 @@ def refill(bench):
 def test_the_correctors_go_all_the_way_back_though_the_rf_fails_meanwhile(tmp_path, harm):
     sections = {"x": {"max_step": 0.002}, "slow": {"max_step": 0.002}}
     bench = lose_the_beam(Staged(tmp_path, sections=sections, static_mm=0.02))
-    assert bench.do("current_reported", 0.0).run(1).status.moving
+    assert bench.do("current", 0.0).run(1).status.moving
     bench.rf_lost = harm == "lost"
     bench.set_rf_by_hand(bench.ring.rf_hz + 1)
     bench.run_until(lambda status: not status.moving)
@@ -251,7 +252,7 @@ def test_the_correctors_go_all_the_way_back_though_the_rf_fails_meanwhile(tmp_pa
 @pytest.mark.long
 def test_a_stage_that_was_just_enabled_does_not_keep_the_others_from_going_back(tmp_path):
     bench = lose_the_beam(Staged(tmp_path).do("enable_stage", "rf", False))
-    bench.do("enable_stage", "rf", True).seconds(0.2).do("current_reported", 0.0)
+    bench.do("enable_stage", "rf", True).seconds(0.2).do("current", 0.0)
     assert refill(bench) < 20 * MICRON
 
 
@@ -337,3 +338,14 @@ def test_the_orbit_that_the_fast_correctors_alone_let_go_is_no_growth(tmp_path):
     assert bench.close(40).status.orbit_rms < 60 * MICRON
     assert quiet(bench.seconds(5)), bench.warnings
     assert bench.status.orbit_rms > 150 * MICRON
+
+
+def test_a_bump_is_fed_forward_to_the_slow_array_and_stays_over_a_new_closing(tmp_path):
+    bumps = 0.05 * np.isin(range(88), (10, 11))
+    kicks, missed = bump_kicks(whole_design(), bumps)
+    bench = Staged(tmp_path, noise_mm=0, **STILL).close(20).do("set_bumps", bumps, kicks)
+    assert_allclose(bench.seconds(2).ring.beam, bumps + missed, atol=MICRON)
+    assert_allclose(bench.setpoints[SLOW], kicks[SLOW], atol=0.05 * np.abs(kicks).max())
+    bench.do("open").run(20).close(20).do("set_bumps", 0 * bumps, -kicks).seconds(2)
+    assert quiet(bench)
+    assert np.abs(bench.ring.beam).max() < MICRON

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from ioc.config import load_config
-from ioc.core.memory import history_row
 from ioc.faults import Code, Fault
+from ioc.realtime.history import history_row
 from ioc.storage.post_mortem import write_post_mortem
 from ioc.storage.settings import Store
 from ioc.supervisor.status import Incident, Recording

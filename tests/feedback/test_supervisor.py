@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from wired import DESIGN, LOOP, Bench
 
 import tuning
-from ioc.core import prepared
 from ioc.faults import Code
+from ioc.realtime.core import prepared
 from ioc.supervisor import State
 from sim_ioc import Ring
 from symfb import InputError
@@ -236,9 +236,9 @@ def test_what_the_loop_can_correct_is_no_fault(faults):
 
 
 def test_a_low_current_trips_at_once_and_an_unknown_one_holds():
-    bench = Bench().close().do("current_reported", np.nan).run(5)
+    bench = Bench().close().do("current", np.nan).run(5)
     assert (bench.status.state, len(bench.sent)) == (State.HELD, 100)
-    bench.do("current_reported", 9.0)
+    bench.do("current", 9.0)
     assert bench.status.state is State.TRIPPED
     with pytest.raises(InputError, match="current is 9, below the minimum of 10"):
         bench.do("reset").close()

@@ -7,9 +7,10 @@ import numpy as np
 from wired import LOOP, Bench
 
 import tuning
+from ioc.clock import Clock
 from ioc.config.keys import PlaneKeys
 from ioc.config.limits import read_limits
-from ioc.core import prepared
+from ioc.realtime.core import prepared
 from sim_ioc import Ring, RingSettings
 from symfb import embedded_response
 
@@ -37,7 +38,7 @@ class Watched(Bench):
         # Room for an orbit of 10 mm from each corrector, as `symfb config new` guesses.
         self.room = 10 * self.millimetre / np.abs(np.nan_to_num(response.matrix)).max()
         table = {"max_kick": self.room, "max_step": self.room / 20} | (keys or {})
-        limits = asdict(read_limits(PlaneKeys(prefix="P:", **table), design, 10, own_clock=False))
+        limits = asdict(read_limits(PlaneKeys(prefix="P:", **table), design, 10, Clock()))
         super().__init__(
             1 / loop.sample_hz, round(0.5 * loop.sample_hz), design, mode, ring, **limits
         )

@@ -10,10 +10,10 @@ import wired
 import loopback
 from harness import PATIENCE, wait_for
 from ioc.config import load_config
-from ioc.core import Core, prepared
-from ioc.link.links import Links
-from ioc.runner import Runner
+from ioc.realtime.core import Core, prepared
+from ioc.realtime.links.link import Links
 from ioc.supervisor import Supervisor
+from ioc.supervisor.runner import Runner
 from symfb import Loop
 from symfb.hosting.network import free_ports
 
@@ -67,11 +67,14 @@ class Site(ExitStack):
         self.cores, self._runners = {}, {}
 
     def start(self, *, listens=True):
-        self._links = Links(self.config)
+        self._links = Links(
+            {name: plane.wiring for name, plane in self.config.planes.items()},
+            self.config.real_time,
+        )
         for name, plane in self.config.planes.items():
             core = self.cores[name] = Core(prepared(plane.design), plane.limits, plane.mode)
-            supervisor = Supervisor(core, plane.limits, plane.mode)
-            self._runners[name] = Runner(name, supervisor, core, self._links.planes[name])
+            supervisor = Supervisor(core)
+            self._runners[name] = Runner(name, supervisor, self._links.planes[name])
             self._runners[name].start()
             self.callback(self._runners[name].stop)
         return self.listen() if listens else self
@@ -91,10 +94,10 @@ class Site(ExitStack):
 
     def take(self, *values):
         """Send a frame, and wait until each plane has it."""
-        before = [core.recorded for core in self.cores.values()]
+        before = [core.frames_taken for core in self.cores.values()]
         self.send(*values)
         for core, recorded in zip(self.cores.values(), before, strict=True):
-            wait_for(lambda core=core, recorded=recorded: core.recorded > recorded)
+            wait_for(lambda core=core, recorded=recorded: core.frames_taken > recorded)
 
     def answer(self):
         data, sender = self.socket.recvfrom(65536)

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ioc.core import Core, prepared
-from ioc.supervisor import Limits, Mode, Supervisor
+from ioc.limits import Limits, Mode
+from ioc.realtime.core import Core, prepared
+from ioc.realtime.links.wiring import Update
+from ioc.supervisor import Supervisor
 from rings import exact_design
 from sim_ioc import Ring, RingSettings
 from symfb import Loop, parse_symmetry
@@ -37,31 +39,57 @@ class Bench:
         self.mode, self.limits = mode or Mode(readbacks=True), replace(LIMITS, **limits)
         self.ring, self.period = ring or Ring(design.response, RingSettings()), period
         self.core = Core(prepared(design), self.limits, self.mode, self.send)
-        self.supervisor = Supervisor(self.core, self.limits, self.mode)
+        self.supervisor = Supervisor(self.core)
         self.now, self.sent, self._echo_due = 0.0, [], False
         self.do("echo", self.setpoints)
-        self.do("readbacks_reported", self.readbacks)
-        self.do("current_reported", 100.0)
+        self.do("readbacks", self.readbacks)
+        self.do("current", 100.0)
         self.run(frames)
 
-    def do(self, method, *arguments, **options):
-        """Call the core or the supervisor, as the link and the runner would."""
-        if method in ("frame", "echo"):
-            getattr(self.core, method)(*arguments, self.now, **options)
-        else:
-            if method != "poll" and not method.endswith("_reported"):
-                self.supervisor.poll(self.now)
-            getattr(self.supervisor, method)(*arguments, self.now, **options)
-        for fault in self.core.stops():
-            self.supervisor.core_stopped(fault, self.now)
-            self.core.expect_news(-1)
+    def do(self, action, *arguments, **options):
+        """Give the core or the supervisor some news or a request, as the link and runner would."""
+        core, supervisor = self.core, self.supervisor
+        match action, arguments:
+            case "frame" | "echo", _:
+                getattr(core, action)(*arguments, self.now, **options)
+            case "current", [value]:
+                core.current(value)
+            case "signals", [values]:
+                for index, value in enumerate(values):
+                    core.signal(index, value)
+            case "readbacks" | "mask" | "golden", [values]:
+                supervisor.hear(Update(action, "", values), self.now)
+            case "lost", ["beam", _]:
+                core.current(None)
+            case "lost", [source, pv]:
+                supervisor.hear(Update(source, pv, None), self.now)
+                if source == "kicks":
+                    core.echo(np.zeros(0), self.now)
+                elif source == "frames":
+                    core.forget_frames()
+            case "awake", _:
+                supervisor.ring.host.take(0, self.now)
+            case _:
+                if action != "poll":
+                    supervisor.poll(self.now)
+                parts = supervisor, supervisor.switching, supervisor.machine
+                part = next(part for part in parts if hasattr(part, action))
+                getattr(part, action)(*arguments, self.now, **options)
+        for fault in core.take_stops():
+            supervisor.machine.core_stopped(fault, self.now)
+            core.add_pending(-1)
         if self._echo_due:
             self._echo_due = False
             self.do("echo", self.setpoints)
-        elif method == "lost" and arguments[0] == "kicks":
-            self.do("echo", np.zeros(0))
-        elif method == "lost" and arguments[0] == "frames":
-            self.core.forget_frames()
+        return self
+
+    def unsupervised(self, frames, change=lambda frame: frame):
+        """Frames and their echoes, of which the supervisor hears nothing."""
+        for _ in range(frames):
+            self.now += self.period
+            self.ring.advance()
+            self.core.frame(change(np.r_[self.ring.counter, self.ring.orbit]), self.now)
+            self.core.echo(self.setpoints, self.now)
         return self
 
     def run(self, frames, change=lambda frame: frame, **options):
@@ -72,7 +100,7 @@ class Bench:
             if frame is not None:
                 self.do("frame", frame, **options)
             if self.ring.counter % 20 == 0:
-                self.do("readbacks_reported", self.readbacks)
+                self.do("readbacks", self.readbacks)
             if self.ring.counter % self.poll_frames == 0:
                 self.do("poll")
         return self

@@ -12,10 +12,10 @@ import numpy as np
 from ioc.config import Config, PlaneConfig
 from ioc.devices import Mask, in_use, naming
 from ioc.limits import Bounds
-from ioc.link.wiring import INVALID, Signals
+from ioc.realtime.links.wiring import INVALID, Signals
 from ioc.server.access import read_rules
 from ioc.site import Site
-from ioc.supervisor.frame_rate import RATE_TOLERANCE
+from ioc.supervisor.pace import RATE_TOLERANCE
 from ioc.tools.commissioning.probe import Observation
 from ioc.tools.commissioning.swaps import swapped_pvs
 from symfb.arrays import Floats
@@ -173,14 +173,14 @@ class _PlaneCheck:
         if (wrong := self._bpms & ~(np.abs(orbit) <= plane.limits.orbit)).any():
             text = f"{naming('BPM', names, wrong)} reads {orbit[wrong.argmax()]:.4g}"
             yield Finding("PROBLEM", f"{text}, and max_orbit is {plane.limits.orbit:g}")
-        if self._config.lock_step:
+        if self._plane.mode.clock.ring_waits:
             return
         pvs = [self._seen[name] for name in self._in_use(signals, self._bpms)]
         if pvs[0].oddities:
             yield Finding("warning", f"some datagrams were not used: {pvs[0].oddities}")
         rate = statistics.median(pv.rate(counted=counted) for pv in pvs)
         wanted = plane.design.loop.sample_hz
-        if plane.mode.own_clock:
+        if plane.mode.clock.awaits_answers:
             yield Finding("ok", f"the IOC reads the latest values at {wanted:g} Hz")
             if 0 < rate < wanted / RATE_TOLERANCE:
                 yield Finding(

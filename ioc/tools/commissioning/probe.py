@@ -10,13 +10,13 @@ import numpy as np
 from epics import ca, dbr
 
 from ioc.config import Config, PlaneConfig
-from ioc.core import Core, prepared
-from ioc.core.wire import Count
 from ioc.devices import Mask
 from ioc.libca import load_libca
-from ioc.link.channel import WHOLE_RANGES
-from ioc.link.listener import Listener
-from ioc.link.wiring import Signals
+from ioc.realtime.core import Core, prepared
+from ioc.realtime.layout import Count
+from ioc.realtime.links.channels import WHOLE_RANGES
+from ioc.realtime.links.listener import Listener
+from ioc.realtime.links.wiring import Signals
 from symfb.arrays import Floats
 from symfb.checks import PLANES
 from symfb.errors import InputError
@@ -124,7 +124,7 @@ def probe(config: Config, seconds: float) -> dict[str, Observation]:
                     )
     if seen:
         plane = next(iter(config.planes.values()))
-        needs_rate = not (plane.mode.own_clock or plane.mode.lock_step)
+        needs_rate = plane.mode.clock.set_by_the_ring
         time.sleep(max(seconds, _PERIODS / plane.design.loop.sample_hz if needs_rate else 0))
     for (name, key), channel in fields.items():
         if name in seen and ca.isConnected(channel) and ca.read_access(channel):
@@ -156,15 +156,14 @@ def listen(config: Config, seconds: float) -> tuple[Config, dict[str, Observatio
     refusals = {}
     with Listener() as listener:
         for name, plane in config.planes.items():
-            if datagrams := (wiring := plane.wiring).datagrams:
+            if plane.wiring.datagrams:
                 core = Core(
                     prepared(plane.design), plane.limits, replace(plane.mode, read_only=True)
                 )
-                core.connect(0, np.ones(len(core.bpms)), np.ones(len(core.correctors)))
                 cores[name] = core
                 seconds = max(seconds, (_FRAMES + 1) / plane.design.loop.sample_hz)
                 try:
-                    listener.add(core, PLANES.index(name), wiring, datagrams)
+                    listener.add(core, PLANES.index(name), plane.wiring)
                 except InputError as error:
                     refusals[name] = f"{error.__cause__}. If the IOC runs, stop it first"
         listener.start(lambda: None)
@@ -180,7 +179,7 @@ def _as_pvs(
     name: str, plane: PlaneConfig, core: Core, refusal: str, seen: dict[str, Observation]
 ) -> PlaneConfig:
     wiring = plane.wiring
-    frames = core.history(0, core.recorded)
+    frames = core.cursor(back=core.frames_taken).read()
     actuators = plane.design.actuators
     fault = core.snapshot().frame_fault()
     trouble = refusal or (fault.words(actuators.response) if fault else "")

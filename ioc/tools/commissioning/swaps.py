@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
 from ioc.config import Config, PlaneConfig
-from ioc.link.wiring import Signals, Source
+from ioc.realtime.links.wiring import Signals, Source
 
 Words = tuple[str, ...]
 

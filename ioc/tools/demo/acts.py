@@ -9,7 +9,7 @@ import numpy as np
 from epics import PV, ca
 
 from ioc.devices import in_use
-from ioc.supervisor.states import State
+from ioc.supervisor.status import State
 from ioc.tools.demo.setup import prefix
 from symfb.design import Design
 

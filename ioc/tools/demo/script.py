@@ -21,7 +21,7 @@ from ioc.config import load_config
 from ioc.libca import load_libca
 from ioc.panels import pydm_ui
 from ioc.panels.layout import write_panels
-from ioc.supervisor.states import State
+from ioc.supervisor.status import State
 from ioc.tools.demo import setup
 from ioc.tools.demo.setup import prefix
 from symfb.cli.output import one_line, print_result

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator
 
 from ioc.storage.post_mortem import Group, PostMortem
-from ioc.supervisor.states import State
+from ioc.supervisor.status import State
 from ioc.tools.post_mortem.story import Event, Story
 from symfb.arrays import Floats
 from symfb.cli.output import one_line

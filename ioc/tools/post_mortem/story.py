@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ioc.devices import Mask
 from ioc.storage.post_mortem import Group, PostMortem
-from ioc.supervisor.states import State
+from ioc.supervisor.status import State
 from symfb.arrays import Floats
 from tuning.words import counted, duration, rounded
 

@@ -1,0 +1,110 @@
+"""What recorded orbits say of the ring: the loop's real delay, and a measured matrix's noise."""
+
+import numpy as np
+
+from ioc.correctors import fields, undelayed_polynomials
+from ioc.faults import Code, Fault
+from ioc.supervisor.recorder import longest_delay
+from ioc.supervisor.status import Recording, Status
+from symfb.arrays import Floats, rms
+from symfb.design import Design
+from tuning.analysis.noise import apparent_noise
+
+_CLEARLY_BETTER = 0.4  # times the second best delay's misfit
+_ROUNDING = 1e-9
+
+
+class DelayWatch:
+    """The latest delay that could be measured, and whether the design in force bears it."""
+
+    def __init__(self) -> None:
+        self.frames: int | None = None
+        self.fault: Fault | None = None
+        self._recording: Recording | None = None
+        self._design: Design | None = None
+
+    def has_news(self, status: Status) -> bool:
+        return status.response_to_a_move is not self._recording or status.design is not self._design
+
+    def take(self, status: Status) -> None:
+        """This may test a design's stability, so keep it off the server's thread."""
+        recording, design = status.response_to_a_move, status.design
+        is_new = recording and recording is not self._recording
+        found = measured_delay(recording) if recording and is_new else None
+        frames = self.frames if found is None else found
+        if found is not None or design is not self._design:
+            # Both change at once, because the server's thread may show them meanwhile.
+            self.fault, self.frames = _fault(design, frames), frames
+        self._recording, self._design = recording, design
+
+    def fault_with(self, design: Design) -> Fault | None:
+        return _fault(design, self.frames)
+
+
+def _fault(design: Design, frames: int | None) -> Fault | None:
+    if frames is None or frames == design.loop.delay or design.is_stable_with(frames):
+        return None
+    return Fault(Code.WRONG_DELAY, (frames, design.loop.delay))
+
+
+def measured_delay(recording: Recording) -> int | None:
+    """The fastest stage's delay d in frames, from the orbits y and the kicks u round a move.
+
+    It is the d that best fits A Δy = R B z^-d Δu for the correctors' lag B/A, or None if no d
+    stands out, as in noise alone or with a delay that varies. The differences leave out the static
+    orbit.
+    """
+    design, most = recording.design, longest_delay(recording.design.loop)
+    age = recording.frames["counter"][-1:] - recording.frames["counter"]
+    records = recording.frames[(age >= 0) & (age < 3 * most + 16)]
+    if len(records) < most + 4:
+        return None
+    frames = (records["counter"] - records["counter"][0]).astype(int)
+    bpms, correctors = design.gain.bpms.used, design.gain.correctors.used
+    orbits = np.full((frames[-1] + 1, len(bpms)), np.nan)
+    orbits[frames] = records["orbit"][:, bpms]
+    # Through a missed frame, the kicks stay.
+    latest = np.searchsorted(frames, np.arange(len(orbits)), side="right") - 1
+    kicks = records["kicks"][:, correctors][latest]
+    moves = records["kicks"][latest] - records["kicks"][0]
+    for index, stage in enumerate(design.stages[1:], 1):
+        slower = fields(design, index, moves[:, design.actuators.spans[index]])
+        orbits -= slower @ stage.in_use(stage.response.matrix)[bpms].T
+
+    response = design.response.matrix[np.ix_(bpms, correctors)]
+    numerator, denominator = undelayed_polynomials(design)
+    with np.errstate(all="ignore"):
+        observed = _convolved(denominator, np.diff(orbits, axis=0))
+        pushed = _convolved(numerator, np.diff(kicks, axis=0)) @ response.T
+        rows = most + np.flatnonzero(np.isfinite(observed[most:]).all(axis=1))
+        misfits = [np.square(observed[rows] - pushed[rows - d]).sum() for d in range(most + 1)]
+    best, second = np.argsort(misfits)[:2]
+    return int(best) if misfits[best] < _CLEARLY_BETTER * misfits[second] else None
+
+
+def _convolved(polynomial: Floats, rows: Floats) -> Floats:
+    """Filter the rows. The first are dropped, and a NaN spoils only its neighbours."""
+    return np.apply_along_axis(np.convolve, 0, rows, polynomial, "valid")
+
+
+def measurement_noise(matrix: Floats, midway: Floats) -> float:
+    """The rms error of an entry, or 0 if none shows. What was not measured is NaN.
+
+    A column of `matrix` is half the difference of two orbits, and one of `midway` half their sum,
+    both for a unit kick. The two have the same noise, and all columns of `midway` should be equal.
+    """
+    correctors = np.isfinite(midway).any(axis=0)
+    measured = np.ix_(np.isfinite(midway[:, correctors]).all(axis=1), correctors)
+    matrix, midway = matrix[measured], midway[measured]
+    if not matrix.any():
+        return 0.0
+    noise = float(np.fmax(_bpm_noise(matrix, midway), apparent_noise(matrix)))
+    return noise if noise > _ROUNDING * rms(matrix) else 0.0
+
+
+def _bpm_noise(matrix: Floats, midway: Floats) -> float:
+    """The noise in the weaker half of the modes, which the sextupoles' effect hardly reaches."""
+    weak = np.linalg.svd(matrix)[0][:, min(matrix.shape) // 2 :]
+    # A second difference leaves out a steady drift, and the median a step during a pause.
+    scatter = np.diff(weak.T @ midway, 2) / np.sqrt(6)
+    return float(np.sqrt(np.median(np.mean(scatter**2, axis=0)))) if scatter.size else 0.0

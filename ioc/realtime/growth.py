@@ -1,0 +1,147 @@
+"""The guard against a closed loop that makes the orbit grow.
+
+A disturbance makes the rms orbit jump and then shrink, whereas an unstable loop keeps it large. So
+a long window of frames counts as a strike if its rms is far above the usual level, and either
+rises, or swings without falling. Three strikes stop the loop. A large orbit that stands still is
+only what the correctors cannot remove.
+
+A fast runaway cannot wait for strikes. It shows as a steep rise in each of several short windows.
+
+The usual level follows the orbit slowly, so that drift is no growth. The supervisor raises it to
+allow for closing or a ramp, and that allowance fades once the orbit is well below it.
+
+An instability sets in smoothly. What comes suddenly, as an injection's kick does, is a transient,
+and an orbit of that size does not count as large until some windows have passed.
+"""
+
+import math
+
+from ioc.faults import Code
+from ioc.realtime.layout import Values, stop
+from symfb.loop import Loop
+from symfb.native.language import Record, compiled
+from symfb.native.memory import record
+
+GROWTH = record(
+    reals="""
+    factor floor  # A large orbit is above `factor` times the usual level, and above `floor`.
+    usual_level memory  # The usual level keeps the share `memory` in each long window.
+    short_squares short_level  # the sum so far in this window, and the last window's rms
+    long_squares long_level long_least long_most
+    peak_level struck_level  # the highest of the large windows in a row, and of their strikes
+    mean_change transient_level  # the usual unexplained change in a frame, and see above
+    """,
+    words="""
+    short_window long_window onset_window  # lengths in frames
+    short_frames long_frames  # how many frames each window has so far
+    onset_frames  # that are left of a transient's onset
+    strikes rises  # long and short windows in a row
+    has_allowance  # The supervisor has raised the usual level.
+    slow_array_open  # Then the fast array lets a static orbit come back, which is no growth.
+    """,
+)
+
+_SHORTEST_WINDOW_SECONDS = 0.1
+_MEMORY_SECONDS = 30.0
+_ONSET_SECONDS = 0.01
+_STRIKES = 3
+_RISING = 1.1  # times the last strike's level
+_SWINGING = 0.3  # the range of the rms within a window, over its level
+_NOT_SHRINKING, _NEAR_PEAK = 0.95, 0.5  # of the window before, and of the peak
+_WELL_BELOW, _ALLOWANCE_MEMORY = 3.0, 0.75
+_STEEP_RISE, _RISES_IN_A_RUNAWAY, _RISES_TO_SUSPECT = 1.3, 5, 2
+_SUDDEN = 4.0  # times the usual unexplained change
+_OVER_A_TRANSIENT, _TRANSIENT_MEMORY = 1.5, 0.75
+
+
+def fresh_windows(fastest: Loop, frame_hz: float) -> Values:
+    """Fields that start the watch anew, with windows that suit the fastest closed stage's loop."""
+    settling = fastest.delay / fastest.sample_hz + 1 / (math.tau * fastest.bandwidth_hz)
+    seconds = max(_SHORTEST_WINDOW_SECONDS, 2 * settling)
+    cleared = "peak_level struck_level strikes rises short_level long_level"
+    cleared += " short_squares long_squares short_frames long_frames"
+    return dict.fromkeys(cleared.split(), 0.0) | {
+        "long_window": max(4, round(seconds * frame_hz)),
+        "short_window": max(1, round(settling * frame_hz / 2)),
+        "onset_window": max(2, round(_ONSET_SECONDS * frame_hz)),
+        "memory": math.exp(-seconds / max(_MEMORY_SECONDS, 30 * seconds)),
+    }
+
+
+@compiled
+def note_change(growth: Record, change: float) -> None:
+    """Take the rms of the orbit's change since the last frame that the kicks do not explain."""
+    if change > _SUDDEN * growth.mean_change:
+        growth.onset_frames = growth.onset_window
+    growth.mean_change += (change - growth.mean_change) / (2 * growth.short_window + 2)
+
+
+@compiled
+def watch_growth(core: Record, level: float, at_a_limit: bool) -> None:
+    """Take one frame's rms orbit error. With a corrector at a limit, a mere rise is no strike."""
+    growth = core.growth
+    if growth.onset_frames:
+        growth.transient_level = max(growth.transient_level, level)
+        growth.onset_frames -= 1
+    growth.short_squares += level**2
+    growth.short_frames += 1
+    if growth.short_frames >= growth.short_window:
+        _end_short_window(growth)
+    growth.long_least = min(growth.long_least, level) if growth.long_frames else level
+    growth.long_most = max(growth.long_most, level) if growth.long_frames else level
+    growth.long_squares += level**2
+    growth.long_frames += 1
+    if growth.long_frames >= growth.long_window:
+        may_rise = at_a_limit or growth.slow_array_open != 0
+        _end_long_window(growth, may_rise, core.steering.ramp_steps > 0)
+    runs_away = growth.rises >= _RISES_IN_A_RUNAWAY and _is_large(growth, growth.short_level)
+    if growth.strikes >= _STRIKES or runs_away:
+        reached = max(growth.short_level, growth.long_level)
+        stop(core, Code.ORBIT_GROWING.value, growth.usual_level, reached)
+
+
+@compiled
+def seems_to_grow(growth: Record) -> bool:
+    return bool(growth.rises >= _RISES_TO_SUSPECT and growth.short_level > growth.usual_level)
+
+
+@compiled
+def _end_short_window(growth: Record) -> None:
+    level = math.sqrt(growth.short_squares / growth.short_frames)
+    growth.rises = growth.rises + 1 if level > _STEEP_RISE * growth.short_level else 0
+    growth.short_level = level
+    growth.short_squares = growth.short_frames = 0
+
+
+@compiled
+def _end_long_window(growth: Record, may_rise: bool, ramping: bool) -> None:
+    before = growth.long_level
+    growth.long_level = level = math.sqrt(growth.long_squares / growth.long_frames)
+    growth.long_squares = growth.long_frames = 0
+    if _is_large(growth, level):
+        growth.peak_level = max(growth.peak_level, level)
+        rises = level > _RISING * growth.struck_level and not may_rise
+        swings = growth.long_most - growth.long_least > _SWINGING * level
+        stays_high = level >= max(_NOT_SHRINKING * before, _NEAR_PEAK * growth.peak_level)
+        if rises or (swings and stays_high):
+            growth.strikes += 1
+            growth.struck_level = max(level, growth.struck_level)
+    else:
+        growth.peak_level = growth.struck_level = growth.strikes = 0
+    well_below = _WELL_BELOW * level < growth.usual_level
+    falls = not level >= before > 0
+    growth.has_allowance &= ramping or well_below or falls
+    if growth.has_allowance and well_below and not ramping:
+        growth.usual_level *= _ALLOWANCE_MEMORY
+    elif not growth.strikes:
+        growth.usual_level += (1 - growth.memory) * (level - growth.usual_level)
+    else:  # An orbit that stays large, but shrinks, becomes usual.
+        growth.usual_level /= growth.memory
+    growth.transient_level *= _TRANSIENT_MEMORY
+
+
+@compiled
+def _is_large(growth: Record, level: float) -> bool:
+    over_the_usual = growth.factor * growth.usual_level
+    over_a_transient = _OVER_A_TRANSIENT * growth.transient_level
+    return bool(level > max(over_the_usual, over_a_transient, growth.floor))
