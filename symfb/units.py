@@ -106,6 +106,8 @@ def millimetre_in(unit: str) -> float:
 def ratio(text: str) -> Ratio:
     """Parse text that is nothing but a unit, such as `mm`, `m/rad`, `um per 100 Hz` or `m A^-1`."""
     text = _unbracketed(text)
+    if text.lower() in ("hardware", "physics", "none"):  # The first two are MML's systems of units.
+        return Ratio()
     if text == "1/T":  # elegant cancels the metres of m/(T m).
         return Ratio("m", "T m")
     power = re.fullmatch(rf"(.+?)[ *.·]({_KNOWN})(?:{_MINUS_ONE})", text, re.IGNORECASE)

@@ -78,8 +78,8 @@ class Dialect:
             if '"' in text:
                 return [quoted or word for quoted, word in _QUOTED_OR_WORD.findall(text)]
             return _TOUCHING.sub(" ", text).rstrip("; ").split(None, _MOST_CELLS)
-        if self.separator == "|" and text.lstrip().startswith("|"):  # The outer bars are a frame.
-            text = text.strip()[1:].removesuffix("|")
+        if self.separator == "|" and text.lstrip().startswith("|"):  # The last bar ends a frame.
+            text = text.strip().removesuffix("|")
         if '"' in text:
             cells = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True))
         else:

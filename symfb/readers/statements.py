@@ -30,7 +30,10 @@ _ASIDE = re.compile(
     r"(?i)\b(not?|for|and|or|its|before|after|with|to|be|by|via|from|using|around|at|on)"
     r"( [\w-]+){0,3}[ -]$|[/\\.]$"
 )
-_OPTICS_TABLE = r"twiss|closed orbit|(golden|reference) orbit|orbit data"
+# These are often mentioned, so they count only as the subject of a line.
+_SUBJECT = r"(?im)^\W*(?:(?:title|name|description|[\w ]*type): )?(?:horizontal |vertical )?"
+_OPTICS_TABLE = _SUBJECT + r"(twiss|closed orbit|(?:golden|reference) orbit|orbit data)(?! ?[:=])"
+_OF_DISPERSION = _SUBJECT + r"dispersion[ -]response(?: matrix| in | ?[,(\[]|$)"
 _RESPONSE = re.compile(r"(?i)resp|\bo?rm\b|matrix|kick|\brf\b|hz")
 _SIDE = r"(?:rows?|lines?|columns?)"
 _DEVICE = r"(?:bpm|monitor|corrector|steerer|kick|actuator|[hv]cm)"
@@ -39,7 +42,7 @@ _LAYOUTS = (  # As in "rows: BPMs", "BPMs in rows", "BPM order (lines)" and "BPM
     rf"\b(?P<of>{_DEVICE})s?(?: order)?(?: \(| in | as | along )(?:the )?(?P<side>{_SIDE})\b",
     rf"\b(?P<of>{_DEVICE})s?(?P<side>) ?(?:[x×]|by) ?(?:\d+ )?{_DEVICE}",
 )
-_ORBIT = r"orbit|bpm|reading|response|matrix|unit|value|(?<![^\n])[ \t]*(?:[\[(]|in )"
+_ORBIT = r"[xy]\b|orbit|bpm|reading|response|matrix|unit|value|(?<![^\n])[ \t]*(?:[\[(]|in )"
 _KICK = r"kick|corr|steer|[hv]cm|unit"
 _PLACES_IN_METRES = re.compile(
     r"(?i)\b(s|z|s.?pos|pos|positions?|locations?|length|circumference) ?(in |[(\[])m\b"
@@ -53,7 +56,7 @@ _PER_MOMENTUM = (
 def honoured(matrix: Labelled, options: Options) -> Labelled:
     """Return the matrix as BPMs × correctors in one unit, with any named RF column set apart."""
     refuse_other_kinds(matrix.title)
-    if re.search(r"(?i)\bdispersion[ -]response", matrix.title) and not options.dispersion:
+    if re.search(_OF_DISPERSION, matrix.title) and not options.dispersion:
         raise InputError("holds the response of the dispersion, by its title, and not the orbit's")
     matrix = upright(with_units_apart(matrix), options.transpose)
     matrix = _without_other_columns(matrix, options)
@@ -67,7 +70,7 @@ def refuse_other_kinds(title: str) -> None:
     for pattern, kind in _OTHER_KINDS.items():
         for word in _asserted(pattern, title):
             raise InputError(f"holds {kind}, as its word {word!r} says: give the response")
-    for word in [] if _RESPONSE.search(title) else _asserted(_OPTICS_TABLE, title):
+    for word in [] if _RESPONSE.search(title) else re.findall(_OPTICS_TABLE, title):
         raise InputError(f"is no response, but a table of optics or orbits: it says {word!r}")
 
 

@@ -294,7 +294,7 @@ def _labelled(lines: list[Line], rows: list[Row], dialect: Dialect, options: Opt
         rows = rows[1:]
         values = values[1:]
     columns = sorted([*filled, *(index for index in blank if header.get(index) and index)])
-    if blank.difference(columns):
+    if blank.difference(columns, [0] if dialect.separator == "|" else []):
         notes.append("Left out columns that are empty and have no name.")
     is_open = options.label_columns is None and len(columns) > 1
     if is_open and _starts_with_labels(values[:, columns], header.get(columns[0]), columns[0]):
@@ -347,6 +347,7 @@ def _heading(
         found = [cells[index] for index in columns] if cells else []
         stated = [cell for cell in found if cell.strip("-[]() ")]
         is_called_units = bool(cells and re.fullmatch(r"(?i)units?:?", cells[0]) and columns[0])
+        is_called_units &= dialect.separator != SPACE
         are_units = is_called_units or 2 * sum(map(units.is_unit, stated)) > len(stated)
         words = dialect.cells(line.text)  # A unit in prose holds for the whole table.
         is_prose = dialect.separator == SPACE and (len(words) > end or "per" in words)
@@ -394,6 +395,8 @@ def _is_header(line: Line, found: list[str], cells: list[str], dialect: Dialect)
     if not any(map(str.isalnum, "".join(found))):
         return False
     if line.is_comment or dialect.separator == SPACE:
+        if "per" in found:
+            return False
         numbered = [bool(re.match(r"(?=.*\d)(?=.*[a-zA-Z])|\d+$", cell)) for cell in found]
         known = [names.is_quantity(units.split_label(cell)[0]) for cell in found]
         if 2 * sum(map(max, numbered, known)) <= len(found) and not names.are_correctors(found):

@@ -300,8 +300,8 @@ def _title(node: Node, beside: _Texts) -> str:
 def _unit(beside: _Texts, name: str) -> Ratio:
     """Return the matrix's unit, from a key such as `units`, or `orbit_unit` and `kick_unit`."""
     pattern = f"(?i)(resp.*|matrix|o?rm|data|{re.escape(name)})?.?units?(string)?"
-    whole = next((one for key, one in beside.items() if re.fullmatch(pattern, key)), ())
-    stated = units.ratio("/".join(dict.fromkeys(whole)))
+    wholes = ("/".join(dict.fromkeys(beside[key])) for key in beside if re.fullmatch(pattern, key))
+    stated = next((unit for unit in map(units.ratio, wholes) if unit.top), Ratio())
     top = units.ratio(_one(beside, "(orbit|bpm|monitor).*unit"))
     bottom = units.ratio("/" + _one(beside, "(kick|cor|cm|actuator).*unit"))
     if stated.top and stated.bottom:  # The others may be the devices' own, and differ from it.

@@ -86,6 +86,8 @@ def assert_true_matrix(response, scale=1):
     [
         ("vertical response in meter/Radian", ("meter", "Radian"), 1),
         ("vertical orbit, um per 0.5 A", ("um", "A"), 2),
+        ("Reference orbit: golden; vertical x [m] per kick [rad]", ("m", "rad"), 1),
+        ("dispersion response removed (Twiss method), vertical, in mm/A", ("mm", "A"), 1),
         ("vertical, mm/mrad, from twiss, for the inverse", ("mm", "mrad"), 1),
     ],
 )
@@ -270,6 +272,11 @@ def test_the_rfs_vector_stays_with_the_bpms_of_a_transposed_matrix(tmp_path, nam
         np.savez(tmp_path / "r.npz", orm=R.T, rf=RF, title=title, **names)
         response = load_response(tmp_path / "r.npz", **options)
         assert_allclose(np.c_[response.matrix, response.rf], np.c_[R, RF])
+
+
+def test_mmls_system_of_units_is_no_unit(tmp_path):
+    np.savez(tmp_path / "r.npz", R=R, Units="Hardware", UnitsString="mm/A")
+    assert load_response(tmp_path / "r.npz").orbit_unit == "mm"
 
 
 def test_hdf5_states_its_axes_and_its_unit_at_any_level(tmp_path):
