@@ -413,7 +413,7 @@ def _only(stated: list[Ratio]) -> Ratio:
 
 def _refuse_other_units(unit: Ratio, matrix: Labelled) -> None:
     top = units.kind(unit.top)
-    bottom = units.kind(unit.bottom)
+    bottom = "" if unit.bottom == "%" else units.kind(unit.bottom)  # Of a supply's range.
     if (bottom == "length" and top != "length") or (top == "field" and not unit.bottom):
         raise InputError(f"holds {_INVERSE}, as its unit {unit} shows: give the response")
     if top == "angle":

@@ -274,9 +274,10 @@ def test_the_rfs_vector_stays_with_the_bpms_of_a_transposed_matrix(tmp_path, nam
         assert_allclose(np.c_[response.matrix, response.rf], np.c_[R, RF])
 
 
-def test_mmls_system_of_units_is_no_unit(tmp_path):
-    np.savez(tmp_path / "r.npz", R=R, Units="Hardware", UnitsString="mm/A")
-    assert load_response(tmp_path / "r.npz").orbit_unit == "mm"
+def test_hardware_units_may_be_per_cent(tmp_path):
+    np.savez(tmp_path / "r.npz", R=R, Units="Hardware", UnitsString="mm/%")
+    response = load_response(tmp_path / "r.npz")
+    assert (response.orbit_unit, response.kick_unit) == ("mm", "%")
 
 
 def test_hdf5_states_its_axes_and_its_unit_at_any_level(tmp_path):
