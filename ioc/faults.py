@@ -38,6 +38,10 @@ class Code(IntEnum):
     NOT_LIBERA = 9, "the datagrams have {0:.0f} bytes, not 16 for each of up to 256 BPMs"
     FOREIGN_DATAGRAMS = 10, "datagrams come only from {detail}, which is not the frame_source"
     COUNTER_STILL = 11, "the frame counter stands still at {0:.0f}"
+    LIBERA_STILL = (
+        12,
+        "the BPMs' counters stand still: try the other frame_format, libera or libera+",
+    )
     BPM_INVALID = 20, "{bpm} is invalid: it reads {0}"
     BPM_PAST_LIMIT = 21, "{bpm} reads {0:.4g}, past the orbit limit of {1:g}"
     BPM_STUCK = 22, "{bpm} is stuck at {0:.4g}"

@@ -53,6 +53,8 @@ RECEIVER = record(
     size setpoints  # a frame's bytes, and how many setpoints a plain one has
     other_size  # A plain frame may also have setpoints that are not read.
     shorter  # Libera datagrams in a row with fewer bytes than `size`
+    counter_sum  # of all BPMs in the last Libera datagram
+    leads  # the address of each Libera id's counter, less the frame's
     pile  # the address of room for a `WAITING_FRAME` for each message
     delay  # the loop's, in frames
     piles  # how many times in a row several frames were waiting
@@ -80,6 +82,7 @@ _MOST_CUT_SHORT = 3  # in a row
 _MOST_PILES = 2  # in a row
 _LOCKED, _VALID, _OVERFLOW = 1, 1 << 11, 1 << 14  # bits of a Libera BPM's status
 _ID_SHIFT = 2
+_LIBERA_WRAP = 2**16
 
 
 class Format(IntEnum):
@@ -149,7 +152,7 @@ def _answer(receiver: Record, waiting: Record) -> None:
         orbit = reals(data + 8, core.bpm_count)
         if receiver.format != Format.PLAIN:
             orbit = reals(plane.orbit, core.bpm_count)
-            _read_libera(orbit, plane, data, message.size, receiver.format, int(waiting.counter))
+            _read_libera(orbit, plane, data, message.size, receiver.format)
         elif setpoints:
             take_echo(core, reals(data + 8 * (1 + core.bpm_count), setpoints), 0, setpoints, now)
             keep_stop(core)
@@ -181,7 +184,9 @@ def _is_next_frame(receiver: Record, message: Record) -> bool:
         return _refuse(receiver, misshapen, silence, code.value, message.size)
     counter = reals(data, 1)[0]
     if receiver.format != Format.PLAIN:
-        counter = _libera_counter(data, message.size, receiver.format)
+        if _libera_stands_still(receiver, data, message.size):
+            return _refuse(receiver, Count.REPEATED.value, silence, Code.LIBERA_STILL.value, 0.0)
+        counter = _libera_counter(receiver, data, message.size)
     if not is_whole(counter):
         return _refuse(receiver, misshapen, silence, Code.FRAME_COUNTER.value, counter)
     if counter == receiver.counter:
@@ -246,39 +251,64 @@ def _core_of(receiver: Record, index: int) -> Record:
 
 
 @compiled
-def _libera_counter(data: int, size: int, form: int) -> float:
-    """The counter that most valid BPMs have, by Boyer and Moore's majority vote."""
-    halves, counter_at, status_at = _libera_halves(data, size, form)
-    counter = halves[0, counter_at]
-    lead = 0
+def _libera_stands_still(receiver: Record, data: int, size: int) -> bool:
+    """Whether the counters are as in the last datagram. The wrong format reads statuses there."""
+    halves, counter_at, _ = _libera_halves(data, size, receiver.format)
+    before = receiver.counter_sum
+    receiver.counter_sum = 0
+    for bpm in range(len(halves)):
+        receiver.counter_sum += halves[bpm, counter_at]
+    return bool(receiver.counter_sum == before)
+
+
+@compiled
+def _libera_counter(receiver: Record, data: int, size: int) -> float:
+    """Return the frame's counter, by Boyer and Moore's majority vote of the valid BPMs.
+
+    Their counters need not agree, so each votes with its own, less its lead in the last datagram.
+    """
+    halves, counter_at, status_at = _libera_halves(data, size, receiver.format)
+    leads = words(receiver.leads, LIBERA_IDS)
+    counter = margin = 0
+    for bpm in range(len(halves)):
+        status = halves[bpm, status_at]
+        vote = (halves[bpm, counter_at] - leads[_libera_id(status)]) % _LIBERA_WRAP
+        if status & _VALID:
+            counter = counter if margin else vote
+            margin += 1 if vote == counter else -1
+        elif bpm == 0:  # in case none is valid
+            counter = vote
     for bpm in range(len(halves)):
         if halves[bpm, status_at] & _VALID:
-            counter = counter if lead else halves[bpm, counter_at]
-            lead += 1 if halves[bpm, counter_at] == counter else -1
+            leads[_libera_id(halves[bpm, status_at])] = halves[bpm, counter_at] - counter
     return float(counter)
 
 
 @compiled
-def _read_libera(
-    orbit: Array, plane: Record, data: int, size: int, form: int, counter: int
-) -> None:
-    """Fill the orbit. A BPM that is absent, there twice, invalid or out of step reads NaN."""
+def _libera_id(status: int) -> int:
+    return (status >> _ID_SHIFT) % LIBERA_IDS
+
+
+@compiled
+def _read_libera(orbit: Array, plane: Record, data: int, size: int, form: int) -> None:
+    """Fill the orbit. A BPM that is absent, there twice, invalid or unlocked reads NaN."""
     slots = words(plane.slots, LIBERA_IDS)
-    halves, counter_at, status_at = _libera_halves(data, size, form)
+    halves, _, status_at = _libera_halves(data, size, form)
     positions = numbers(data, (len(halves), 4), np.int32)
-    locked = 0
+    locked_less_unlocked = 0
     for bpm in range(len(halves)):
-        locked += halves[bpm, status_at] & _LOCKED
+        if halves[bpm, status_at] & _VALID:
+            locked_less_unlocked += 1 if halves[bpm, status_at] & _LOCKED else -1
     # Where the BPMs are not locked to a common clock, that flag says nothing.
-    wanted = _VALID | (_LOCKED if 2 * locked > len(halves) else 0)
+    wanted = _VALID | (_LOCKED if locked_less_unlocked > 0 else 0)
     for slot in range(len(orbit)):
         orbit[slot] = math.inf  # not seen yet
     for bpm in range(len(halves)):
         status = halves[bpm, status_at]
-        slot = slots[(status >> _ID_SHIFT) % LIBERA_IDS]
+        slot = slots[_libera_id(status)]
         # An empty place in the datagram is all zeros, and so looks like id 0.
         if slot >= 0 and status & _VALID:
-            sound = status & (wanted | _OVERFLOW) == wanted and halves[bpm, counter_at] == counter
+            sound = status & (wanted | _OVERFLOW) == wanted
             first = orbit[slot] == math.inf
             orbit[slot] = positions[bpm, 1 + plane.axis] if sound and first else math.nan
     for slot in range(len(orbit)):

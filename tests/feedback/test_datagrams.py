@@ -215,7 +215,7 @@ def test_libera_frames_serve_both_planes(site, form):
     assert (site.ask().missed, site.cores["y"].tally[Count.LOST]) == (1, 1)
 
     site.send(libera(3, bpms[:5], plus))
-    # Not valid, overflowing, unlocked, out of step, there twice, and an empty place that is no id 0
+    # Not valid, overflowing, unlocked, ahead (no fault), there twice, and empty places (no id 0)
     bpms[1:6] = (
         (3, 0, 0, LOCK),
         (7, 0, 0, GOOD | OVERFLOW),
@@ -223,9 +223,40 @@ def test_libera_frames_serve_both_planes(site, form):
         (10, 0, 0, GOOD, 9),
         bpms[6],
     )
-    site.take(libera(3, [*bpms, (0, 0, 0, 0)], plus))
-    assert sorted(np.compress(np.isnan(site.ask().orbit), ids)) == [3, 7, 9, 10, 11, 12]
+    site.take(libera(3, bpms, plus) + bytes(16 * 20))
+    assert sorted(np.compress(np.isnan(site.ask().orbit), ids)) == [3, 7, 9, 11, 12]
     assert site.cores["x"].tally[Count.MISSHAPEN] == 1
+
+
+@pytest.mark.parametrize("form", ["libera", "libera+"])
+def test_libera_counters_need_not_agree_whichever_bpms_come(site, form):
+    site = site(x={"frame_format": form, "orbit_scale": 1e-6})
+    starts = [65534, 5, 40000, 9, 2048, 100, 7, 65535, 300]
+    rng = np.random.default_rng(0)
+    for frame in (0, 1, 2, 3, 5, 6, 7):
+        absent = frame or None
+        bpms = [
+            (bpm, 1000 * bpm, 0, 0 if bpm == absent else GOOD, (starts[bpm] + frame) % 2**16)
+            for bpm in rng.permutation(9).tolist()
+        ]
+        site.take(libera(0, bpms, form == "libera+"))
+        assert_allclose(site.ask().orbit, [np.nan if i == absent else i / 1e3 for i in range(9)])
+    assert (site.ask().missed, site.cores["x"].tally[Count.DISORDERED]) == (1, 0)
+
+
+@pytest.mark.parametrize("form", ["libera", "libera+"])
+@pytest.mark.parametrize("spread", [0, 1234])
+def test_the_wrong_libera_format_suggests_the_other(site, form, spread):
+    site = site(wired.DESIGN, link="", x={"frame_format": form, "orbit_scale": 1e-6})
+    frames = iter(range(2040, 50_000))
+
+    def obstacle():
+        frame = next(frames)
+        bpms = [(bpm, 1000, 0, GOOD, frame + spread * bpm) for bpm in range(9)]
+        site.send(libera(0, bpms, plus=form == "libera"))
+        return (status := site.ask()).words(status.obstacle)
+
+    wait_for(lambda: "try the other frame_format" in obstacle())
 
 
 def test_a_port_that_is_taken_is_named(site):

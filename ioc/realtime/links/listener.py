@@ -121,6 +121,8 @@ class Listener(ExitStack):
             **dict.fromkeys(("counter", "stamp", "stray"), math.nan),
             messages=memory.messages(other_size or LIBERA_IDS * LIBERA_BPM_BYTES),
             pile=memory.zeros(MESSAGES, WAITING_FRAME).ctypes.data,
+            counter_sum=-1,
+            leads=memory.zeros(LIBERA_IDS, np.int64).ctypes.data,
             delay=loop.delay,
             format=datagrams.format,
             source=np.frombuffer(socket.inet_aton(datagrams.source), np.uint32).item(),
