@@ -41,7 +41,8 @@ def bump_kicks(design: Design, change: Floats) -> tuple[Floats, Floats]:
         The kicks of all actuators, and by how much their orbit misses the change at each BPM.
     """
     stage = design.slowest_array
-    response, gain = stage.in_use(stage.response.matrix), stage.gain.matrix()
+    response = stage.in_use(stage.response.matrix)
+    gain = stage.gain.matrix()
     loop = gain @ response + max(stage.loop.leak, _SLOWEST_MODE) * np.eye(len(gain))
     own = np.linalg.lstsq(loop, gain @ change, rcond=None)[0]
     kicks = np.zeros(design.actuators.count)
