@@ -141,15 +141,19 @@ FAULTS = (jump, small_jump, glitch, death, noisy_stuck, frozen, stuck_corrector,
 NO_FAULTS = (kick, bump, injections)
 
 
-def run(folder, rounds, method):
-    """Each kind so many times on each plane of each ring: the outcomes, by kind and by ring."""
+def run(folder, rounds, method, every=1):
+    """Each kind so many times on each plane of each ring: the outcomes, by kind and by ring.
+
+    With `every`, only one trial in so many is run.
+    """
     outcomes, seed = defaultdict(list), 0
     for name in json.loads((folder / "facts.json").read_text()):
         for plane in "xy" if name.endswith(".mat") else ():
             design = tuning.tune(load_response(folder / name, plane=plane), method, loop=LOOP)
             for kind in (*FAULTS, *NO_FAULTS) * rounds:
                 seed += 1
-                outcomes[kind].append((f"{name} {plane} {seed}", kind(Trial(design, seed))))
+                if seed % every == 0:
+                    outcomes[kind].append((f"{name} {plane} {seed}", kind(Trial(design, seed))))
     return outcomes
 
 
