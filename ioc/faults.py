@@ -176,8 +176,9 @@ class Fault:
 
 def blame(code: Code, devices: Mask, *figures: float | Floats) -> Fault | None:
     """A fault of these devices, if there are any. An array gives the first device's figure."""
-    if not (indices := tuple(np.flatnonzero(devices).tolist())):
+    if not devices.any():
         return None
+    indices = tuple(np.flatnonzero(devices).tolist())
     own = (np.broadcast_to(figure, devices.shape)[indices[0]] for figure in figures)
     return Fault(code, tuple(map(float, own)), indices)
 

@@ -149,12 +149,13 @@ def _multiply(core: Record, correctors: int) -> None:
     first = model.next_corrector
     if first == core.corrector_count:
         return
+    table, columns = core.correctors, model.columns
     partial = numbers(model.partial, rows, np.float32)
     model.next_corrector = min(first + correctors, core.corrector_count)
     for index in range(first, model.next_corrector):
-        change = np.float32(corrector_at(core.correctors, index).unmodelled)
+        change = np.float32(corrector_at(table, index).unmodelled)
         if change != 0:
-            column = numbers(model.columns + 4 * index * rows, rows, np.float32)
+            column = numbers(columns + 4 * index * rows, rows, np.float32)
             for row in range(rows):
                 partial[row] += change * column[row]
     if model.next_corrector == core.corrector_count:

@@ -193,7 +193,9 @@ class StateMachine:
             self.trip(ring.host.true_cause(fault, now), now)
         elif cause := holds.cause(closed=closed):
             self._go(Event.HOLD)  # Or the core would go on as soon as the RF is left out.
-            if cause.code is Code.SOME_UNCONFIRMED and self._leave_rf_out(cause, now):
+            if cause.code.trips:  # The beam was lost just now, and the core's stop is yet to come.
+                self.trip(cause, now)
+            elif cause.code is Code.SOME_UNCONFIRMED and self._leave_rf_out(cause, now):
                 self._core.forget_writes(now)
             else:
                 self._hold(cause, now)

@@ -53,6 +53,12 @@ def test_a_beam_loss_stops_it_with_no_supervisor_and_a_late_one_still_goes_back(
     assert np.abs(bench.setpoints - good).max() < 0.01 * harm
 
 
+def test_a_beam_loss_that_a_poll_sees_before_the_stop_is_one_trip_and_no_hold():
+    bench = Bench().close(10)
+    bench.core.current(0.0)
+    assert bench.do("poll").status.incident.text == "the beam current is 0, below the minimum of 10"
+
+
 @pytest.mark.parametrize("value", [0, np.nan])
 def test_a_lost_permit_stops_it_with_no_supervisor_and_is_no_fault(value):
     bench = Bench(mode=Mode(site=SiteRules((Signal("PERMIT", True),))))
