@@ -35,8 +35,10 @@ _SEED = 2026
 def embedded_response(plane: str, *, errors: float = 1.0, array: str = "slow") -> Response:
     """R_ij = √(β_i β_j) cos(|φ_i − φ_j| − πQ) / (2 sin πQ), in mm/mrad.
 
-    `errors` scales every imperfection: 0 gives the exactly symmetric ring. Both arrays of
-    correctors have the same BPMs, and in x the same `rf`.
+    Args:
+        plane: `x` or `y`.
+        errors: Scales every imperfection. 0 gives the exactly symmetric ring.
+        array: `slow` or `fast`. Both have the same BPMs, and in x the same `rf`.
     """
     checks.one_of("plane", plane, checks.PLANES)
     checks.one_of("array", array, ARRAYS)
@@ -75,7 +77,7 @@ def embedded_response(plane: str, *, errors: float = 1.0, array: str = "slow") -
 
 
 def embedded_positions(devices: str) -> Floats:
-    """In metres along the beam, of the `bpms`, or of the `slow` or the `fast` correctors."""
+    """The positions of the `bpms`, or the `slow` or `fast` correctors, in metres along the beam."""
     half_cell = {"bpms": _BPM_METRES, "slow": _CORRECTOR_METRES, "fast": _FAST_METRES}[devices]
     return np.ravel(_CELL_METRES * np.arange(CELLS)[:, None] + _mirrored(half_cell))
 
@@ -124,7 +126,8 @@ def _optics(plane: str, half_cell: Floats) -> tuple[Floats, Floats]:
     """β and φ = ∫ ds/β at each device of the perfect ring. 1/β is a cosine series."""
     cell = _mirrored(half_cell) / _CELL_METRES
     angle = 2 * np.pi * np.add.outer(np.arange(CELLS), cell).ravel()
-    rate, integral = np.ones_like(angle), angle.copy()
+    rate = np.ones_like(angle)
+    integral = angle.copy()
     for harmonic, depth in _BETA_HARMONICS[plane].items():
         rate -= depth * np.cos(harmonic * angle)
         integral -= depth * np.sin(harmonic * angle) / harmonic

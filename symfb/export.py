@@ -15,7 +15,13 @@ from symfb.stage import Stage
 
 
 def export_gain(design: Design, path: PathLike, file_format: str) -> None:
-    """Write K, correctors × BPMs, in the response's order and units. No digit is lost."""
+    """Write K, correctors × BPMs, in the response's order and units. No digit is lost.
+
+    Args:
+        design: The design. With stages, each one's K stands below that of the faster one.
+        path: The file.
+        file_format: `npy`, `csv`, or `mat`, which also holds the filters and the devices' names.
+    """
     write = _WRITERS[checks.one_of("format", file_format, tuple(_WRITERS))]
     with writing(path) as file:
         write(design, file)

@@ -25,8 +25,13 @@ def nearest_within(
 ) -> Floats:
     """The kicks from `low` to `high` that come nearest to making the orbit that `kicks` make.
 
-    Each limit is a number, or one for each corrector. Distance is measured by H = RᵀR + c²I, with
-    the design's weights and regularisation. Correctors that it sets aside keep their kicks.
+    Distance is measured by H = RᵀR + c²I, with the design's weights and regularisation.
+
+    Args:
+        design: A design, of which the first stage counts, or one stage.
+        kicks: The wanted kicks. Correctors that the design sets aside keep theirs.
+        low: The low limit, as a number or as one for each corrector.
+        high: Likewise, the high limit.
     """
     from scipy.optimize import lsq_linear
 
@@ -115,6 +120,7 @@ class _Weighted(NamedTuple):
         weights = stage.gain.correctors.factors[used]
         response, gain = stage.weighted_pair()
         strongest = np.linalg.norm(response, 2) or 1.0  # It is 0 until a ring has been measured.
-        response, gain = response[:, used] / strongest, gain[used] * strongest
+        response = response[:, used] / strongest
+        gain = gain[used] * strongest
         damping = max(stage.regularisation, _LEAST_REGULARISATION) * np.eye(len(used))
         return cls(used, weights / weights.min(), response, gain, np.vstack([response, damping]))

@@ -27,7 +27,7 @@ from symfb.design import Design
 from symfb.gain import Gain
 from symfb.kernel import law, limiting, projection
 from symfb.kernel.layout import GainLayout, Span, Workspace, lay_out_gain, table
-from symfb.kernel.processor import Processor
+from symfb.kernel.processor import CACHE_LINE, Processor
 from symfb.kernel.program import (
     Array,
     Block,
@@ -58,6 +58,7 @@ RF_FLAGS = 16
 
 # Slower stages add the fields to a reading, so it must stay this far below what would overflow.
 _ROOM_FOR_FIELDS = 1e3
+_CONFLICTING_BYTES = 2048
 
 _x = Names()
 
@@ -209,7 +210,13 @@ class Plan:
             self._orbit = self._workspace.reserve(self._design.response.bpms)
             names.insert(0, "fields")
         length = int(self._slot_ends[-1])
+        length += self._stagger(length)
         self.states = {name: self._reserve(length) for name in dict.fromkeys(names)}
+
+    def _stagger(self, length: int) -> int:
+        """The room to leave after each of many arrays, so that they use different cache sets."""
+        itemsize = self._workspace.processor.precision.dtype.itemsize
+        return 0 if length * itemsize % _CONFLICTING_BYTES else CACHE_LINE // itemsize
 
     def _state_names(self, stage: Stage) -> tuple[str, ...]:
         names = *law.states(stage), *limiting.STATES, *limiting.FEED_FORWARD_STATES
@@ -249,7 +256,7 @@ class Plan:
             places[name] = self._number(prefix + name)
         for name, value in (law.settings(stage) | {"correctors": len(used)}).items():
             if np.ndim(value):
-                in_use = np.asarray(value, float)[used - own[0]]
+                in_use = np.pad(value[used - own[0]], (0, self._stagger(end - first))).astype(float)
                 places[name] = Array("constants", self._workspace.store(in_use))
             else:
                 places[name] = self._number(prefix + name, float(value))
