@@ -24,15 +24,18 @@ def optics(
     def devices(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         angle = 2 * np.pi * places
         calibration = 1 + 5e-4 * random.standard_normal(len(angle))
-        rate, phase = 1 + 0.5 * np.cos(2 * angle), (angle + 0.25 * np.sin(2 * angle)) * tune / cells
+        rate = 1 + 0.5 * np.cos(2 * angle)
+        phase = (angle + 0.25 * np.sin(2 * angle)) * tune / cells
         return calibration / np.sqrt(rate), phase
 
-    (left, phi), (right, psi) = devices(bpms), devices(correctors)
+    (left, phi) = devices(bpms)
+    (right, psi) = devices(correctors)
     return np.outer(left, right) * np.cos(np.abs(np.subtract.outer(phi, psi)) - np.pi * tune)
 
 
 def large_ring() -> np.ndarray:
-    random, cells = np.random.default_rng(0), 40
+    random = np.random.default_rng(0)
+    cells = 40
 
     def scattered(count: int) -> np.ndarray:
         cell = (np.arange(count) + random.uniform(0.2, 0.8, count)) / count

@@ -42,7 +42,8 @@ def naive(plane: str, design: Design) -> object:
     """What one would write in an afternoon: an integrator on the dense gain, with no checks."""
     import epics
 
-    gain, kicks = design.gain_matrix(), np.zeros(design.response.correctors)
+    gain = design.gain_matrix()
+    kicks = np.zeros(design.response.correctors)
     gain = 0.01 * gain
     output = epics.get_pv(f"RING:{plane}:Kick-SP", connect=True, auto_monitor=False)
 
@@ -62,10 +63,8 @@ def naive(plane: str, design: Design) -> object:
 def with_base(library: str) -> list[str]:
     """The compiler's options."""
     programs = Path(shutil.which("softIoc") or sys.exit("softIoc is not on PATH")).resolve().parent
-    include, libraries = (
-        programs.parents[1] / "include",
-        programs.parents[1] / "lib" / programs.name,
-    )
+    include = programs.parents[1] / "include"
+    libraries = programs.parents[1] / "lib" / programs.name
     headers = [f"-I{include / part}" for part in ("", "os/Linux", "compiler/gcc")]
     return [
         "-DUSE_TYPED_RSET",
@@ -100,7 +99,8 @@ def start_ring(rig: Rig) -> subprocess.Popen[bytes]:
 
 def measure(designs: dict[str, Design], seconds: float, name: str) -> str:
     with closing(Rig(designs)) as rig:
-        ring, hz = start_ring(rig), designs["x"].loop.sample_hz
+        ring = start_ring(rig)
+        hz = designs["x"].loop.sample_hz
         if name == "echo":
             program = rig.compiled("ca_echo", *with_base("ca"))
             feedback = rig.run("chrt", "--fifo", 60, program, designs["x"].response.correctors)
@@ -119,7 +119,8 @@ def measure(designs: dict[str, Design], seconds: float, name: str) -> str:
         time.sleep(seconds)
         tally, used = (after - before for before, after in zip(first, reading(), strict=True))
         faults = rig.faults() if name == "symfb" else ""
-    frames, load = tally[FRAMES], used / seconds
+    frames = tally[FRAMES]
+    load = used / seconds
     median = np.searchsorted(tally[COUNTS:].cumsum(), tally[COUNTS:].sum() / 2)
     missed = max(0, 1 - tally[WRITES] / frames)
     return (

@@ -19,7 +19,8 @@ from symfb import Controller, Design
 from symfb.arrays import Floats
 from symfb.bench import in_turns, markdown_table, stepping
 
-FRAMES, DRAWS = 30_000, 5
+FRAMES = 30_000
+DRAWS = 5
 COUNTS = (1, 3, 10)  # of the correctors that need most, and may give only half of it
 COMMON_SHARE = 0.15  # of the largest need, as one limit for all
 HEADINGS = ["Ring", "1", "3", "10", "Common", "Held", "Free, µs", "3 held, µs", "Common, µs"]
@@ -28,7 +29,8 @@ HEADINGS = ["Ring", "1", "3", "10", "Common", "Held", "Free, µs", "3 held, µs"
 def limits_for(needed: Floats, count: int | None) -> Floats:
     if count is None:
         return np.full(len(needed), COMMON_SHARE * np.abs(needed).max())
-    high, largest = np.full(len(needed), np.inf), np.argsort(-np.abs(needed))[:count]
+    high = np.full(len(needed), np.inf)
+    largest = np.argsort(-np.abs(needed))[:count]
     high[largest] = np.abs(needed[largest]) / 2
     return high
 
@@ -36,23 +38,28 @@ def limits_for(needed: Floats, count: int | None) -> Floats:
 def settle(controller: Controller, count: int | None, seed: int) -> tuple[float, Floats]:
     """The ratio to the best, and the orbit."""
     design = controller.design
-    used, seen = design.gain.correctors.used, design.gain.bpms.factors > 0
+    used = design.gain.correctors.used
+    seen = design.gain.bpms.factors > 0
     matrix = np.nan_to_num(design.response.matrix) * seen[:, None]
     needed = np.zeros(matrix.shape[1])
     needed[used] = np.random.default_rng(seed).standard_normal(len(used))
-    high, disturbance = limits_for(needed, count), -matrix @ needed
+    high = limits_for(needed, count)
+    disturbance = -matrix @ needed
     controller.reset()
     controller.limits = -high, high
-    fields, orbit = design.loop.actuator.simulation(len(needed)), disturbance
+    fields = design.loop.actuator.simulation(len(needed))
+    orbit = disturbance
     for _ in range(FRAMES):
         orbit = disturbance + matrix @ fields(controller.step(orbit))
-    size, bounds = np.linalg.norm(disturbance), (-high[used], high[used])
+    size = np.linalg.norm(disturbance)
+    bounds = (-high[used], high[used])
     best = lsq_linear(matrix[:, used] / size, -disturbance / size, bounds, "bvls", 1e-13).fun
     return float(np.linalg.norm(orbit) / size / np.linalg.norm(best)), orbit
 
 
 def row(name: str, design: Design) -> list[str]:
-    ratios, works = [], {"free": stepping(Controller(design, limits=(-1e15, 1e15)))}
+    ratios = []
+    works = {"free": stepping(Controller(design, limits=(-1e15, 1e15)))}
     for count in (*COUNTS, None):
         controller = Controller(design)
         results = [settle(controller, count, seed) for seed in range(DRAWS)]

@@ -19,7 +19,10 @@ import tuning
 from ioc.tools.demo.setup import PAPERS_LOOP
 from symfb import Design, Response
 
-CELLS, BPMS, CORRECTORS, TUNE = 8, 99, 70, 164.18
+CELLS = 8
+BPMS = 99
+CORRECTORS = 70
+TUNE = 164.18
 MOST_UNANSWERED = 0.01
 RATES = (2000, 3000, 4000, 6000, 7000, 8000, 10_000, 12_000, 16_000, 20_000, 25_000)
 
@@ -45,7 +48,8 @@ def main() -> None:
         for method in ("dense", "auto"):
             if not (path := Path(arguments.keep or scratch, f"{method}.npz")).exists():
                 tuning.tune(large_response(), method, loop=PAPERS_LOOP).save(path)
-            designs, held = dict.fromkeys("xy", Design.load(path)), 0
+            designs = dict.fromkeys("xy", Design.load(path))
+            held = 0
             for hz in arguments.hz:
                 try:
                     never, median = measure(retimed(designs, hz), method, arguments)

@@ -21,7 +21,8 @@ def kicks_db(ring: np.ndarray, design: symfb.Design, hz: float) -> float:
 
 
 def main(file: str, plane: str, percent: str, draws: str = "20") -> None:
-    ring, loop = symfb.load_response(file, plane).matrix, symfb.Loop(delay=8)
+    ring = symfb.load_response(file, plane).matrix
+    loop = symfb.Loop(delay=8)
     noise = float(percent) / 100 * np.sqrt(np.mean(ring**2))
     best_db = kicks_db(ring, tuning.tune(ring, "dense", loop=loop), 10)
     print("| Seed | Plain dense is stable | Stable | Leak | Modes | Static, dB | At 10 Hz, dB |")

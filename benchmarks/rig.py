@@ -68,7 +68,8 @@ class Rig(ExitStack):
     def __init__(self, designs: dict[str, Design], *, udp: bool = False) -> None:
         super().__init__()
         self._pvs: dict[str, Any] = {}
-        self.designs, self.udp = designs, free_ports(4, PORT) if udp else None
+        self.designs = designs
+        self.udp = free_ports(4, PORT) if udp else None
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         self.config = write_config(designs, self.folder, self.udp)
 
@@ -88,7 +89,8 @@ class Rig(ExitStack):
 
     def compiled(self, name: str, *options: object) -> Path:
         """One of the C programs beside this file."""
-        source, program = Path(__file__).with_name(f"{name}.c"), self.folder / name
+        source = Path(__file__).with_name(f"{name}.c")
+        program = self.folder / name
         subprocess.run(["cc", "-O2", source, "-o", program, *map(str, options)], check=True)
         return program
 

@@ -37,7 +37,8 @@ def operate(rig: Rig, live_seconds: list[float]) -> Iterator[int]:
 
     methods = itertools.cycle(["dense", "frobenius", "auto"])
     for plane, design in itertools.cycle(rig.designs.items()):
-        start, bpms = prefix(plane), design.response.bpms
+        start = prefix(plane)
+        bpms = design.response.bpms
         switch = f"BpmEnable{random.integers(bpms)}-Sel"
         yield live(switch, 0)
         yield live("Bandwidth-SP", round(random.uniform(0.5, 1) * design.loop.bandwidth_hz, 2))
@@ -63,8 +64,11 @@ def main() -> None:
     os.environ["SYMFB_CACHE_DIR"] = "off"  # Else the compiler's 20 MB arrive with the first miss.
     designs = retimed(tuned(arguments), arguments.hz)
     with loopback(), closing(Rig(designs, udp=True)) as rig:
-        ioc, live_seconds = psutil.Process(start_feedback(rig, "symfb", arguments.cores).pid), []
-        actions, swaps, began = operate(rig, live_seconds), 0, time.monotonic()
+        ioc = psutil.Process(start_feedback(rig, "symfb", arguments.cores).pid)
+        live_seconds = []
+        actions = operate(rig, live_seconds)
+        swaps = 0
+        began = time.monotonic()
         print("| Minutes | Swaps | Never answered | Late | Memory, MB | Threads | Open files |")
         print("| --- " * 7 + "|")
         for minutes in np.linspace(0, arguments.minutes, REPORTS + 1)[1:]:

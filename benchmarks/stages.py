@@ -67,7 +67,9 @@ def compare(design: symfb.Design) -> None:
     }
     hz = np.union1d(SHOWN_HZ, np.geomspace(10, 700, 25))
     curves = {name: curves_db(loop, fast, hz) for name, loop in loops.items()}
-    band, ours, alone = hz >= 10, curves["ours"], curves["dense fast alone"]
+    band = hz >= 10
+    ours = curves["ours"]
+    alone = curves["dense fast alone"]
     kicks, worst = (ours - alone)[:, band].max(axis=1)
     peak = ours[1, band].max() - alone[1, band].max()
     print(
@@ -83,7 +85,8 @@ def compare(design: symfb.Design) -> None:
 
 
 def hand_down(design: symfb.Design) -> None:
-    frames, random = round(SECONDS * FAST.sample_hz), np.random.default_rng(0)
+    frames = round(SECONDS * FAST.sample_hz)
+    random = np.random.default_rng(0)
     for kind, found in hand_downs(ClosedLoop(design), Settings(), frames, random).items():
         shares = ", ".join(f"{name} {100 * one[-1]:.3g}%" for name, one in found.shares.items())
         print(f"{SECONDS} s after the {kind.replace('_', ' ')}, of what each would alone: {shares}")

@@ -26,7 +26,8 @@ CASES = [  # the method, whether the symmetry is named, and the most devices
 
 
 def regular_ring(devices: int) -> np.ndarray:
-    random, cells = np.random.default_rng(0), CELLS[devices]
+    random = np.random.default_rng(0)
+    cells = CELLS[devices]
     count = devices // cells
     cell = (np.arange(count) + random.uniform(0.3, 0.7, count)) / count
     places = np.add.outer(np.arange(cells), cell).ravel()

@@ -27,7 +27,8 @@ from symfb import Design, Loop, load_response
 
 SLOW = Loop(actuator_hz=200, bandwidth_hz=20, delay=10)
 RIVALS = ("echo", "numpy")
-PRIORITY, BUSY_WAIT_HZ = 60, 12_000
+PRIORITY = 60
+BUSY_WAIT_HZ = 12_000
 HEADER = (
     "| Hz | Feedback | Never answered | Late | Median, µs | 99%, µs | 99.9%, µs | Its CPU "
     "| The ring skips |\n" + "| --- " * 9 + "|"
@@ -38,16 +39,15 @@ def numpy_loop(folder: Path, port: int) -> None:
     """An integrator on the dense gain of all stages, with no checks."""
     planes = {}
     for index, plane in enumerate(PLANES):
-        design, udp = (
-            Design.load(folder / f"{plane.lower()}.npz"),
-            socket.socket(type=socket.SOCK_DGRAM),
-        )
+        design = Design.load(folder / f"{plane.lower()}.npz")
+        udp = socket.socket(type=socket.SOCK_DGRAM)
         udp.bind(("127.0.0.1", port + index))
         planes[udp] = 0.01 * design.actuators.gain_matrix(), ("127.0.0.1", port + 2 + index)
     frame = np.zeros(8192)
     while True:
         for udp in select.select(planes, [], [])[0]:
-            (gain, ring), end = planes[udp], udp.recv_into(frame) // 8
+            (gain, ring) = planes[udp]
+            end = udp.recv_into(frame) // 8
             bpms = gain.shape[1]
             frame[1 + bpms : end] -= gain @ frame[1 : 1 + bpms]
             frame[bpms] = frame[0]
@@ -56,7 +56,8 @@ def numpy_loop(folder: Path, port: int) -> None:
 
 def start_feedback(rig: Rig, name: str, cores: Sequence[int] = ()) -> subprocess.Popen[bytes]:
     """The ring, and then this feedback. `cores` are the feedback's and the ring's, if any."""
-    first, options = rig.designs["x"], [f"--cpu={core}" for core in cores[1:]]
+    first = rig.designs["x"]
+    options = [f"--cpu={core}" for core in cores[1:]]
     options += ["--stages"] * bool(first.stages[1:])
     options += ["--busy-wait"] * (len(set(cores)) > 1 and first.loop.sample_hz > BUSY_WAIT_HZ)
     if name in RIVALS:
@@ -82,13 +83,15 @@ def measure(
 ) -> tuple[float, float]:
     """Prints a row. Returns the share never answered, and the slower plane's median in µs."""
     with closing(Rig(designs, udp=True)) as rig:
-        feedback, seconds = start_feedback(rig, name, arguments.cores), arguments.seconds
+        feedback = start_feedback(rig, name, arguments.cores)
+        seconds = arguments.seconds
         time.sleep(2)
         for plane in PLANES:
             rig.put(f"RING:{plane}:ClearAnswers-Cmd", 1)
         before = cpu_seconds(feedback)
         time.sleep(seconds)
-        answers, (load,) = rig.answers(), (cpu_seconds(feedback) - before) / seconds
+        answers = rig.answers()
+        (load,) = (cpu_seconds(feedback) - before) / seconds
         faults = "" if name in RIVALS else rig.faults()
     sent, _, never, late, *_, skipped, _ = answers.sum(axis=0)
     times = " | ".join(f"{one:.0f}" for one in answers[:, 4:7].mean(axis=0))

@@ -41,7 +41,8 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, record: Any) -> "Tally":
-        sent, answered = int(record["sent"]), int(record["answered"])
+        sent = int(record["sent"])
+        answered = int(record["answered"])
         bins = np.searchsorted(record["bins"].cumsum(), answered * np.array([0.5, 0.99, 0.999]))
         median, p99, p999 = np.exp((bins + 0.5) / BINS_PER_E) / 1000 if answered else [np.nan] * 3
         never = sent - answered - int(record["awaited"])
@@ -157,9 +158,11 @@ class Sender:
             raise InputError(f"a datagram holds at most {_MOST_VALUES} values, not {values}")
 
     def _connect(self, name: str, ring: Ring, udp: socket.socket) -> None:
-        settings, axis = self._settings, PLANES.index(name)
+        settings = self._settings
+        axis = PLANES.index(name)
         here = settings.kicks_at[0], settings.kicks_at[1] + axis
-        host, port = settings.frames_to[0], settings.frames_to[1] + axis
+        host = settings.frames_to[0]
+        port = settings.frames_to[1] + axis
         udp.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
         try:
             udp.bind(here)

@@ -82,7 +82,8 @@ class Signal(caproto.ChannelDouble):  # type: ignore[misc]
         if isinstance(value, np.ndarray) and len(value) > 1:
             stamp = divmod(time.time_ns() - _EPICS_EPOCH_NS, 10**9)
             if not self._specs or post_directly(self._context, self._specs, value, stamp):
-                self._data["value"], self._data["timestamp"] = value, caproto.TimeStamp(*stamp)
+                self._data["value"] = value
+                self._data["timestamp"] = caproto.TimeStamp(*stamp)
                 self._content.clear()
                 return
         await super().write(value, verify_value=False)

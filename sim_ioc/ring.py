@@ -249,7 +249,8 @@ class Ring:
         self, index: int, matrix: Floats, filters: Mapping[str, Filter], start: ArrayLike
     ) -> Floats:
         """Fill in one array's record, and return its rows."""
-        memory, count = self._memory, matrix.shape[1]
+        memory = self._memory
+        count = matrix.shape[1]
         dynamics = filters[ARRAYS[index]]
         period = _period(dynamics, self.settings.sample_hz, count)
         rows = memory.zeros((layout.ARRAY_ROWS, count))
@@ -373,7 +374,9 @@ def _known(response: Response) -> Response:
 
 def _on_the_same_bpms(fast: Response, main: Response) -> Response:
     """In the main array's order and unit of orbit."""
-    matrix, own, wanted = fast.matrix, fast.bpm_names, main.bpm_names
+    matrix = fast.matrix
+    own = fast.bpm_names
+    wanted = main.bpm_names
     if fast.plane and main.plane and fast.plane != main.plane:
         raise InputError(f"the fast array is of the {fast.plane} plane, not of {main.plane}")
     if fast.bpms != main.bpms:

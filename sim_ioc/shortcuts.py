@@ -13,8 +13,11 @@ from caproto.asyncio import server
 from symfb.arrays import Floats
 from symfb.errors import InputError
 
-_HEADER, _NO_ALARM_AT = struct.Struct(">HHHHII"), struct.Struct(">4xII4x")
-_POST, _WRITE, _NORMAL = 1, 4, 1
+_HEADER = struct.Struct(">HHHHII")
+_NO_ALARM_AT = struct.Struct(">4xII4x")
+_POST = 1
+_WRITE = 4
+_NORMAL = 1
 _MOST_VALUES = 2000  # Longer messages have another header.
 _READ_BYTES = 2**16
 
@@ -49,7 +52,8 @@ class _Client:
     """A connection whose plain writes are taken as they are read, and never reach caproto."""
 
     def __init__(self, client: Any, circuit: "_Circuit") -> None:
-        self._client, self._circuit = client, circuit
+        self._client = client
+        self._circuit = circuit
         self.writer, self.close, self.getsockname = client.writer, client.close, client.getsockname
 
     async def recv(self, _: int) -> bytes:
@@ -65,10 +69,12 @@ class _Circuit(server.VirtualCircuit):  # type: ignore[misc]
 
     async def take_writes(self, data: bytes) -> bytes:
         """Returns what is left from the first message on that is not a plain write."""
-        at, idle = 0, self.write_event.is_set() and self.command_queue.empty()
+        at = 0
+        idle = self.write_event.is_set() and self.command_queue.empty()
         while idle and not self.circuit._data and len(data) - at >= _HEADER.size:
             command, size, kind, count, sid, _ = _HEADER.unpack_from(data, at)
-            start, channel = at + _HEADER.size, self.circuit.channels_sid.get(sid)
+            start = at + _HEADER.size
+            channel = self.circuit.channels_sid.get(sid)
             whole = channel and 0 < size == 8 * count <= len(data) - start
             if (command, kind) != (_WRITE, ChannelType.DOUBLE) or not whole:
                 break

@@ -312,7 +312,8 @@ class Controller:
         for reading in random.uniform(-1, 1, (2, self._design.response.bpms)):
             kicks = self._compiled.step(reading)
             for one in stages:
-                stage, gain = one.stage, one.stage.gain.matrix()
+                stage = one.stage
+                gain = one.stage.gain.matrix()
                 size = float(np.linalg.norm(gain))
                 corrections = self._compiled.work[one.gain.corrections.start :][: len(one.used)]
                 check(corrections, one.in_use(gain @ reading), size, "gain")

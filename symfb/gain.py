@@ -37,8 +37,11 @@ class Irregular:
 class Gain:
     """K (the paper's X): a symmetric part, and for a real ring a border and a low-rank rest.
 
-    The symmetric part is exact because only its independent reals are kept. It acts on slots.
-    Without `placements` (the BPMs', then the correctors'), those are the devices in their order.
+    Args:
+        symmetry: That of the symmetric part, which acts on slots.
+        values: That part's independent reals. Only these are kept, so the symmetry is exact.
+        placements: The BPMs' slots, and the correctors'. By default, the devices in their order.
+        irregular: The border and the rest.
     """
 
     symmetry: Symmetry
@@ -58,7 +61,12 @@ class Gain:
 
     @classmethod
     def from_matrix(cls, matrix: ArrayLike, symmetry: Symmetry | None = None) -> "Gain":
-        """The projection of a correctors × BPMs matrix onto a symmetry, or all of it."""
+        """The gain that is nearest to a matrix, among those with a symmetry.
+
+        Args:
+            matrix: K, correctors × BPMs.
+            symmetry: By default none, which keeps the whole matrix.
+        """
         transposed = real_copy(matrix, "the gain").T
         symmetry = symmetry or no_symmetry(transposed.shape)
         return cls(symmetry, symmetry.compress(transposed))
@@ -73,7 +81,7 @@ class Gain:
 
     @cached_property
     def rest(self) -> Irregular:
-        """`irregular`, or its empty form."""
+        """The border and the low-rank part, with empty matrices if there are none."""
         shapes = _irregular_shapes(self.bpms, self.correctors, 0)
         return self.irregular or Irregular(*map(np.zeros, shapes))
 
@@ -127,7 +135,11 @@ class Gain:
         return replace(self, placements=placements, irregular=self.irregular and irregular)
 
     def as_dense(self, weighted: Floats | None = None) -> "Gain":
-        """The same K with no structure. Or another for the `weighted` ring, on the same devices."""
+        """The same K with no structure, on the same devices.
+
+        Args:
+            weighted: Another K to take its place, which is for the ring with this gain's weights.
+        """
         kept = weighted is not None
         bpms, correctors = (
             Placement(side.devices, np.sort(side.used), weights=side.weights if kept else None)

@@ -82,7 +82,8 @@ def push(array: Record) -> None:
 @compiled
 def _interpolate(array: Record) -> None:
     """Delay each kick by what its own delay has beyond the common one."""
-    rows, length = rows_of(array), array.period * (array.taps - 1) + 1
+    rows = rows_of(array)
+    length = array.period * (array.taps - 1) + 1
     history = reals(array.history, (length, array.count))
     readbacks, start, total = rows[READBACKS], rows[START], rows[EQUALISED]
     latest = history[array.pushed % length]
@@ -99,7 +100,8 @@ def _interpolate(array: Record) -> None:
 @compiled
 def _add_sections(array: Record) -> None:
     """As `symfb.filters.Section`. A slow array has one state for each frame of its period."""
-    total, count = rows_of(array)[EQUALISED], array.count
+    total = rows_of(array)[EQUALISED]
+    count = array.count
     shape = array.period, 1 + 2 * array.sections, count
     states = reals(array.section_states, shape)[array.pushed % array.period]
     last_input = states[0]
@@ -114,7 +116,8 @@ def _add_sections(array: Record) -> None:
         stiffness, damping, gap_gain, slope_gain = numbers[0], numbers[1], numbers[2], numbers[3]
         gaps, slopes = states[1 + 2 * section], states[2 + 2 * section]
         for index in range(count):
-            gap, slope = gaps[index], slopes[index]
+            gap = gaps[index]
+            slope = slopes[index]
             total[index] += gap_gain[index] * gap + slope_gain[index] * slope
             gaps[index] = _flushed(gap - slope)
             slopes[index] = _flushed(slope + stiffness[index] * gap - damping[index] * slope)
@@ -174,7 +177,8 @@ def _products(_: object, tile: Any, count: Any, table: Any, offset: Any) -> Any:
         def at(address: Any, kind: Any, index: Any) -> Any:
             return builder.gep(builder.inttoptr(address, kind.as_pointer()), [index])
 
-        word, zero = table.type, ir.Constant(_COLUMN, None)
+        word = table.type
+        zero = ir.Constant(_COLUMN, None)
         listed = [builder.load(at(table, word, word(index))) for index in range(2 * BATCH)]
         sums = [cgutils.alloca_once_value(builder, zero) for _ in range(BATCH)]
         everywhere = ir.Constant(ir.VectorType(ir.IntType(32), TILE), None)

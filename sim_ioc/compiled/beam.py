@@ -36,7 +36,8 @@ def bpm_rows_of(plane: Record) -> Array:
 
 @compiled
 def take_up_setpoints(plane: Record) -> None:
-    faults, arrays = faults_of(plane), arrays_of(plane)
+    faults = faults_of(plane)
+    arrays = arrays_of(plane)
     for index, stuck in enumerate((NONE, faults.stuck_corrector, 0 if faults.stuck_rf else NONE)):
         deliver(arrays[index], stuck)
 
@@ -73,7 +74,9 @@ def _raise_peaks(plane: Record) -> None:
 
 @compiled
 def _disturb(plane: Record, frames: int) -> None:
-    rows, arrays, bpms = bpm_rows_of(plane), arrays_of(plane), plane.bpms
+    rows = bpm_rows_of(plane)
+    arrays = arrays_of(plane)
+    bpms = plane.bpms
     beam, drift, static = rows[BEAM], rows[DRIFT], rows[STATIC]
     steps, size = _draw(plane, plane.drift_steps, bpms)
     kept = plane.drift_memory ** float(frames)
@@ -99,7 +102,9 @@ def _disturb(plane: Record, frames: int) -> None:
 
 @compiled
 def _add_faults(plane: Record, frames: int) -> None:
-    faults, rows, slow = faults_of(plane), bpm_rows_of(plane), arrays_of(plane)[SLOW]
+    faults = faults_of(plane)
+    rows = bpm_rows_of(plane)
+    slow = arrays_of(plane)[SLOW]
     beam = rows[BEAM]
     fields = singles(slow.fields, slow.count)
     wrong = faults.reversed_corrector
@@ -127,7 +132,9 @@ def _add_faults(plane: Record, frames: int) -> None:
 
 @compiled
 def _read(plane: Record, frames: int) -> None:
-    faults, rows, millimetre = faults_of(plane), bpm_rows_of(plane), plane.millimetre
+    faults = faults_of(plane)
+    rows = bpm_rows_of(plane)
+    millimetre = plane.millimetre
     orbit, beam, offsets = rows[READING], rows[BEAM], rows[OFFSETS]
     noise, sign = _draw(plane, plane.noise, 1)
     latest = orbit[faults.stuck_bpm]

@@ -111,7 +111,8 @@ def _is_sound(plane: Record, answer: Array) -> bool:
 @compiled
 def _take(sender: Record, plane: Record, answer: Array, arrival: int) -> bool:
     """Apply an answer, unless a newer one came first. Return whether its frame was ever sent."""
-    frame, tally = _sent(plane, int(answer[0])), tally_of(plane)
+    frame = _sent(plane, int(answer[0]))
+    tally = tally_of(plane)
     named = frame.counter if sender.format == Format.PLAIN else int(answer[0])
     if not frame.time or named != answer[0]:
         return False
@@ -129,7 +130,8 @@ def _take(sender: Record, plane: Record, answer: Array, arrival: int) -> bool:
         start = 1
         for array in arrays_of(plane):
             if array.in_datagrams:
-                rows, asked = rows_of(array), answer[start:]
+                rows = rows_of(array)
+                asked = answer[start:]
                 for at in range(array.count):
                     rows[SETPOINTS, at] = min(max(asked[at], rows[LOW, at]), rows[HIGH, at])
                 start += array.count
@@ -154,7 +156,8 @@ def _send(sender: Record, plane: Record, data: int, size: int) -> int:
 
 @compiled
 def _note(plane: Record, sent_at: int) -> None:
-    frame, tally = _sent(plane, plane.counter), tally_of(plane)
+    frame = _sent(plane, plane.counter)
+    tally = tally_of(plane)
     frame.counter = plane.counter
     frame.time = sent_at
     frame.answered = 0

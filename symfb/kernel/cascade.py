@@ -256,7 +256,9 @@ class Plan:
             places[name] = self._number(prefix + name)
         for name, value in (law.settings(stage) | {"correctors": len(used)}).items():
             if np.ndim(value):
-                in_use = np.pad(value[used - own[0]], (0, self._stagger(end - first))).astype(float)
+                in_use = np.pad(
+                    np.take(value, used - own[0]), (0, self._stagger(end - first))
+                ).astype(float)
                 places[name] = Array("constants", self._workspace.store(in_use))
             else:
                 places[name] = self._number(prefix + name, float(value))
@@ -335,7 +337,8 @@ class Plan:
             # The operating point moves only as far as the kicks were moved while the stage was
             # open, so the stage still hands down what it held. `to_feed` keeps the old kicks.
             point = _x.operating_point + (_x.last_kick - _x.to_feed)
-            opening, closing = [], []
+            opening = []
+            closing = []
             for index, one in enumerate(self.stages):
                 is_this = call("==", _x.stage, index)
                 opening.append(when(is_this, one.scope(*let(is_open=1))))

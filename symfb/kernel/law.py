@@ -69,7 +69,8 @@ def states(stage: Stage) -> tuple[str, ...]:
 def settings(stage: Stage) -> dict[str, Number]:
     """The coefficients that the equations name: numbers, or arrays over all its correctors."""
     loop = stage.loop
-    target, actuator = loop.target, stage.actuator
+    target = loop.target
+    actuator = stage.actuator
     values = {
         "target_rate": 1 - target.pole,
         "actuator_rate": 1 - actuator.pole,
@@ -254,7 +255,8 @@ def _model(stage: Stage) -> Iterator[tuple[str, Expression]]:
 
 def _shape(stage: Stage) -> Iterator[tuple[str, Expression]]:
     """From K y to `shaped`: through T's sections, its washout, and the padding."""
-    target, shaped = stage.loop.target, _x.correction
+    target = stage.loop.target
+    shaped = _x.correction
     if target.sections:
         yield "estimate", _x.correction - _x.retained * _x.model
         for section, gap, slope in _parts(_x, stage, "target"):

@@ -278,7 +278,8 @@ def _fftw(gain: Floats, symmetry: Symmetry, workspace: Workspace) -> _SymmetricP
         *merged(products),
         Run(Fftw(False, cells, outputs, stride), (spectra_out, corrections.start), "work"),
     )
-    bpm_slots, corrector_slots = np.argsort(bpms, axis=None), np.argsort(correctors, axis=None)
+    bpm_slots = np.argsort(bpms, axis=None)
+    corrector_slots = np.argsort(correctors, axis=None)
     return _SymmetricPart(readings, bpm_slots, runs, corrections, corrector_slots)
 
 

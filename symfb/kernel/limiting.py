@@ -151,7 +151,8 @@ def _after_holding(stage: Stage) -> Block:
 
 def _shorten() -> Block:
     """Scale the whole change by `least`, so that the worst corrector keeps to its step limit."""
-    change, limit = _x.kick - _x.previous, _x.step_limit
+    change = _x.kick - _x.previous
+    limit = _x.step_limit
     shortened = equations(
         change=clipped(change * _x.least, -limit, limit),
         moved=_x.previous + _x.change,

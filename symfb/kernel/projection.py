@@ -138,7 +138,9 @@ def _hold(slot: Expression) -> Block:
 
 def _release_all(in_time: Expression) -> Block:
     """Release the correctors that are pulled inwards, from the last, so that fewer rows change."""
-    member, multiplier, position = _x.member, _x.goal.at(_x.member), _x.feasible.at(_x.member)
+    member = _x.member
+    multiplier = _x.goal.at(_x.member)
+    position = _x.feasible.at(_x.member)
     inwards = ((multiplier > 0) & (position < _x.high.at(member))) | (
         (multiplier < 0) & (position > _x.low.at(member))
     )

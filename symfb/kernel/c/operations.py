@@ -21,17 +21,23 @@ def define(name: str, operation: Operation, processor: Processor) -> Iterator[st
     body: Iterable[str]
     match operation:
         case Gather():
-            parameters, body = _COPY, _gather(operation)
+            parameters = _COPY
+            body = _gather(operation)
         case Table():
-            parameters, body = _COPY, _table(operation)
+            parameters = _COPY
+            body = _table(operation)
         case Transform():
-            parameters, body = _MAP, _transform(operation, processor)
+            parameters = _MAP
+            body = _transform(operation, processor)
         case Product():
-            parameters, body = _PRODUCT, _product(operation, processor.lanes)
+            parameters = _PRODUCT
+            body = _product(operation, processor.lanes)
         case Dots():
-            parameters, body = _PRODUCT, _dots(operation, processor.lanes)
+            parameters = _PRODUCT
+            body = _dots(operation, processor.lanes)
         case Scale(length):
-            parameters, body = _MAP, for_loop("j", length, ["out[j] *= in[j];"])
+            parameters = _MAP
+            body = for_loop("j", length, ["out[j] *= in[j];"])
         case _:
             raise TypeError(f"{operation} has no C form")
     return block(f"static void {name}({parameters})\n", body)

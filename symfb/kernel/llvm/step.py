@@ -214,7 +214,8 @@ class CompiledStep:
         names, old_names = (
             (*law.states(one.stage), "feed_forward", "fed") for one in (mine, theirs)
         )
-        new_state, old_state = _settings(mine, here), _settings(theirs, there)
+        new_state = _settings(mine, here)
+        old_state = _settings(theirs, there)
         vars(old_state).update(zip(old_names, np.eye(len(old_names))[..., None], strict=True))
         law.carry_over(new_state, mine.stage, old_state, theirs.stage)
         for name in names:
