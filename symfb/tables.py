@@ -100,6 +100,7 @@ def read_table(
     *,
     numeric: Sequence[str] = (),
     most_rows: int = 4 * MAX_DEVICES,
+    any_others: bool = False,
 ) -> Table:
     """Read a table with named columns from CSV, .xlsx, .xls or .ods.
 
@@ -113,6 +114,7 @@ def read_table(
         optional: The other columns that it may have.
         numeric: The columns that hold numbers. Together they show the file's decimal mark.
         most_rows: The limit on the file's length.
+        any_others: Whether to pass over all other columns, as of a table that serves more ends.
 
     Raises:
         InputError: With the file, the row and the cause.
@@ -120,6 +122,8 @@ def read_table(
     known = (*required, *optional)
     with reading(path) as file:
         cells, start = _find_header(file, known, most_rows)
+        if any_others:
+            known = tuple({*known, *(_column(heading)[0] for heading in cells[start])} - {""})
         columns, stated = _columns(Row(start + 1), cells[start], required, known, numeric)
         body = {
             row_number: _named_cells(Row(row_number), columns, row)

@@ -27,7 +27,7 @@ from tuning.selection import Selection, select
 from tuning.structure.arrangement import Arrangement
 from tuning.structure.estimate import estimate_ring
 from tuning.synthesis.outcome import STABILITY_ADVICE, best_stable_stage
-from tuning.synthesis.plan import Plan, Rings, UnstableOnRingError
+from tuning.synthesis.plan import Correctors, Plan, Rings, UnstableOnRingError
 from tuning.synthesis.problem import Problem
 from tuning.synthesis.search import Search
 from tuning.synthesis.specification import Specification
@@ -39,7 +39,7 @@ _SAFE_SHARE = 0.98
 
 def tuned_array(
     selection: Selection,
-    loop: Loop,
+    correctors: Correctors,
     request: Request,
     symmetry: Symmetry | None,
     also: Mapping[str, Floats],
@@ -50,7 +50,7 @@ def tuned_array(
 
     Args:
         selection: The response matrix, with the devices in use and their weights.
-        loop: The rate and the filters. Tuning raises the leak if other rings need that.
+        correctors: With the loop. Tuning raises its leak if other rings need that.
         request: The method and its settings.
         symmetry: The one that the gain must have, or None to search for one.
         also: Other matrices of the ring by name, in the order of the selection's.
@@ -68,7 +68,9 @@ def tuned_array(
     with sharing(), threadpool_limits(threads):
         selection, rings, found = _rings_meant(selection, also, symmetry, tracker)
         tracker.stage = "choosing the leak and the modes"
-        plan = Plan(selection, loop, request, rings, request.modes).made_safe(tracker.report)
+        loop, equaliser, dynamics = correctors
+        plan = Plan(selection, loop, request, rings, request.modes, equaliser, dynamics)
+        plan = plan.made_safe(tracker.report)
         tracker.stage = ""
         # The loss that is reported leaves nearly dead devices out, and may be a little higher.
         tolerance = request.max_loss_db * (_SAFE_SHARE if selection.notes else 1)
@@ -97,7 +99,8 @@ def tuned_again(
     loop = replace(stage.alone.loop, leak=Loop.leak if request.leak is None else request.leak)
     named = symmetry if request.symmetry == symmetry.name != "none" else None
     notes = (*response.notes, *selection.notes)
-    return tuned_array(selection, loop, request, named, stage.also, notes, progress)
+    correctors = Correctors(loop, stage.equaliser, stage.dynamics)
+    return tuned_array(selection, correctors, request, named, stage.also, notes, progress)
 
 
 def _by_method(plan: Plan, symmetry: Symmetry | None, search: Search, tracker: Tracker) -> Stage:
@@ -177,7 +180,9 @@ def _why_unstable(gain: Gain, plan: Plan, method: str, error: UnstableDesignErro
         return f"with {method}, {error}; {advice}"
     if method == "dense":
         advice = "kicks that no BPM sees need a leak above 0"
-        if plan.loop.reject_hz and plan.loop.leak:
+        if plan.dynamics and plan.loop.leak:
+            advice = "try a lower bandwidth, or set the oddest correctors aside"
+        elif plan.loop.reject_hz and plan.loop.leak:
             advice = "try fewer or narrower lines, or a lower bandwidth"
         return f"even with the dense gain, {error}; {advice}"
     return (

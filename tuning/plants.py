@@ -1,9 +1,10 @@
-"""Other matrices of a design's ring, with their devices matched to the design's, as a `Plant`."""
+"""Other matrices and correctors for a design, with their devices matched to its own: a `Plant`."""
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,10 +14,14 @@ from symfb import units
 from symfb.arrays import Floats, Indices
 from symfb.design import Design
 from symfb.errors import InputError, about
+from symfb.filters import Dynamics
+from symfb.loop import MAX_DELAY, checked_delay
 from symfb.plant import Plant
 from symfb.readers.names import listing
 from symfb.response import Coupling, Response
 from symfb.stage import Stage
+from tuning.actuators import Actuators, Corners, OtherCorrectorsError, read_corners, read_sweeps
+from tuning.identification import Fitter
 from tuning.selection import select
 
 Matrices = Response | Sequence[Response] | ArrayLike
@@ -34,20 +39,39 @@ class Match(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def plant_of(design: Design, matrices: Matrices | Plant | None = None) -> Plant:
+def plant_of(
+    design: Design,
+    matrices: Matrices | Plant | None = None,
+    *,
+    actuators: Actuators | None = None,
+    actuator_hz: Corners | None = None,
+    delay: float | None = None,
+) -> Plant:
     """Return another ring for a design to run on. What is not given stays as it was designed.
 
     Args:
         design: Any design.
         matrices: A response matrix, or with stages a list of them. Devices are matched by name.
+        actuators: The real correctors' frequency responses, as `tune` takes them. With stages, they
+            stand for each array whose correctors they name or count, or else for the first.
+        actuator_hz: Their corner frequencies, likewise.
+        delay: The first array's real delay, in frames.
 
     Raises:
-        InputError: A matrix fits no stage, or two fit the same.
+        InputError: Something fits no stage, or two matrices fit the same.
     """
-    if isinstance(matrices, Plant):
-        return matrices
-    own = Plant.of(design.stages)
-    return own if matrices is None else _with_matrices(design, own, _listed(matrices))
+    plant = matrices if isinstance(matrices, Plant) else Plant.of(design.stages)
+    if not (matrices is None or isinstance(matrices, Plant)):
+        plant = _with_matrices(design, plant, _listed(matrices))
+    if actuators is not None:
+        return _with_dynamics(design, plant, partial(_measured, actuators, delay or 0))
+    if actuator_hz is not None:
+        plant = _with_dynamics(design, plant, partial(_lags, actuator_hz))
+    if delay is not None:
+        delay = checked_delay(delay, MAX_DELAY)
+        later = [delay - design.loop.delay, *[0] * len(design.stages[1:])]
+        plant = _renamed(plant.delayed(design.stages, later), f"a delay of {delay:g}")
+    return plant
 
 
 def difference(other: Response, stage: Stage) -> float:
@@ -103,6 +127,49 @@ def matched(other: Response, own: Response, bpms: Indices, correctors: Indices) 
     )
     replace(response, matrix=matrix[shared], bpm_names=(), corrector_names=()).check_usable()
     return Match(response, tuple(notes))
+
+
+def _with_dynamics(design: Design, plant: Plant, dynamics_of: Callable[[Stage], Dynamics]) -> Plant:
+    dynamics = list(plant.dynamics)
+    misses = []
+    for at, stage in enumerate(design.arrays):
+        try:
+            found = dynamics_of(stage)
+        except OtherCorrectorsError as error:
+            misses.append(error)
+            continue
+        dynamics[at] = found
+        if not stage.response.corrector_names or (not at and _is_for_all(found)):
+            break
+    if len(misses) == len(design.arrays):
+        raise misses[0]
+    return _renamed(replace(plant, dynamics=tuple(dynamics)), found.source or "other correctors")
+
+
+def _is_for_all(dynamics: Dynamics) -> bool:
+    """One response for all correctors says nothing of another array."""
+    return bool(np.ptp(dynamics.fit.pole) == np.ptp(dynamics.fit.delay) == 0)
+
+
+def _measured(actuators: Actuators, delay: float, stage: Stage) -> Dynamics:
+    loop = replace(stage.loop, delay=delay)
+    fitter = Fitter(read_sweeps(actuators, stage.response, stage.gain.correctors.used, loop), loop)
+    return fitter.dynamics(fitter.filter(fitter.best))
+
+
+def _lags(corners: Corners, stage: Stage) -> Dynamics:
+    hz = read_corners(corners, stage.response, stage.gain.correctors.used)
+    poles = np.exp(-math.tau * hz / stage.loop.sample_hz)
+    source = (
+        f"correctors of {hz.min():g} to {hz.max():g} Hz"
+        if np.ptp(hz)
+        else f"correctors of {hz[0]:g} Hz"
+    )
+    return Dynamics(replace(stage.actuator, pole=poles, sections=()), source=source)
+
+
+def _renamed(plant: Plant, more: str) -> Plant:
+    return replace(plant, source=f"{plant.source} with {more}" if plant.source else more)
 
 
 def _with_matrices(design: Design, own: Plant, given: list[Response]) -> Plant:

@@ -17,10 +17,12 @@ from symfb.readers import load_response
 from symfb.request import MAX_LOSS_OVER_DB, Request
 from symfb.response import Response
 from symfb.symmetry import Symmetry
+from tuning.actuators import Actuators, Corners
 from tuning.array import tuned_array
+from tuning.equalising import correctors_of
 from tuning.plants import matched
 from tuning.selection import Device, Selection, select
-from tuning.stages.beneath import Beneath, Dispersion
+from tuning.stages.slower import Dispersion, SlowerStages
 from tuning.synthesis.problem import as_response, as_symmetry
 from tuning.synthesis.tracker import Progress
 
@@ -35,6 +37,8 @@ def tune(
     symmetry: str | Symmetry = "auto",
     loop: Loop | None = None,
     *,
+    actuators: Actuators | None = None,
+    actuator_hz: Corners | None = None,
     matrix_noise: float | None = None,
     also: Matrix | Iterable[Matrix] = (),
     exclude_bpms: Iterable[Device] = (),
@@ -56,6 +60,12 @@ def tune(
             as good as the dense one, or else the dense one.
         symmetry: `auto`, a name such as `bc-cs:4`, or a `Symmetry`.
         loop: The rate, the correctors' dynamics and the target response.
+        actuators: The correctors' frequency responses with all delay, in place of the loop's corner
+            frequency and delay: a file, or a tuple of frequencies and complex responses. Or
+            python-control systems, on top of which the loop's delay comes: one for all, a list,
+            or a mapping from names and patterns.
+        actuator_hz: The correctors' corner frequency. For unequal ones, it is a list, a mapping
+            from names and patterns, or a table with the columns `name` and `actuator_hz`.
         matrix_noise: The rms error of each entry, if not the response's own `noise`. The design is
             then also stable on the rings that the matrix may stand for.
         also: Other matrices of the ring, or their files, on which it must be stable too.
@@ -96,13 +106,16 @@ def tune(
         response = replace(response, noise=checks.non_negative("matrix_noise", matrix_noise))
     selection = select(response, exclude_bpms, exclude_correctors, bpm_weights, corrector_weights)
     selection.check_usable()
-    beneath = Beneath(selection, loop, over, washout_hz, rf, **rf_settings)
-    selection = beneath.selection
-    notes = [*response.notes, *beneath.notes, *selection.notes]
+    correctors = correctors_of(
+        selection, loop, request.usual_regularisation, actuators, actuator_hz
+    )
+    slower = SlowerStages(selection, correctors.loop, over, washout_hz, rf, **rf_settings)
+    selection = slower.selection
+    notes = [*response.notes, *slower.notes, *selection.notes]
     named = None if symmetry == "auto" else as_symmetry(symmetry, selection.matrix)
     others = _other_rings(also, selection, notes)
-    array = tuned_array(selection, loop, request, named, others, notes, progress)
-    return beneath.under(array, progress)
+    array = tuned_array(selection, correctors, request, named, others, notes, progress)
+    return slower.under(array, progress)
 
 
 class _Given:

@@ -74,7 +74,7 @@ def test_a_poor_design_comes_with_a_warning(folder, cli):
         ("tune ring.npy --symmetry round", "--symmetry must"),
         ("tune ring.npy --method best", "--method"),
         ("tune ring.npy --delay -1", "--delay must"),
-        ("tune ring.npy --delay 1.5", "--delay"),
+        ("tune ring.npy --delay -1", "--delay"),
         ("tune ring.npy --sample-hz nan", "--sample-hz must"),
         ("tune ring.npy --sample-hz 100", "--bandwidth-hz must be at most"),
         ("tune ring.npy --regularisation -1", "--regularisation must"),

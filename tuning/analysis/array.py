@@ -78,6 +78,17 @@ class ArrayAnalysis(Analysed):
     def equaliser_sections(self) -> int:
         return len(self.stage.equaliser.sections) if self.stage.equaliser else 0
 
+    @figure(
+        "Ring and loop",
+        "Their worst misfit",
+        lambda it: (
+            f"{it.misfit:.1%}, at {it.corrector_name(it.misfits)}" if it.stage.dynamics else ""
+        ),
+        "the share of the target response by which a real corrector misses its model",
+    )
+    def misfit(self) -> float:
+        return float(self.misfits.max())
+
     @figure("Ring and loop", "Method")
     def method(self) -> str:
         return self.stage.method
@@ -464,6 +475,10 @@ class ArrayAnalysis(Analysed):
         return paper.regular_ring(self.stage)
 
     @cached_property
+    def misfits(self) -> Floats:
+        return tolerances.misfits(self.stage)
+
+    @cached_property
     def boosts(self) -> Floats:
         """For each corrector, the largest |T/g|, or 0 if it is set aside."""
         hz = Sweep(self.loop).hz[:, None]
@@ -543,9 +558,7 @@ class ArrayAnalysis(Analysed):
 
     @property
     def boost_text(self) -> str:
-        names, index = self.stage.response.corrector_names, int(self.boosts.argmax())
-        name = names[index] if names else f"corrector {index} (from 0)"
-        where = f", at {name}" if self.stage.equaliser else ""
+        where = f", at {self.corrector_name(self.boosts)}" if self.stage.equaliser else ""
         return f"{words.rounded(self.boost)} times{where}" if self.boost > _NO_BOOST else ""
 
     @property
@@ -577,6 +590,11 @@ class ArrayAnalysis(Analysed):
     def asymmetry_text(self) -> str:
         shares = (f"{words.rounded(100 * share)}%" for share in self.frobenius_error.values())
         return ", ".join(shares) if self.has_symmetry and self.all_figures else ""
+
+    def corrector_name(self, values: Floats) -> str:
+        """Name the corrector that has the largest of these values."""
+        names, index = self.stage.response.corrector_names, int(values.argmax())
+        return names[index] if names else f"corrector {index} (from 0)"
 
     def error_text(self, value: float) -> str:
         """The errors of a dense gain are only rounding."""

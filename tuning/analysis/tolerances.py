@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from symfb.arrays import Floats
 from symfb.filters import Dynamics
 from symfb.loop import Loop
 from symfb.stability import certify, certify_modes
@@ -16,7 +17,7 @@ from symfb.stage import Stage
 from tuning.analysis.frequency_response import FrequencyResponse
 from tuning.analysis.performance import peak
 from tuning.analysis.sensitivity import DenseSensitivity, Sensitivity
-from tuning.analysis.sweep import Highest
+from tuning.analysis.sweep import Highest, Sweep
 
 SCATTER = 0.1  # rms, of the correctors' corner frequencies
 FRAGILE_DB = 12.0, 20.0  # the limits for the sensitivity's peak with either error
@@ -66,6 +67,15 @@ def likely_peak_on(stage: Stage, dynamics: Dynamics | None) -> float:
     """Return a quick lower bound on that peak, for searches. It does not test stability."""
     loop = stage.loop
     corner = min(loop.bandwidth_hz, loop.sample_hz / (4 * (loop.delay + 1)))
-    hz = np.unique(np.minimum(corner * np.geomspace(0.35, 4, 8), loop.sample_hz / 2))
+    hz = np.geomspace(corner / 3, min(15 * corner, 0.45 * loop.sample_hz), 12)
     response = FrequencyResponse.of([replace(stage, dynamics=dynamics)])
     return max(response.worst(one, is_rough=True) for one in hz)
+
+
+def misfits(stage: Stage) -> Floats:
+    """Return for each corrector the most by which its error changes the target response."""
+    real = stage.dynamics or Dynamics(stage.actuator)
+    hz = np.union1d(Sweep(stage.loop).hz, real.hz)[:, None]
+    target, model = (replace(one, delay=0)(hz) for one in (stage.loop.target, stage.actuator))
+    errors = np.abs(target * (real(hz) - stage.actuator(hz)) / model).max(axis=0)
+    return np.asarray(errors * (stage.gain.correctors.factors > 0))

@@ -1,7 +1,7 @@
-"""Test a design on other response matrices, and exit 1 if it is unstable on any.
+"""Test a design on other matrices or other correctors, and exit 1 if it is unstable on any.
 
-They may be later measurements, models, or the ring with a BPM less. Devices are matched by name,
-or by place where there are no names. One that a file lacks counts as switched off.
+The matrices may be later measurements, models, or the ring with a BPM less. Devices are matched
+by name, or by place where there are no names. One that a file lacks counts as switched off.
 
 For a design with stages, join one ring's files with +, as in fast.npy+slow.npy+dispersion.mat. A
 stage with no file stays as it was designed. Where a matrix couples the planes, the two planes'
@@ -14,8 +14,14 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from symfb.cli.output import add_json_flag, note, one_line, print_result, table
-from symfb.errors import UnstableDesignError
-from tuning.commands.options import add_other_plane_argument, add_plane_arguments, read_plant
+from symfb.errors import InputError, UnstableDesignError
+from tuning.commands.options import (
+    actuator_options,
+    add_actuator_arguments,
+    add_other_plane_argument,
+    add_plane_arguments,
+    read_plant,
+)
 
 if TYPE_CHECKING:
     from tuning.analysis.design import Analysis
@@ -23,7 +29,7 @@ if TYPE_CHECKING:
 EXAMPLE = "symfb check y.npz measured-in-may.mat model.mat"
 
 _HEAD = (
-    "Matrix",
+    "Ring",
     "Differs by",
     "Stable",
     "Peak",
@@ -36,7 +42,8 @@ _HEAD = (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("design", metavar="DESIGN", help="a file from symfb tune")
-    parser.add_argument("files", metavar="FILE", nargs="+", help="response matrices of its ring")
+    parser.add_argument("files", metavar="FILE", nargs="*", help="response matrices of its ring")
+    add_actuator_arguments(parser, "the real correctors", None)
     add_other_plane_argument(parser)
     add_json_flag(parser)
     add_plane_arguments(parser)
@@ -46,12 +53,13 @@ def run(arguments: argparse.Namespace) -> None:
     from symfb.design import Design
     from tuning.analysis.design import Analysis
     from tuning.analysis.linalg import sharing
-    from tuning.plants import plant_of
 
     design = Design.load(arguments.design)
     other = None if arguments.other_plane is None else Design.load(arguments.other_plane)
-    rings = [read_plant(path, design, arguments) for path in arguments.files]
-    results = [Analysis(design, plant_of(design, matrices), other) for matrices in rings]
+    if not arguments.files and not actuator_options(arguments):
+        raise InputError("give a response matrix, or --actuators, --actuator-hz or --delay")
+    rings = [read_plant(path, design, arguments) for path in arguments.files or [None]]
+    results = [Analysis(design, plant, other) for plant in rings]
     with sharing():
         plants = [one.checked() for one in results]
     for text in (text for checked in results for text in checked.notes):
@@ -86,6 +94,10 @@ def _advice(unstable: list["Analysis"]) -> str:
         return (
             "try more regularisation" + ", or name the other plane's design with --with" * assumed
         )
+    if not any(one.difference for one in unstable) and all(
+        any(one.plant.dynamics) for one in unstable
+    ):
+        return "tune for these correctors, or for a lower bandwidth"
     text = "tune on the matrix that you trust, or on both with --also"
     for side in ("bpms",) if unstable[0].choices else ("bpms", "correctors"):
         if absent := sorted({at for one in unstable for at in getattr(one, f"absent_{side}")}):

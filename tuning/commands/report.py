@@ -10,10 +10,11 @@ from symfb.cli.output import add_json_flag, note, one_line, print_result
 from symfb.errors import InputError
 from symfb.files import check_output
 from tuning.commands.options import (
+    actuator_files,
     add_other_plane_argument,
     add_plant_arguments,
     plant_files,
-    plant_reader,
+    read_plant,
 )
 
 EXAMPLE = "symfb report x.npz y.npz -o report.html"
@@ -30,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     others = *plant_files(arguments.plant), *filter(None, [arguments.other_plane])
-    check_output(arguments.output, *arguments.designs, *others)
+    check_output(arguments.output, *arguments.designs, *others, *actuator_files(arguments))
     # With the output's name forgotten, `-o *.npz` would otherwise overwrite a design.
     if arguments.output.lower().endswith((".npz", ".npy", ".mat")):
         raise InputError(f"{arguments.output}: a report is HTML, so end its name in .html")
@@ -40,7 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
     report = write_report(
         arguments.designs,
         arguments.output,
-        plant=plant_reader(arguments),
+        plant=lambda design: read_plant(arguments.plant, design, arguments),
         other_plane=arguments.other_plane,
         progress=note,
     )

@@ -10,7 +10,7 @@ from dataclasses import fields
 from symfb.cli.flags import add_number
 from symfb.cli.output import add_json_flag, note, one_line, print_result
 from symfb.files import check_output, reading
-from tuning.commands.options import add_plant_arguments, plant_files, plant_reader
+from tuning.commands.options import actuator_files, add_plant_arguments, plant_files, read_plant
 from tuning.simulation.settings import VIBRATION_HZ, Settings, output_format
 
 EXAMPLE = "symfb simulate y.npz -o run.html -o curves.csv"
@@ -85,6 +85,7 @@ def run(arguments: argparse.Namespace) -> None:
             output,
             *filter(None, (arguments.design, arguments.recording)),
             *plant_files(arguments.plant),
+            *actuator_files(arguments),
         )
         output_format(output)
 
@@ -96,7 +97,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     design = load_design(arguments.design)
     recording = None
-    plant = read(design) if (read := plant_reader(arguments)) else None
+    plant = read_plant(arguments.plant, design, arguments)
     if arguments.recording is not None:
         with reading(arguments.recording) as file:
             recording = checked_recording(design, npy.read_array(file))

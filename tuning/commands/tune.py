@@ -21,7 +21,13 @@ from symfb.cli.reading import add_reading_arguments, reading_options
 from symfb.files import check_output
 from symfb.loop import Loop
 from symfb.request import WASHOUT_HZ, Request, Weights
-from tuning.commands.options import add_device_arguments, device_options
+from tuning.commands.options import (
+    actuator_files,
+    actuator_options,
+    add_actuator_arguments,
+    add_device_arguments,
+    device_options,
+)
 
 if TYPE_CHECKING:
     from symfb.design import Design
@@ -33,9 +39,7 @@ EXAMPLE = "symfb tune ring.mat --plane y --delay 8 -o y.npz"
 _MANY_BPMS = 300
 _LOOP_HELP = {
     "sample_hz": "frames per second",
-    "actuator_hz": "the correctors' corner frequency",
     "bandwidth_hz": "the closed loop's target bandwidth",
-    "delay": "whole samples of delay; 0 if a kick shows in the very next frame",
     "reject_width_hz": "how far to each side of a line its notch reaches",
 }
 _WEIGHT_HELP = {
@@ -99,6 +103,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_device_arguments(parser)
     add_reading_arguments(parser)
 
+    add_actuator_arguments(parser, "the correctors", Loop())
+    add = parser.add_argument_group("the supplies").add_argument
+    for name, span in (("step", "frame"), ("slew", "second")):
+        text = f"the most that a kick can change in a {span}, in its own unit"
+        add(f"--{name}-limit", type=float, metavar="N", help=text)
+
     add = parser.add_argument_group("the loop").add_argument
     for name, text in _LOOP_HELP.items():
         add_number(add, name, getattr(Loop, name), text)
@@ -138,7 +148,7 @@ def run(arguments: argparse.Namespace) -> None:
     loop = Loop(**{name: value for name, value in settings.items() if value is not None})
     weights = Weights(**{name: getattr(arguments, f"weight_{name}") for name in _WEIGHT_HELP})
     inputs = arguments.file, *arguments.also, arguments.symmetry.removeprefix("perm:")
-    check_output(arguments.output, *inputs, *stage_files(arguments))
+    check_output(arguments.output, *inputs, *stage_files(arguments), *actuator_files(arguments))
 
     from tuning.analysis.linalg import sharing
 
@@ -178,7 +188,10 @@ def _design_and_describe(arguments: argparse.Namespace, loop: Loop, weights: Wei
             max_rho=arguments.max_rho,
             restarts=arguments.restarts,
             time_limit=arguments.time_limit,
+            step_limit=arguments.step_limit,
+            slew_limit=arguments.slew_limit,
             progress=note,
+            **actuator_options(arguments),
             **stages,
         )
     seconds = time.perf_counter() - started
@@ -292,8 +305,7 @@ def add_stage_arguments(parser: argparse.ArgumentParser) -> None:
         "the word column takes the matrix's own RF column",
     )
     for name, text in _NUMBERS.items():
-        kind = int if name == "rf_delay" else float
-        add(f"--{name.replace('_', '-')}", type=kind, metavar="N", help=text)
+        add(f"--{name.replace('_', '-')}", type=float, metavar="N", help=text)
 
 
 def stage_files(arguments: argparse.Namespace) -> list[str]:

@@ -5,7 +5,14 @@ from xml.etree.ElementTree import Element
 
 from matplotlib.axes import Axes
 
-from tuning.report import frequency_plots, markup, matrix_plots, stability_plots, tables
+from tuning.report import (
+    corrector_plots,
+    frequency_plots,
+    markup,
+    matrix_plots,
+    stability_plots,
+    tables,
+)
 from tuning.report.charts import MOST_PIXELS, svg
 from tuning.report.markup import Content, tag
 from tuning.report.study import Study
@@ -63,6 +70,7 @@ def sections(
                 },
             ),
         ],
+        **_correctors(studies),
         "Matrix and asymmetry": [
             tag(
                 "p",
@@ -150,6 +158,27 @@ def sections(
         ],
         "Devices and notes": [_table(studies, tables.devices)],
     }
+
+
+def _correctors(studies: Sequence[Study]) -> dict[str, list[Element]]:
+    """It is empty if nothing more is known of the correctors than one corner frequency."""
+    stages = (study.stage for study in studies)
+    if not any(one.dynamics or one.equaliser or one.request.most_step(1) for one in stages):
+        return {}
+    about = tag(
+        "p",
+        "The controller undoes each corrector's model, so that all act alike. What the model "
+        "misses stays in the loop, and the proof and the peak include it. A slow corrector's "
+        "supply must swing further than its static kick, and BPM noise makes it step in every frame.",
+    )
+    plots = {
+        "Each corrector's gain": corrector_plots.gains,
+        "Each corrector's phase": corrector_plots.phases,
+        "Each fit's error": corrector_plots.misfits,
+        "Each supply's boost": corrector_plots.boosts,
+        "Each supply's steps": corrector_plots.steps,
+    }
+    return {"Correctors": [about, _plots(studies, plots)]}
 
 
 def _stages(studies: Sequence[Study]) -> dict[str, list[Element]]:

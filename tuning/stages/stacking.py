@@ -30,7 +30,7 @@ def rf_loop(
     sample_hz: float | None = None,
     actuator_hz: float | None = None,
     bandwidth_hz: float | None = None,
-    delay: int | None = None,
+    delay: float | None = None,
 ) -> Loop:
     """What is not given follows from the loop of the slowest array."""
     try:

@@ -15,10 +15,12 @@ import numpy as np
 from symfb.arrays import Complexes, Floats
 from symfb.design import Design
 from symfb.errors import UnstableDesignError
+from symfb.filters import Dynamics, Equaliser
 from symfb.gain import Gain
 from symfb.loop import Loop
+from symfb.plant import Plant
 from symfb.request import Request
-from symfb.stability import are_stable
+from symfb.stability import are_stable, certify
 from symfb.stage import Stage, loop_eigenvalues
 from tuning.analysis.gains import dense_gain, dense_modes, singular_system
 from tuning.analysis.performance import GONE, peak, static_rejection_db
@@ -53,6 +55,14 @@ _FOR_A_FIT = 1.1  # It needs a little more leak than the dense gain.
 
 class UnstableOnRingError(UnstableDesignError):
     """The loop may be stable on the design's own matrix, but is not on one that it is meant for."""
+
+
+class Correctors(NamedTuple):
+    """An array's correctors as its stage holds them. `loop` has their common lag and delay."""
+
+    loop: Loop
+    equaliser: Equaliser | None = None
+    dynamics: Dynamics | None = None
 
 
 class Rings:
@@ -156,8 +166,11 @@ class Cost(NamedTuple):
         return cls(static_rejection_db(own, loop), static_rejection_db(plain, asked), reach)
 
 
-class Promise(NamedTuple):
-    """`leak` and `modes` are None unless tuning chose them. `peaks` are on the given rings."""
+class Robustness(NamedTuple):
+    """How a design fares on the other rings that it is meant for, and what that has cost.
+
+    `leak` and `modes` are None unless tuning chose them. `peaks` are on the given rings.
+    """
 
     rings: Rings
     leak: float | None
@@ -227,6 +240,8 @@ class Plan:
     request: Request
     rings: Rings = field(default_factory=Rings)
     modes: int | None = None
+    equaliser: Equaliser | None = None
+    dynamics: Dynamics | None = None
 
     @property
     def regularisation(self) -> float:
@@ -287,13 +302,15 @@ class Plan:
                 loop = replace(loop, leak=_rounded_up(leak))
             rings.check_stable(spectra, loop)
             others = np.concatenate(spectra)
-            promise = self._promise(matrix, loop)
-            report["rings"] = promise.figures()
-            remarks += promise.notes()
+            robustness = self._robustness(matrix, loop)
+            report["rings"] = robustness.figures()
+            remarks += robustness.notes()
         design = Design.of(
             self.selection.response,
             gain,
             loop,
+            equaliser=self.equaliser,
+            dynamics=self.dynamics,
             method=method,
             regularisation=self.regularisation,
             modes=self.modes,
@@ -304,19 +321,34 @@ class Plan:
             also=rings.given,
             other_eigenvalues=None if others is None else others[others.imag >= 0],
         )
+        for name, other in rings.given.items() if self.dynamics else ():
+            plant = Plant.of(design.stages).with_matrix(other)
+            if not certify(design.stages, plant).stable:
+                raise UnstableOnRingError(f"the closed loop is unstable on {name}")
         return design.stages[0]
+
+    def trial(self, gain: Floats) -> Stage:
+        """An untested stage with this gain for the selection's matrix."""
+        placed = self.selection.place(Gain.from_matrix(gain))
+        return Stage(
+            self.selection.response,
+            placed,
+            self.loop,
+            equaliser=self.equaliser,
+            dynamics=self.dynamics,
+        )
 
     @property
     def _most_leak(self) -> float:
         return MOST_LEAK if self.request.leak is None else self.request.leak
 
-    def _promise(self, gain: Floats, loop: Loop) -> Promise:
+    def _robustness(self, gain: Floats, loop: Loop) -> Robustness:
         asked = replace(loop, leak=Loop.leak if self.request.leak is None else self.request.leak)
         own, plain = (
             DenseSensitivity(self.selection.matrix, self.regularisation, modes)
             for modes in (self.modes, self.request.modes)
         )
-        return Promise(
+        return Robustness(
             self.rings,
             None if loop.leak == asked.leak else loop.leak,
             None if self.modes == self.request.modes else self.modes,

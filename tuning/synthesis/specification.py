@@ -1,5 +1,6 @@
 """What an automatic design must meet: it is stable, sound, and within a tolerance of dense."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from symfb.arrays import Floats
 from symfb.stability import are_stable
 from symfb.stage import loop_eigenvalues
+from tuning.analysis import tolerances
 from tuning.analysis.gains import dense_gain
 from tuning.analysis.nyquist import margins
 from tuning.analysis.performance import HALF_POWER, Loss, bandwidth, controller_size, peak_effort
@@ -29,6 +31,9 @@ _NEARLY = 0.95
 _UNSEEN_OVER_DENSE, _UNSEEN_SHARE = 1.5, 0.05  # Either may be left at an excluded BPM.
 _SETTLED = 1e-3  # Modes with less loop gain than this take too long to count.
 _SUSPECTS = 2
+_SPENT_DB = 1.0  # beyond the loss allowed, of the peak that dense has with an error in the plant
+_HARMLESS_PEAK = 2.0
+_MOST_DB = 1e3
 
 
 class Specification:
@@ -96,7 +101,7 @@ class Specification:
         if not self.tolerates(loss.db):
             self._suspects = [loss.hz, *self._suspects][:_SUSPECTS] if loss.hz else self._suspects
             return False
-        return self._is_sound(gain) and self._suits_the_rings(gain)
+        return self._is_sound(gain) and self._is_tolerant(gain) and self._suits_the_rings(gain)
 
     def _left_unseen(self, gain: Floats) -> Floats:
         """The static orbit of random kicks at each excluded BPM.
@@ -134,6 +139,36 @@ class Specification:
             and peak_effort(own, loop, effort).value <= effort
             and bandwidth(sensitivity_of(self.response, gain), loop) >= slowest_hz
         )
+
+    def _is_tolerant(self, gain: Floats) -> bool:
+        """Whether it bears a wrong delay, scatter and the real correctors nearly as dense does."""
+        delay_limit, *limits = self._most_peaks
+        own = sensitivity_of(self._whole, gain)
+        if tolerances.peak_with_wrong_delay(own, self.loop, delay_limit).value > delay_limit:
+            return False
+        return all(
+            peak <= limit for peak, limit in zip(self._real_peaks(gain), limits, strict=True)
+        )
+
+    def _real_peaks(self, gain: Floats) -> Iterator[float]:
+        stage = self._plan.trial(gain)
+        for dynamics in filter(None, (tolerances.scattered(stage), stage.dynamics)):
+            self._tracker.check()
+            yield tolerances.likely_peak_on(stage, dynamics)
+
+    @cached_property
+    def _most_peaks(self) -> list[float]:
+        """With a wrong delay, with scatter, and on the correctors as they were measured."""
+        dense = DenseSensitivity(self.response, self.regularisation, self.modes)
+        delay_peak = tolerances.peak_with_wrong_delay(dense, self.loop).value
+        peaks = [delay_peak, *self._real_peaks(self.dense)]
+        fragile = 10 ** (tolerances.FRAGILE_DB[0] / 20)
+        more = 10 ** (min(self.max_loss_db + _SPENT_DB, _MOST_DB) / 20)
+        limits = (max(more * peak, _HARMLESS_PEAK) for peak in peaks)
+        return [
+            min(most, fragile) if peak < fragile else most
+            for peak, most in zip(peaks, limits, strict=True)
+        ]
 
     @cached_property
     def _limits(self) -> tuple[float, float, float]:

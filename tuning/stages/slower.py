@@ -27,7 +27,7 @@ Dispersion = Response | PathLike | ArrayLike
 _BELOW = "in the design below"
 
 
-class Beneath:
+class SlowerStages:
     """`selection` is the array's, on the BPMs that all stages will use and in their order.
 
     `rf_settings` are the keywords of `rf_loop`.
