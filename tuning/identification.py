@@ -6,7 +6,6 @@ times t, every root is inside the unit circle. docs/explanations/correctors.md g
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -137,7 +136,9 @@ class Fitter:
         own = np.broadcast_to(fit(hz[:, None]), (len(hz), len(self._sweeps.column_of)))[:, first]
         # Half a frame of delay is 0 at half the sample rate, and no ratio to it has a meaning.
         is_known = (np.abs(fit.delay_response(hz[:, None])) > _FAINT).all(axis=1)
-        misfit = ((best + best * _without_noise(self._all / best - 1)) / np.where(own, own, 1))[is_known]
+        misfit = ((best + best * _without_noise(self._all / best - 1)) / np.where(own, own, 1))[
+            is_known
+        ]
         hz = hz[is_known]
         sizes = self._relevance(hz)[:, None] * np.minimum(1 / np.abs(misfit), 1)
         kept = _knots(hz, misfit, sizes)
@@ -271,7 +272,9 @@ class Fitter:
         if len(model) > 1:
             # R is ill-conditioned, so an error that all share costs far less than a difference.
             wanted /= 1 + (hz / (_ROLL_OFF * loop.bandwidth_hz)) ** 4
-            common_shares = 1 - np.maximum(_COMMON_COST * self._relevance(hz) ** 2, _LEAST_COMMON_COST)
+            common_shares = 1 - np.maximum(
+                _COMMON_COST * self._relevance(hz) ** 2, _LEAST_COMMON_COST
+            )
 
         # An equaliser's gain always costs a little, which bounds the boost. It costs more above the
         # highest frequency that was measured, where all that it lets through may be error.
@@ -279,13 +282,17 @@ class Fitter:
         sizes = np.abs(self._responses) + 1e-30
         in_band = hz <= _HIGHEST * loop.bandwidth_hz
         needed = np.median((self._relevance(hz) / sizes)[:, in_band][:, -3:], axis=1, keepdims=True)
-        unknown = np.median(sizes[:, -3:], axis=1, keepdims=True) * (beyond > hz[-1]) * hz[-1] / beyond
+        unknown = (
+            np.median(sizes[:, -3:], axis=1, keepdims=True) * (beyond > hz[-1]) * hz[-1] / beyond
+        )
         costs = np.hypot(_BOOST_COST / np.maximum(needed, 1), _UNKNOWN_COST * unknown)
         delays = Filter(loop.sample_hz, 0.0, delay=model[:, DELAY, None])(beyond)
         return _Goal(
             np.r_[hz, beyond],
             np.c_[self._responses, delays],
-            np.c_[np.tile(self._weights, (len(model), 1)), costs * self._relevance(beyond) / _BEYOND],
+            np.c_[
+                np.tile(self._weights, (len(model), 1)), costs * self._relevance(beyond) / _BEYOND
+            ],
             np.pad(wanted, (0, _BEYOND)),
             np.pad(common_shares, (0, _BEYOND)),
         )
@@ -297,7 +304,9 @@ class Fitter:
         model[:, CORNER] = np.clip(
             model[:, CORNER], math.log(self._hz[0] / 10), math.log(3 * sample_hz)
         )
-        longest = math.log(sample_hz / (math.tau * min(4 * self._hz[0], self._loop.bandwidth_hz / 2)))
+        longest = math.log(
+            sample_hz / (math.tau * min(4 * self._hz[0], self._loop.bandwidth_hz / 2))
+        )
         times = np.clip(model[:, _BIQUADS:], math.log(_SHORTEST_TIME), longest)
         times[:, 1::2] = np.minimum(times[:, 1::2], times[:, ::2] + 2 * math.log(_MOST_QUALITY))
         model[:, _BIQUADS:] = times
