@@ -124,6 +124,7 @@ def _stage_members(stage: Stage) -> dict[str, Any]:
     optional = {
         "noise": response.noise or None,
         "rf": response.rf,
+        "magnets": response.magnets,
         "tuning_measured": stage.measured,
         "tuning_eigenvalues": None if others is None else np.c_[others.real, others.imag],
     }
@@ -260,6 +261,7 @@ def _read_stage(members: _Members, entry: _Entry) -> Stage:
         noise=members.array("noise").item() if members.has("noise") else 0.0,
         rf=members.optional("rf"),
         coupling=coupling,
+        magnets=members.optional("magnets"),
     )
     shape = response.matrix.shape
     if entry.effect_symmetry is not None:

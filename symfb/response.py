@@ -46,8 +46,9 @@ class Response:
     as it was measured, in the matrix's units, or 0 if that is not known.
 
     `rf` is the orbit for each hertz of RF frequency, and `coupling` has the cross-plane blocks.
-    Each is None if it is not known, or does not fit the matrix's shape, as when `replace` has put
-    a part of the matrix in its place.
+    `magnets` has a column for each quadrupole: the orbit when it moves sideways by a unit. Each is
+    None if it is not known, or does not fit the matrix's shape, as when `replace` has put a part
+    of the matrix in its place.
     """
 
     matrix: Floats
@@ -63,6 +64,7 @@ class Response:
     noise: float = 0.0
     rf: Floats | None = None
     coupling: Coupling | None = None
+    magnets: Floats | None = None
 
     def __post_init__(self) -> None:
         matrix = real_copy(self.matrix, "a response matrix")
@@ -74,6 +76,10 @@ class Response:
             if rf.ndim != 1:
                 raise InputError(f"the response to the RF must be a vector, not {rf.shape}")
             object.__setattr__(self, "rf", rf if len(rf) == self.bpms else None)
+        if self.magnets is not None:
+            magnets = read_only(real_copy(self.magnets, "the response to the magnets"))
+            is_fit = magnets.ndim == 2 and len(magnets) == self.bpms and np.isfinite(magnets).all()
+            object.__setattr__(self, "magnets", magnets if is_fit and magnets.any() else None)
         if self.coupling and self.coupling.own_shape != matrix.shape:
             object.__setattr__(self, "coupling", None)
         if self.plane is not None:

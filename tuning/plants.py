@@ -124,6 +124,9 @@ def matched(other: Response, own: Response, bpms: Indices, correctors: Indices) 
         noise=scale * other.noise,
         rf=None,
         coupling=other.coupling and _placed(other.coupling, scale, *sides),
+        magnets=own.magnets
+        if other.magnets is None
+        else np.pad(other.magnets, ((0, 1), (0, 0)))[sides[0].places],
     )
     replace(response, matrix=matrix[shared], bpm_names=(), corrector_names=()).check_usable()
     return Match(response, tuple(notes))

@@ -69,19 +69,22 @@ def responses(ring: Any, mended: list[str], options: Options) -> list[Response]:
         for plane, own in planes.items()
     }
 
-    def block(seen: str, kicked: str) -> Floats:
+    def orbits(seen: str, indices: Any, kick: Floats) -> Floats:
         bpms = planes[seen].bpms.indices
-        exits = np.add(planes[kicked].correctors.indices, 1)
-        matrix = _closed_orbits(optics, bpms, _AXES[seen], exits, kicks[kicked])
+        exits = np.add(indices, 1)
+        matrix = _closed_orbits(optics, bpms, _AXES[seen], exits, kick)
         if add_rf and dispersion is not None:
             # A kick in dispersion lengthens the orbit, and the momentum makes up for that.
             eta = dispersion.orbit[exits]
-            kick = kicks[kicked]
             swept = eta[:, 0:4:2] * kick[:, 1:4:2] - eta[:, 1:4:2] * kick[:, 0:4:2]
             dp = -(swept.sum(axis=1) + kick[:, 5]) / (dispersion.compaction * ring.circumference)
             matrix += np.outer(dispersion.orbit[bpms, _AXES[seen]], dp)
         return matrix
 
+    def block(seen: str, kicked: str) -> Floats:
+        return orbits(seen, planes[kicked].correctors.indices, kicks[kicked])
+
+    quadrupoles = [index for index, one in enumerate(ring) if isinstance(one, at.Quadrupole)]
     matrices = {plane: block(plane, plane) for plane in planes}
     coupled = {}
     if len(planes) == 2:
@@ -104,6 +107,9 @@ def responses(ring: Any, mended: list[str], options: Options) -> list[Response]:
             notes=(note, *choice, *mended, *_redundancy(matrices[plane], correctors.labels, plane)),
             rf=None if rf is None else rf[bpms.indices, _AXES[plane]],
             coupling=coupled.get(plane),
+            magnets=orbits(plane, quadrupoles, _shifted(optics, quadrupoles, plane))
+            if quadrupoles
+            else None,
         )
         result.append(response)
     return result
@@ -166,6 +172,15 @@ def _kick(ring: Any, index: int, orbit: Floats, plane: str) -> Floats:
         if (change := (exits[0] - exits[1]) / (2 * _STEP)).any():
             break
     return np.asarray(np.where(np.abs(change) < 1e-12, 0, change))  # As at a roll of 90 degrees.
+
+
+def _shifted(optics: _Optics, indices: list[int], plane: str) -> Floats:
+    """Return how the six coordinates at each element's exit change when it moves sideways."""
+    size = len(optics.turn)
+    shift = np.eye(size)[_AXES[plane]]
+    entering = np.linalg.solve(optics.transfer[indices], shift)
+    through = np.einsum("eij,ej->ei", optics.transfer[np.add(indices, 1)], entering)
+    return np.pad(shift - through, ((0, 0), (0, 6 - size)))
 
 
 def _closed_orbits(

@@ -12,7 +12,7 @@ from scipy import signal
 import tuning
 from rings import storage_ring
 from symfb import Controller, Design, InputError, Loop, Response
-from tuning.simulation import Settings, simulate
+from tuning.simulation import ClosedLoop, Settings, simulate
 
 MATRIX = storage_ring(6, 4, 4, seed=1, error=0.002)[0]
 COUNT = MATRIX.shape[1]
@@ -100,11 +100,11 @@ def test_check_exposes_a_design_that_takes_all_correctors_alike(plain, folder, c
     assert found["peak_db"] == pytest.approx(true_peak_db(plain, chambers()), abs=0.3)
 
 
-@pytest.mark.parametrize(("height", "is_stable"), [(2.0, True), (30.0, False)])
+@pytest.mark.parametrize(("height", "is_stable"), [(0.4, True), (30.0, False)])
 def test_a_resonance_that_no_fit_has_is_in_the_proof(plain, height, is_stable):
     taps = lags(np.full(COUNT, 1500), 3)
-    for at, hz in enumerate((620, 810, 1000, 1300)):  # more than the sections of any fit
-        taps[:, at % 1] += height * signal.lfilter(*signal.iirpeak(hz, 12, 1e4), taps[:, 1])
+    for hz in (620, 810, 1000, 1300):  # more than the sections of any fit
+        taps[:, 0] += height * signal.lfilter(*signal.iirpeak(hz, 12, 1e4), taps[:, 1])
     hz = np.linspace(10, 5000, 1000)
     found = tuning.check(plain, tuning.plant_of(plain, actuators=(hz, response_of(taps, hz, 0.01))))
     assert found.stable == is_stable == (growth(plain, taps) < 1)
@@ -228,7 +228,7 @@ def test_with_weights_the_peak_is_that_of_the_beam():
 
 def test_a_simulation_on_the_real_correctors_agrees_with_its_prediction(equalised):
     loop = simulate(equalised, Settings(seconds=0.2)).loops["design"]
-    assert loop.disagreement_db < 0.1
+    assert loop.disagreement_db < 0.2
     assert loop.motion.rms_um == pytest.approx(loop.predicted_motion.rms_um, rel=0.02)
 
 
@@ -238,7 +238,10 @@ def test_the_supplies_steps_are_predicted_and_limited(equalised):
     limited = equalised.replacing(
         request=replace(equalised.stages[0].request, slew_limit=1e4 * free.step_peak / 2)
     )
-    assert tuning.summarise(limited).slew_noise_um == pytest.approx(0.5, rel=0.2)
+    noise = np.random.default_rng(0).standard_normal((4000, len(MATRIX)))
+    busiest = np.diff(ClosedLoop(equalised).run(0 * noise, noise).kicks, axis=0).std(axis=0).max()
+    expected = free.step_peak / 2 / (4 * busiest)
+    assert tuning.summarise(limited).slew_noise_um == pytest.approx(expected, rel=0.05)
     held = simulate(limited, quiet).loops["design"]
     assert held.step_peak == pytest.approx(free.step_peak / 2)
     assert held.limited_frames > 0

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import tuning
 from symfb import InputError, load_dispersion, load_response
 from symfb.errors import DeviceError
 from symfb.readers import load_planes
@@ -202,3 +203,25 @@ def test_a_coil_acts_in_a_magnet_whose_pass_method_ignores_it(at):
 def test_an_array_is_no_lattice():
     with pytest.raises(InputError, match=r"a file or an at\.Lattice, not ndarray"):
         load_response(np.eye(3))
+
+
+@pytest.mark.parametrize(("plane", "axis"), [("x", 0), ("y", 1)])
+def test_moving_quadrupoles_are_rejected_as_far_as_tracking_says(at, plane, axis):
+    elements = [one.deepcopy() for _ in range(CELLS) for one in cell(at)]
+    ring = at.Lattice(elements, energy=1e9, periodicity=1)
+    response = load_response(ring, plane)
+    columns = []
+    for quadrupole in ring[at.Quadrupole]:
+        at.shift_elem(quadrupole, *1e-7 * np.eye(2)[axis])
+        columns.append(ring.find_orbit(at.Monitor)[1][:, 2 * axis] / 1e-7)
+        at.shift_elem(quadrupole, 0, 0)
+    orbits = np.transpose(columns)
+    assert_allclose(response.magnets, orbits, atol=1e-4)
+
+    design = tuning.tune(response, "dense", exclude_correctors=[0, 1, 2])
+    used = response.matrix[:, 3:]
+    left = orbits - used @ np.linalg.lstsq(used, orbits)[0]
+    figures = tuning.summarise(design)
+    expected = 20 * np.log10(np.linalg.norm(orbits) / np.linalg.norm(left))
+    assert figures.magnet_rejection_db == pytest.approx(expected, abs=0.01)
+    assert figures.magnet_rejection_db < figures.static_rejection_db - 50

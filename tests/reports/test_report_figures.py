@@ -144,7 +144,7 @@ def test_one_bad_entry_still_shows_in_a_thinned_picture():
         (scalar(2.5, delay=8), "poor", "Its margins are thin: 2.0 dB in gain"),
         (scalar(0.01), "poor", "Errors of that shape linger"),
         (scalar(1, leak=0.9), "caution", "by only 6.5 dB at best"),
-        (scalar(1).replacing(notes=["warning: cut short"]), "caution", "Tuning warned: cut short."),
+        (scalar(1).replacing(notes=["warning: cut short"]), "caution", "Warning: cut short."),
     ],
 )
 def test_the_verdict_names_what_is_wrong(design, grade, words):

@@ -135,7 +135,7 @@ class ArrayAnalysis(Analysed):
     @figure(
         "Performance",
         "Static rejection",
-        lambda it: f"{it.magnet_rejection_db:z.0f} dB for kicks at {it.magnet_name}",
+        lambda it: f"{it.magnet_rejection_db:z.0f} dB for {it.magnet_name}",
         "of orbits that its own correctors do not make",
     )
     def magnet_rejection_db(self) -> float:

@@ -242,7 +242,7 @@ class Analysis(Analysed):
     @figure(
         "Performance",
         "Static rejection",
-        lambda it: f"{it.magnet_rejection_db:z.0f} dB for kicks at {it.arrays[-1].magnet_name}",
+        lambda it: f"{it.magnet_rejection_db:z.0f} dB for {it.arrays[-1].magnet_name}",
     )
     def magnet_rejection_db(self) -> float:
         magnets = self._magnets(len(self.design.arrays) - 1)
@@ -411,12 +411,17 @@ class Analysis(Analysed):
     def _magnets(self, at: int) -> tuple[str, Floats] | None:
         """Return the name of magnets that are not this array's, and their kicks' orbits."""
         design = self.design
+        for response in self.plant.responses:
+            if response.magnets is not None:
+                return "moving quadrupoles", response.magnets
         others = [index for index in range(len(design.arrays)) if index != at]
         if not others:
             return None
         is_other = np.isin(design.actuators.each(range(len(design.stages))), others)
         names = " and ".join(design.actuators.stage_names[index] for index in others)
-        return f"the {names} correctors", self.plant.matrix[:, is_other & design.actuators.used]
+        return f"kicks at the {names} correctors", self.plant.matrix[
+            :, is_other & design.actuators.used
+        ]
 
     def _noise_as_the_cause(self) -> list[str]:
         if self.has_stages or self.plant.responses[0] is self.design.response:

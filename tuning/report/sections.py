@@ -169,7 +169,8 @@ def _correctors(studies: Sequence[Study]) -> dict[str, list[Element]]:
         "p",
         "The controller undoes each corrector's model, so that all act alike. What the model "
         "misses stays in the loop, and the proof and the peak include it. A slow corrector's "
-        "supply must swing further than its static kick, and BPM noise makes it step in every frame.",
+        "supply must swing further than its static kick, and BPM noise makes it step in every "
+        "frame.",
     )
     plots = {
         "Each corrector's gain": corrector_plots.gains,

@@ -187,7 +187,7 @@ def _findings(array: ArrayAnalysis) -> Iterator[Remark]:
     yield from _compromises(array)
     for text in array.stage.notes:
         if text.startswith("warning: ") and NOISY not in text and FRAGILE not in text:
-            yield Remark("caution", f"Tuning warned: {text.removeprefix('warning: ')}.")
+            yield Remark("caution", f"Warning: {text.removeprefix('warning: ')}.")
 
 
 def _loss(array: ArrayAnalysis) -> Remark:
@@ -312,7 +312,7 @@ def _compromises(array: ArrayAnalysis) -> Iterator[Remark]:
     if not math.isnan(array.magnet_rejection_db):
         yield Remark(
             "good",
-            f"The static orbit of random kicks at {array.magnet_name} falls by "
+            f"The static orbit of {array.magnet_name} falls by "
             f"{array.magnet_rejection_db:z.0f} dB.",
         )
     limits = [f"corrects only {counted(stage.modes, 'mode')}"] if stage.modes else []

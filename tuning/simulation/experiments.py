@@ -21,6 +21,7 @@ from tuning.simulation.tones import attenuations
 from tuning.words import duration
 
 _AGREED_DB = 0.1
+_AGREED_IF_MEASURED_DB = 0.5  # A measured response is not exactly that of any causal filter.
 _SAME = 1e-9
 _AT_THE_LIMIT = 1 - 1e-9
 
@@ -110,7 +111,9 @@ def simulate(
     for name, ring in rings.items():
         progress(f"running the {name} loop, {len(motion)} frames for each experiment")
         loops[name] = _results(ring, motion, noise, steps, bands, limits, top.hz)
-        notes += _warnings(name, loops[name])
+        notes += _warnings(
+            name, loops[name], _AGREED_IF_MEASURED_DB if any(real.dynamics) else _AGREED_DB
+        )
     opened = Motion(bands, bands.power(spectra.transform(motion)))
     return Simulation(
         design,
@@ -186,13 +189,13 @@ def _step(ring: ClosedLoop, shape: Floats, frames: int, at_once: int, limits: Li
     return Step(seconds, np.concatenate(orbits), np.concatenate(largest))
 
 
-def _warnings(name: str, results: LoopResults) -> Iterator[str]:
+def _warnings(name: str, results: LoopResults, agreed_db: float) -> Iterator[str]:
     if results.limited_frames:
         yield (
             f"the {name} loop was at its kick limit or step limit in {results.limited_frames} "
             "frames, which the predictions and the sines leave out"
         )
-    if (gap := results.disagreement_db) > _AGREED_DB:
+    if (gap := results.disagreement_db) > agreed_db:
         yield (
             f"warning: the {name} loop is up to {gap:.2f} dB from its prediction, as when it "
             "rings for longer than the record: simulate more seconds"

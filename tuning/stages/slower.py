@@ -189,4 +189,5 @@ def _reordered(response: Response, order: Indices) -> Response:
         flagged_bpms=tuple(np.flatnonzero(np.isin(order, response.flagged_bpms)).tolist()),
         rf=None if response.rf is None else response.rf[order],
         coupling=None,
+        magnets=None if response.magnets is None else response.magnets[order],
     )

@@ -98,6 +98,7 @@ def _in_the_pvs_units(response: Response, plane: str, devices: PlaneDevices, pat
         blank,
         matrix=response.matrix[np.ix_(rows, columns)] * np.outer(orbits, kicks),
         rf=None if response.rf is None else response.rf[rows] * orbits,
+        magnets=None if response.magnets is None else response.magnets[rows],
         source=response.source,
         flagged_bpms=tuple(np.flatnonzero(np.isin(rows, response.flagged_bpms)).tolist()),
         flagged_correctors=tuple(
