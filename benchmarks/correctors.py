@@ -24,7 +24,9 @@ def chambers(count: int) -> np.ndarray:
     first = np.where(np.arange(count) % 3, 4000, 200) * scatter
     frames = np.arange(256)[:, None]
     poles = (np.exp(-2 * np.pi * first * order**2 / 1e4) for order in (1, 2, 4))
-    eddy = sum(share * (1 - p) * p**frames for share, p in zip((0.6, 0.25, 0.15), poles, strict=True))
+    eddy = sum(
+        share * (1 - p) * p**frames for share, p in zip((0.6, 0.25, 0.15), poles, strict=True)
+    )
     return signal.lfilter(*signal.butter(2, 0.5), np.pad(eddy, ((3, 0), (0, 0))), axis=0)
 
 

@@ -16,7 +16,6 @@ from symfb.stage import Stage
 from tuning.actuators import Actuators, Corners, Sweeps, read_corners, read_sweeps
 from tuning.analysis.gains import dense_gain
 from tuning.analysis.tolerances import likely_peak_on, misfits
-from tuning.identification import CORNER, DELAY, Fitter
 from tuning.selection import Selection
 from tuning.synthesis.plan import Correctors
 
@@ -68,7 +67,7 @@ def _with_sweeps(
     gain = selection.place(Gain.from_matrix(dense_gain(selection.matrix, regularisation)))
     best = None
     best_peak = math.inf
-    for candidate in _candidates(Fitter(sweeps, loop), loop, sweeps.column_of):
+    for candidate in _candidates(sweeps, loop):
         stage = Stage(selection.response, gain, candidate.loop, equaliser=candidate.equaliser)
         peak = likely_peak_on(stage, candidate.dynamics)
         misfit = misfits(replace(stage, dynamics=candidate.dynamics)).max()
@@ -84,8 +83,11 @@ def _with_sweeps(
     return best
 
 
-def _candidates(fitter: Fitter, loop: Loop, column_of: list[int]) -> Iterator[Correctors]:
+def _candidates(sweeps: Sweeps, loop: Loop) -> Iterator[Correctors]:
     """Yield equalisers with more and more sections."""
+    from tuning.identification import CORNER, DELAY, Fitter  # It imports much of SciPy.
+
+    fitter = Fitter(sweeps, loop)
     for sections in range(MAX_SECTIONS + 1):
         if sections < 2:
             model = fitter.free(sections)
@@ -102,6 +104,6 @@ def _candidates(fitter: Fitter, loop: Loop, column_of: list[int]) -> Iterator[Co
         fit = fitter.filter(model)
         common = replace(loop, actuator_hz=corner_hz, delay=delay)
         with suppress(InputError):  # Rounding can cost two like biquads their stable inverse.
-            equaliser = Equaliser(fit.sections, padding[column_of])
+            equaliser = Equaliser(fit.sections, padding[sweeps.column_of])
             is_needed = sections or padding.any()
             yield Correctors(common, equaliser if is_needed else None, fitter.dynamics(fit))

@@ -9,8 +9,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct, idct
-from scipy.ndimage import median_filter
+from scipy.ndimage import gaussian_filter1d, median_filter
+from scipy.signal import savgol_filter
 
 from symfb.arrays import Complexes, Floats
 from symfb.errors import InputError, about
@@ -31,6 +31,7 @@ _MOST_NOISE, _MOST_AVERAGED_NOISE = 0.25, 0.04
 _COMMON_COST, _LEAST_COMMON_COST = 0.3, 0.01  # in the loop's band, and beyond it
 _ROLL_OFF = 6.0  # times the bandwidth: above this, the correctors had better do nothing
 _BOOST_COST, _UNKNOWN_COST = 0.003, 0.5
+_ALIKE = 0.6  # of a point's noise
 _FAIR_NOISE = 0.05  # A noisier point counts less.
 _PRIOR = 3e-4  # It settles parameters that the response does not.
 
@@ -43,6 +44,8 @@ _SETTLED = 1e-4
 
 # What is kept of the misfit.
 _NEIGHBOURS = 15  # frequencies from which the noise is estimated
+_WIDTHS = (9, 19, 39, 79, 159)  # frequencies over which a point may be averaged
+_QUIETER = 0.6  # the noise of each such average, over that of the one before
 _OUTLIER = 3.5  # deviations
 _FAINT = 0.1
 _TOLERANCE = 0.008
@@ -81,7 +84,8 @@ class Fitter:
         self._all_hz = np.minimum(sweeps.hz[in_range], top)
         with about(sweeps.source or "the actuators"):
             self._check_range()
-            self._all = _normalised(sweeps.responses[in_range], self._all_hz, loop)
+            rough_gains = _rough_gains(sweeps.responses[in_range], self._all_hz, loop)
+            self._all = sweeps.responses[in_range] / rough_gains
             some = slice(None, None, math.ceil(len(self._all_hz) / _FITTED_FREQUENCIES))
             self._hz, self._responses = self._all_hz[some], self._all[some].T
             self._weights = self._relevance(self._hz) * np.gradient(np.log(self._hz)) ** 0.25
@@ -95,6 +99,9 @@ class Fitter:
             self._check_fit()
         # The matrix has the static gain, so no other model may make one of its own.
         gains = np.exp(self.best[:, _GAIN])
+        stated = np.abs(rough_gains) * gains
+        if np.std(np.log(stated)) < _ALIKE * np.median(_noise_in(self._all)[:_NEIGHBOURS]):
+            gains *= np.median(stated) / stated  # The file is normalised, and only noise differs.
         self._all = self._all / gains
         self._responses = self._responses / gains[:, None]
         for model in self._free:
@@ -313,13 +320,13 @@ class Fitter:
         return model
 
 
-def _normalised(responses: Complexes, hz: Floats, loop: Loop) -> Complexes:
-    """Return the responses with a static gain near 1. Their sign is that of the matrix."""
+def _rough_gains(responses: Complexes, hz: Floats, loop: Loop) -> Floats:
+    """Return each response's static gain with its sign, from its lowest frequencies."""
     lowest = responses[hz <= max(hz[0], loop.bandwidth_hz / 10)]
     sizes = np.median(np.abs(lowest), axis=0)
     if not sizes.all():
         raise InputError(f"response {sizes.argmin()} (from 0) is zero at its lowest frequencies")
-    return np.asarray(responses / sizes * np.where(np.median(lowest.real, axis=0) < 0, -1, 1))
+    return np.asarray(sizes * np.where(np.median(lowest.real, axis=0) < 0, -1, 1))
 
 
 def _sections_of(logarithms: Floats) -> list[Section]:
@@ -347,22 +354,27 @@ def _noise_in(values: Floats | Complexes) -> Floats:
     curvature = np.pad(np.abs(np.diff(values, 4, axis=0)), ((2, 2), (0, 0)), "edge")
     noise = median_filter(curvature, (_NEIGHBOURS, 1), mode="reflect") / math.sqrt(70 * math.log(2))
     # The correctors were measured alike, unless one is clearly noisier.
-    usual = np.median(noise, axis=1, keepdims=True)
-    return np.asarray(np.where(noise > 2 * usual, noise, usual) + 1e-12)
+    usual = np.median(noise, axis=1, keepdims=True) + 1e-12
+    usual = usual * np.where((factors := np.median(noise / usual, axis=0)) > 2, factors, 1)
+    return np.asarray(np.exp(gaussian_filter1d(np.log(usual), _NEIGHBOURS / 3, axis=0)))
 
 
 def _without_noise(residuals: Complexes) -> Complexes:
-    """Return what is smooth over frequency, and any point that stands far out of the noise.
+    """Average each point with as many neighbours as agree with it within the noise.
 
     R is ill-conditioned, so noise that differs between the correctors would pass for a peak.
     """
     noise = _noise_in(residuals)
-    whitened = residuals / noise
-    is_outlier = np.abs(whitened) > _OUTLIER
-    waves = dct(np.where(is_outlier, 0, whitened), axis=0, norm="ortho")
-    power = np.mean(np.abs(waves) ** 2, axis=1, keepdims=True) + 1e-30
-    shares = np.maximum(1 - (1 + 4 / math.sqrt(waves.shape[1])) / power, 0)
-    return np.where(is_outlier, residuals, noise * idct(shares * waves, axis=0, norm="ortho"))
+    smooth = residuals
+    agrees = np.ones(residuals.shape, bool)
+    for width in _WIDTHS:
+        if width <= len(residuals):
+            parts = savgol_filter(np.array([residuals.real, residuals.imag]), width, 2, axis=1)
+            wider = parts[0] + 1j * parts[1]
+            agrees &= np.abs(wider - smooth) < _OUTLIER * noise
+            smooth = np.where(agrees, wider, smooth)
+            noise = noise * _QUIETER
+    return smooth
 
 
 def _knots(hz: Floats, misfit: Complexes, sizes: Floats) -> list[int]:

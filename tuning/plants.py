@@ -21,7 +21,6 @@ from symfb.readers.names import listing
 from symfb.response import Coupling, Response
 from symfb.stage import Stage
 from tuning.actuators import Actuators, Corners, OtherCorrectorsError, read_corners, read_sweeps
-from tuning.identification import Fitter
 from tuning.selection import select
 
 Matrices = Response | Sequence[Response] | ArrayLike
@@ -155,6 +154,8 @@ def _is_for_all(dynamics: Dynamics) -> bool:
 
 
 def _measured(actuators: Actuators, delay: float, stage: Stage) -> Dynamics:
+    from tuning.identification import Fitter  # It imports much of SciPy.
+
     loop = replace(stage.loop, delay=delay)
     fitter = Fitter(read_sweeps(actuators, stage.response, stage.gain.correctors.used, loop), loop)
     return fitter.dynamics(fitter.filter(fitter.best))

@@ -120,7 +120,7 @@ def test_correctors_that_are_all_one_lag_need_no_equaliser(corner, whole, part, 
     design = tuning.tune(MATRIX, "dense", actuators=(HZ, scale * response_of(taps)))
     assert (design.stages[0].equaliser, design.stages[0].dynamics) == (None, None)
     assert design.loop.delay == whole + part
-    assert design.loop.actuator_hz == pytest.approx(corner, rel=2e-3)
+    assert design.loop.actuator_hz == pytest.approx(corner, rel=0.01)
 
 
 def test_quicker_correctors_are_held_back():

@@ -216,13 +216,17 @@ class ArrayAnalysis(Analysed):
     @figure(
         "Margins",
         "Peak with scatter",
-        lambda it: words.peak_text(it.scatter_peak_db),
-        f"of {tolerances.SCATTER:.0%} rms in the correctors' corner frequencies",
+        lambda it: f"{words.peak_text(it.scatter_peak_db)}, for {it.scatter:.0%}",
+        "rms, in the correctors' corner frequencies",
         limits=tolerances.FRAGILE_DB,
         is_costly=True,
     )
     def scatter_peak_db(self) -> float:
         return self._peak_on(tolerances.scattered(self.stage)).db
+
+    @figure()
+    def scatter(self) -> float:
+        return tolerances.scatter_of(self.stage)
 
     @figure(
         "Margins",

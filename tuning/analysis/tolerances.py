@@ -10,20 +10,22 @@ from dataclasses import replace
 import numpy as np
 
 from symfb.arrays import Floats
-from symfb.filters import Dynamics
+from symfb.filters import Dynamics, Filter
 from symfb.loop import Loop
 from symfb.stability import certify, certify_modes
 from symfb.stage import Stage
 from tuning.analysis.frequency_response import FrequencyResponse
-from tuning.analysis.performance import peak
+from tuning.analysis.performance import HALF_POWER, peak
 from tuning.analysis.sensitivity import DenseSensitivity, Sensitivity
 from tuning.analysis.sweep import Highest, Sweep
 
 SCATTER = 0.1  # rms, of the correctors' corner frequencies
+SCATTER_IF_KNOWN = 0.03  # once each corrector has a model of its own
 FRAGILE_DB = 12.0, 20.0  # the limits for the sensitivity's peak with either error
 FRAGILE = "it is unstable if the real delay is"
 UNSTABLE = Highest(math.inf, 0.0)
 
+_FREQUENCIES = 24
 _FAR_BELOW = 30  # Errors of dynamics do not show this far below the loop's corners.
 
 
@@ -45,12 +47,27 @@ def peak_with_wrong_delay(
     return max(peak(sensitivity, loop, limit, real_delay=delay) for delay in delays)
 
 
+def scatter_of(stage: Stage) -> float:
+    """Return the rms error that the loop should bear in its correctors' corner frequencies."""
+    models = np.unique(stage.actuator(np.array([stage.loop.bandwidth_hz])))
+    return SCATTER_IF_KNOWN if len(models) > max(stage.response.correctors / 2, 1) else SCATTER
+
+
 def scattered(stage: Stage) -> Dynamics:
     """Return the stage's correctors, with one fixed draw of errors in their corner frequencies."""
-    dynamics = stage.dynamics or Dynamics(stage.actuator)
+    real, loop = stage.dynamics or Dynamics(stage.actuator), stage.loop
     errors = np.random.default_rng(0).standard_normal(stage.response.correctors)
-    factors = np.exp(SCATTER * errors / np.sqrt(np.mean(errors**2)))
-    return replace(dynamics, fit=replace(dynamics.fit, pole=dynamics.fit.pole**factors))
+    factors = np.exp(scatter_of(stage) * errors / np.sqrt(np.mean(errors**2)))
+    if not real.fit.sections:
+        return replace(real, fit=replace(real.fit, pole=real.fit.pole**factors))
+    # Behind sections, the corner is where a corrector's response has fallen to half the power.
+    hz = np.geomspace(loop.bandwidth_hz / _FAR_BELOW, 0.45 * loop.sample_hz, _FREQUENCIES)
+    hz = np.union1d(hz, real.hz)[:, None]
+    is_down = np.abs(replace(real.fit, delay=0)(hz)) < HALF_POWER
+    corners = np.where(is_down.any(axis=0), hz[is_down.argmax(axis=0), 0], loop.sample_hz)
+    lag = Filter(loop.sample_hz, np.exp(-math.tau * corners / loop.sample_hz))
+    misfit = real(hz) / real.fit(hz) * replace(lag, pole=lag.pole**factors)(hz) / lag(hz)
+    return replace(real, hz=hz[:, 0], misfit=misfit)
 
 
 def peak_on(stage: Stage, dynamics: Dynamics) -> Highest:

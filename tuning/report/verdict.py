@@ -14,7 +14,7 @@ from tuning.analysis.design import Analysis
 from tuning.analysis.figures import Grade, graded, worst
 from tuning.analysis.noise import NOISY, noise_warning
 from tuning.analysis.sweep import Sweep
-from tuning.analysis.tolerances import FRAGILE, SCATTER
+from tuning.analysis.tolerances import FRAGILE
 from tuning.report.study import Study
 from tuning.synthesis.specification import MOST_EFFORT, SLOW
 from tuning.words import counted, duration, lines_text, rounded, where
@@ -339,7 +339,7 @@ def _margins(array: ArrayAnalysis) -> Remark:
 
 def tolerance_findings(array: ArrayAnalysis) -> Iterator[Remark]:
     """Say what becomes of the loop with the errors that every real ring has."""
-    scatter = f"the correctors' corner frequencies scatter by {SCATTER:.0%}"
+    scatter = f"the correctors' corner frequencies scatter by {array.scatter:.0%}"
     for key, error, advice in (
         ("delay_peak_db", "the real delay is a frame longer or shorter", "Lower the bandwidth."),
         ("scatter_peak_db", scatter, "Lower the bandwidth, or try more regularisation."),
