@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ioc.devices import SIDES, Mask, Side
-from ioc.plane import OF_THE_DESIGN, Plane
-from ioc.storage.settings import DesignSettings, enable_list
+from ioc.plane import Plane
+from ioc.storage.settings import OF_THE_DESIGN, DesignSettings, enable_list
 from ioc.supervisor import Supervisor
 from ioc.supervisor.runner import Action
 from symfb.arrays import Floats
@@ -37,7 +37,7 @@ class Controls:
         stops = self.plane.stops
         if await self._prepare_to_close():
             self._check_not_stopped(stops)
-            await self.plane.ask(Supervisor.close)
+            await self.saving(self.plane.ask(Supervisor.close))
 
     async def reset(self) -> None:
         self.plane.events.clear_message()
@@ -105,6 +105,10 @@ class Controls:
     async def take_reference(self) -> None:
         await self.plane.wait_for_orbit()
         await self.saving(self.plane.ask(Supervisor.take_reference))
+
+    async def take_missing_references(self) -> None:
+        await self.plane.wait_for_orbit()
+        await self.saving(self.plane.ask(Supervisor.take_missing_references))
 
     # Devices and designs
 

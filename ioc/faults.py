@@ -117,6 +117,7 @@ class Code(IntEnum):
     RATE_UNKNOWN = 324, "the frame rate is still being measured"
     STILL_OFF = 325, "{bpm} is still {0:.3g} off its reference: mend it, or open the loop first"
     STAGE_DISABLED = 326, "the {detail} stage is disabled"
+    NO_REFERENCE = 327, "{bpm} has no reference: load one, or write 1 to RefTakeNew-Cmd"
     STOPPED = 330, "stopped by an operator"
     DESIGN_CHANGED = 331, "the design was changed"
     LONGER_DELAY = 332, "the real delay is {0:.0f} frames: measure again to allow for it"
@@ -134,6 +135,11 @@ class Code(IntEnum):
     RF_LEFT_OUT = 404, "{cause}; the RF stage is disabled, and the correctors go on without it"
     RF_UNMEASURED = 405, "the RF stage does nothing yet: measure the response, then tune and apply"
     IOC_LATE = 406, "the IOC falls behind, and answers many frames late or never: see to its host"
+    NO_OWN_REFERENCE = (
+        420,
+        "it has no reference orbit of its own, and closing steers to {detail}: take or load one",
+    )
+    AWAITS_REFERENCE = 421, "{cause}; it is disabled until then"
 
     @property
     def trips(self) -> bool:

@@ -23,7 +23,7 @@ from ioc.operation.retuning import DeviceFollower, Retuner
 from ioc.realtime.core import Core, prepared
 from ioc.realtime.links.wiring import Link
 from ioc.storage.archive import Archive, MeasuredResponse
-from ioc.storage.settings import DesignSettings, Saved, Store
+from ioc.storage.settings import OF_THE_DESIGN, DesignSettings, Saved, Store
 from ioc.supervisor import Progress, State, Status, Supervisor
 from ioc.supervisor.runner import Action, Runner, look
 from ioc.supervisor.settings import changed
@@ -34,7 +34,6 @@ from symfb.errors import InputError
 log = logging.getLogger(__name__)
 
 DRAFT_SECONDS = 120.0
-OF_THE_DESIGN = ("bandwidth_hz", "regularisation")
 
 _DISPLAY_SECONDS = 0.1
 _OVERVIEW_SECONDS = 1.0
@@ -99,13 +98,15 @@ class Plane:
         self.retuner.wanted = saved.wanted
         self.follower = DeviceFollower(self.retuner, saved.masked, self.warn)
         self.reference = ReferenceEditor(config.state, name, own, self.ask, self.warn)
+        self.reference.files.former_names = store.former_names["bpms"]
+        self.reference.files.removed_names = [one.name for one in store.removed.get("bpms", [])]
         self.draft = Draft(own.limits)
         self.delay = DelayWatch()
         self.overview = Overview(core, own.layout)
         self.timing = Timing(link.real_time)
 
         self._conditions: tuple[Status, Conditions] | None = None
-        self._unsaved = False  # The supervisor has changed a setting by itself.
+        self._unsaved = True  # The supervisor, or the start, has changed a setting by itself.
         self._incidents: asyncio.Queue[Incident] = asyncio.Queue()
         self._storing = asyncio.Lock()
         self._checking_delay = asyncio.Lock()
@@ -250,7 +251,7 @@ class Plane:
             flickers = fault.code is Code.AT_A_LIMIT and before.at_limit.any()
             if (fault.code, fault.devices, fault.cause) not in known and not flickers:
                 self.warn(status.words(fault))
-        self._unsaved |= status.rf_fault is not before.rf_fault
+        self._unsaved |= status.settings is not before.settings
         if status.state is not before.state:
             alarming = status.state in (State.HELD, State.TRIPPED)
             cause = status.words(status.obstacle if alarming else None)

@@ -11,10 +11,10 @@ from symfb.arrays import real_copy
 from symfb.design import Design
 from symfb.errors import InputError, NoDesignError, UnstableDesignError
 from symfb.stage import Stage
-from tuning.stages.stacking import on_all_rings, restacked, unmeasured_rf
+from tuning.stages.stacking import on_all_rings, restacked, rf_stage, unmeasured_rf
 from tuning.synthesis.tracker import Progress
 
-__all__ = ["retuned", "unmeasured_rf", "with_bandwidth"]
+__all__ = ["retuned", "rf_stage", "unmeasured_rf", "with_bandwidth"]
 
 
 def retuned(

@@ -18,6 +18,7 @@ OPTIONAL = (
     *("readback_pv", "unit", "scale", "min", "max"),
     *("position", "element", "golden_pv", "enable_pv"),
 )
+ELEMENT_HINT = "if it has another name there, put that in the column element"
 
 _NUMBERS = ("scale", "min", "max", "position")
 _PVS = ("pv", "readback_pv", "golden_pv", "enable_pv")
@@ -238,7 +239,7 @@ def _places(side: list[Device], names: tuple[str, ...], count: int, where: str) 
         label = device.element if device.element in places else device.name
         if label not in places:
             cause = DeviceError.unknown(device.element, f"the {kind}s of {where}", names)
-            raise device.row.error(str(cause))
+            raise device.row.error(f"{cause}; {ELEMENT_HINT}")
         if counts[label] > 1:
             raise device.error(f"cannot be told apart: {where} has {counts[label]} of {label}")
         if places[label] in found:

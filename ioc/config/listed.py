@@ -11,6 +11,8 @@ from ioc.config.keys import ArrayKeys, PlaneKeys, SlowKeys
 from ioc.config.limits import read_bounds
 from ioc.config.wiring import ALTERNATIVES
 from ioc.devices import correctors_of
+from ioc.rearranging import NEW, rearranged
+from symfb.arrays import Indices
 from symfb.design import Design
 from symfb.errors import InputError, about
 from symfb.response import Response
@@ -43,6 +45,58 @@ def with_listed(
         return keys
     with about("[slow]"):
         return replace(keys, slow=_overlaid(keys.slow or SlowKeys(), arrays[1]))
+
+
+def for_the_list(design: Design, devices: PlaneDevices) -> Design:
+    """Return the design with the devices that the list has gained or lost since it was tuned."""
+    whole = correctors_of(design)
+    bpm_names = _listed_names(whole.bpm_names, devices.bpms)
+    names = _listed_names(whole.corrector_names, devices.correctors)
+    if (bpm_names, names) == (whole.bpm_names, whole.corrector_names):
+        return design
+    bpms = _places(bpm_names, whole.bpm_names, whole.bpms)
+    correctors = _places(names, whole.corrector_names, whole.correctors)
+    if len(design.arrays) > 1 and NEW in correctors:
+        raise InputError(f"has two arrays, and neither has {names[correctors.argmin()]}")
+    arrays = []
+    for stage in design.arrays:
+        own = stage.response.corrector_names
+        own = names if len(design.arrays) == 1 else tuple(name for name in own if name in names)
+        matrix = np.zeros((len(bpms), len(own) or stage.response.correctors))
+        units = stage.response.orbit_unit, stage.response.kick_unit
+        arrays.append(Response(matrix, whole.plane, "", *units, bpm_names, own))
+    design = rearranged(design, arrays, bpms, correctors)
+    notes = [
+        f"warning: the device list has {what} {', '.join(sorted(which))} since the design was tuned"
+        for what, which in (
+            ("gained", {*bpm_names, *names} - {*whole.bpm_names, *whole.corrector_names}),
+            ("lost", {*whole.bpm_names, *whole.corrector_names} - {*bpm_names, *names}),
+        )
+        if which
+    ]
+    return design.replacing(notes=(*design.notes, *notes))
+
+
+def _listed_names(names: tuple[str, ...], devices: list[Device]) -> tuple[str, ...]:
+    """Return the design's names in their order, with each new one after its neighbour in the list.
+
+    If one is new and another has gone, that is most likely a typing error. The names then stay as
+    they are, and `in_the_order_of` refuses the list.
+    """
+    listed = [one.element if one.element in names else one.name for one in devices]
+    kept = [name for name in names if name in listed]
+    if not kept or (len(kept) < len(names) and len(kept) < len(listed)):
+        return names
+    for index, name in enumerate(listed):
+        if name not in kept:
+            kept.insert(kept.index(listed[index - 1]) + 1 if index else 0, name)
+    return tuple(kept)
+
+
+def _places(names: tuple[str, ...], before: tuple[str, ...], count: int) -> Indices:
+    if names == before:
+        return np.arange(count)
+    return np.array([before.index(name) if name in before else NEW for name in names])
 
 
 def in_the_order_of(response: Response, devices: PlaneDevices) -> PlaneDevices:

@@ -12,9 +12,9 @@ from ioc.clock import Clock, LockStep, OwnClock
 from ioc.config.device_list import PlaneDevices, read_device_list
 from ioc.config.keys import VERSION, FileKeys, FileVersion, LinkKeys, PlaneKeys, SiteKeys
 from ioc.config.limits import read_limits
-from ioc.config.listed import with_listed
+from ioc.config.listed import for_the_list, with_listed
 from ioc.config.wiring import check_together, read_wiring
-from ioc.devices import Layout, blank_design
+from ioc.devices import Layout, blank_design, timing_of
 from ioc.limits import Limits, Mode
 from ioc.realtime.links.real_time import Wishes
 from ioc.realtime.links.wiring import Signals, Source, Wiring
@@ -42,6 +42,19 @@ class PlaneConfig:
     limits: Limits
     mode: Mode
     layout: Layout
+
+    def fitted(self, design: Design, plane: str) -> Design:
+        """Return a design for the plane's devices, with the RF stage that it has, or refuse it."""
+        own = self.design
+        check_timing(design, plane, own.loop.sample_hz, own.loop.delay)
+        if timing_of(design) != timing_of(own):
+            from tuning.retuning import unmeasured_rf
+
+            design = design.with_rf(own.rf and unmeasured_rf(design, own.rf.loop.sample_hz))
+        if timing_of(design) != timing_of(own):
+            raise InputError("the design has other stages than the configuration's")
+        self.mode.clock.check(design)
+        return design
 
 
 @dataclass(frozen=True)
@@ -197,6 +210,9 @@ def _design(
             raise SettingError(key, "is for a plane with no design: a design has its own")
         design = Design.load(folder / keys.design)
         check_timing(design, plane, link.sample_hz, link.delay)
+        if devices:
+            with about(keys.design):
+                design = for_the_list(design, devices)
     elif devices:
         loop = first_loop(link.sample_hz, link.delay, **dynamics)
         in_use = np.ones(len(devices.bpms), bool), np.ones(len(devices.correctors), bool)

@@ -12,6 +12,7 @@ import numpy as np
 from ioc.config import PlaneConfig
 from ioc.devices import in_use, naming
 from ioc.operation.bumps import Bump, bump_kicks
+from ioc.rearranging import completed
 from ioc.storage.golden import GoldenOrbits, check_name
 from ioc.supervisor import Status
 from ioc.supervisor.runner import Action, look
@@ -49,7 +50,7 @@ class ReferenceEditor:
         self._ask = ask
         self._warn = warn
         self._response = config.design.actuators.response
-        self._files = GoldenOrbits(folder, plane, self._response)
+        self.files = GoldenOrbits(folder, plane, self._response)
         self._editing = asyncio.Lock()
         self.name = ""
         self.bump = Bump(last=min(1, self._response.bpms - 1))
@@ -71,14 +72,16 @@ class ReferenceEditor:
 
     async def list_golden_orbits(self) -> None:
         with suppress(OSError):
-            self.golden_orbits = await asyncio.to_thread(self._files.names)
+            self.golden_orbits = await asyncio.to_thread(self.files.names)
 
     async def save_golden_orbit(self) -> None:
         """Save the reference, with its bumps, under `name`."""
         async with self._editing:
             name = self.name
             settings = (await self._status()).settings
-            await asyncio.to_thread(self._files.save, name, settings.target)
+            orbit = settings.target
+            orbit[list(settings.unreferenced)] = np.nan
+            await asyncio.to_thread(self.files.save, name, orbit)
             if not settings.bumps.any():
                 await self._ask(lambda s, now: s.set("reference_name", name, now))
         await self.list_golden_orbits()
@@ -86,8 +89,13 @@ class ReferenceEditor:
     async def load_golden_orbit(self) -> None:
         """Replace the reference and the bumps with the golden orbit `name`."""
         async with self._editing:
-            orbit = await asyncio.to_thread(self._files.load, name := self.name)
+            orbit = await asyncio.to_thread(self.files.load, name := self.name)
+            if (lacking := np.isnan(orbit)).any():
+                orbit = await asyncio.to_thread(_completed, orbit, await self._status())
             await self._ask(lambda s, now: s.load_reference(orbit, name, now))
+        if lacking.any():
+            who = naming("BPM", self._response.bpm_names, lacking)
+            self._warn(f"{name} has no row for {who}: any reference there has moved with the beam")
 
     async def set_bump(self, field: str, value: float) -> None:
         """Change one field of the typed bump. Nothing moves."""
@@ -157,3 +165,13 @@ class ReferenceEditor:
 
     def _bpm(self, index: int) -> str:
         return naming("BPM", self._response.bpm_names, [index])
+
+
+def _completed(orbit: Floats, status: Status) -> Floats:
+    """A BPM that a golden orbit lacks must follow the others, or it would pin the beam there."""
+    settings = status.settings
+    steering = in_use(status.design.gain.bpms)
+    change = np.where(steering, orbit - settings.target, np.nan)
+    guess = settings.target + completed(change, status.design.slowest_array.response.matrix)
+    guess[list(settings.unreferenced)] = np.nan
+    return np.where(np.isnan(orbit), guess, orbit)

@@ -343,7 +343,8 @@ class DeviceFollower:
     """Disables the BPMs that the site masks, and the devices that the supervisor has taken out.
 
     Attributes:
-        masked: The BPMs that are disabled only for the mask. They return when it lets them.
+        masked: The BPMs that are disabled only for the mask, or for want of a reference. They
+            return by themselves.
     """
 
     def __init__(
@@ -358,6 +359,7 @@ class DeviceFollower:
         """Ask for the changes of devices that this status calls for."""
         back = np.isin(np.arange(len(status.orbit)), list(self.masked))
         back &= ~(status.masked_bpms | status.mask_unread | status.faulty_bpms)
+        back[list(status.settings.unreferenced)] = False
         newly_masked = status.masked_bpms & self._retuner.wanted.bpms
         if await self._change("bpms", back, status.masked_bpms | status.taken_out["bpms"]):
             self.masked -= set(np.flatnonzero(back).tolist())

@@ -89,7 +89,8 @@ def _status_text(plane: Plane) -> str:
     if status.state is State.CLOSED:
         but = _warnings(plane) or "the kicks are at a limit" * status.saturated
         return f"Closed, but {but}" if but else "Closed"
-    return f"Open, and cannot close: {obstacle}" if obstacle else "Open, and ready"
+    words = f"Open, and cannot close: {obstacle}" if obstacle else "Open, and ready"
+    return f"{words}. Note that {_warnings(plane)}" if status.warnings else words
 
 
 def _words_severity(plane: Plane) -> Severity:

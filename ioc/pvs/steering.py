@@ -35,6 +35,8 @@ def _origin(plane: Plane) -> str:
     settings = plane.status.settings
     if settings.follow_golden:
         origin = plane.status.words(plane.status.golden_fault) or "the site's golden orbit"
+    elif not settings.reference_chosen:
+        origin = "none of its own: " + ("another mode's" if settings.reference.any() else "zero")
     elif settings.reference_name:
         origin = f"the golden orbit {settings.reference_name}"
     else:
@@ -82,8 +84,14 @@ _ORIGIN = Pv(
     "Where the reference came from",
     "text",
     _origin,
-    severity=lambda p: Severity.MAJOR.when(p.status.golden_fault),
-    note="MAJOR while the site's golden orbit cannot be followed. The last good one stays.",
+    severity=lambda p: (
+        Severity.MAJOR.when(p.status.golden_fault)
+        or Severity.MINOR.when(
+            p.status.settings.unreferenced or not p.status.settings.reference_chosen
+        )
+    ),
+    note="MAJOR while the site's golden orbit cannot be followed. The last good one stays. MINOR "
+    "while the plane, or one of its BPMs, has no reference of its own.",
 )
 _NAME = Pv(
     "RefName-SP",
@@ -117,6 +125,15 @@ _TAKE = command(
     moves=True,
     question="Take the present orbit as the reference, and drop the bumps?",
     note="It replaces the reference and the bumps.",
+)
+_TAKE_NEW = command(
+    "RefTakeNew-Cmd",
+    "Take the present orbit at new BPMs",
+    "Take at new BPMs",
+    lambda controls: controls.take_missing_references(),
+    moves=True,
+    question="Hold the beam where it is now, at the BPMs that have no reference?",
+    note="The other BPMs keep their reference, and the bumps stay.",
 )
 _LIST = Pv(
     "RefList-Mon",
@@ -162,7 +179,7 @@ REFERENCE_PAGE = Page(
         ),
         height=BUTTONS,
     ),
-    Row((_SHORT, "In force"), (0, _ORIGIN), (BUTTON, _TAKE), height=TWO_LINES),
+    Row((_SHORT, "In force"), (0, _ORIGIN), (BUTTON, _TAKE), (BUTTON, _TAKE_NEW), height=TWO_LINES),
     Row((_SHORT, "Golden orbit"), (0, _NAME), (BUTTON, _LOAD), (BUTTON, _SAVE), height=BUTTONS),
     Row((_SHORT, "Saved ones"), (0, _LIST), height=TWO_LINES),
     "A local bump",

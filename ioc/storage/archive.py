@@ -12,8 +12,8 @@ import numpy as np
 from ioc.config import Config
 from ioc.devices import Measured, stage_names
 from ioc.identification import measurement_noise
-from ioc.storage.folder import keep_dated, new_path, prune, write_response
-from ioc.storage.post_mortem import post_mortems_in, write_post_mortem
+from ioc.storage.folder import keep_dated, new_path, post_mortems_in, prune, write_response
+from ioc.storage.post_mortem import write_post_mortem
 from ioc.storage.settings import Saved, Store
 from ioc.supervisor import Progress
 from ioc.supervisor.status import Incident, Measuring

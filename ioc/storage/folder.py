@@ -1,10 +1,11 @@
 """The state folder, which one IOC has to itself: its lock, its files' names, and their headers."""
 
+import errno
 import fcntl
 import itertools
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ import msgspec
 import numpy as np
 
 from symfb import __version__
-from symfb.errors import InputError
+from symfb.errors import InputError, StorageError
 from symfb.files import writing
 from symfb.response import Response
 from symfb.schema import checked
@@ -77,6 +78,25 @@ def prune(paths: Iterable[Path], most_bytes: float) -> None:
         total += path.stat().st_size
         if index and total > most_bytes:
             path.unlink()
+
+
+def with_room(folder: Path, write: Callable[[], None]) -> None:
+    """Call `write`. While the disk is too full for it, remove the oldest post-mortem."""
+    while True:
+        try:
+            return write()
+        except StorageError as error:
+            is_full = getattr(error.__cause__, "errno", 0) in (errno.ENOSPC, errno.EDQUOT)
+            files = post_mortems_in(folder)
+            if not (is_full and files):
+                raise
+            with suppress(FileNotFoundError):  # The other plane may be making room too.
+                min(files, key=lambda path: path.stat().st_mtime).unlink()
+
+
+def post_mortems_in(folder: Path, plane: str = "[xy]") -> list[Path]:
+    """Return the post-mortems in a state folder, of one plane or of both."""
+    return [path for kind in ("trip", "hold") for path in folder.glob(f"{plane}-{kind}-*.npz")]
 
 
 def write_response(path: Path, response: Response) -> None:

@@ -1,12 +1,13 @@
 """Named golden orbits: CSV files in the state folder, whose BPMs are matched by name."""
 
+import math
 import os
 import re
 from pathlib import Path
 
 import numpy as np
 
-from ioc.storage.folder import new_path
+from ioc.storage.folder import new_path, with_room
 from symfb.arrays import Floats
 from symfb.errors import DeviceError, InputError, about
 from symfb.files import writing
@@ -16,6 +17,7 @@ from symfb.units import conversion
 
 _VERSION = 1
 _TITLE = f"symfb golden orbit, format version {_VERSION}"
+_MOST_MISSING = 0.25  # of the BPMs
 _NAME = re.compile(r"[A-Za-z0-9][\w.+-]{0,38}", re.ASCII)
 
 
@@ -27,7 +29,12 @@ def check_name(name: str) -> str:
 
 
 class GoldenOrbits:
-    """The golden orbits of one plane, in the order and the unit of a response's BPMs."""
+    """The golden orbits of one plane, in the order and the unit of a response's BPMs.
+
+    Attributes:
+        former_names: For each BPM, the names that older files may have for it.
+        removed_names: Those of the BPMs that the plane once had.
+    """
 
     def __init__(self, folder: Path, plane: str, response: Response) -> None:
         self._folder = folder
@@ -36,6 +43,9 @@ class GoldenOrbits:
         names = [name.strip() for name in response.bpm_names]
         distinct = len(set(filter(None, names))) == response.bpms
         self._bpms = names if distinct else [str(index) for index in range(response.bpms)]
+        self._has_names = distinct
+        self.former_names: list[list[str]] = []
+        self.removed_names: list[str] = []
 
     def names(self) -> list[str]:
         """Return the names of the saved orbits, the newest first."""
@@ -45,17 +55,25 @@ class GoldenOrbits:
     def save(self, name: str, orbit: Floats) -> None:
         """Save an orbit. One that had this name is kept, with its date added to the name."""
         path = self._path(name)
+        with_room(self._folder, lambda: self._keep_older(path))
+        rows = [
+            (bpm, at, self._unit)
+            for bpm, at in zip(self._bpms, orbit.tolist(), strict=True)
+            if not math.isnan(at)
+        ]
+        table = [("name", "orbit", "unit"), *rows]
+        with_room(self._folder, lambda: write_table(path, _TITLE, table))
+
+    def _keep_older(self, path: Path) -> None:
         if path.exists():
             saved = path.stat().st_mtime
             older = new_path(self._folder, path.stem, ".csv", saved)
             with writing(older) as copy:
                 copy.write(path.read_bytes())
             os.utime(older, (saved, saved))
-        rows = [(bpm, at, self._unit) for bpm, at in zip(self._bpms, orbit.tolist(), strict=True)]
-        write_table(path, _TITLE, [("name", "orbit", "unit"), *rows])
 
     def load(self, name: str) -> Floats:
-        """Return a saved orbit. Its file must have one row for each BPM, in any order."""
+        """Return a saved orbit, with NaN at the few BPMs that have come since it was saved."""
         path = self._path(name)
         if not path.exists():
             raise DeviceError.unknown(name, "the saved golden orbits", self.names())
@@ -65,15 +83,28 @@ class GoldenOrbits:
             version = re.search(r"format version (\d{1,9})", title)
             if version and int(version[1]) > _VERSION:
                 raise InputError(f"has format version {version[1]}, and needs a newer symfb")
+            renamed = {
+                old: bpm
+                for bpm, names in zip(self._bpms, self.former_names, strict=False)
+                for old in names
+            }
+            unknown = []
             for row in rows:
                 bpm = row.text("name")
+                bpm = bpm if bpm in orbit else renamed.get(bpm, bpm)
                 if bpm not in orbit:
-                    raise row.error(str(DeviceError.unknown(bpm, "the BPMs", orbit)))
+                    unknown += [row] * (bpm not in self.removed_names)
+                    continue
                 if not np.isnan(orbit[bpm]):
                     raise row.error(f"{bpm} must have only one row")
                 orbit[bpm] = self._position(row)
             self._refuse_blank_units(rows)
-            if missing := [bpm for bpm, value in orbit.items() if np.isnan(value)]:
+            missing = [bpm for bpm, value in orbit.items() if np.isnan(value)]
+            # Beside a BPM with no row, an unknown name is most likely mistyped.
+            if unknown and (missing or not self._has_names):
+                cause = DeviceError.unknown(unknown[0].text("name"), "the BPMs", orbit)
+                raise unknown[0].error(str(cause))
+            if len(missing) > _MOST_MISSING * len(orbit) * self._has_names:
                 raise InputError(f"has no row for the BPM {missing[0]}")
         return np.array(list(orbit.values()))
 

@@ -107,11 +107,6 @@ class PostMortem:
         return f"The {header.plane} plane {what} ({header.time.replace('T', ' ')}): {header.fault}."
 
 
-def post_mortems_in(folder: Path, plane: str = "?") -> list[Path]:
-    """Return the files of one plane, or by default of both."""
-    return [path for kind in ("trip", "hold") for path in folder.glob(f"{plane}-{kind}-*.npz")]
-
-
 def write_post_mortem(folder: Path, plane: str, incident: Incident, unix_time: float) -> Path:
     """Write the frames before a fault that came at `unix_time`, and return the new file."""
     frames = incident.recording.frames

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ioc.devices import STAGES, largest_entry, stage_names
+from ioc.devices import STAGES, Mask, largest_entry, stage_names
 from ioc.faults import Code, Fault, blame
 from ioc.limits import BLIND_SHARE, MEASURED_ORBIT_MM, Limits, Mode, check_within, positive_up_to
 from ioc.supervisor.closed_loop import ClosedLoop
@@ -94,7 +94,7 @@ def changed(settings: Settings, limits: Limits, name: str, value: Any) -> Settin
         settings = replace(settings, reference_name=label, **{name: value})
         check_within(settings.reference, limits.reference, "reference")
         check_within(settings.target, limits.reference, "with its bump, reference")
-    elif name in ("reference_name", "follow_golden"):
+    elif name in ("reference_name", "follow_golden", "reference_chosen"):
         if type(value) is not type(getattr(settings, name)):
             raise InputError(f"{what} cannot be {value!r}")
     elif name == "open_stages":
@@ -116,10 +116,24 @@ def changed(settings: Settings, limits: Limits, name: str, value: Any) -> Settin
     return replace(settings, **{name: value})
 
 
+def referenced(settings: Settings, bpms: Mask) -> Settings:
+    """The settings once somebody has chosen the reference of these BPMs."""
+    lacking = tuple(index for index in settings.unreferenced if not bpms[index])
+    return replace(settings, reference_chosen=True, unreferenced=lacking)
+
+
+def reference_fault(settings: Settings, among: Mask) -> Fault | None:
+    """Whether any of these BPMs has no reference."""
+    lacking = tuple(index for index in settings.unreferenced if among[index])
+    return Fault(Code.NO_REFERENCE, devices=lacking) if lacking else None
+
+
 def with_reference(settings: Settings, limits: Limits, orbit: Floats, name: str) -> Settings:
-    """The settings with this reference, under this name, and with no bumps."""
+    """The settings with this reference under this name, and no bumps. At a NaN, nothing changes."""
+    given = ~np.isnan(orbit)
     flat = changed(settings, limits, "bumps", np.zeros(len(orbit)))
-    return replace(changed(flat, limits, "reference", orbit), reference_name=name)
+    flat = changed(flat, limits, "reference", np.where(given, orbit, settings.target))
+    return replace(referenced(flat, given), reference_name=name)
 
 
 def on_golden_orbit(
@@ -130,4 +144,4 @@ def on_golden_orbit(
     fault = blame(Code.GOLDEN_UNREADABLE, ~np.isfinite(golden))
     if fault := fault or blame(Code.GOLDEN_PAST_LIMIT, past, limits.reference):
         return settings, fault
-    return changed(settings, limits, "reference", golden), None
+    return referenced(changed(settings, limits, "reference", golden), np.isfinite(golden)), None

@@ -49,6 +49,8 @@ class Settings:
     reference_name: str = ""
     follow_golden: bool = False
     open_stages: tuple[str, ...] = ()
+    reference_chosen: bool = True  # False while nobody has set or accepted it
+    unreferenced: tuple[int, ...] = ()  # BPMs that came after it was set, and must not steer
 
     @property
     def target(self) -> Floats:

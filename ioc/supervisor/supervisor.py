@@ -22,6 +22,8 @@ from ioc.supervisor.settings import (
     changed,
     first_settings,
     on_golden_orbit,
+    reference_fault,
+    referenced,
     with_reference,
 )
 from ioc.supervisor.status import Settings, State, Status
@@ -93,6 +95,8 @@ class Supervisor:
     def close(self, now: float) -> None:
         if not self.machine.run:
             self._refuse(self._why_not_close(now))
+            if not self._settings.values.reference_chosen:  # Whoever closes has accepted it.
+                self.set("reference_chosen", True, now)
             self.machine.close(now)
 
     def open(self, now: float) -> None:
@@ -111,6 +115,10 @@ class Supervisor:
         settings = changed(self._settings.values, limits, name, value)
         if name == "reference" and settings.follow_golden:
             raise InputError(_FOLLOWING)
+        if name == "reference":
+            # A script that edits the waveform writes a new BPM's 0 back, and that sets nothing.
+            is_set = settings.reference != self._settings.values.reference
+            settings = referenced(settings, is_set | ring.used_bpms)
         if name == "follow_golden" and value:
             if not self.core.mode.site.golden:
                 raise InputError("the configuration names no golden PVs")
@@ -139,13 +147,34 @@ class Supervisor:
 
     def take_reference(self, now: float) -> None:
         """Take the present orbit for the reference, at each BPM whose reading can be believed."""
+        self.load_reference(self._believed_orbit(now), "", now)
+
+    def take_missing_references(self, now: float) -> None:
+        """Take the present orbit only at the BPMs that have no reference. The beam stays."""
+        settings = self._settings.values
+        if not settings.unreferenced:
+            raise InputError("every BPM has a reference")
+        if settings.follow_golden:
+            raise InputError(_FOLLOWING)
+        orbit = self._believed_orbit(now) - settings.bumps
+        lacking = np.isin(np.arange(len(orbit)), settings.unreferenced)
+        taken = lacking & np.isfinite(orbit)
+        if not taken.any():
+            self._refuse(self.ring.snapshot.bpm_fault(lacking))
+            raise InputError("the reading is past max_reference")
+        orbit = np.where(taken, orbit, settings.reference)
+        settings = changed(settings, self.core.limits, "reference", orbit)
+        self.machine.put_settings(referenced(settings, taken))
+
+    def _believed_orbit(self, now: float) -> Floats:
+        """The mean orbit, with NaN at each BPM whose reading cannot be believed."""
         ring, snapshot = self.ring, self.ring.snapshot
         self._refuse(ring.orbit_fault(now) or ring.objection or self._open_loop.busy)
         self._refuse(None if self.machine.run else self._answer_awaited(now))
         orbit = ring.recorder.mean_orbit()
         believed = ~snapshot.faulty_bpms & ~snapshot.bpms["bridged"] & np.isfinite(orbit)
         believed &= ring.used_bpms | (np.abs(orbit) <= self.core.limits.reference)
-        self.load_reference(np.where(believed, orbit, self._settings.values.target), "", now)
+        return np.where(believed, orbit, np.nan)
 
     # Moves of the open loop
 
@@ -177,6 +206,7 @@ class Supervisor:
         self._refuse(self._running() or self._open_loop.busy or ring.orbit_fault(now))
         self._refuse(ring.snapshot.setpoint_fault() or self._no_design())
         self._refuse(ring.mask_fault(ring.used_bpms) or self._answer_awaited(now))
+        self._refuse(reference_fault(settings, ring.used_bpms))
         if "slow" in settings.open_stages:
             self._refuse(Fault(Code.STAGE_DISABLED, detail="slow"))
         self._open_loop.make_preview(settings, now)
@@ -241,6 +271,7 @@ class Supervisor:
             self._why_not_steer(now)
             or self._no_design()
             or self._settings.golden_fault
+            or reference_fault(self._settings.values, self.ring.used_bpms)
             or self._wrong_delay
             or self.ring.rate.rate_fault()
         )
@@ -313,4 +344,12 @@ class Supervisor:
             rf_fault = rf_fault or Fault(Code.RF_UNMEASURED)
         of_the_run = run.warnings if run else []
         faults = *self.outages.warnings(), rf_fault, *of_the_run, self.ring.host.warning(now)
-        return tuple(filter(None, faults))
+        return tuple(filter(None, (*faults, self._reference_warning())))
+
+    def _reference_warning(self) -> Fault | None:
+        settings = self._settings.values
+        if not (settings.reference_chosen or settings.follow_golden):
+            target = "another mode's" if settings.reference.any() else "zero"
+            return Fault(Code.NO_OWN_REFERENCE, detail=target)
+        fault = reference_fault(settings, ~self.ring.used_bpms)
+        return fault and Fault(Code.AWAITS_REFERENCE, cause=fault)

@@ -8,7 +8,7 @@ from ioc.supervisor.machine import StateMachine
 from ioc.supervisor.open_loop import OpenLoop
 from ioc.supervisor.outages import Outages
 from ioc.supervisor.ring import RingView
-from ioc.supervisor.settings import SettingsInForce, changed
+from ioc.supervisor.settings import SettingsInForce, changed, reference_fault
 from symfb.controller import Controller
 from symfb.errors import InputError
 
@@ -62,6 +62,7 @@ class Switching:
         new_bpms = bpms & ~ring.used_bpms
         new_correctors = self._with_rf(correctors) & ~design.actuators.used
         refuse(ring.mask_fault(new_bpms), design)
+        refuse(reference_fault(self._settings.values, new_bpms), design)
         if loop := self._machine.loop:
             new_correctors &= design.actuators.each(self._core.controller.closed_stages)
             refuse(ring.snapshot.bpm_fault(new_bpms), design)

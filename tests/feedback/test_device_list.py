@@ -141,7 +141,14 @@ def test_a_design_in_its_own_order_and_units_gets_the_lists_pvs(new, cli):
     assert_allclose(plane.wiring.drives[0].setpoints.scale, [0.2, -0.15])
     assert_allclose([plane.limits.low, plane.limits.high], [[-1, -0.45], [1, 0.375]])
     Path("d.csv").write_text("".join(row for row in LIST.splitlines(True) if "BPM2" not in row))
-    with pytest.raises(InputError, match="has no row for the design's BPM BPM2"):
+    assert load_config("f.toml").planes["y"].wiring.bpms.names == ("SR:BPM3:Y", "SR:BPM1:Y")
+    row = next(row for row in LIST.splitlines(True) if "BPM2" in row)
+    Path("d.csv").write_text(LIST.replace(row, row + row.replace("BPM2", "BPM9")))
+    design = load_config("f.toml").planes["y"].design
+    assert design.response.bpm_names == ("BPM3", "BPM2", "BPM9", "BPM1")
+    assert design.gain.bpms.set_aside.tolist() == [2]
+    Path("d.csv").write_text(LIST.replace("BPM2", "BPM9"))
+    with pytest.raises(InputError, match=r"BPM9 is not among.*the column element"):
         load_config("f.toml")
 
 
@@ -252,8 +259,10 @@ def test_the_golden_orbit_of_format_1_opens_and_is_kept_when_saved_over(tmp_path
     newest, older = orbits.names()
     assert (newest, orbits.load(older)[0]) == ("old", 125)
     more = replace(RESPONSE, matrix=np.ones((4, 1)), bpm_names=(*RESPONSE.bpm_names, "B4"))
-    with pytest.raises(InputError, match="has no row for the BPM B4"):
-        GoldenOrbits(tmp_path, "y", more).load("old")
+    assert_array_equal(GoldenOrbits(tmp_path, "y", more).load("old"), [1, 1, 1, np.nan])
+    mistyped = replace(RESPONSE, bpm_names=("BPM01", *RESPONSE.bpm_names[1:]))
+    with pytest.raises(InputError, match="BPM1 is not among the BPMs: is it BPM01"):
+        GoldenOrbits(tmp_path, "y", mistyped).load("old")
     with pytest.raises(InputError, match="is it old"):
         orbits.load("olt")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from ioc.config import load_config
 from ioc.faults import Code, Fault
@@ -54,7 +54,7 @@ def test_the_settings_of_format_1_open_whole(folder, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 2', "format version 2"),
+        ('"version": 1', '"version": 3', "format version 3"),
         ('"step_fraction": 0.25', '"step_fraction": NaN', "must be finite"),
         ('"kick_limit": 2.0', '"kick_limit": "2"', "must be a number"),
         ('"kick_limit"', '"limit"', "kick_limit"),
@@ -96,14 +96,16 @@ def test_a_saved_design_past_a_new_hard_limit_gives_way(folder):
     assert (saved.design.loop.bandwidth_hz, saved.wanted.bpms[4]) == (200, False)
 
 
-def test_settings_in_other_units_are_not_taken_over(folder):
+def test_settings_of_format_1_migrate_even_if_the_devices_change_with_the_upgrade(folder):
+    old = (folder / "y-settings.json").read_bytes()
     design = Design.load(folder / "design-v1.npz")
-    design.replacing(response=replace(design.response, orbit_unit="m")).save(
-        folder / "design-v1.npz"
-    )
-    kept = store(folder)
-    assert not kept.load().settings.reference.any()
-    assert "other devices or units" in kept.notes[0]
+    in_metres = replace(design.response, orbit_unit="m")
+    design.replacing(response=in_metres).save(folder / "design-v1.npz")
+    for _ in range(2):
+        saved = store(folder).load()
+        assert_allclose(saved.settings.reference, np.arange(12) / 1e6)
+        assert saved.wanted.bpms[3:6] == (True, False, True)
+    assert [path.read_bytes() for path in folder.glob("y-settings-until-*")] == [old]
 
 
 def test_a_design_file_that_was_removed_is_written_again(folder):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ioc.config.device_list import PlaneDevices
+from ioc.config.device_list import ELEMENT_HINT, PlaneDevices
 from symfb.errors import DeviceError, InputError, SettingError, about
 from symfb.readers import load_planes
 from symfb.response import Response
@@ -61,7 +61,8 @@ def _load(
             raise
         every = (device for sides in devices.values() for side in sides for device in side)
         row = next(device.row for device in every if device.element == cause.label)
-        raise InputError(f"{list_path}: {row.error(f'in {path}, {cause}')}") from error
+        problem = row.error(f"in {path}, {cause}; {ELEMENT_HINT}")
+        raise InputError(f"{list_path}: {problem}") from error
 
 
 def _with_units(response: Response, path: str, units: str | None) -> Response:

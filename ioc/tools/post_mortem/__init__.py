@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     import webbrowser
 
-    from ioc.storage.post_mortem import post_mortems_in, read_post_mortem
+    from ioc.storage.folder import post_mortems_in
+    from ioc.storage.post_mortem import read_post_mortem
     from ioc.tools.post_mortem.page import post_mortem_page
     from ioc.tools.post_mortem.story import story_of
 
