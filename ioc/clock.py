@@ -38,6 +38,10 @@ class Clock:
     calm_seconds = 0.1
     mean_seconds = 0.25
 
+    def adapted(self, design: Design) -> Design:
+        """The design as it runs on this clock."""
+        return design
+
     def check(self, design: Design) -> None:
         """Raise `InputError` for a design that cannot run on this clock."""
 
@@ -101,6 +105,12 @@ class OwnClock(Clock):
     set_by_the_ring = False
     awaits_answers = True
     mean_seconds = 0.0
+
+    def adapted(self, design: Design) -> Design:
+        # Each move settles, so an equaliser would only make the slow correctors overshoot.
+        if not any(stage.equaliser for stage in design.stages):
+            return design
+        return Design(tuple(replace(one, equaliser=None, dynamics=None) for one in design.stages))
 
     def check(self, design: Design) -> None:
         loops = [stage.loop for stage in design.stages]

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.errors import InputError
+from symfb.filters import Equaliser
 from symfb.gain import Gain
 from symfb.loop import Loop
 from symfb.placement import Placement
@@ -100,10 +101,16 @@ class Layout(NamedTuple):
 
 
 def blank_design(
-    response: Response, loop: Loop, used: tuple[Mask, Mask], regularisation: float = REGULARISATION
+    response: Response,
+    loop: Loop,
+    used: tuple[Mask, Mask],
+    regularisation: float = REGULARISATION,
+    equaliser: Equaliser | None = None,
 ) -> Design:
     """A design with no gain, for a ring whose response has yet to be measured."""
     bpms, correctors = (Placement(len(side), np.flatnonzero(side)) for side in used)
     zero = Gain.from_matrix(np.zeros((len(correctors.slots), len(bpms.slots))))
     gain = Gain(zero.symmetry, zero.values, (bpms, correctors))
-    return Design.of(response, gain, loop, method="none", regularisation=regularisation)
+    return Design.of(
+        response, gain, loop, method="none", regularisation=regularisation, equaliser=equaliser
+    )

@@ -64,7 +64,7 @@ class Code(IntEnum):
     WRONG_RATE = 102, "frames come at {0:.4g} Hz, but the design is for {1:g} Hz"
     WRONG_DELAY = (
         103,
-        "the loop's delay is {0:.0f} frames, not the design's {1:.0f}, and the design is unstable "
+        "the loop's delay is {0:.3g} frames, not the design's {1:.3g}, and the design is unstable "
         "with it: lower the bandwidth, or mend it and make a single step",
     )
     NO_BEAM = 110, "the beam current is {0:.4g}, below the minimum of {1:g}"

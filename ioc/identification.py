@@ -8,9 +8,12 @@ from ioc.supervisor.recorder import longest_delay
 from ioc.supervisor.status import Recording, Status
 from symfb.arrays import Floats, rms
 from symfb.design import Design
+from symfb.filters import Filter
+from symfb.stage import Stage
 from tuning.analysis.noise import apparent_noise
 
 _CLEARLY_BETTER = 0.4  # times the second best delay's misfit
+_ANOTHER_DELAY = 0.9  # frames from the best
 _ROUNDING = 1e-9
 
 
@@ -18,7 +21,7 @@ class DelayWatch:
     """The latest delay that could be measured, and whether the design in force bears it."""
 
     def __init__(self) -> None:
-        self.frames: int | None = None
+        self.frames: float | None = None
         self.fault: Fault | None = None
         self._recording: Recording | None = None
         self._design: Design | None = None
@@ -41,18 +44,18 @@ class DelayWatch:
         return _fault(design, self.frames)
 
 
-def _fault(design: Design, frames: int | None) -> Fault | None:
+def _fault(design: Design, frames: float | None) -> Fault | None:
     if frames is None or frames == design.loop.delay or design.is_stable_with(frames):
         return None
     return Fault(Code.WRONG_DELAY, (frames, design.loop.delay))
 
 
-def measured_delay(recording: Recording) -> int | None:
+def measured_delay(recording: Recording) -> float | None:
     """The fastest stage's delay d in frames, from the orbits y and the kicks u round a move.
 
     It is the d that best fits A Δy = R B z^-d Δu for the correctors' lag B/A, or None if no d
     stands out, as in noise alone or with a delay that varies. The differences leave out the static
-    orbit.
+    orbit. Unequal correctors count as their equaliser makes them, so d compares with the design's.
     """
     design, most = recording.design, longest_delay(recording.design.loop)
     age = recording.frames["counter"][-1:] - recording.frames["counter"]
@@ -65,8 +68,8 @@ def measured_delay(recording: Recording) -> int | None:
     orbits[frames] = records["orbit"][:, bpms]
     # Through a missed frame, the kicks stay.
     latest = np.searchsorted(frames, np.arange(len(orbits)), side="right") - 1
-    kicks = records["kicks"][:, correctors][latest]
     moves = records["kicks"][latest] - records["kicks"][0]
+    kicks = _equalised(design.stages[0], moves[:, design.actuators.spans[0]])[:, correctors]
     for index, stage in enumerate(design.stages[1:], 1):
         slower = fields(design, index, moves[:, design.actuators.spans[index]])
         orbits -= slower @ stage.in_use(stage.response.matrix)[bpms].T
@@ -77,9 +80,18 @@ def measured_delay(recording: Recording) -> int | None:
         observed = _convolved(denominator, np.diff(orbits, axis=0))
         pushed = _convolved(numerator, np.diff(kicks, axis=0)) @ response.T
         rows = most + np.flatnonzero(np.isfinite(observed[most:]).all(axis=1))
-        misfits = [np.square(observed[rows] - pushed[rows - d]).sum() for d in range(most + 1)]
-    best, second = np.argsort(misfits)[:2]
-    return int(best) if misfits[best] < _CLEARLY_BETTER * misfits[second] else None
+        # Whole frames, and half frames from the design's delay
+        delays = np.union1d(np.arange(most), np.arange(design.loop.delay % 0.5, most, 0.5))
+
+        def misfit(delay: float) -> float:
+            whole, part = int(delay), delay % 1
+            expected = (1 - part) * pushed[rows - whole] + part * pushed[rows - whole - 1]
+            return float(np.square(observed[rows] - expected).sum())
+
+        misfits = np.array([misfit(delay) for delay in delays])
+    best = delays[misfits.argmin()]
+    second = misfits[np.abs(delays - best) > _ANOTHER_DELAY].min()
+    return round(float(best), 6) if misfits.min() < _CLEARLY_BETTER * second else None
 
 
 def _convolved(polynomial: Floats, rows: Floats) -> Floats:
@@ -108,3 +120,12 @@ def _bpm_noise(matrix: Floats, midway: Floats) -> float:
     # A second difference leaves out a steady drift, and the median a step during a pause.
     scatter = np.diff(weak.T @ midway, 2) / np.sqrt(6)
     return float(np.sqrt(np.median(np.mean(scatter**2, axis=0)))) if scatter.size else 0.0
+
+
+def _equalised(stage: Stage, kicks: Floats) -> Floats:
+    """Return the kicks that would make the same fields, if all correctors were the common one."""
+    if not stage.equaliser:
+        return kicks
+    advance = Filter(stage.loop.sample_hz, 0.0, stage.equaliser.sections).simulation(kicks.shape[1])
+    sooner = np.minimum(np.arange(len(kicks))[:, None] + stage.equaliser.padding, len(kicks) - 1)
+    return np.take_along_axis(np.array([*map(advance, kicks)]), sooner, axis=0)

@@ -44,11 +44,11 @@ def correctors_of(
     return (
         Correctors(loop)
         if corners is None
-        else _with_corners(loop, read_corners(corners, like, used))
+        else with_corners(loop, read_corners(corners, like, used))
     )
 
 
-def _with_corners(loop: Loop, corners: Floats) -> Correctors:
+def with_corners(loop: Loop, corners: Floats) -> Correctors:
     """Return the exact equaliser for lags with these corner frequencies."""
     loop = replace(loop, actuator_hz=float(np.median(corners)))
     common, poles = loop.actuator_pole, np.exp(-math.tau * corners / loop.sample_hz)

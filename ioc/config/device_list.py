@@ -15,17 +15,20 @@ from symfb.tables import Row, read_table
 
 REQUIRED = ("name", "kind", "plane", "pv")
 OPTIONAL = (
-    *("readback_pv", "unit", "scale", "min", "max"),
+    *("readback_pv", "unit", "scale", "min", "max", "actuator_hz"),
     *("position", "element", "golden_pv", "enable_pv"),
 )
 ELEMENT_HINT = "if it has another name there, put that in the column element"
 
-_NUMBERS = ("scale", "min", "max", "position")
+_NUMBERS = ("scale", "min", "max", "position", "actuator_hz")
 _PVS = ("pv", "readback_pv", "golden_pv", "enable_pv")
-_ALL_OR_NONE = (*_PVS, "position")
+_ALL_OR_NONE = {"BPM": (*_PVS, "position"), "corrector": (*_PVS, "actuator_hz")}
 _PLANES = {"x": "x", "h": "x", "horizontal": "x", "y": "y", "v": "y", "vertical": "y"}
 _BASE_UNITS = {"BPM": "m", "corrector": "rad"}
-_NOT_FOR = {"BPM": ("readback_pv", "min", "max"), "corrector": ("golden_pv", "enable_pv")}
+_NOT_FOR = {
+    "BPM": ("readback_pv", "min", "max", "actuator_hz"),
+    "corrector": ("golden_pv", "enable_pv"),
+}
 _LARGEST_CALIBRATION = 2.0
 
 
@@ -40,6 +43,7 @@ class Device:
         scale: One unit of its PV in metres or radians, if that is known.
         limits: A corrector's lowest and highest setpoint, in its PV's unit.
         position: Metres along the beam, if the list gives them.
+        actuator_hz: A corrector's corner frequency, if the list gives it.
     """
 
     row: Row
@@ -48,6 +52,7 @@ class Device:
     scale: float | None
     limits: tuple[float, ...]
     position: float | None
+    actuator_hz: float | None
 
     @property
     def name(self) -> str:
@@ -86,6 +91,11 @@ class PlaneDevices(NamedTuple):
 
     bpms: list[Device]
     correctors: list[Device]
+
+    @property
+    def corners(self) -> list[float]:
+        """Each corrector's corner frequency, or none if the list gives none."""
+        return [device.actuator_hz for device in self.correctors if device.actuator_hz]
 
     def blank_response(self, plane: str) -> Response:
         """Return a response of zeros, with the devices' names and their PVs' usual units."""
@@ -154,7 +164,10 @@ def _device(row: Row) -> Device:
     position = row.real("position", "m")
     scale = _scale(row, kind)
     limits = () if kind == "BPM" else _limits(row)
-    return Device(row, kind, plane, scale, limits, position)
+    actuator_hz = row.real("actuator_hz", "Hz")
+    if actuator_hz is not None and actuator_hz <= 0:
+        raise row.error(f"actuator_hz must be above 0, not {actuator_hz:g}")
+    return Device(row, kind, plane, scale, limits, position, actuator_hz)
 
 
 def _scale(row: Row, kind: str) -> float | None:
@@ -210,7 +223,7 @@ def _side(devices: list[Device], plane: str, kind: str) -> list[Device]:
     side = [device for device in devices if (device.plane, device.kind) == (plane, kind)]
     if not side:
         raise InputError(f"the {plane} plane has no {kind}")
-    for column in _ALL_OR_NONE if kind == "BPM" else _PVS:
+    for column in _ALL_OR_NONE[kind]:
         blank = [device for device in side if not device.row.text(column)]
         if 0 < len(blank) < len(side):
             raise blank[0].error(f"has no {column}: give one for every {kind} of a plane, or none")

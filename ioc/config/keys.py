@@ -64,7 +64,7 @@ class LinkKeys(Section, frozen=True):
     """[link]: the timing of the frames, and what the loop asks of its host."""
 
     sample_hz: Positive
-    delay: Annotated[int, Meta(ge=0, le=MAX_DELAY)]
+    delay: Annotated[float, Meta(ge=0, le=MAX_DELAY)]
     lock_step: bool = False
     clock: Literal["ring", "own"] = "ring"
     priority: Annotated[int, Meta(ge=0, le=99)] | None = None

@@ -141,7 +141,7 @@ def _plane(name: str, file: FileKeys, folder: Path, devices: PlaneDevices | None
     clock = (
         LockStep() if file.link.lock_step else OwnClock() if file.link.clock == "own" else Clock()
     )
-    design = _design(name, keys, file.link, folder, devices)
+    design = clock.adapted(_design(name, keys, file.link, folder, devices))
     clock.check(design)
     if devices and file.devices:
         keys = with_listed(keys, design, devices, folder / file.devices)
@@ -216,7 +216,12 @@ def _design(
     elif devices:
         loop = first_loop(link.sample_hz, link.delay, **dynamics)
         in_use = np.ones(len(devices.bpms), bool), np.ones(len(devices.correctors), bool)
-        design = blank_design(devices.blank_response(plane), loop, in_use)
+        equaliser = None
+        if devices.corners and keys.actuator_hz is None:
+            from tuning.equalising import with_corners
+
+            loop, equaliser, _ = with_corners(loop, np.array(devices.corners))
+        design = blank_design(devices.blank_response(plane), loop, in_use, equaliser=equaliser)
     else:
         raise InputError("design is missing")
     if keys.rf and not design.rf:  # Add an idle RF stage, which the IOC can then measure.
@@ -227,7 +232,7 @@ def _design(
     return design
 
 
-def first_loop(sample_hz: float, delay: int, **dynamics: Any) -> Loop:
+def first_loop(sample_hz: float, delay: float, **dynamics: Any) -> Loop:
     """Return the loop of a ring's first design. Unless it is given, the bandwidth is cautious."""
     dynamics.setdefault("bandwidth_hz", checks.positive("sample_hz", sample_hz) / _FRAMES_PER_CYCLE)
     return Loop(sample_hz=sample_hz, delay=delay, **dynamics)
@@ -254,9 +259,18 @@ def check_timing(design: Design, plane: str, sample_hz: float, delay: float) -> 
     """Refuse a design for another plane, rate or delay: its proof of stability would not hold."""
     if design.response.plane not in (plane, None):
         raise InputError(f"the design is for the {design.response.plane} plane")
-    if design.loop.delay != delay or not math.isclose(design.loop.sample_hz, sample_hz):
+    if not (math.isclose(design.loop.sample_hz, sample_hz) and _fits_delay(design, delay)):
         raise InputError(
             f"the design is for {design.loop.sample_hz:g} Hz and delay {design.loop.delay}, but "
-            f"[link] has {sample_hz:g} Hz and delay {delay}: tune it again with "
-            f"--sample-hz {sample_hz:g} --delay {delay}"
+            f"[link] has {sample_hz:g} Hz and delay {delay:g}: tune it again with "
+            f"--sample-hz {sample_hz:g} --delay {delay:g}"
         )
+
+
+def _fits_delay(design: Design, delay: float) -> bool:
+    """A site may know only a whole delay near the design's, which must then be stable with it."""
+    stage = design.stages[0]
+    off = delay - float(np.clip(delay, np.min(stage.actuator.delay), stage.loop.delay))
+    # A fit may count up to a frame of the supplies' lag as delay, or the other way round.
+    is_near = abs(off) <= 1 if stage.equaliser or stage.dynamics else abs(off) < 1
+    return not off or (is_near and design.is_stable_with(stage.loop.delay + off))

@@ -291,7 +291,9 @@ def _with_the_same_gain(base: Design, wanted: DesignSettings) -> Controller | No
 def _blank_controller(base: Design, wanted: DesignSettings) -> Controller:
     loop = replace(base.loop, bandwidth_hz=wanted.bandwidth_hz)
     used = np.array(wanted.bpms), np.array(wanted.correctors)
-    design = blank_design(base.response, loop, used, wanted.regularisation)
+    design = blank_design(
+        base.response, loop, used, wanted.regularisation, base.stages[0].equaliser
+    )
     return prepared(design.with_rf(base.rf and unmeasured_rf(design, base.rf.loop.sample_hz)))
 
 

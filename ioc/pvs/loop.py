@@ -137,7 +137,8 @@ def _delay_severity(plane: Plane) -> Severity:
     if delay.fault:
         return Severity.MAJOR
     slower = (plane.status.answer_delay or 0) > designed
-    return Severity.MINOR.when(slower or delay.frames not in (None, designed))
+    differs = delay.frames is not None and abs(delay.frames - designed) > 0.5
+    return Severity.MINOR.when(slower or differs)
 
 
 _SWITCH = Pv(
@@ -282,9 +283,10 @@ _DELAY = Pv(
     "frames",
     severity=_delay_severity,
     unknown="not yet seen",
-    note="NaN until a move has shown it. MINOR if it is not the design's, and MAJOR if the design "
-    "is unstable with it, which keeps the loop from closing. On the IOC's own clock, it is the "
-    "longest of the last 8 answers, and MINOR if longer than the design's.",
+    note="NaN until a move has shown it. MINOR if it is over half a frame from the design's, and "
+    "MAJOR if the design is unstable with it, which keeps the loop from closing. On the "
+    "IOC's own clock, it is the longest of the last 8 answers, and MINOR if longer than the "
+    "design's.",
 )
 _CURRENT = Pv(
     "Current-Mon",

@@ -437,4 +437,6 @@ def _design_hash(config: PlaneConfig) -> str:
         with reading(config.design_path) as file:
             return hashlib.sha256(file.read()).hexdigest()
     loop = {name: getattr(config.design.loop, name) for name in _BLANK_DESIGN_FIELDS}
+    if equaliser := config.design.stages[0].equaliser:  # from the device list's corner frequencies
+        loop["equaliser"] = np.round(equaliser.sections, 9).tolist()
     return hashlib.sha256(json.dumps(loop).encode()).hexdigest()

@@ -4,6 +4,7 @@ Each method takes the time `now`, by `time.monotonic`. A request that cannot be 
 `InputError`, and changes nothing.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -83,10 +84,10 @@ class Supervisor:
         else:
             ring.denied = (values > 0) & (not self.core.mode.read_only)
 
-    def delay_measured(self, frames: int, fault: Fault | None, now: float) -> None:
+    def delay_measured(self, frames: float, fault: Fault | None, now: float) -> None:
         """Take the loop's real delay. `fault` says that the design in force is unstable with it."""
         self._wrong_delay = fault
-        self._open_loop.allow_for_delay(frames, now)
+        self._open_loop.allow_for_delay(math.ceil(frames), now)
         if fault and self.machine.run:
             self.machine.trip(fault, now)
 

@@ -65,7 +65,7 @@ def test_the_sample_of_format_1_opens_however_it_was_saved(path, encoding, newli
         ("version = 1", "version = 2\nnew_key = 1", "has version 2"),
         ("max_kick", "max_step = [1, -2]\nmax_kick", "max_step must be above 0, not -2"),
         ("max_kick", "hold_seconds = 1e4\nmax_kick", "hold_seconds must be at most 3600"),
-        ("delay = 3", "delay = 3.5", r"\[link\]: delay must be a whole number, not 3.5"),
+        ("delay = 3", "delay = -0.5", r"\[link\]: delay must be .*not -0.5"),
         ("= 400", "= 400\n[y.rf]\nunit = 'GHz'", r"\[y\]: \[rf\]: unit must be one of Hz"),
         (TEXT[TEXT.index("[y]") :], "", "neither"),
     ],

@@ -123,7 +123,7 @@ class Listener(ExitStack):
             pile=memory.zeros(MESSAGES, WAITING_FRAME).ctypes.data,
             counter_sum=-1,
             leads=memory.zeros(LIBERA_IDS, np.int64).ctypes.data,
-            delay=loop.delay,
+            delay=loop.whole_delay,
             format=datagrams.format,
             source=np.frombuffer(socket.inet_aton(datagrams.source), np.uint32).item(),
             planes=table.ctypes.data,

@@ -68,12 +68,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--matrix-units", metavar="UNITS", help="such as mm/A, if its file names none")
     add("--circumference", type=float, metavar="METRES", help="for a bump across the ring's start")
     add("--sample-hz", type=float, metavar="N", help=f"frames per second (default: {_SAMPLE_HZ:g})")
-    add("--delay", type=int, metavar="N", help=f"in frames (default: {_DELAY})")
+    add("--delay", type=float, metavar="N", help=f"in frames (default: {_DELAY})")
     add(
         "--actuator-hz",
         type=float,
         metavar="N",
-        help=f"the correctors' corner frequency (default: {Loop.actuator_hz:g})",
+        help=f"the correctors' corner frequency (default: the list's, or {Loop.actuator_hz:g})",
     )
     add(
         "--bandwidth-hz",
@@ -132,15 +132,17 @@ def _new(arguments: argparse.Namespace) -> None:
         length = arguments.circumference
         length = None if length is None else checks.positive("circumference", length)
         machine = template.Machine(arguments.devices, read_device_list(arguments.devices), length)
+        listed = {} if arguments.actuator_hz else machine.devices
+        corners = {plane: devices.corners for plane, devices in listed.items() if devices.corners}
         if arguments.matrix:
             files = machine.path, machine.devices, arguments.matrix, arguments.matrix_units
             responses = matching.matched_responses(*files, **reading_options(arguments))
             with redirect_stdout(sys.stderr):
-                designs = template.tuned(responses, loop, output)
+                designs = template.tuned(responses, loop, corners, output)
             for plane, (_, design) in designs.items():
                 for text in design.notes:
                     note(f"{plane}: {text}")
-        planes = template.write_listed_config(common, machine, designs, loop)
+        planes = template.write_listed_config(common, machine, designs, loop, corners)
         for text in swapped_pvs(load_config(output)):
             note(f"warning: {text}")
     else:

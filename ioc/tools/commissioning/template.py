@@ -4,6 +4,7 @@ import json
 import os
 import re
 import textwrap
+from collections.abc import Container
 from pathlib import Path
 from typing import NamedTuple
 
@@ -230,7 +231,9 @@ def _quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
-def tuned(responses: dict[str, Response], loop: Loop, output: str) -> dict[str, tuple[str, Design]]:
+def tuned(
+    responses: dict[str, Response], loop: Loop, corners: dict[str, list[float]], output: str
+) -> dict[str, tuple[str, Design]]:
     """Tune each plane, and write its matrix and design beside `output`. No file is replaced."""
     from tuning import tune
 
@@ -239,7 +242,10 @@ def tuned(responses: dict[str, Response], loop: Loop, output: str) -> dict[str, 
     for path in filter(os.path.lexists, sum(files.values(), ())):
         raise InputError(f"{path}: it exists already: remove it, or choose another output")
     # All are tuned before any is written, so that a failure leaves nothing in the way.
-    designs = {plane: tune(response, loop=loop) for plane, response in responses.items()}
+    designs = {
+        plane: tune(response, loop=loop, actuator_hz=corners.get(plane))
+        for plane, response in responses.items()
+    }
     for plane, (response_path, design_path) in files.items():
         write_response(Path(response_path), responses[plane])
         designs[plane].save(design_path)
@@ -247,9 +253,16 @@ def tuned(responses: dict[str, Response], loop: Loop, output: str) -> dict[str, 
 
 
 def write_listed_config(
-    common: Common, machine: Machine, designs: dict[str, tuple[str, Design]], loop: Loop
+    common: Common,
+    machine: Machine,
+    designs: dict[str, tuple[str, Design]],
+    loop: Loop,
+    listed_corners: Container[str],
 ) -> list[str]:
-    """Write a configuration for a device list, and return its planes."""
+    """Write a configuration for a device list, and return its planes.
+
+    The planes in `listed_corners` take their corner frequencies from the list, and not from `loop`.
+    """
     for plane in designs.keys() - machine.devices.keys():
         raise InputError(f"{machine.path} has no device in the {plane} plane of a design")
     length = machine.circumference
@@ -261,14 +274,21 @@ devices = {_quoted(_relative(common.output, machine.path))}
 """
     with about(machine.path):
         sections = {
-            plane: _listed_section(common, plane, devices, designs.get(plane), loop)
+            plane: _listed_section(
+                common, plane, devices, designs.get(plane), loop, plane in listed_corners
+            )
             for plane, devices in machine.devices.items()
         }
     return _write(common, head, loop, sections)
 
 
 def _listed_section(
-    common: Common, plane: str, devices: PlaneDevices, made: tuple[str, Design] | None, loop: Loop
+    common: Common,
+    plane: str,
+    devices: PlaneDevices,
+    made: tuple[str, Design] | None,
+    loop: Loop,
+    has_corners: bool,
 ) -> str:
     if made:
         response = correctors_of(made[1])
@@ -276,10 +296,10 @@ def _listed_section(
         design = f"design = {_quoted(_relative(common.output, made[0]))}"
     else:
         response = devices.blank_response(plane)
+        corner = "" if has_corners else f"actuator_hz = {loop.actuator_hz!r}\n"
         design = f"""\
 # There is no design yet. The IOC measures the response, and tunes for these.
-actuator_hz = {loop.actuator_hz!r}
-bandwidth_hz = {loop.bandwidth_hz!r}"""
+{corner}bandwidth_hz = {loop.bandwidth_hz!r}"""
     keys = listed.corrector_keys(devices.correctors, response)
     kick = float(np.subtract(keys["max_kick"], keys["min_kick"]).min() / 2)
     return f"""{design}
