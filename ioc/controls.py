@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ioc.devices import SIDES, Mask, Side
+from ioc.operation.effects import of_undoing
 from ioc.plane import Plane
 from ioc.storage.settings import OF_THE_DESIGN, DesignSettings, enable_list
-from ioc.supervisor import Supervisor
+from ioc.supervisor import State, Supervisor
 from ioc.supervisor.runner import Action
 from symfb.arrays import Floats
 from symfb.errors import InputError
@@ -18,6 +19,10 @@ from symfb.errors import InputError
 _MOVE_SECONDS = 0.5
 _CHANGE_SECONDS = 15.0
 _POLL_SECONDS = 0.02
+_HOLD_SECONDS = 10.0  # for which a write waits while the loop is held
+_SETTLING_CYCLES = 0.5  # at the bandwidth: about three time constants
+_MOST_SETTLING_SECONDS = 5.0
+_RAMPED = ("reference", "follow_golden", "kick_limit")
 
 
 class Controls:
@@ -79,7 +84,33 @@ class Controls:
 
     async def set(self, field: str, value: Any) -> None:
         """Change one field of the supervisor's `Settings`."""
-        await self.saving(self.plane.ask(lambda s, now: s.set(field, value, now)))
+        carry_out = self.steering if field in _RAMPED else self.saving
+        await carry_out(self.plane.ask(lambda s, now: s.set(field, value, now)))
+
+    async def change(self, field: str, value: Any) -> None:
+        """Change one field of `DesignSettings`, and wait until the new design is in force."""
+        await self.plane.retuner.change(field, value)
+        await self.plane.retuner.finish_change()
+
+    async def steering(self, change: Awaitable[object]) -> None:
+        """Make and save a change, and wait until a running loop has taken the beam there."""
+        await change
+        status = self.plane.status
+        await self.plane.save()
+        if not status.ramping:
+            return
+        steered = time.monotonic()
+        while (status := await self.plane.ask()).ramping:
+            if status.state is State.CLOSED:
+                steered = time.monotonic()
+            elif time.monotonic() - steered > _HOLD_SECONDS:
+                raise InputError("the loop is held: the setting stays, and the beam will follow")
+            await asyncio.sleep(_POLL_SECONDS)
+        if not status.state.running:
+            raise InputError("the loop stopped before the beam was there; the setting stays")
+        loop = status.design.loop
+        settling = _SETTLING_CYCLES / loop.bandwidth_hz + (loop.delay + 1) / loop.sample_hz
+        await asyncio.sleep(min(settling, _MOST_SETTLING_SECONDS))
 
     async def saving(self, change: Awaitable[object]) -> None:
         """Make a change, and then save the settings."""
@@ -99,12 +130,12 @@ class Controls:
             raise InputError("nothing is typed: type a value, and press Enter")
         while values:
             field, value = values.popitem()
-            change = self.plane.retuner.change if field in OF_THE_DESIGN else self.set
+            change = self.change if field in OF_THE_DESIGN else self.set
             await change(field, value)
 
     async def take_reference(self) -> None:
         await self.plane.wait_for_orbit()
-        await self.saving(self.plane.ask(Supervisor.take_reference))
+        await self.steering(self.plane.ask(Supervisor.take_reference))
 
     async def take_missing_references(self) -> None:
         await self.plane.wait_for_orbit()
@@ -122,13 +153,13 @@ class Controls:
             if side == "bpms":  # It stays out, whatever the site's mask says later.
                 plane.follower.masked.discard(index)
             await plane.ask(lambda s, now: s.outages.accept(side, device))
-        await plane.retuner.change(side, lambda wanted: np.where(device, int(enabled), wanted))
+        await self.change(side, lambda wanted: np.where(device, int(enabled), wanted))
 
     async def set_devices(self, side: Side, flags: Floats) -> None:
         """Enable just those BPMs or correctors whose flag is 1."""
         before = getattr(self.plane.retuner.wanted, side)
         await self._clear_faults(side, np.greater(enable_list(flags, len(before)), before))
-        await self.plane.retuner.change(side, flags)
+        await self.change(side, flags)
 
     async def enable_stage(self, stage: str, enabled: bool) -> None:
         await self.saving(
@@ -167,15 +198,30 @@ class Controls:
 
     async def move(self, action: Action) -> None:
         """Start a move of the correctors, and return once the ring has confirmed its end."""
+        earlier_failure = (await self.plane.ask()).move_failure
         await self.plane.ask(action)
         self._moves += 1
         this_move = self._moves
         status = await self.plane.wait_for_kicks()
-        failure = status.words(status.move_failure)
+        failure = status.words(status.move_failure) * (status.move_failure is not earlier_failure)
         if this_move != self._moves:
             failure = "a later write has replaced it"
         if failure:
             raise InputError(f"{failure}; it may have gone part of the way: see Kick-Mon")
+
+    async def go_back(self) -> None:
+        """Undo the last move."""
+        plane = self.plane
+        status = await plane.ask()
+        undone = f"Undone: {of_undoing(status, time.monotonic())}"
+        if status.state.running:
+            await self.steering(plane.ask(Supervisor.go_back))
+        else:
+            try:
+                await self.move(Supervisor.go_back)
+            finally:
+                await plane.save()
+        plane.events.note(undone)
 
     async def measure(self) -> None:
         """Start to measure the response, once the kicks in place are on disk."""

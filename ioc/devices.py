@@ -1,5 +1,6 @@
 """Sets of devices, their positions along the ring, and their names in messages."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
@@ -24,6 +25,15 @@ Side = Literal["bpms", "correctors"]
 SIDES: tuple[Side, Side] = ("bpms", "correctors")
 THE_RF = "the RF"
 STAGES = ("fast", "slow", "rf")
+
+_NAME = re.compile(r"[A-Za-z0-9][\w.+-]{0,38}", re.ASCII)
+
+
+def check_name(name: str) -> str:
+    """Return the name of a golden orbit or a bump, if it fits a PV and is safe in a file's name."""
+    if not _NAME.fullmatch(name):
+        raise InputError(f"a name has 1 to 39 letters, digits or _.+-, not {name!r}")
+    return name
 
 
 def stage_names(design: Design) -> tuple[str, ...]:
@@ -81,6 +91,8 @@ class Layout(NamedTuple):
     positions: tuple[float, ...] = ()
     circumference: float | None = None
     corrector_positions: tuple[float, ...] = ()
+    straights: tuple[tuple[str, int, int], ...] = ()  # each one's name, first BPM and last BPM
+    sectors: int = 0
 
     def places(self, side: Side) -> tuple[float, ...]:
         return self.positions if side == "bpms" else self.corrector_positions

@@ -62,6 +62,7 @@ class Limits:
     answer_seconds: float = 5.0
     stuck_frames: int = 5
     orbit_resolution: float = 0.0  # 0 if it is to be learnt
+    orbit_tolerance: float | None = None  # None to follow the usual orbit
     jump_limit: float = 0.01
     bpm_faults: int = 1
     corrector_faults: int = 1

@@ -13,11 +13,13 @@ import numpy as np
 from ioc.config import Config
 from ioc.devices import SIDES
 from ioc.diagnostics.events import Events, changes
+from ioc.diagnostics.health import OrbitWatch, TopUpWatch
 from ioc.diagnostics.overview import Overview, Timing
 from ioc.diagnostics.ranking import Conditions, conditions
 from ioc.faults import Code, RefusedError
 from ioc.identification import DelayWatch
 from ioc.limits import Limits
+from ioc.operation.effects import sentence
 from ioc.operation.reference import ReferenceEditor
 from ioc.operation.retuning import DeviceFollower, Retuner
 from ioc.realtime.core import Core, prepared
@@ -33,6 +35,7 @@ from symfb.errors import InputError
 
 log = logging.getLogger(__name__)
 
+PLANE_TITLES = {"x": "Horizontal", "y": "Vertical"}
 DRAFT_SECONDS = 120.0
 
 _DISPLAY_SECONDS = 0.1
@@ -74,6 +77,8 @@ class Plane:
         self._read_only = config.read_only
         self._show = show
         self.prefix = own.prefix
+        self.limits = own.limits
+        self.title = PLANE_TITLES[name]
         self.together: list[Plane] = [self]
         self.stops = 0
         self.events = Events()
@@ -103,6 +108,8 @@ class Plane:
         self.draft = Draft(own.limits)
         self.delay = DelayWatch()
         self.overview = Overview(core, own.layout)
+        self.orbit_watch = OrbitWatch(saved.design, own.limits.orbit_tolerance, _DISPLAY_SECONDS)
+        self.top_up = TopUpWatch()
         self.timing = Timing(link.real_time)
 
         self._conditions: tuple[Status, Conditions] | None = None
@@ -123,6 +130,7 @@ class Plane:
         status = await asyncio.wrap_future(self.runner.request(action))
         before = self.status
         self.status = status
+        self.top_up.take(status, time.monotonic())
         self._report(before, status)
         return status
 
@@ -212,6 +220,7 @@ class Plane:
             tasks.create_task(_every(_DISPLAY_SECONDS, self.check_delay))
             tasks.create_task(_every(_DISPLAY_SECONDS, self.store_measurement))
             tasks.create_task(_every(_DISPLAY_SECONDS, lambda: self.follower.follow(self.status)))
+            tasks.create_task(_every(_DISPLAY_SECONDS, self._renew_preview))
             tasks.create_task(_every(_FILES_SECONDS, self.reference.list_golden_orbits))
             tasks.create_task(_every(_FILES_SECONDS, self._save_again))
             while True:
@@ -257,7 +266,7 @@ class Plane:
             cause = status.words(status.obstacle if alarming else None)
             if status.state is State.TRIPPED and status.incident:
                 cause = status.incident.text
-            level = logging.WARNING if alarming else logging.INFO
+            level = logging.WARNING if alarming and not self.top_up.under_way else logging.INFO
             log.log(level, "%sLoopState-Sts %s %s", self.prefix, status.state, cause)
 
     async def _display(self) -> None:
@@ -265,8 +274,15 @@ class Plane:
             with suppress(InputError):
                 await self.ask(Supervisor.preview)
         status = await self.ask()
+        was_exceeded = self.orbit_watch.exceeded
+        self.orbit_watch.take(status)
+        if self.orbit_watch.exceeded != was_exceeded and status.state.running:
+            self.events.note(sentence(self.orbit_watch.words(status) or "the orbit is well again"))
         self.overview.note_rms(status.orbit_rms if status.rate_hz else math.nan, time.monotonic())
         await self.show()
+
+    async def _renew_preview(self) -> None:
+        await self.reference.renew_preview(self.status)
 
     async def _refresh_overview(self) -> None:
         frames = self.overview.frames()

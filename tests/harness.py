@@ -46,6 +46,11 @@ class Client:
     def put(self, name, value):
         assert self.pv(name).put(value, wait=True, timeout=30) == 1
 
+    def send(self, name, value):
+        """Write, and wait only until the PV shows the value, not for its effect."""
+        self.pv(name).put(value)
+        wait_for(lambda: np.array_equal(self.get(name), value))
+
     def record(self, name):
         """A list that grows with each monitor update."""
         values = []
@@ -73,11 +78,6 @@ class Client:
 
     def wait_for_state(self, prefix, state):
         self.wait_for_text(f"{prefix}LoopState-Sts", state)
-
-    def change(self, prefix, name, value):
-        """Make a live change, and wait until it is in force."""
-        self.put(prefix + name, value)
-        self.wait_for_text(f"{prefix}Change-Sts", "In force")
 
     def refusal(self, prefix, name, value):
         self.put(prefix + name, value)

@@ -33,6 +33,7 @@ Pvs = Annotated[list[Pv], Meta(description="a list of PVs, in the matrix's order
 Seconds = Annotated[float, Meta(gt=0, le=MOST_SECONDS)]
 LiberaId = Annotated[int, Meta(ge=0, le=LIBERA_IDS - 1)]
 LiberaIds = Annotated[list[LiberaId], Meta(description="a list of ids, in the matrix's order")]
+Bpm = Annotated[str, Meta(pattern=_TEXT)] | Count  # its name or its number
 PerDevice = Finite | list[Finite]  # one number for all devices, or one for each
 
 
@@ -163,12 +164,14 @@ class PlaneKeys(ArrayKeys, frozen=True):
     # Positions along the ring
     bpm_positions: PerDevice | None = None
     corrector_positions: PerDevice | None = None
+    straights: dict[str, tuple[Bpm, Bpm]] = field(default_factory=dict)
     # Hard limits
     max_reference: Positive | None = None
     max_bandwidth_hz: Positive | None = None
     min_regularisation: NonNegative = 0.0
     # Faults
     max_orbit: Positive | None = None
+    orbit_tolerance: Positive | None = None
     jump_limit: Positive | None = None
     max_bpm_faults: int | None = None  # Its range depends on the number of devices.
     max_corrector_faults: int | None = None
@@ -202,6 +205,7 @@ class FileKeys(Section, frozen=True):
     read_only: bool = False
     devices: File | None = None
     circumference: Positive | None = None
+    sectors: Annotated[int, Meta(ge=0, le=200)] = 0
     post_mortem_mb: Positive = 500.0
     server: Literal["caproto", "softioc"] = "caproto"
     access_file: File | None = None

@@ -67,6 +67,7 @@ def read_limits(keys: PlaneKeys, design: Design, min_current: float | None, cloc
         min_regularisation=keys.min_regularisation,
         stuck_frames=keys.stuck_frames,
         orbit_resolution=keys.orbit_resolution,
+        orbit_tolerance=keys.orbit_tolerance,
         jump_limit=keys.jump_limit or _JUMP_MM * millimetre,
         bpm_faults=_most_faults("max_bpm_faults", keys.max_bpm_faults, design.response.bpms),
         corrector_faults=_most_faults(

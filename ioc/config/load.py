@@ -14,14 +14,14 @@ from ioc.config.keys import VERSION, FileKeys, FileVersion, LinkKeys, PlaneKeys,
 from ioc.config.limits import read_limits
 from ioc.config.listed import for_the_list, with_listed
 from ioc.config.wiring import check_together, read_wiring
-from ioc.devices import Layout, blank_design, timing_of
+from ioc.devices import Layout, blank_design, check_name, timing_of
 from ioc.limits import Limits, Mode
 from ioc.realtime.links.real_time import Wishes
 from ioc.realtime.links.wiring import Signals, Source, Wiring
 from ioc.site import Signal, SiteRules
 from symfb import checks
 from symfb.design import Design
-from symfb.errors import InputError, SettingError, about
+from symfb.errors import DeviceError, InputError, SettingError, about
 from symfb.files import PathLike, decode_text, reading
 from symfb.loop import Loop
 from symfb.schema import checked
@@ -184,9 +184,30 @@ def _plane(name: str, file: FileKeys, folder: Path, devices: PlaneDevices | None
         positions("bpm_positions", design.response.bpms),
         file.circumference,
         positions("corrector_positions", design.actuators.correctors),
+        sectors=file.sectors,
     )
+    layout = layout._replace(straights=_straights(keys, design, layout))
     design_path = folder / keys.design if keys.design else None
     return PlaneConfig(keys.prefix, design, design_path, wiring, limits, mode, layout)
+
+
+def _straights(keys: PlaneKeys, design: Design, layout: Layout) -> tuple[tuple[str, int, int], ...]:
+    names = design.response.bpm_names
+
+    def number(bpm: str | int) -> int:
+        if isinstance(bpm, int):
+            return checks.whole("the BPM", bpm, 0, design.response.bpms - 1)
+        if bpm not in names:
+            raise DeviceError.unknown(bpm, "the BPMs", names)
+        return names.index(bpm)
+
+    straights = []
+    for name, ends in keys.straights.items():
+        with about(f"[straights]: {name}"):
+            first, last = map(number, ends)
+            layout.distances(first, last)
+            straights.append((check_name(name), first, last))
+    return tuple(straights)
 
 
 def _site_signals(keys: SiteKeys) -> tuple[Signal, ...]:

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ioc.devices import SIDES, naming, used
+from ioc.operation.effects import how_far, sentence
 from ioc.supervisor.status import Progress, State, Status
 from symfb.design import Design
 
-KEPT, LONGEST = 60, 240
+KEPT = 60
+LONGEST = 400
 MESSAGE_SECONDS = 60.0
 
 
@@ -60,8 +62,16 @@ class Events:
 def changes(before: Status, after: Status) -> Iterator[str]:
     """What is worth an event between two looks at the loop."""
     incident, latched = after.incident, after.incident is not before.incident
+    move = after.last_move
+    if move and before.last_move and move.time <= before.last_move.time:
+        move = None
     if after.state is not before.state:
-        yield _new_state(before.state, after)
+        closing = move and after.state is State.CLOSED and before.state is State.OPEN
+        if move and closing and not move.settings:
+            yield f"Closed: {how_far(after, move.shift)}"
+            move = None
+        else:
+            yield _new_state(before.state, after)
     elif latched and not incident:
         yield "Reset"
     elif latched and incident and not after.warnings:  # A hold came and went in between.
@@ -69,13 +79,13 @@ def changes(before: Status, after: Status) -> Iterator[str]:
     if after.design is not before.design:
         yield f"New design in force: {_differences(before.design, after.design)}"
     if after.settings is not before.settings:
-        yield from _new_settings(before, after)
+        yield from _new_settings(before, after, with_the_orbit=not move)
+    if move:
+        later = "once the loop is closed, " * (bool(move.settings) and not after.state.running)
+        yield f"{sentence(move.what)}: {later}{how_far(after, move.shift)}"
     if (measuring := after.measuring).state is not before.measuring.state:
         running = measuring.state is Progress.RUNNING
         yield "Measuring the response" if running else f"Measurement: {measuring.message}"
-    by_hand = after.state is before.state is State.OPEN and measuring.state is not Progress.RUNNING
-    if by_hand and after.moving and not before.moving:
-        yield "The correctors move, with the loop open"
 
 
 def _new_state(before: State, status: Status) -> str:
@@ -104,14 +114,15 @@ def _differences(old: Design, new: Design) -> str:
     return ", ".join(found) or f"by the method {new.method}"
 
 
-def _new_settings(before: Status, after: Status) -> Iterator[str]:
+def _new_settings(before: Status, after: Status, *, with_the_orbit: bool) -> Iterator[str]:
     old, new, response = before.settings, after.settings, after.design.response
     for name in ("kick_limit", "step_limit"):
         if (was := getattr(old, name)) != (now := getattr(new, name)):
             what = name.replace("_", " ").capitalize()
             yield f"{what} changed from {was:g} to {now:g} {response.kick_unit}".strip()
     for name, what in (("reference", "reference has"), ("bumps", "bumps have")):
-        if change := float(np.abs(getattr(new, name) - getattr(old, name)).max()):
+        change = float(np.abs(getattr(new, name) - getattr(old, name)).max())
+        if change and with_the_orbit:
             yield f"The {what} changed by up to {1e3 * change / response.millimetre:.4g} um"
     for stage in sorted({*old.open_stages} ^ {*new.open_stages}):
         state = "disabled" if stage in new.open_stages else "enabled"

@@ -87,6 +87,7 @@ class Retuner:
         self.message = ""
         self.method = _method_of(controller.design)
         self._made_for: tuple[DesignSettings, Design, Measured | None] | None = None
+        self._taken_back: InputError | None = None  # why the last change that failed did
         self._tasks: dict[str, asyncio.Task[None]] = {}
         # This covers each check with its swap. It is never held while a tuning process works.
         self._deciding = asyncio.Lock()
@@ -145,6 +146,14 @@ class Retuner:
                     self._launch("change", self._change())
         await self._save()
 
+    async def finish_change(self) -> None:
+        """Wait until no live change is pending. Raise `InputError` if it is taken back."""
+        before = self._taken_back
+        while self.changing:
+            await asyncio.wait([self._tasks["change"]])
+        if self._taken_back is not before:
+            raise InputError(str(self._taken_back))
+
     async def tune(self, measured: Measured | None) -> None:
         """Start to tune a candidate for the measured response, or else for the one in force."""
         async with self._deciding:
@@ -201,7 +210,7 @@ class Retuner:
                 await self._take_back(_explain(error))
             else:
                 if idle := _without_response(wanted, self.wanted):
-                    self._warn(f"{_TAKEN_BACK}{idle} no response in the matrix, and cannot be used")
+                    self._report_taken_back(f"{idle} no response in the matrix, and cannot be used")
                 elif warnings := _new_warnings(compiled.design, self.previous):
                     self._warn(f"the change is in force; {'; '.join(warnings)}")
 
@@ -217,8 +226,12 @@ class Retuner:
 
     async def _take_back(self, reason: str) -> None:
         self.wanted = DesignSettings.of(self.in_force.design)
-        self._warn(_TAKEN_BACK + reason)
+        self._report_taken_back(reason)
         await asyncio.shield(self._save())
+
+    def _report_taken_back(self, reason: str) -> None:
+        self._taken_back = InputError(_TAKEN_BACK + reason)
+        self._warn(_TAKEN_BACK + reason)
 
     async def _tune(self, method: str, measured: Measured | None) -> None:
         def progress(text: str) -> None:

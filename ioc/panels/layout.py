@@ -9,6 +9,7 @@ from ioc.panels import widgets as w
 from ioc.panels.phoebus_bob import phoebus_bob
 from ioc.panels.pydm_ui import pydm_ui
 from ioc.panels.widgets import Box, Widget
+from ioc.plane import PLANE_TITLES
 from ioc.pvs import BOTH, HEAD, SIDES, TABS, Pv, Side
 from ioc.pvs.declaration import BUTTONS, Curve, Page, Places, PlaneName, Plot, Row, Shown, Switches
 from symfb.files import write_files
@@ -29,7 +30,6 @@ _DEVICE_COLUMNS = 3
 _DEVICE_ROW = 19
 _SWITCH = 80
 _MOST_POINTS = 120  # More would hide the marks.
-_PLANES = {"x": "Horizontal", "y": "Vertical"}
 _KEYS = {"": "\N{BOX DRAWINGS HEAVY HORIZONTAL}", "cross": "×", "ring": "○", "triangle": "▽"}
 _LETTER = 7  # about a letter's width in a legend
 _COLOURS = {"blue": w.BLUE, "grey": w.SLATE, "orange": w.ORANGE, "red": w.RED}
@@ -41,7 +41,7 @@ def screen(config: Config) -> w.Screen:
 
     def side_by_side(page: Page, x: int, y: int = _GAP) -> list[Widget]:
         columns = [
-            _Column(_PLANES[name], plane, Box(x + index * (each + _BETWEEN), y, each, 0), page)
+            _Column(PLANE_TITLES[name], plane, Box(x + index * (each + _BETWEEN), y, each, 0), page)
             for index, (name, plane) in enumerate(config.planes.items())
         ]
         return [widget for column in columns for widget in column.widgets]
@@ -66,8 +66,17 @@ def _for_both(config: Config) -> list[Widget]:
     for index, pv in enumerate(BOTH):
         box = Box(left + index * (_BOTH_BUTTON + _GAP), _GAP, _BOTH_BUTTON, BUTTONS)
         name = prefixes[0] + pv.name
-        widgets.append(w.Button(box, name, pv.description, pv.button, question=pv.question))
+        widgets.append(
+            w.Button(box, name, pv.description, pv.button, 1, *_dialog(pv.question, prefixes[0]))
+        )
     return widgets
+
+
+def _dialog(question: str | Pv, prefix: str) -> tuple[str, str]:
+    """Return a button's fixed question, and the PV that has a better one."""
+    if isinstance(question, str):
+        return question, ""
+    return "Go ahead? How far the beam would move is not known.", prefix + question.name
 
 
 class _Column:
@@ -136,15 +145,19 @@ class _Column:
             return [w.Lines(box, name, hint)]
         if shown and shown.widget == "button":
             return [
-                w.Button(box, name, hint, shown.text, shown.value, self._asking(shown.question))
+                w.Button(box, name, hint, shown.text, shown.value, *self._dialog(shown.question))
             ]
         if pv.button:
-            return [w.Button(box, name, hint, pv.button, question=self._asking(pv.question))]
+            return [w.Button(box, name, hint, pv.button, 1, *self._dialog(pv.question))]
         if pv.writable and not shown:
             return [(w.Choice if pv.kind == "enum" else w.Entry)(box, name, hint)]
         pixels = _LARGE_PIXELS if shown and shown.widget == "large" else w.FONT_PIXELS
         reading = w.Reading(box, name, hint, pv.kind == "text", bool(pv.unknown), pixels)
         return [w.Label(box, f" {pv.unknown}"), reading] if pv.unknown else [reading]
+
+    def _dialog(self, question: str | Pv) -> tuple[str, str]:
+        text, pv = _dialog(question, self._plane.prefix)
+        return self._asking(text), pv
 
     def _asking(self, question: str) -> str:
         return question and f"{self._name} plane: {question}"

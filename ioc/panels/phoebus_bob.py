@@ -63,6 +63,8 @@ def _add_widget(parent: Element, widget: w.Widget) -> None:
             _font(button, min(w.FONT_PIXELS, widget.box.height // 2))
             if question:
                 _set(button, show_confirm_dialog=True, confirm_message=question)
+            if widget.question_pv:
+                _text_rule(button, "confirm_message", f"ca://{widget.question_pv}")
         case w.Lamp(pv=pv):
             lamp = made("led", pv_name=f"ca://{pv}", on_color=w.GREEN, off_color=w.GREY)
             alarms = {f"pvSev0 == {severity}": colour for severity, colour in w.ALARMS.items()}
@@ -120,6 +122,14 @@ def _rules(element: Element, pv: str, **properties: Mapping[str, object]) -> Non
         for condition, value in cases.items():
             _set(SubElement(rule, "exp", bool_exp=condition), value=value)
         _set(rule, pv_name=pv)
+
+
+def _text_rule(element: Element, name: str, pv: str) -> None:
+    """Let a property follow the text of a PV."""
+    rules = SubElement(element, "rules")
+    rule = SubElement(rules, "rule", name=name, prop_id=name, out_exp="true")
+    _set(SubElement(rule, "exp", bool_exp="true"), expression="pvStr0")
+    _set(rule, pv_name=pv)
 
 
 def _font(

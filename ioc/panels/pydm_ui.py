@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import sysconfig
+from collections.abc import Iterator
 from importlib.util import find_spec
 from xml.etree.ElementTree import Element, SubElement
 
@@ -33,7 +34,16 @@ _ALARMS = {
     3: "background: #c928c9; color: white",
     4: "background: white; color: #808080; border: 1px dashed #808080",
 }
-_QT_OWN = ("geometry", "text", "toolTip", "styleSheet", "wordWrap", "focusPolicy", "alignment")
+_QT_OWN = (
+    "geometry",
+    "text",
+    "toolTip",
+    "styleSheet",
+    "wordWrap",
+    "focusPolicy",
+    "alignment",
+    "visible",
+)
 _LAMPS = {0: (w.GREEN, w.GREY), 4: (w.FIELD, w.FIELD)} | {n: (c, c) for n, c in w.ALARMS.items()}
 _SYMBOLS = {"cross": "x", "ring": "o", "triangle": "t"}
 # PyDM draws only a symbol's outline, so several make a bold one.
@@ -79,16 +89,20 @@ def pydm_ui(screen: w.Screen) -> bytes:
     size = SubElement(SubElement(form, "property", name="minimumSize"), "size")
     add(size, "width", screen.width)
     add(size, "height", screen.height)
-    _fill(form, screen.widgets, itertools.count())
+    connections = Element("connections")
+    _fill(form, screen.widgets, itertools.count(), connections)
     customs = SubElement(root, "customwidgets")
     for name, (base, module) in _CUSTOM.items():
         custom = SubElement(customs, "customwidget")
         for tag, text in (("class", name), ("extends", base), ("header", f"pydm.widgets.{module}")):
             add(custom, tag, text)
+    root.append(connections)
     return document(root)
 
 
-def _fill(parent: Element, widgets: list[w.Widget], numbers: "itertools.count[int]") -> None:
+def _fill(
+    parent: Element, widgets: list[w.Widget], numbers: Iterator[int], connections: Element
+) -> None:
     for widget in widgets:
         kind, properties = _described(widget)
         element = SubElement(parent, "widget", {"class": kind, "name": f"w{next(numbers)}"})
@@ -96,7 +110,24 @@ def _fill(parent: Element, widgets: list[w.Widget], numbers: "itertools.count[in
         for title, content in widget.pages.items() if isinstance(widget, w.Tabs) else ():
             page = SubElement(element, "widget", {"class": "QWidget", "name": f"w{next(numbers)}"})
             add(SubElement(page, "attribute", name="title"), "string", title)
-            _fill(page, content, numbers)
+            _fill(page, content, numbers, connections)
+        if isinstance(widget, w.Button) and widget.question_pv:
+            source = _hidden_entry(parent, widget.question_pv, numbers)
+            _connect(connections, source, "textChanged(QString)", element, "setConfirmMessage")
+
+
+def _hidden_entry(parent: Element, pv: str, numbers: Iterator[int]) -> Element:
+    """Add a field that nobody sees. Unlike a label, it has a signal with its PV's text."""
+    entry = SubElement(parent, "widget", {"class": "PyDMLineEdit", "name": f"w{next(numbers)}"})
+    _set(entry, geometry=w.Box(0, 0, 0, 0), visible=False, channel=f"ca://{pv}")
+    _set(entry, displayFormat=_Enum("PyDMLineEdit::String"))
+    return entry
+
+
+def _connect(connections: Element, sender: Element, signal: str, to: Element, slot: str) -> None:
+    parts = sender.get("name"), signal, to.get("name"), slot + signal[signal.index("(") :]
+    tags = "sender", "signal", "receiver", "slot"
+    _add_parts(SubElement(connections, "connection"), tags, parts)
 
 
 def _described(widget: w.Widget) -> tuple[str, dict[str, object]]:

@@ -90,7 +90,10 @@ class Choice:
 
 @dataclass(frozen=True)
 class Button:
-    """A button that writes `value`. With a `question`, it asks first."""
+    """A button that writes `value`. With a `question`, it asks first.
+
+    The text of `question_pv`, if there is one, takes the question's place.
+    """
 
     box: Box
     pv: str
@@ -98,6 +101,7 @@ class Button:
     text: str
     value: int = 1
     question: str = ""
+    question_pv: str = ""
 
 
 @dataclass(frozen=True)

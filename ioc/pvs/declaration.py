@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 from ioc.config import PlaneConfig
 from ioc.controls import Controls
 from ioc.limits import Limits
+from ioc.operation.effects import sentence
 from ioc.plane import Plane
 from symfb.design import Design
 from symfb.errors import InputError
@@ -45,6 +46,9 @@ Unit = Literal[
     "min",
 ]
 
+_QUESTION_LENGTH = 512
+_OF_ONE_FRAME = ("Orbit-", "OrbitUm", "OrbitError", "OrbitRms")
+
 
 class Severity(IntEnum):
     """An alarm's severity, with EPICS's numbers."""
@@ -79,8 +83,9 @@ class Pv:
             no request file lists it.
         note: What the manual adds to the description.
         unknown: What the screen shows while the PV is NaN.
+        guidance: What to do about its alarm. A PV that has some is in the alarm configuration.
         button: A command's label.
-        question: What the screen asks before it writes.
+        question: What the screen asks before it writes: fixed text, or a PV made by `asking`.
         fields: Record fields, beside or in the place of those that follow from the unit. HIHI and
             LOLO raise a MAJOR alarm, and HIGH and LOW a MINOR one.
     """
@@ -99,8 +104,9 @@ class Pv:
     moves: bool = False
     note: str = ""
     unknown: str = ""
+    guidance: str = ""
     button: str = ""
-    question: str = ""
+    question: "str | Pv" = ""
     fields: Callable[[PlaneConfig], Mapping[str, float | str]] = lambda config: {}
 
     @property
@@ -110,7 +116,7 @@ class Pv:
     @property
     def has_the_bpms_time(self) -> bool:
         """Whether it shows one frame's orbit, and so carries that frame's time stamp."""
-        return self.name.startswith("Orbit") and not self.length
+        return self.name.startswith(_OF_ONE_FRAME)
 
 
 def command(
@@ -131,6 +137,19 @@ def command(
     return Pv(name, description, "int", lambda plane: 0, write=on_one, button=button, **options)
 
 
+def asking(stem: str, question: str, effect: Callable[[Plane], str]) -> Pv:
+    """Declare the text of a dialog, whose second line says what the write would do now."""
+    return Pv(
+        f"{stem}Question-Mon",
+        "What the panel asks first",
+        "text",
+        # Qt looks for markup only in the first line, which therefore has no device's name.
+        lambda plane: (f"{plane.title} plane: {question}", sentence(effect(plane))),
+        length=lambda response: _QUESTION_LENGTH,
+        note=f"*{question}* The second line says how far the beam would move.",
+    )
+
+
 def setting(
     name: str, description: str, kind: Kind, field: str, unit: Unit = "", **options: Any
 ) -> Pv:
@@ -143,7 +162,7 @@ def design_setting(
     name: str, description: str, kind: Kind, field: str, unit: Unit = "", **options: Any
 ) -> Pv:
     """Declare a PV for a `field` of `DesignSettings`. A write makes a new design."""
-    options["write"] = lambda controls, value: controls.plane.retuner.change(field, value)
+    options["write"] = lambda controls, value: controls.change(field, value)
     return Pv(name, description, kind, lambda p: getattr(p.retuner.wanted, field), unit, **options)
 
 
@@ -171,7 +190,7 @@ class Shown(NamedTuple):
     widget: Literal["lamp", "large", "reading", "button", "lines"]
     text: str = ""
     value: int = 1
-    question: str = ""
+    question: str | Pv = ""
 
 
 class PlaneName:
@@ -272,6 +291,8 @@ class Page:
             if isinstance(part, Row):
                 shown = (cell.pv if isinstance(cell, Shown) else cell for _, cell in part.cells)
                 yield from (cell for cell in shown if isinstance(cell, Pv))
+                asked = (getattr(cell, "question", "") for _, cell in part.cells)
+                yield from (question for question in asked if isinstance(question, Pv))
             elif isinstance(part, Plot):
                 yield from (curve.pv for curve in part.curves)
                 if part.x:

@@ -2,12 +2,15 @@
 
 import math
 import time
+from dataclasses import replace
 
 from ioc.config import PlaneConfig
+from ioc.controls import Controls
 from ioc.diagnostics.events import KEPT, LONGEST, MESSAGE_SECONDS
 from ioc.diagnostics.overview import WINDOW_SECONDS
 from ioc.diagnostics.ranking import Condition, to_blame
 from ioc.faults import Code
+from ioc.operation.effects import of_closing
 from ioc.plane import Plane
 from ioc.pvs.declaration import (
     THREE_LINES,
@@ -20,6 +23,7 @@ from ioc.pvs.declaration import (
     Row,
     Severity,
     Shown,
+    asking,
     command,
     labelled,
 )
@@ -28,6 +32,7 @@ from ioc.realtime.layout import Count
 from ioc.supervisor.pace import RATE_TOLERANCE
 from ioc.supervisor.status import State
 from symfb import __version__
+from symfb.errors import InputError
 
 _STARTED = time.monotonic()
 
@@ -67,12 +72,17 @@ def _state_severity(plane: Plane) -> Severity:
 def _warnings(plane: Plane) -> str:
     """Return all warnings in words, the gravest first."""
     faults = sorted(plane.status.warnings, key=lambda fault: fault.code not in _GRAVE)
-    return ". Also, ".join(map(plane.status.words, faults))
+    words = *map(plane.status.words, faults), plane.orbit_watch.words(plane.status)
+    return ". Also, ".join(filter(None, words))
 
 
 def _warning_severity(plane: Plane) -> Severity:
     codes = {fault.code for fault in plane.status.warnings}
-    return Severity.MAJOR if codes & _GRAVE else Severity.MINOR.when(codes)
+    return (
+        Severity.MAJOR
+        if codes & _GRAVE
+        else Severity.MINOR.when(codes or plane.orbit_watch.exceeded)
+    )
 
 
 def _status_text(plane: Plane) -> str:
@@ -120,7 +130,9 @@ def _health_severity(plane: Plane) -> Severity:
     return max(Severity.MINOR.when(other), *(alarm(plane) for alarm in alarms))
 
 
-def _health(plane: Plane) -> str:
+def _health(plane: Plane) -> str | None:
+    if plane.status.state is State.HELD and plane.top_up.under_way:
+        return None
     if plane.status.state is not State.CLOSED:
         return _IDLE
     return _DOUBTFUL if _health_severity(plane) else _WELL
@@ -149,7 +161,7 @@ _SWITCH = Pv(
     write=lambda controls, state: controls.close() if state == State.CLOSED else controls.open(),
     states=(State.OPEN, State.CLOSED),
     moves=True,
-    question="Close the loop? The correctors will move.",
+    question=asking("Close", "Close the loop?", lambda p: of_closing(p.status)),
     note="Closing starts from the kicks in place. `Open` holds them, and also stops a move or a "
     "measurement.",
 )
@@ -160,7 +172,9 @@ _STATE = Pv(
     lambda p: p.status.state,
     states=tuple(State),
     severity=_state_severity,
-    note="MINOR when held, MAJOR when tripped.",
+    note="MINOR when held, but not for a top-up. MAJOR when tripped.",
+    guidance="The orbit is not corrected. Read Fault-Mon and Status-Mon as text. After a trip, "
+    "mend the cause, reset, and close the loop.",
 )
 _HEALTH = Pv(
     "Health-Sts",
@@ -181,13 +195,20 @@ _BLAME = Pv(
     note="MAJOR for a faulty device in use. MINOR for one that is taken out, at a limit, or "
     "suspect: named by a warning or by the latched fault.",
 )
+_CLOSE_BOTH_QUESTION = replace(
+    asking("CloseBoth", "Close both loops?", str),
+    value=lambda p: (
+        "Close both loops?",
+        *(f"{plane.title}: {of_closing(plane.status)}" for plane in p.together),
+    ),
+)
 _CLOSE_BOTH = command(
     "CloseBoth-Cmd",
     "Close the loops of both planes",
     "Close both",
     lambda controls: controls.close_both(),
     moves=True,
-    question="Close both loops? The correctors will move.",
+    question=_CLOSE_BOTH_QUESTION,
     note="If one cannot close, neither does.",
 )
 _OPEN_BOTH = command(
@@ -230,8 +251,9 @@ _WARNING = Pv(
     "text",
     _warnings,
     severity=_warning_severity,
-    note="MINOR for devices that are taken out or at a limit. MAJOR for a BPM that creeps, or "
-    "kicks that grow.",
+    note="MINOR for devices that are taken out or at a limit, and for an orbit past its tolerance. "
+    "MAJOR for a BPM that creeps, or kicks that grow.",
+    guidance="The loop runs, but not as it should. Read this PV and Blame-Mon as text.",
 )
 _FAULT = Pv(
     "Fault-Mon",
@@ -266,6 +288,7 @@ _RATE = Pv(
     "Hz",
     severity=lambda p: Severity.MINOR.when(not p.status.rate_as_designed),
     note="MINOR from 10% off the design's rate.",
+    guidance="Frames do not come at the design's rate. Check the BPMs, the network and the host.",
     fields=_rate_fields,
 )
 _MISSED = Pv(
@@ -287,6 +310,31 @@ _DELAY = Pv(
     "MAJOR if the design is unstable with it, which keeps the loop from closing. On the "
     "IOC's own clock, it is the longest of the last 8 answers, and MINOR if longer than the "
     "design's.",
+)
+_TOLERANCE = Pv(
+    "OrbitTolerance-Mon",
+    "Rms orbit above which it is not well",
+    "float",
+    lambda p: p.orbit_watch.tolerance,
+    "orbit",
+    unknown="not yet known",
+    note="The configuration's `orbit_tolerance`, or [what the usual orbit gives]"
+    "(alarms.md#the-orbits-tolerance).",
+)
+
+
+async def _accept_orbit(controls: Controls) -> None:
+    if controls.plane.limits.orbit_tolerance:
+        raise InputError("the configuration's orbit_tolerance is fixed")
+    controls.plane.orbit_watch.accept()
+
+
+_ACCEPT = command(
+    "OrbitAccept-Cmd",
+    "Take the present rms as the usual one",
+    "Accept as usual",
+    _accept_orbit,
+    question="Take the present rms orbit as the usual one? Its alarm ends.",
 )
 _CURRENT = Pv(
     "Current-Mon",
@@ -323,7 +371,8 @@ HEAD = Page(
         *((62, "Rate"), (104, _RATE), (52, "Missed"), (84, _MISSED)),
         *((42, "Delay"), (96, _DELAY), (42, "Beam"), (0, _CURRENT)),
     ),
-    for_scripts=(_STATUS_CODE, _FAULT_CODE, _WARNING, *BOTH, *_ABOUT_THE_IOC),
+    Row((62, "Tolerance"), (104, _TOLERANCE), (120, _ACCEPT)),
+    for_scripts=(_STATUS_CODE, _FAULT_CODE, _WARNING, *BOTH, _CLOSE_BOTH_QUESTION, *_ABOUT_THE_IOC),
 )
 
 

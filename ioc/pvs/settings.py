@@ -117,6 +117,7 @@ _SAVED = Pv(
     lambda p: p.archive.save_problem or "saved",
     severity=lambda p: Severity.MAJOR.when(p.archive.save_problem),
     note="MAJOR, with the cause, while they cannot be written.",
+    guidance="A restart would lose settings. Make room on the IOC's disk, or mend its mount.",
 )
 _DESIGN_DELAY = Pv(
     "DesignDelay-Mon",

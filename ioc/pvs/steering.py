@@ -1,11 +1,13 @@
 """The PVs that steer the beam by hand: the reference orbit, its bumps, and single steps."""
 
 import math
+import time
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ioc.operation.effects import of_new_kicks, of_new_target, of_undoing, sentence
 from ioc.plane import Plane
 from ioc.pvs.declaration import (
     BUTTON,
@@ -20,6 +22,7 @@ from ioc.pvs.declaration import (
     Severity,
     Shown,
     Unit,
+    asking,
     command,
     labelled,
     setting,
@@ -29,6 +32,7 @@ from symfb.arrays import Floats
 
 _SOURCES = ("Operator", "Site")
 _SHORT = 90
+_BUMP_LINE = 80  # letters for each BPM
 
 
 def _origin(plane: Plane) -> str:
@@ -42,6 +46,32 @@ def _origin(plane: Plane) -> str:
     else:
         origin = "not saved under a name" if settings.reference.any() else "zero"
     return origin + (", with bumps" if settings.bumps.any() else "")
+
+
+def _bump_lines(plane: Plane) -> dict[str, str]:
+    editor = plane.reference
+    bumps = editor.bumps(plane.status)
+    return {name: editor.described(plane.status, name, bump) for name, bump in bumps.items()}
+
+
+def _previewed_bumps(plane: Plane) -> Floats:
+    plan = plane.reference.preview
+    return plane.status.settings.bumps if isinstance(plan, str) else plan.bumps + plan.missed
+
+
+def _following_effect(plane: Plane) -> str:
+    return of_new_target(plane.status, plane.status.site_golden + plane.status.settings.bumps)
+
+
+def _step_effect(plane: Plane) -> str:
+    preview = plane.status.preview
+    if not preview:
+        return "there is no preview"
+    return of_new_kicks(plane.status, preview.start + preview.change)
+
+
+def _undoing_effect(plane: Plane) -> str:
+    return sentence(of_undoing(plane.status, time.monotonic()))
 
 
 def _bump_row(name: str, text: str, kind: Kind, field: str, unit: Unit = "", **options: Any) -> Row:
@@ -92,6 +122,7 @@ _ORIGIN = Pv(
     ),
     note="MAJOR while the site's golden orbit cannot be followed. The last good one stays. MINOR "
     "while the plane, or one of its BPMs, has no reference of its own.",
+    guidance="The reference is in doubt. Read this PV as text, and mend or choose the reference.",
 )
 _NAME = Pv(
     "RefName-SP",
@@ -104,9 +135,11 @@ _LOAD = command(
     "RefLoad-Cmd",
     "Load that golden orbit",
     "Load",
-    lambda controls: controls.saving(controls.plane.reference.load_golden_orbit()),
+    lambda controls: controls.steering(controls.plane.reference.load_golden_orbit()),
     moves=True,
-    question="Move the beam to this golden orbit?",
+    question=asking(
+        "RefLoad", "Load this golden orbit?", lambda p: p.reference.effect_of_loading(p.status)
+    ),
     note="It replaces the reference and the bumps.",
 )
 _SAVE = command(
@@ -115,7 +148,7 @@ _SAVE = command(
     "Save",
     lambda controls: controls.saving(controls.plane.reference.save_golden_orbit()),
     question="Save the reference under this name?",
-    note="With its bumps. An older one of that name is kept, with its date added.",
+    note="Without the bumps. An older one of that name is kept, with its date added.",
 )
 _TAKE = command(
     "RefTake-Cmd",
@@ -123,8 +156,8 @@ _TAKE = command(
     "Take present orbit",
     lambda controls: controls.take_reference(),
     moves=True,
-    question="Take the present orbit as the reference, and drop the bumps?",
-    note="It replaces the reference and the bumps.",
+    question="Hold the beam where it is now, in the place of the reference?",
+    note="The bumps stay, and the reference becomes the orbit less the bumps.",
 )
 _TAKE_NEW = command(
     "RefTakeNew-Cmd",
@@ -145,18 +178,72 @@ _BUMP = command(
     "Bump-Cmd",
     "Make the bump",
     "Make the bump",
-    lambda controls: controls.saving(controls.plane.reference.make_bump()),
+    lambda controls: controls.steering(controls.plane.reference.make_bump()),
     moves=True,
-    question="Move the beam between these BPMs?",
-    note="It replaces any bump at those BPMs. Refused if a corrector would pass the kick limit.",
+    question=asking("Bump", "Make this bump?", lambda p: p.reference.effect_of_making(p.status)),
+    note="It replaces any bump at those BPMs. Refused if a corrector would pass the kick limit, "
+    "or while the last write to one of its fields was refused.",
 )
 _CLEAR = command(
     "BumpClear-Cmd",
     "Take all bumps out",
     "Clear all bumps",
-    lambda controls: controls.saving(controls.plane.reference.clear_bumps()),
+    lambda controls: controls.steering(controls.plane.reference.clear_bumps()),
     moves=True,
-    question="Take every bump out?",
+    question=asking(
+        "BumpClear",
+        "Take every bump out?",
+        lambda p: of_new_target(p.status, p.status.settings.reference),
+    ),
+)
+_REMOVE = command(
+    "BumpRemove-Cmd",
+    "Take out the bump of that name",
+    "Remove it",
+    lambda controls: controls.steering(controls.plane.reference.remove_bump()),
+    moves=True,
+    question=asking(
+        "BumpRemove", "Take this bump out?", lambda p: p.reference.effect_of_removing(p.status)
+    ),
+)
+_BUMP_NAME = Pv(
+    "BumpName-SP",
+    "Name of the bump, or of its straight",
+    "string",
+    lambda p: p.reference.bump_name,
+    write=lambda controls, name: controls.plane.reference.name_bump(name),
+    note="The name of a straight, or of a bump in force, also chooses its BPMs. Without a name, a "
+    "bump gets its straight's, or a number.",
+)
+_STRAIGHTS = Pv(
+    "Straights-Mon",
+    "Names of the straights",
+    "text",
+    lambda p: tuple(name for name, *_ in p.overview.layout.straights),
+    length=lambda response: _BUMP_LINE * response.bpms,
+    note="One a line.",
+)
+_BUMP_PREVIEW = Pv(
+    "BumpPreview-Mon",
+    "What making the bump would do",
+    "text",
+    lambda p: sentence(p.reference.effect_of_making(p.status)),
+)
+_BUMP_ORBIT = Pv(
+    "BumpPreviewOrbit-Mon",
+    "All bumps, once it is made",
+    "bpms",
+    _previewed_bumps,
+    "orbit",
+    note="As far as the correctors can make it.",
+)
+_BUMP_LIST = Pv(
+    "BumpList-Mon",
+    "The bumps in force",
+    "text",
+    lambda p: tuple(_bump_lines(p).values()),
+    length=lambda response: _BUMP_LINE * response.bpms,
+    note="One a line: its name, a colon, its offset, its angle and its BPMs.",
 )
 _SPAN = Pv("BumpSpan-Mon", "Those BPMs, and how far apart", "text", lambda p: p.reference.bump_span)
 _BUMPS = Pv("Bump-Mon", "All bumps", "bpms", lambda p: p.status.settings.bumps, "orbit")
@@ -174,7 +261,11 @@ REFERENCE_PAGE = Page(
         (
             BUTTON,
             Shown(
-                _SOURCE, "button", "Follow the site", 1, "Move the beam to the site's golden orbit?"
+                _SOURCE,
+                "button",
+                "Follow the site",
+                1,
+                asking("RefSource", "Follow the site's golden orbit?", _following_effect),
             ),
         ),
         height=BUTTONS,
@@ -183,6 +274,7 @@ REFERENCE_PAGE = Page(
     Row((_SHORT, "Golden orbit"), (0, _NAME), (BUTTON, _LOAD), (BUTTON, _SAVE), height=BUTTONS),
     Row((_SHORT, "Saved ones"), (0, _LIST), height=TWO_LINES),
     "A local bump",
+    labelled(_BUMP_NAME),
     _bump_row("BumpFrom-SP", "BPM at which the bump starts", "int", "first"),
     _bump_row("BumpTo-SP", "BPM at which it ends", "int", "last"),
     _bump_row(
@@ -201,7 +293,7 @@ REFERENCE_PAGE = Page(
         "angle",
         note="In the orbit's unit per metre: mrad for mm.",
     ),
-    Row((BUTTON, _BUMP), (BUTTON, _CLEAR), (0, _SPAN), height=TWO_LINES),
+    Row((BUTTON, _BUMP), (BUTTON, _REMOVE), (BUTTON, _CLEAR), (0, _SPAN), height=TWO_LINES),
     orbit_plot(
         "Orbit",
         270,
@@ -210,7 +302,7 @@ REFERENCE_PAGE = Page(
         Curve(ORBIT_UM, "blue", name="orbit"),
         first_scale=2,
     ),
-    for_scripts=(_WANTED, _IN_FORCE, _BUMPS),
+    for_scripts=(_WANTED, _IN_FORCE, _BUMPS, _BUMP_PREVIEW, _BUMP_ORBIT, _BUMP_LIST, _STRAIGHTS),
 )
 
 
@@ -240,7 +332,7 @@ _STEP = command(
     "Make the step",
     lambda controls: controls.step(),
     moves=True,
-    question="Move the correctors as previewed?",
+    question=asking("Step", "Make the previewed step?", _step_effect),
     note="Refused after a minute, or if the orbit, the kicks or any setting have changed.",
 )
 _RMS = Pv(
@@ -276,12 +368,21 @@ _EXPECTED_UM = in_microns(
 )
 _GO_BACK = command(
     "GoBack-Cmd",
-    "Return to the kicks from before closing",
-    "Go back",
-    lambda controls: controls.move(lambda supervisor, now: supervisor.go_back(now)),
+    "Undo the last move of the beam",
+    "Undo",
+    lambda controls: controls.go_back(),
     moves=True,
-    question="Take the correctors back to where they stood when the loop was last closed?",
-    note="With the loop open or tripped, in steps within `StepLimit`.",
+    question=asking("GoBack", "Undo the last move?", _undoing_effect),
+    note="[Whichever it was](../recipes/operate.md#undo-a-move): a bump, a new reference, a lower "
+    "kick limit, a single step, a move by hand, or the closing.",
+)
+_LAST_MOVE = Pv(
+    "LastMove-Mon",
+    "The move that GoBack-Cmd would undo",
+    "text",
+    _undoing_effect,
+    length=lambda response: 256,
+    note="With its age, and how far undoing it would move the beam.",
 )
 _FIRST_KICKS = Pv(
     "KickBefore-Mon",
@@ -310,8 +411,8 @@ SINGLE_STEP_PAGE = Page(
         Curve(_EXPECTED_UM, "blue", False, "expected"),
         first_scale=2,
     ),
-    "With the loop open: undo all that it did.",
-    Row((BUTTON, _GO_BACK), height=BUTTONS),
+    "The last move",
+    Row((BUTTON, _GO_BACK), (0, _LAST_MOVE), height=BUTTONS),
     kick_plot(
         "Kicks{kick}",
         124,

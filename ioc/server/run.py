@@ -128,7 +128,11 @@ class Database:
         if pv.kind.startswith("corrector"):
             value = np.asarray(value)[: self._correctors]  # without the RF
         stamp = plane.status.orbit_stamp if pv.has_the_bpms_time else math.nan
-        return self._channels[pv.name].update(value, pv.severity(plane), stamp)
+        channel = self._channels[pv.name]
+        severity = pv.severity(plane)
+        if plane.top_up.under_way and severity is not Severity.INVALID:  # It raises no alarm.
+            severity = min(severity, channel.severity)
+        return channel.update(value, severity, stamp)
 
     def _update_switches(self, side: Side, plane: Plane) -> Iterator[Channel]:
         """A ring has hundreds of switches, so only those whose device has changed are visited."""
@@ -136,6 +140,8 @@ class Database:
         self._switch_states[side] = np.array(-1)  # After a failure, all are visited.
         enabled = np.array(getattr(plane.retuner.wanted, side.field))
         faulty = side.faulty(plane)
+        if plane.top_up.under_way:
+            faulty = faulty & (before >= 2)
         states = enabled + 2 * faulty
         for index in np.flatnonzero(states != before).tolist():
             severity = Severity.MAJOR if enabled[index] else Severity.MINOR

@@ -65,6 +65,10 @@ class Carried:
         """Return each BPM's "reference" or "bump", which is 0 for a new one."""
         return np.array([self.orbit * getattr(one, key, 0.0) for one in self._devices["bpms"]])
 
+    @property
+    def bump_names(self) -> tuple[str, ...]:
+        return tuple(one.bump_name if one else "" for one in self._devices["bpms"])
+
     def measurement(self, first: Path, plane: str) -> str:
         """Write a measured response again for today's devices, and return the new file's name."""
         from symfb.readers import load_dispersion, load_response

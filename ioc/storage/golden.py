@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ioc.devices import check_name
 from ioc.storage.folder import new_path, with_room
 from symfb.arrays import Floats
 from symfb.errors import DeviceError, InputError, about
@@ -18,14 +19,6 @@ from symfb.units import conversion
 _VERSION = 1
 _TITLE = f"symfb golden orbit, format version {_VERSION}"
 _MOST_MISSING = 0.25  # of the BPMs
-_NAME = re.compile(r"[A-Za-z0-9][\w.+-]{0,38}", re.ASCII)
-
-
-def check_name(name: str) -> str:
-    """Return the name of a golden orbit, if it is safe as part of a file's name."""
-    if not _NAME.fullmatch(name):
-        raise InputError(f"a name has 1 to 39 letters, digits or _.+-, not {name!r}")
-    return name
 
 
 class GoldenOrbits:

@@ -214,6 +214,8 @@ class Store:
         for key, values in (("reference", "reference"), ("bump", "bumps")):
             for bpm, value in zip(bpms, settings.pop(values).tolist(), strict=True):
                 setattr(bpm, key, value)
+        for bpm, name in zip(bpms, settings.pop("bump_names"), strict=False):
+            bpm.bump_name = name
         for index in settings.pop("unreferenced"):
             bpms[index].flags.append("no reference")
         configured = self._defaults.wanted
@@ -373,6 +375,7 @@ class Store:
         stored = stored | {
             "reference": carried.at_bpms("reference"),
             "bumps": carried.at_bpms("bump"),
+            "bump_names": carried.bump_names,
         }
         for setting in fields(Settings):
             name = setting.name

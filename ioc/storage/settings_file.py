@@ -31,6 +31,7 @@ class Device(Identity, kw_only=True, omit_defaults=True):
     flags: list[Flag] = msgspec.field(default_factory=list)
     reference: Finite = 0.0
     bump: Finite = 0.0
+    bump_name: str = ""
 
 
 class Tuning(msgspec.Struct):

@@ -13,6 +13,7 @@ class Move:
     """The core goes to a target in a straight line. The move ends when the ring confirms that.
 
     Attributes:
+        target: The kicks at its end.
         touched: The correctors that it moves.
         done: Whether it has ended.
         failure: Why it has not reached its target.
@@ -24,13 +25,13 @@ class Move:
         self.done = False
         self.failure: Fault | None = None
         self._ring = ring
-        self._target = target
+        self.target = target
         self._progress_time = now
         between_writes = float(ring.snapshot.correctors["write_seconds"].max())
         self._patience = max(core.limits.hold_seconds, 2 * core.stale_seconds) + between_writes
 
     def begin(self, now: float) -> None:
-        self._aim(self._target, now)
+        self._aim(self.target, now)
 
     def proceed(self, now: float) -> None:
         if self._has_arrived:
@@ -56,7 +57,7 @@ class Move:
             self.touched = others
             ring.watch(others)
             ring.core.adopt(actuators)
-            self._aim(np.where(actuators, shadow.correctors["commanded"], self._target), now)
+            self._aim(np.where(actuators, shadow.correctors["commanded"], self.target), now)
         return True
 
     @property
@@ -68,7 +69,7 @@ class Move:
         return now - max(self._progress_time, float(self._ring.snapshot.writes.sent_time))
 
     def _aim(self, target: Floats, now: float) -> None:
-        self._target = target
+        self.target = target
         self._progress_time = now
         with self._ring.core.editing() as shadow:
             shadow.correctors["target"] = target

@@ -97,6 +97,10 @@ def changed(settings: Settings, limits: Limits, name: str, value: Any) -> Settin
     elif name in ("reference_name", "follow_golden", "reference_chosen"):
         if type(value) is not type(getattr(settings, name)):
             raise InputError(f"{what} cannot be {value!r}")
+    elif name == "bump_names":
+        value = tuple(value)
+        if len(value) not in (0, len(settings.bumps)) or not all(type(one) is str for one in value):
+            raise InputError(f"{what} must be one name for each BPM")
     elif name == "open_stages":
         value = tuple(checks.one_of("a stage", stage, STAGES) for stage in value)
     elif name == "measure_frames":

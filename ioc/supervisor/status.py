@@ -1,7 +1,10 @@
 """What one plane's loop shows of itself. These are snapshots, and may cross threads."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import Any
+
+import numpy as np
 
 from ioc.devices import Mask, Side
 from ioc.faults import Fault
@@ -51,10 +54,39 @@ class Settings:
     open_stages: tuple[str, ...] = ()
     reference_chosen: bool = True  # False while nobody has set or accepted it
     unreferenced: tuple[int, ...] = ()  # BPMs that came after it was set, and must not steer
+    bump_names: tuple[str, ...] = ()  # for each BPM, the name of the bump that it is in, if any
 
     @property
     def target(self) -> Floats:
         return self.reference + self.bumps
+
+
+@dataclass(frozen=True, eq=False)
+class PastMove:
+    """A write that has moved the beam.
+
+    Attributes:
+        what: In words, such as "the single step".
+        time: By `time.monotonic`.
+        shift: How far it was to move the beam, at most.
+        kicks: Those from before, with NaN for the actuators that it has left alone.
+        by_the_loop: Whether the loop made it, and so only with the actuators in use.
+        settings: The earlier value of each field of `Settings` that it has changed.
+        fed_forward: The kicks that were fed forward with it.
+    """
+
+    what: str
+    time: float
+    shift: float
+    kicks: Floats | None
+    by_the_loop: bool = False
+    settings: dict[str, Any] = field(default_factory=dict)
+    fed_forward: Floats | None = None
+
+    def kicks_to_restore(self, design: Design) -> Floats | None:
+        if self.kicks is None or not self.by_the_loop:
+            return self.kicks
+        return np.where(design.actuators.used, self.kicks, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +153,7 @@ class Status:
     settings: Settings
     reference: Floats
     golden_fault: Fault | None  # why the site's golden orbit is not followed, though it should be
+    site_golden: Floats
     masked_bpms: Mask  # by the site
     mask_unread: Mask
     site_objection: Fault | None
@@ -131,6 +164,7 @@ class Status:
     bounds: Bounds
     at_limit: Mask
     first_kicks: Floats | None  # from before the loop was last closed, NaN for open stages
+    last_move: PastMove | None
     orbit: Floats
     orbit_rms: float
     orbit_valid: bool
@@ -140,6 +174,7 @@ class Status:
     known: Mask  # the correctors whose setpoints can be read
     faulty_correctors: Mask
     saturated: bool
+    ramping: bool  # A running loop is on its way to a new reference, or a lower kick limit.
     moving: bool  # The loop is open, and kicks are on their way.
     awaiting_answer: bool
     move_failure: Fault | None

@@ -5,12 +5,13 @@ Each method takes the time `now`, by `time.monotonic`. A request that cannot be 
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ioc.devices import SIDES
+from ioc.devices import SIDES, Mask
 from ioc.faults import Code, Fault, refuse
 from ioc.realtime.core import Core
 from ioc.realtime.links.wiring import Update
@@ -27,8 +28,9 @@ from ioc.supervisor.settings import (
     referenced,
     with_reference,
 )
-from ioc.supervisor.status import Settings, State, Status
+from ioc.supervisor.status import PastMove, Settings, State, Status
 from ioc.supervisor.switching import Switching
+from ioc.supervisor.undo import MoveHistory, beam_shift
 from symfb.arrays import Floats, finite_vector, rms
 from symfb.errors import InputError
 
@@ -54,6 +56,7 @@ class Supervisor:
         self.switching = Switching(
             ring, self._settings, self._open_loop, self.outages, self.machine
         )
+        self.moves = MoveHistory()
         self._wrong_delay: Fault | None = None
 
     # News
@@ -98,7 +101,11 @@ class Supervisor:
             self._refuse(self._why_not_close(now))
             if not self._settings.values.reference_chosen:  # Whoever closes has accepted it.
                 self.set("reference_chosen", True, now)
+            shift = self._largest(self.ring.snapshot.orbit - self._settings.values.target)
             self.machine.close(now)
+            self.moves.note_kicks(
+                PastMove("the closing", now, shift, self.machine.first_kicks, by_the_loop=True)
+            )
 
     def open(self, now: float) -> None:
         """Stop whatever moves the correctors. A measurement first restores them."""
@@ -130,42 +137,58 @@ class Supervisor:
                 fixed = ring.watched & (~ring.used_correctors | self.outages.out("correctors"))
                 bounds = self._open_loop.bounds(settings)
                 bounds.check(ring.kicks(now), fixed, "the disabled corrector")
-        self.machine.put_settings(settings)
+                shift = beam_shift(self.core.design, bounds.clip(ring.kicks(now)) - ring.kicks(now))
+                if shift:
+                    move = PastMove("the lower kick limit", now, shift, None)
+                    self.moves.note_settings(move, self._settings.values, settings)
+        if name in ("reference", "bumps", "follow_golden"):
+            self._aim_at(settings, "the new reference", now)
+        else:
+            self.machine.put_settings(settings)
 
-    def set_bumps(self, bumps: Floats, kicks: Floats | None, now: float) -> None:
+    def set_bumps(
+        self,
+        bumps: Floats,
+        kicks: Floats | None,
+        now: float,
+        names: tuple[str, ...] = (),
+        what: str = "the bump",
+    ) -> None:
         """Set all bumps. A running loop feeds forward the `kicks` that make their change."""
-        with self.core.editing():
-            self.set("bumps", bumps, now)
-            if self.machine.loop and kicks is not None:
-                self.machine.loop.feed_forward(kicks)
+        settings = changed(self._settings.values, self.core.limits, "bumps", bumps)
+        self._aim_at(changed(settings, self.core.limits, "bump_names", names), what, now, kicks)
 
     def load_reference(self, orbit: Floats, name: str, now: float) -> None:
         """Replace the reference and the bumps with an orbit of this name."""
         settings = self._settings.values
         if settings.follow_golden:
             raise InputError(_FOLLOWING)
-        self.machine.put_settings(with_reference(settings, self.core.limits, orbit, name))
+        loaded = with_reference(settings, self.core.limits, orbit, name)
+        self._aim_at(replace(loaded, bump_names=()), f"the golden orbit {name}", now)
 
     def take_reference(self, now: float) -> None:
-        """Take the present orbit for the reference, at each BPM whose reading can be believed."""
-        self.load_reference(self._believed_orbit(now), "", now)
+        """Aim for the present orbit, at each BPM that can be believed. The bumps stay apart."""
+        self._take_reference(np.ones(len(self.ring.used_bpms), bool), now)
 
     def take_missing_references(self, now: float) -> None:
         """Take the present orbit only at the BPMs that have no reference. The beam stays."""
         settings = self._settings.values
         if not settings.unreferenced:
             raise InputError("every BPM has a reference")
+        self._take_reference(np.isin(np.arange(len(settings.bumps)), settings.unreferenced), now)
+
+    def _take_reference(self, among: Mask, now: float) -> None:
+        settings = self._settings.values
         if settings.follow_golden:
             raise InputError(_FOLLOWING)
         orbit = self._believed_orbit(now) - settings.bumps
-        lacking = np.isin(np.arange(len(orbit)), settings.unreferenced)
-        taken = lacking & np.isfinite(orbit)
+        taken = among & np.isfinite(orbit)
         if not taken.any():
-            self._refuse(self.ring.snapshot.bpm_fault(lacking))
+            self._refuse(self.ring.snapshot.bpm_fault(among))
             raise InputError("the reading is past max_reference")
         orbit = np.where(taken, orbit, settings.reference)
         settings = changed(settings, self.core.limits, "reference", orbit)
-        self.machine.put_settings(referenced(settings, taken))
+        self._aim_at(referenced(settings, taken), "taking the present orbit", now)
 
     def _believed_orbit(self, now: float) -> Floats:
         """The mean orbit, with NaN at each BPM whose reading cannot be believed."""
@@ -176,6 +199,29 @@ class Supervisor:
         believed = ~snapshot.faulty_bpms & ~snapshot.bpms["bridged"] & np.isfinite(orbit)
         believed &= ring.used_bpms | (np.abs(orbit) <= self.core.limits.reference)
         return np.where(believed, orbit, np.nan)
+
+    def _aim_at(
+        self, settings: Settings, what: str, now: float, kicks: Floats | None = None
+    ) -> None:
+        """Put a new reference in force, with the `kicks` that make it, and keep it for undoing."""
+        before = self._settings.values
+        kicks_before = None
+        if loop := self.machine.loop:
+            kicks_before = np.where(np.isnan(loop.first_kicks), np.nan, self.ring.kicks(now))
+        self._put_with_kicks(settings, kicks)
+        after = self._settings.values
+        shift = self._largest(after.target - before.target)
+        move = PastMove(what, now, shift, kicks_before, by_the_loop=True, fed_forward=kicks)
+        self.moves.note_settings(move, before, after)
+
+    def _put_with_kicks(self, settings: Settings, kicks: Floats | None) -> None:
+        with self.core.editing():
+            self.machine.put_settings(settings)
+            if self.machine.loop and kicks is not None:
+                self.machine.loop.feed_forward(kicks)
+
+    def _largest(self, orbit: Floats) -> float:
+        return float(np.abs(orbit[self.ring.snapshot.trusted_bpms]).max(initial=0))
 
     # Moves of the open loop
 
@@ -194,12 +240,22 @@ class Supervisor:
         self._move(np.r_[self.ring.kicks(now)[:-1], hz], now)
 
     def go_back(self, now: float) -> None:
-        """Move to the kicks from before the loop was last closed."""
-        self._refuse(self._read_only() or self._running())
-        kicks = self.machine.first_kicks
-        if kicks is None:
-            raise InputError("the loop has not been closed since the IOC started")
-        self._open_loop.go_back(kicks, self.ring.used_correctors, self._settings.values, now)
+        """Undo the last move. A running loop can only take back a change of its settings."""
+        move = self.moves.last
+        if move is None:
+            raise InputError("there is no move to undo")
+        kicks = move.kicks_to_restore(self.core.design)
+        settings = replace(self._settings.values, **move.settings)
+        if not move.settings or (kicks is not None and not self.machine.run):
+            self._refuse(self._read_only() or self._running())
+        self._refuse(reference_fault(settings, self.ring.used_bpms) if move.settings else None)
+        # The site's golden orbit may have moved since, and taken the room that a bump needs.
+        changed(settings, self.core.limits, "bumps", settings.bumps)
+        if kicks is not None and not self.machine.run:
+            among = self.ring.used_correctors | (not move.by_the_loop)
+            self._open_loop.go_back(kicks, among, settings, now)
+        self._put_with_kicks(settings, None if move.fed_forward is None else -move.fed_forward)
+        self.moves.note_undone()
 
     def preview(self, now: float) -> None:
         """Work out a single step, for an operator to look at before it is made."""
@@ -214,8 +270,9 @@ class Supervisor:
 
     def apply_preview(self, now: float) -> None:
         self._refuse(self._running() or self._why_not_steer(now) or self._settings.golden_fault)
+        before = self.ring.kicks(now)
         self._open_loop.apply_preview(self._settings.values, now)
-        self.ring.recorder.expect_a_move()
+        self._note_move("the single step", before, now)
 
     def check_measure(self, now: float) -> None:
         self._refuse(self._running() or self._why_not_steer(now))
@@ -231,8 +288,17 @@ class Supervisor:
 
     def _move(self, kicks: Floats, now: float) -> None:
         self._refuse(self._read_only() or self._running())
+        before = self.ring.kicks(now)
         self._open_loop.set_kicks(kicks, self._settings.values, now)
+        self._note_move("the move by hand", before, now)
+
+    def _note_move(self, what: str, before: Floats, now: float) -> None:
         self.ring.recorder.expect_a_move()
+        move = self._open_loop.move
+        if move and move.touched.any():
+            shift = beam_shift(self.core.design, move.target - before)
+            kicks = np.where(move.touched, before, np.nan)
+            self.moves.note_kicks(PastMove(what, now, shift, kicks))
 
     # What stands in the way
 
@@ -301,6 +367,7 @@ class Supervisor:
             settings=settings,
             reference=machine.reference,
             golden_fault=self._settings.golden_fault,
+            site_golden=ring.site.golden,
             masked_bpms=ring.site.masked,
             mask_unread=ring.site.mask_unread,
             site_objection=ring.objection,
@@ -311,6 +378,7 @@ class Supervisor:
             bounds=bounds,
             at_limit=run.at_limit if run else np.zeros(len(bounds.low), bool),
             first_kicks=machine.first_kicks,
+            last_move=self.moves.last,
             orbit=snapshot.orbit,
             orbit_rms=orbit_rms,
             orbit_valid=not (ring.frame_fault(now) or snapshot.bpm_fault(snapshot.trusted_bpms)),
@@ -320,6 +388,7 @@ class Supervisor:
             known=snapshot.correctors["known"],
             faulty_correctors=ring.faulty_correctors() | out["correctors"],
             saturated=bool(run and snapshot.steering.saturated_steps),
+            ramping=bool(run and (snapshot.steering.ramp_steps or run.loop.lowering)),
             moving=not run and bool(open_loop.move or ring.echo_is_due(now)),
             awaiting_answer=ring.awaiting_answer(now),
             move_failure=open_loop.failure,

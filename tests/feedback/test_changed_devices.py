@@ -45,6 +45,7 @@ def operated(first, **changes):
     settings = replace(
         saved.settings, reference=(np.array(BPMS) + 1) / 1e3, reference_chosen=True, kick_limit=0.5
     )
+    settings = replace(settings, bump_names=tuple("ID" * (one in (4, 5)) for one in BPMS))
     bpms, correctors = (tuple(one != off for one in on) for on, off in ((BPMS, 3), (CORRECTORS, 2)))
     wanted = replace(saved.wanted, bandwidth_hz=7, bpms=bpms, correctors=correctors)
     first.save(replace(saved, settings=settings, wanted=wanted, taken_out={"bpms": [3]}, **changes))
@@ -67,6 +68,7 @@ def test_each_device_keeps_its_settings_and_a_new_bpm_waits(tmp_path, bpms, corr
         saved = store(tmp_path, design_for(bpms, correctors, name)).load()
         is_new = np.array(bpms) > 9
         assert_allclose(saved.settings.reference, np.where(is_new, 0, np.array(bpms) + 1) / 1e3)
+        assert saved.settings.bump_names == tuple("ID" * (one in (4, 5)) for one in bpms)
         assert list(saved.settings.unreferenced) == np.flatnonzero(is_new).tolist()
         assert saved.wanted.bpms == tuple(one != 3 and one <= 9 for one in bpms)
         assert not used(saved.design, "bpms")[is_new].any()

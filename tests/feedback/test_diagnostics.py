@@ -1,5 +1,6 @@
 """The spectrum, the tables, the events and the draft: what the panel says of a known beam."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,13 +14,16 @@ from true_beam import Watched, embedded_design
 
 from ioc.devices import SIDES, Layout
 from ioc.diagnostics.events import KEPT, MESSAGE_SECONDS, Events, changes
+from ioc.diagnostics.health import TOP_UP_SECONDS, OrbitWatch, TopUpWatch
 from ioc.diagnostics.overview import Overview, modes_of
 from ioc.diagnostics.ranking import conditions
 from ioc.diagnostics.spectrum import MOST_BANDS, Analyser
+from ioc.faults import Code, Fault
 from ioc.plane import DRAFT_SECONDS, Draft
 from ioc.pvs import PVS, Severity
 from ioc.realtime.history import history_row
 from ioc.storage.settings import DesignSettings
+from ioc.supervisor import State
 from symfb import InputError
 
 
@@ -40,6 +44,8 @@ def looked_at(bench, positions=(), **parts):
         overview=overview,
         conditions={side: conditions(status, side) for side in SIDES},
         archive=SimpleNamespace(save_problem=""),
+        orbit_watch=OrbitWatch(status.design, None, 0.1),
+        top_up=TopUpWatch(),
         **parts,
     )
     return lambda name: (PVS[name].value(view), PVS[name].severity(view))
@@ -165,3 +171,38 @@ def test_a_message_clears_but_stays_among_the_events_which_a_repeat_does_not_flo
     now[0] += MESSAGE_SECONDS
     assert events.message == ""
     assert [line.split("  ")[1] for line in events.lines] == [f"again ({2 * KEPT} times)", "first"]
+
+
+@pytest.mark.parametrize(("tolerance", "alarm"), [(None, True), (0.02, True), (0.1, False)])
+def test_an_orbit_far_worse_than_usual_is_not_well_but_an_injection_is(tolerance, alarm):
+    closed = Watched().close().status
+    watch = OrbitWatch(closed.design, tolerance, 0.1)
+
+    def exceeded(microns, seconds, **changes):
+        status = replace(closed, orbit_rms=microns / 1000, **changes)
+        return [watch.take(status) or watch.exceeded for _ in range(round(10 * seconds))]
+
+    exceeded(200, 0.5)  # as the loop closes
+    assert not any(exceeded(1, 4) + exceeded(2, 60))
+    assert not any(exceeded(300, 5, ramping=True) + exceeded(1, 2))
+    for _ in range(5):
+        watch.take(replace(closed, orbit_rms=0.3))
+    assert not any(exceeded(1, 3))
+    assert exceeded(39, 3)[-1] == exceeded(39, 7200)[-1] == alarm
+    watch.accept()
+    assert exceeded(39, 1)[-1] == (tolerance == 0.02)
+
+
+def test_a_pause_is_a_top_up_only_for_a_while():
+    held = replace(Watched().status, state=State.HELD, obstacle=Fault(Code.PAUSED))
+    watch = TopUpWatch()
+    for status, now, expected in (
+        (held, 0, True),
+        (replace(held, obstacle=None), 1, True),
+        (held, TOP_UP_SECONDS + 1, False),
+        (replace(held, obstacle=Fault(Code.FRAMES_STOPPED)), 100, False),
+        (held, 101, True),
+        (replace(held, state=State.TRIPPED, site_objection=held.obstacle), 102, False),
+    ):
+        watch.take(status, now)
+        assert watch.under_way == expected

@@ -114,7 +114,7 @@ def test_the_request_files_leave_out_whatever_moves_a_magnet(config, cli, tmp_pa
     # Spelled out, so that whoever adds a setting has to ask whether it is safe to restore.
     assert set(restored) == {
         *("StepLimit-SP", "StepFraction-SP", "MeasureKick-SP", "MeasureFrames-SP", "RefName-SP"),
-        *("BumpFrom-SP", "BumpTo-SP", "BumpPosition-SP", "BumpAngle-SP"),
+        *("BumpFrom-SP", "BumpTo-SP", "BumpPosition-SP", "BumpAngle-SP", "BumpName-SP"),
         *("TuneMethod-Sel", "TuneSource-Sel"),
     }
     assert {name for name in archived if PVS[name].writable} == set(restored)
@@ -129,6 +129,15 @@ def test_the_request_files_leave_out_whatever_moves_a_magnet(config, cli, tmp_pa
         assert (channel.find("monitor") is not None) == monitored[name]
         assert 30 / (0.1 if monitored[name] else period) <= 2 * 30 / period
     assert [monitored[name] for name in ("Orbit-Mon", "LoopState-Sts", "KickLimit-RB")] == [0, 1, 1]
+
+
+def test_the_alarm_configuration_has_a_trip_once_and_says_what_to_do(config, cli, tmp_path):
+    path = cli.json("config", "pvs", config, "-o", tmp_path)["files"]["alarms"]
+    pvs = {one.get("name"): one for one in ElementTree.parse(path).findall("component/pv")}
+    assert {"SYMFB:X:LoopState-Sts", "SYMFB:X:Warning-Mon", "SYMFB:X:Saved-Mon"} <= pvs.keys()
+    assert not {"SYMFB:X:Status-Mon", "SYMFB:X:Fault-Mon", "SYMFB:X:Health-Sts"} & pvs.keys()
+    assert "reset" in pvs["SYMFB:X:LoopState-Sts"].findtext("guidance/details")
+    assert {one.findtext("latching") for one in pvs.values()} == {"true"}
 
 
 def test_the_list_says_what_each_pv_is(config, cli):

@@ -39,7 +39,8 @@ def test_whatever_moves_magnets_asks_first_and_stopping_never_does(screens):
     writes = []
     for widget in ElementTree.parse(screens["pydm"]).iter("widget"):
         own = {one.get("name"): one[0].text for one in widget.findall("property")}
-        if widget.get("class") in ("PyDMPushButton", "PyDMLineEdit", "PyDMEnumComboBox"):
+        writers = "PyDMPushButton", "PyDMLineEdit", "PyDMEnumComboBox"
+        if widget.get("class") in writers and "visible" not in own:
             writes.append((own["channel"], own.get("pressValue"), own.get("showConfirmDialog")))
     assert writes == [
         (one.findtext("pv_name"), one.findtext(".//value"), one.findtext("show_confirm_dialog"))

@@ -54,7 +54,7 @@ def test_everything_works_over_datagrams(start_ring, programs, client):
     client.close_loop(X)
     wait_for(lambda: true_rms(client) < 0.005)
     wait_for(lambda: 0 < client.get(f"{X}AnswerMedian-Mon") <= client.get(f"{X}AnswerMax-Mon"))
-    client.change(X, "Bandwidth-SP", 15)
+    client.put(f"{X}Bandwidth-SP", 15)
     client.put("RING:X:JumpBpm-SP", 7)
     client.wait_for_text(f"{X}Warning-Mon", "BPM 7 jumped")
     client.wait_for_text(f"{X}PostMortem-Mon", ".npz")

@@ -115,7 +115,7 @@ def test_the_loop_runs_on_without_a_dead_bpm_and_will_not_take_it_back(start_clo
     start_closed(**NONE_OUT)
     client.put("RING:X:NanBpm-SP", 7)
     client.wait_for_state(X, "Held")
-    client.change(X, "BpmEnable7-Sel", "Disabled")
+    client.put(f"{X}BpmEnable7-Sel", "Disabled")
     client.wait_for_state(X, "Closed")
     client.put("RING:X:OrbitStep-SP", 0.1)
     client.frames_pass(40)
@@ -222,7 +222,7 @@ def test_the_real_delay_is_measured_and_compared(start_iocs, client):
             assert "unstable with it" in client.refusal(X, "LoopState-Sel", "Closed")
         if severity == MINOR:
             client.close_loop(X)
-            client.change(X, "Bandwidth-SP", 50)
+            client.put(f"{X}Bandwidth-SP", 50)
             assert "unstable with it" in client.text(f"{X}Message-Mon")
             assert client.get(f"{X}Bandwidth-RB") == 10
             client.put(f"{X}LoopState-Sel", "Open")

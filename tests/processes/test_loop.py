@@ -60,7 +60,7 @@ def test_a_line_is_rejected_and_stays_so_through_a_change_of_bandwidth(start_ioc
     client.close_loop(X)
     settled = frames_pass(600)
     frames_pass(200)
-    client.change(X, "Bandwidth-SP", 4)
+    client.put(f"{X}Bandwidth-SP", 4)
     assert client.get(f"{X}Bandwidth-RB") == 4
     end = frames_pass(600)
     client.put(f"{X}LoopState-Sel", "Open")
@@ -107,7 +107,7 @@ def test_each_plane_closes_follows_and_holds_on_its_own(start_iocs, designs, cli
     assert any(0 < np.abs(one).max() < 0.29 for one in in_force), "it is ramped"
     wait_for(lambda: np.abs(client.get(f"{X}Orbit-Mon") - reference).max() < 0.01)
 
-    client.change(X, "Bandwidth-SP", 4)
+    client.put(f"{X}Bandwidth-SP", 4)
     assert (client.get(f"{X}Bandwidth-RB"), client.get(f"{Y}Bandwidth-RB")) == (4, 10)
 
     limit = np.abs(client.get(f"{X}Kick-Mon")).max() / 2
@@ -124,7 +124,7 @@ def test_each_plane_closes_follows_and_holds_on_its_own(start_iocs, designs, cli
         assert_array_equal(client.get(name), held)
 
 
-def test_the_sites_pause_holds_the_loop_and_a_saved_bump_comes_back(programs, configure, client):
+def test_the_sites_pause_holds_the_loop_and_a_removed_bump_comes_back(programs, configure, client):
     def wait_for_orbit(wanted):
         wait_for(lambda: np.abs(client.get("RING:X:Frame-Mon")[1:] - wanted).max() < 0.01)
 
@@ -138,15 +138,18 @@ def test_the_sites_pause_holds_the_loop_and_a_saved_bump_comes_back(programs, co
     for name, value in (("From-SP", 6), ("To-SP", 7), ("Position-SP", 0.05), ("-Cmd", 1)):
         client.put(f"{X}Bump{name}", value)
     wait_for_orbit(bump := 0.05 * np.isin(range(88), (6, 7)))
-    for name, value in (("RefName-SP", "bumped"), ("RefSave-Cmd", 1), ("BumpClear-Cmd", 1)):
+    assert client.text(f"{X}BumpList-Mon") == "bump1: +50 um, +0 urad, BPM 6 to BPM 7"
+    for name, value in (("BumpName-SP", "bump1"), ("BumpRemove-Cmd", 1)):
         client.put(X + name, value)
     wait_for_orbit(0)
 
     client.put(signal, 1)
     client.wait_for_text(f"{X}Status-Mon", f"Held: the site's {signal}")
     client.frames_pass(5)
+    assert not any(client.severity(X + name) for name in ("LoopState-Sts", "SiteHold-Mon"))
     sent = client.record("RING:X:Kick-SP")
-    client.put(f"{X}RefLoad-Cmd", 1)
+    client.pv(f"{X}GoBack-Cmd").put(1)
+    client.wait_for_text(f"{X}BumpList-Mon", "bump1")
     client.frames_pass(30)
     assert len(sent) == 1
     client.put(signal, 0)

@@ -103,7 +103,7 @@ def test_an_operator_sees_a_fault_and_recovers_from_it(operator, client):
 
     # No means no, and a limit that is typed is not yet in force.
     limit = client.get(f"{X}KickLimit-RB")
-    assert "correctors will move" in operator.press(f"{X}CloseBoth-Cmd", "Close both", "No")
+    assert "beam moves by up to" in operator.press(f"{X}CloseBoth-Cmd", "Close both", "No")
     operator.enter(f"{X}KickLimitDraft-SP", "0.001")
     operator.sees(f"{X}Draft-Mon", "to 0.001")
     assert client.text(f"{X}LoopState-Sts") == "Open"

@@ -80,7 +80,8 @@ def test_a_restarted_feedback_has_its_settings_and_moves_nothing(
     iocs = start_closed()
     with programs.tuning_held():
         for name, value in settings.items():
-            client.put(X + name, value)
+            client.send(X + name, value)
+        client.put(f"{X}StepFraction-SP", client.get(f"{X}StepFraction-SP"))  # It waits for a save.
         assert client.text(f"{X}Change-Sts") == "Pending"
         workers = psutil.Process(iocs.ioc.pid).children()
         iocs.ioc.send_signal(signal.Signals[stop])

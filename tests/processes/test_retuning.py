@@ -1,5 +1,7 @@
 """Retuning, live changes and single steps, on the real IOCs."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import psutil
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from programs import ended, on_both_servers
 
 from harness import X, wait_for
+from ioc.client import Feedback, RefusedError
 
 
 @pytest.fixture(autouse=True)
@@ -60,7 +63,7 @@ def test_a_candidate_for_old_settings_is_refused(programs, client):
     with programs.tuning_held():
         tune(client, "frobenius")
     wait_until_ready(client)
-    client.change(X, "Bandwidth-SP", 8)
+    client.put(f"{X}Bandwidth-SP", 8)
     assert "the settings have changed" in client.refusal(X, "Apply-Cmd", 1)
     assert client.severity(f"{X}TuneState-Sts") == 1
     assert client.get(f"{X}Bandwidth-RB") == 8
@@ -91,9 +94,15 @@ def test_a_tuning_process_that_dies_changes_nothing(tuning_process, programs, cl
 @pytest.mark.long
 def test_a_live_change_whose_process_dies_is_taken_back(tuning_process, programs, client):
     before = client.get(f"{X}Regularisation-RB")
-    with programs.tuning_held():
-        client.put(f"{X}Regularisation-SP", 0.3)
-        tuning_process().kill()
+    feedback = Feedback(X)
+    with programs.tuning_held(), ThreadPoolExecutor() as threads:
+        write = threads.submit(feedback.put, "Regularisation-SP", 0.3)
+        process = tuning_process()
+        assert not write.done()
+        process.kill()
+        with pytest.raises(RefusedError, match="taken back: the tuning process died"):
+            write.result()
+    feedback.disconnect()
     client.wait_for_text(f"{X}Message-Mon", "the change is taken back")
     client.wait_for_text(f"{X}Change-Sts", "In force")
     assert client.get(f"{X}Regularisation-SP") == client.get(f"{X}Regularisation-RB") == before
@@ -102,8 +111,8 @@ def test_a_live_change_whose_process_dies_is_taken_back(tuning_process, programs
 def test_live_changes_come_into_force_and_a_disabled_corrector_stays(programs, client):
     enabled = np.arange(88) != 5
     with programs.tuning_held():
-        client.put(f"{X}Regularisation-SP", 0.01)
-        client.put(f"{X}CorrEnable-SP", enabled.astype(int))
+        client.send(f"{X}Regularisation-SP", 0.01)
+        client.send(f"{X}CorrEnable-SP", enabled.astype(int))
         assert client.text(f"{X}Change-Sts") == "Pending"
         assert client.get(f"{X}CorrEnable-RB").all()
     client.wait_for_text(f"{X}Change-Sts", "In force")
@@ -142,8 +151,8 @@ def test_closing_waits_for_a_corrector_that_is_being_disabled(programs, client):
     client.put(f"{X}LoopState-Sel", "Open")
     client.put(f"{X}Kick-SP", np.zeros(88))
     with programs.tuning_held():
-        client.put(f"{X}CorrEnable7-Sel", "Disabled")
-        client.put(f"{X}Bandwidth-SP", 9)
+        client.send(f"{X}CorrEnable7-Sel", 0)
+        client.send(f"{X}Bandwidth-SP", 9)
         client.pv(f"{X}LoopState-Sel").put("Closed")
         client.wait_for_text(f"{X}Message-Mon", "closing waits for the change of devices")
         assert not client.get("RING:X:Kick-SP").any()

@@ -36,7 +36,7 @@ def test_a_bpm_that_jumps_stays_out_until_an_operator_says_so(start_closed, prog
     client.wait_for_text(f"{X}Status-Mon", "ready")
     assert (out(client, "Bpm"), client.get(f"{X}BpmFault-Mon")[7]) == ([7], 1)
     client.close_loop(X)
-    client.change(X, "BpmEnable7-Sel", "Enabled")
+    client.put(f"{X}BpmEnable7-Sel", "Enabled")
     assert (out(client, "Bpm"), client.get(f"{X}BpmFault-Mon").any()) == ([], False)
 
 
@@ -84,7 +84,7 @@ def test_with_no_state_folder_a_bpm_can_still_be_disabled(start_closed, client):
     folder = start_closed().config.with_name("feedback-state")
     shutil.rmtree(folder)
     folder.write_text("Nothing can be written below a file.")
-    client.change(X, "BpmEnable3-Sel", "Disabled")
+    client.put(f"{X}BpmEnable3-Sel", "Disabled")
     client.put("RING:X:NanBpm-SP", 7)
     wait_for(lambda: out(client, "Bpm") == [3, 7])
     client.wait_for_state(X, "Closed")

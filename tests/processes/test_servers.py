@@ -93,7 +93,7 @@ def test_open_overtakes_a_close_that_waits_and_a_waiting_client_may_leave(
 ):
     ioc, closer, leaver = start_iocs().ioc, connect(), connect()
     with programs.tuning_held():
-        client.put(f"{X}BpmEnable5-Sel", "Disabled")
+        client.send(f"{X}BpmEnable5-Sel", 0)
         for raw in (closer, leaver):
             raw.send(raw.channel(f"{X}LoopState-Sel").write([1], notify=True))
         wait_for(lambda: ioc.log.read_text().count("closing waits for the change") == 2)

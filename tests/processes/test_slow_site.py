@@ -89,7 +89,7 @@ def test_from_a_list_alone_to_a_closed_loop_and_over_a_restart(
     assert_array_equal(client.get(f"{Y}Orbit-Mon"), -MATRIX @ WANTED)
     for name, value in (("LoopState-Sel", "Closed"), ("Tune-Cmd", 1)):
         assert "no design yet" in client.refusal(Y, name, value)
-    client.change(Y, "BpmEnable3-Sel", "Disabled")
+    client.put(f"{Y}BpmEnable3-Sel", "Disabled")
     client.put(f"{Y}MeasureKick-SP", 20)
     client.put(f"{Y}Measure-Cmd", 1)
     client.wait_for_text(f"{Y}MeasureState-Sts", "Ready")

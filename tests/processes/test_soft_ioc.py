@@ -147,7 +147,7 @@ def test_the_loop_closes_on_scalar_pvs_and_heeds_their_alarms(
     wait_until_corrected(client)
     assert_allclose([client.get(f"SR:C{index}:SP") for index in range(3)], WANTED_URAD, atol=0.5)
 
-    client.change(X, "CorrEnable2-Sel", "Disabled")
+    client.put(f"{X}CorrEnable2-Sel", "Disabled")
     client.put("SR:C2:SP", 11)  # It is no longer the loop's.
     orbits = client.record("SR:B0:X")
     wait_for(lambda: len(orbits) > 5)

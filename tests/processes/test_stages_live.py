@@ -61,8 +61,8 @@ def test_three_stages_run_switch_lose_a_bpm_and_restart(commission, programs, cl
     assert client.get("RING:X:Kick-SP").any()
 
     client.put(f"{X}FastEnable-Sel", "Disabled")
-    client.change(X, "BpmEnable7-Sel", "Disabled")
-    client.change(X, "CorrEnable50-Sel", "Disabled")
+    client.put(f"{X}BpmEnable7-Sel", "Disabled")
+    client.put(f"{X}CorrEnable50-Sel", "Disabled")
     assert np.flatnonzero(client.get(f"{X}CorrEnable-RB") == 0).tolist() == [50]
     client.frames_pass(5)
     frozen = client.get("RING:X:FastKick-SP")

@@ -1,10 +1,11 @@
-"""The IOC's PVs, for people, for archivers, and for save and restore."""
+"""The IOC's PVs, for people, for archivers, for an alarm server, and for save and restore."""
 
 from collections.abc import Sequence
 from pathlib import Path
 from xml.etree import ElementTree
 
 from ioc.config import Config
+from ioc.panels.widgets import add, document
 from ioc.pvs import Pv
 from ioc.server.records import Record, records_of
 from symfb.cli.output import table
@@ -12,6 +13,7 @@ from symfb.files import write_files
 
 _UPDATE_SECONDS = 0.1  # between the updates of a PV that keeps changing
 _SCAN_SECONDS = 1.0
+_ALARM_DELAY_SECONDS = 3
 
 
 def all_records(config: Config) -> list[Record]:
@@ -69,6 +71,7 @@ def write_requests(records: Sequence[Record], folder: Path, stem: str) -> dict[s
         "archive_list": (f"{stem}-archive.txt", _names(archived)),
         "archive_engine": (f"{stem}-archive.xml", _engine_configuration(archived)),
         "restore": (f"{stem}-restore.req", _names(restored)),
+        "alarms": (f"{stem}-alarms.xml", _alarm_configuration(records)),
     }
     return dict(zip(files, write_files(folder, dict(files.values())), strict=True))
 
@@ -93,5 +96,22 @@ def _engine_configuration(records: Sequence[Record]) -> bytes:
         ElementTree.SubElement(channel, "name").text = record.name
         ElementTree.SubElement(channel, "period").text = f"{seconds:g}"
         ElementTree.SubElement(channel, "scan" if is_scanned else "monitor")
-    ElementTree.indent(root)
-    return bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True)) + b"\n"
+    return document(root)
+
+
+def _alarm_configuration(records: Sequence[Record]) -> bytes:
+    """Return a tree for Phoebus's alarm server, with one PV for each kind of trouble."""
+    root = ElementTree.Element("config", name="Accelerator")
+    feedback = ElementTree.SubElement(root, "component", name="Orbit feedback")
+    for record in records:
+        if record.pv.guidance:
+            prefix = record.name.removesuffix(record.pv.name)
+            pv = ElementTree.SubElement(feedback, "pv", name=record.name)
+            add(pv, "description", f"{prefix} {record.pv.description}")
+            for flag in ("enabled", "latching", "annunciating"):
+                add(pv, flag, True)
+            add(pv, "delay", _ALARM_DELAY_SECONDS)
+            guidance = ElementTree.SubElement(pv, "guidance")
+            add(guidance, "title", "What to do")
+            add(guidance, "details", record.pv.guidance)
+    return document(root)

@@ -27,6 +27,8 @@ PAPERS_LOOP = Loop(sample_hz=10_000, actuator_hz=700, bandwidth_hz=200, delay=8)
 _SLOW_BANDWIDTH_RATIO = 5  # the fast correctors' bandwidth over the slow ones'
 _RF_BANDWIDTH_HZ = 0.3  # High, so that nobody has to wait for it.
 _LARGEST_ORBIT_MM = 5.0
+_EMBEDDED_RING = f"circumference = {CIRCUMFERENCE}\nsectors = 4\n"
+_STRAIGHTS = "straights = {ID1 = [87, 0], ID2 = [21, 22], ID3 = [43, 44], ID4 = [65, 66]}\n"
 
 
 def prefix(plane: str) -> str:
@@ -72,7 +74,7 @@ def write_config(
         embedded: Whether it is the embedded ring, whose devices' positions are known.
     """
     loop = next(iter(designs.values())).loop
-    text = f"version = {VERSION}\n" + f"circumference = {CIRCUMFERENCE}\n" * embedded
+    text = f"version = {VERSION}\n" + _EMBEDDED_RING * embedded
     text += f"\n[link]\nsample_hz = {loop.sample_hz:g}\ndelay = {loop.delay}\n"
     text += '\n[beam]\ncurrent_pv = "RING:Current-Mon"\nmin_current = 10.0\n'
     for plane, design in designs.items():
@@ -90,7 +92,7 @@ design = "{plane}.npz"
 # Wide, for experiments. On a real ring, leave this out or make it small.
 max_reference = {1e3 * design.response.millimetre:.6g}
 """
-        text += _positions(design) if embedded else ""
+        text += _positions(design) + _STRAIGHTS if embedded else ""
         if len(design.arrays) > 1:
             text += f"{_array(design.stages[0], ring + 'Fast', by_pv=not udp)}\n[{plane}.slow]\n"
         text += _array(design.slowest_array, ring, by_pv=not udp)
