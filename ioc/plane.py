@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
@@ -25,11 +26,14 @@ from ioc.operation.retuning import DeviceFollower, Retuner
 from ioc.realtime.core import Core, prepared
 from ioc.realtime.links.wiring import Link
 from ioc.storage.archive import Archive, MeasuredResponse
+from ioc.storage.journal import Journal
 from ioc.storage.settings import OF_THE_DESIGN, DesignSettings, Saved, Store
 from ioc.supervisor import Progress, State, Status, Supervisor
+from ioc.supervisor.recorder import frames_after
 from ioc.supervisor.runner import Action, Runner, look
 from ioc.supervisor.settings import changed
 from ioc.supervisor.status import Incident
+from symfb.cli.output import one_line
 from symfb.design import Design
 from symfb.errors import InputError
 
@@ -81,7 +85,8 @@ class Plane:
         self.title = PLANE_TITLES[name]
         self.together: list[Plane] = [self]
         self.stops = 0
-        self.events = Events()
+        self.journal = Journal(config.state, name)
+        self.events = Events(earlier=self.journal.read())
         self.events.note("The IOC has started")
 
         store = Store(config.state, name, own)
@@ -114,7 +119,8 @@ class Plane:
 
         self._conditions: tuple[Status, Conditions] | None = None
         self._unsaved = True  # The supervisor, or the start, has changed a setting by itself.
-        self._incidents: asyncio.Queue[Incident] = asyncio.Queue()
+        self._incidents = deque[Incident]()  # whose post-mortems are still to be written
+        self._journaling = asyncio.Lock()
         self._storing = asyncio.Lock()
         self._checking_delay = asyncio.Lock()
 
@@ -223,8 +229,8 @@ class Plane:
             tasks.create_task(_every(_DISPLAY_SECONDS, self._renew_preview))
             tasks.create_task(_every(_FILES_SECONDS, self.reference.list_golden_orbits))
             tasks.create_task(_every(_FILES_SECONDS, self._save_again))
-            while True:
-                await self.archive.write_post_mortem(await self._incidents.get())
+            tasks.create_task(_every(_DISPLAY_SECONDS, self._write_journal))
+            tasks.create_task(_every(_DISPLAY_SECONDS, self._write_post_mortems))
 
     async def stop(self) -> None:
         """Open the loop and save. The correctors stay, but a measurement takes its kick back."""
@@ -232,9 +238,28 @@ class Plane:
         await self._wait_while(_measuring, _RESTORE_SECONDS)
         await self.retuner.stop()
         await self.store_measurement()
-        while not self._incidents.empty():
-            await self.archive.write_post_mortem(self._incidents.get_nowait())
+        await self._write_post_mortems(at_once=True)
         await self.save()
+        self.events.note("The IOC has stopped")
+        await self._write_journal()
+
+    async def _write_post_mortems(self, *, at_once: bool = False) -> None:
+        """Write those for which the frames after the fault have had time to come."""
+        loop = self.status.design.loop
+        seconds = 0 if at_once else min(frames_after(loop) / loop.sample_hz, _SLOW_FRAMES_SECONDS)
+        while self._incidents and time.monotonic() - self._incidents[0].time >= seconds:
+            await self.archive.write_post_mortem(self._incidents.popleft())
+
+    async def _write_journal(self) -> None:
+        """Events that cannot be written wait for the next try. `Saved-Mon` tells of a bad disk."""
+        unwritten = self.events.unwritten
+        async with self._journaling:
+            if events := list(unwritten):
+                unwritten.clear()
+                try:
+                    await asyncio.to_thread(self.journal.append, events)
+                except OSError:
+                    unwritten.extendleft(reversed(events))
 
     async def _wait_while(
         self, condition: Callable[[Status], object], seconds: float = math.inf
@@ -251,8 +276,9 @@ class Plane:
         if status.incident is not before.incident:
             self.archive.note_incident(status.incident)
             if status.incident:
-                self._incidents.put_nowait(status.incident)
+                self._incidents.append(status.incident)
         for text in changes(before, status):
+            log.info("%s %s", self.prefix, one_line(text))
             self.events.note(text)
         known = {(fault.code, fault.devices, fault.cause) for fault in before.warnings}
         for fault in status.warnings:

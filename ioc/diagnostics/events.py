@@ -2,13 +2,14 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from ioc.devices import SIDES, naming, used
+from ioc.devices import SIDES, measured_matrix, naming, used
+from ioc.faults import Code
 from ioc.operation.effects import how_far, sentence
+from ioc.storage.journal import TRIPPED, Event
 from ioc.supervisor.status import Progress, State, Status
 from symfb.design import Design
 
@@ -16,24 +17,43 @@ KEPT = 60
 LONGEST = 400
 MESSAGE_SECONDS = 60.0
 
-
-class _Event(NamedTuple):
-    time: float
-    text: str
-    times: int = 1
-
-    def line(self, style: str) -> str:
-        return f"{time.strftime(style, time.localtime(self.time))} {self.text}"
+_KEPT_TRIPS = 15
+_REPEAT_SECONDS = 3600.0  # between the journal's lines for an event that keeps repeating
+_MOST_UNWRITTEN = 1000
 
 
 class Events:
-    """`lines` has the newest first. An event that is repeated at once is only counted."""
+    """The latest events. A repeat is only counted, and other events never push out the last trips.
 
-    def __init__(self, clock: Callable[[], float] = time.time) -> None:
+    Args:
+        clock: It gives the Unix time.
+        earlier: The journal's events, the oldest first.
+
+    Attributes:
+        unwritten: The events that the journal has yet to get, the oldest first.
+    """
+
+    def __init__(
+        self, clock: Callable[[], float] = time.time, earlier: Iterable[Event] = ()
+    ) -> None:
         self._clock = clock
-        self._events = deque[_Event](maxlen=KEPT)
-        self._message: _Event | None = None
-        self.lines: tuple[str, ...] = ()
+        self._events: list[Event] = []
+        self._message: Event | None = None
+        self._lines: tuple[str, ...] | None = None
+        for event in earlier:
+            self._keep(event)
+        self._last_written = self._events[-1] if self._events else None
+        self.unwritten = deque[Event](maxlen=_MOST_UNWRITTEN)
+
+    @property
+    def lines(self) -> tuple[str, ...]:
+        """The newest first."""
+        if self._lines is None:
+            self._lines = tuple(
+                (one.line("%d %b %H:%M:%S ") + f" ({one.times} times)" * (one.times > 1))[:LONGEST]
+                for one in reversed(self._events)
+            )
+        return self._lines
 
     @property
     def message(self) -> str:
@@ -41,7 +61,7 @@ class Events:
         return self._message.line("%Y-%m-%d %H:%M:%S") if self._message and fresh else ""
 
     def warn(self, text: str) -> None:
-        self._message = _Event(self._clock(), text)
+        self._message = Event(self._clock(), text)
         self.note(text)
 
     def clear_message(self, start: str = "") -> None:
@@ -50,13 +70,28 @@ class Events:
             self._message = None
 
     def note(self, text: str) -> None:
+        last = self._events[-1] if self._events else None
+        if last and last.text == text:
+            event = Event(self._clock(), text, last.times + 1)
+        else:
+            event = Event(self._clock(), text)
+            if last and last is not self._last_written:  # Its final count
+                self.unwritten.append(last)
+        self._keep(event)
+        written = self._last_written
+        if event.times == 1 or not written or event.time - written.time > _REPEAT_SECONDS:
+            self.unwritten.append(event)
+            self._last_written = event
+
+    def _keep(self, event: Event) -> None:
         events = self._events
-        before = events.popleft().times if events and events[0].text == text else 0
-        events.appendleft(_Event(self._clock(), text, before + 1))
-        self.lines = tuple(
-            (one.line("%d %b %H:%M:%S ") + f" ({one.times} times)" * (one.times > 1))[:LONGEST]
-            for one in events
-        )
+        if event.times > 1 and events and events[-1].text == event.text:
+            events.pop()
+        events.append(event)
+        if len(events) > KEPT:
+            other = next(at for at, one in enumerate(events) if at > _KEPT_TRIPS or not one.is_trip)
+            del events[0 if other > _KEPT_TRIPS else other]
+        self._lines = None
 
 
 def changes(before: Status, after: Status) -> Iterator[str]:
@@ -70,7 +105,7 @@ def changes(before: Status, after: Status) -> Iterator[str]:
         if move and closing and not move.settings:
             yield f"Closed: {how_far(after, move.shift)}"
             move = None
-        else:
+        elif not _ends_a_pause(before, after):  # So that top-ups in a row make one line.
             yield _new_state(before.state, after)
     elif latched and not incident:
         yield "Reset"
@@ -88,9 +123,14 @@ def changes(before: Status, after: Status) -> Iterator[str]:
         yield "Measuring the response" if running else f"Measurement: {measuring.message}"
 
 
+def _ends_a_pause(before: Status, after: Status) -> bool:
+    was_paused = before.obstacle.code is Code.PAUSED if before.obstacle else not before.incident
+    return before.state is State.HELD and after.state is State.CLOSED and was_paused
+
+
 def _new_state(before: State, status: Status) -> str:
     if status.state is State.TRIPPED and status.incident:
-        return f"TRIPPED: {status.incident.text}"
+        return TRIPPED + status.incident.text
     if status.state is State.HELD:
         return f"Held: {status.words(status.obstacle)}" if status.obstacle else "Held"
     if status.state is State.CLOSED:
@@ -111,6 +151,8 @@ def _differences(old: Design, new: Design) -> str:
         found.append(f"bandwidth {old.loop.bandwidth_hz:g} to {new.loop.bandwidth_hz:g} Hz")
     if old.regularisation != new.regularisation:
         found.append(f"regularisation {old.regularisation:g} to {new.regularisation:g}")
+    if not np.array_equal(measured_matrix(old), measured_matrix(new), equal_nan=True):
+        found.append("a new response matrix")
     return ", ".join(found) or f"by the method {new.method}"
 
 

@@ -382,7 +382,8 @@ _EVENTS = Pv(
     "text",
     lambda p: p.events.lines,
     length=lambda response: KEPT * (LONGEST + 1),
-    note=f"The last {KEPT}, one a line: changes of state, settings and design, and messages.",
+    note=f"The last {KEPT}, one a line: changes of state, settings and design, and messages. "
+    "They outlast a restart, and the last trips outlast all others.",
 )
 _POST_MORTEM = Pv(
     "PostMortem-Mon", "The latest post-mortem file", "text", lambda p: p.archive.post_mortem

@@ -4,6 +4,7 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +13,14 @@ import numpy as np
 from ioc.config import Config
 from ioc.devices import Measured, stage_names
 from ioc.identification import measurement_noise
-from ioc.storage.folder import keep_dated, new_path, post_mortems_in, prune, write_response
+from ioc.storage.folder import (
+    keep_dated,
+    new_path,
+    newest_first,
+    post_mortems_in,
+    prune,
+    write_response,
+)
 from ioc.storage.post_mortem import write_post_mortem
 from ioc.storage.settings import Saved, Store
 from ioc.supervisor import Progress
@@ -30,6 +38,7 @@ class Archive:
     Attributes:
         save_problem: Why the settings are not on disk, or nothing while they are.
         post_mortem: The latest post-mortem's path, or why it was not written.
+        post_mortems: Those on disk, the newest first.
         fault_time: The local time of the latched fault, or nothing.
     """
 
@@ -45,6 +54,7 @@ class Archive:
         self._saves_asked = 0
         self._saves_done = 0
         self.save_problem = ""
+        self._list_post_mortems()
         self.post_mortem = ""
         self.fault_time = ""
 
@@ -79,12 +89,18 @@ class Archive:
                 return write_post_mortem(self._folder, self._plane, incident, _unix_time(incident))
             finally:
                 prune(post_mortems_in(self._folder, self._plane), self._most_bytes)
+                self._list_post_mortems()
 
         try:
-            self.post_mortem = str(await asyncio.to_thread(write))
+            self.post_mortem = str((await asyncio.to_thread(write)).absolute())
         except (InputError, OSError) as error:
             self.post_mortem = f"not written: {error}"
             self._warn(f"the post-mortem was {self.post_mortem}")
+
+    def _list_post_mortems(self) -> None:
+        self.post_mortems: list[Path] = []
+        with suppress(OSError):
+            self.post_mortems = newest_first(post_mortems_in(self._folder.absolute(), self._plane))
 
 
 def _unix_time(incident: Incident) -> float:

@@ -71,10 +71,14 @@ def keep_dated(path: Path) -> Path:
     return path.rename(new_path(path.parent, path.stem, path.suffix, path.stat().st_mtime))
 
 
+def newest_first(paths: Iterable[Path]) -> list[Path]:
+    return sorted(paths, key=lambda path: -path.stat().st_mtime_ns)
+
+
 def prune(paths: Iterable[Path], most_bytes: float) -> None:
     """Remove the oldest files until the rest fit. The newest always stays."""
     total = 0
-    for index, path in enumerate(sorted(paths, key=lambda path: -path.stat().st_mtime)):
+    for index, path in enumerate(newest_first(paths)):
         total += path.stat().st_size
         if index and total > most_bytes:
             path.unlink()

@@ -1,18 +1,21 @@
 """The post-mortem file: how it is written, and how it is read back."""
 
+import copy
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, Self
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from ioc.devices import THE_RF, Mask, in_use, naming, stage_names
+from ioc.realtime.history import Rows
 from ioc.storage.folder import Header, new_path
+from ioc.supervisor.recorder import frames_after
 from ioc.supervisor.status import Incident, State
 from symfb.arrays import Floats
 from symfb.errors import InputError
@@ -24,6 +27,7 @@ MOST_BYTES = 2**30
 
 _NOT_ONE = "is not a post-mortem: those are named like x-trip-TIME.npz, in the IOC's state folder"
 _NOUNS = {"bpms": "BPM", "fast": "fast corrector", "slow": "corrector", "rf": "RF"}
+_OF_EACH_FRAME = ("counter", "seconds", "state", "orbit", "kicks")
 _ABSURD = 1e15
 
 
@@ -39,7 +43,7 @@ class PostMortemHeader(Header, kw_only=True):
     """What a post-mortem says of its fault, its time and its devices."""
 
     format: str = "symfb post-mortem"
-    version: int = 1
+    version: int = 2
     plane: str
     fault: str
     code: int = 0
@@ -52,6 +56,12 @@ class PostMortemHeader(Header, kw_only=True):
     bpm_names: tuple[str, ...] = ()
     corrector_names: tuple[str, ...] = ()
     stages: dict[Literal["fast", "slow", "rf"], _StageColumns] | None = None  # None: one array
+
+
+class _Version1(PostMortemHeader, kw_only=True):
+    """Its file ends at the fault, and has neither the current nor the readbacks."""
+
+    version: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +94,22 @@ class Group:
         return THE_RF if self.kind == "rf" else naming(noun, self.names, [self.first + column])
 
 
+class Signals(NamedTuple):
+    """The beam current and each actuator's readback, at `seconds` from the fault."""
+
+    seconds: Floats
+    current: Floats
+    readbacks: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class PostMortem:
-    """A post-mortem as it is read. The readings and the reference are in µm."""
+    """A post-mortem as it is read. The readings and the reference are in µm.
+
+    Attributes:
+        frames_after: How many of the frames came after the fault.
+        signals: A file of version 1 has none.
+    """
 
     header: PostMortemHeader
     counter: Floats
@@ -95,6 +118,30 @@ class PostMortem:
     reference: Floats
     bpms: Group
     stages: tuple[Group, ...]
+    frames_after: int = 0
+    signals: Signals | None = None
+
+    def until_the_fault(self) -> Self:
+        own = slice(len(self.seconds) - self.frames_after)
+        bpms, *stages = (replace(group, values=group.values[own]) for group in self.groups)
+        return replace(
+            self,
+            counter=self.counter[own],
+            seconds=self.seconds[own],
+            state=self.state[own],
+            bpms=bpms,
+            stages=tuple(stages),
+            frames_after=0,
+        )
+
+    def readback_errors(self, stage: Group) -> Floats:
+        """Return each readback less its setpoint at each of the `signals`, or NaN if not in use."""
+        if not self.signals or not len(self.seconds):
+            return np.zeros((0, len(stage.in_use)))
+        frames = np.searchsorted(self.seconds, self.signals.seconds, side="right") - 1
+        readbacks = self.signals.readbacks[:, stage.first : stage.first + len(stage.in_use)]
+        known = stage.in_use & (frames >= 0)[:, None]
+        return np.where(known, readbacks - stage.values[frames], np.nan)
 
     @property
     def groups(self) -> tuple[Group, ...]:
@@ -108,9 +155,25 @@ class PostMortem:
 
 
 def write_post_mortem(folder: Path, plane: str, incident: Incident, unix_time: float) -> Path:
-    """Write the frames before a fault that came at `unix_time`, and return the new file."""
+    """Write the frames around a fault that came at `unix_time`, and return the new file."""
     frames = incident.recording.frames
     design = incident.recording.design
+    cursor = incident.recording.after
+    after = copy.copy(cursor).read(frames_after(design.loop)) if cursor else frames[:0]
+    signals = list(incident.recording.signals)
+    times = np.array([one.time for one in signals])
+    if len(frames):  # The last change before the first frame gives the values there.
+        signals = signals[max(int(np.searchsorted(times, frames["time"][0])) - 1, 0) :]
+
+    def members(rows: Rows, start: str) -> dict[str, Any]:
+        return {
+            f"{start}counter": rows["counter"].astype(np.int64),
+            f"{start}seconds": rows["time"] - incident.time,
+            f"{start}state": np.array(list(State))[rows["state"].astype(int)],
+            f"{start}orbit": rows["orbit"],
+            f"{start}kicks": rows["kicks"],
+        }
+
     stages: dict[Any, _StageColumns] = {}
     for name, span, stage in zip(
         stage_names(design), design.actuators.spans, design.stages, strict=True
@@ -135,11 +198,11 @@ def write_post_mortem(folder: Path, plane: str, incident: Incident, unix_time: f
         np.savez(
             file,
             header=np.array(json.dumps(msgspec.to_builtins(header, enc_hook=np.generic.item))),
-            counter=frames["counter"].astype(np.int64),
-            seconds=frames["time"] - incident.time,
-            state=np.array(list(State))[frames["state"].astype(int)],
-            orbit=frames["orbit"],
-            kicks=frames["kicks"],
+            **members(frames, ""),
+            **members(after, "after_"),
+            signal_seconds=np.array([one.time - incident.time for one in signals]),
+            current=np.array([one.current for one in signals]),
+            readbacks=np.reshape([one.readbacks for one in signals], (-1, design.actuators.count)),
             reference=incident.recording.reference,
             bpms_in_use=in_use(design.gain.bpms),
             correctors_in_use=design.actuators.used,
@@ -157,7 +220,15 @@ def read_post_mortem(path: Path) -> PostMortem:
             if sum(member.file_size for member in archive.zip.infolist()) > MOST_BYTES:
                 raise InputError(f"the file is past the limit of {MOST_BYTES >> 30} GiB")
             document = json.loads(archive["header"].item()) if "header" in archive else None
-            return _post_mortem(PostMortemHeader.parse(document, _NOT_ONE), archive)
+            if isinstance(document, dict) and document.get("version") == 1:
+                return _post_mortem(_Version1.parse(document, _NOT_ONE), archive)
+            header = PostMortemHeader.parse(document, _NOT_ONE)
+            members = dict(archive)
+            for name in _OF_EACH_FRAME:
+                before, after = members[name], members.pop(f"after_{name}")
+                _require(before.ndim and before.shape[1:] == after.shape[1:], name)
+                members[name] = np.concatenate([before, after])
+            return replace(_post_mortem(header, members), frames_after=len(after))
 
 
 def _post_mortem(header: PostMortemHeader, archive: Mapping[str, NDArray[Any]]) -> PostMortem:
@@ -194,9 +265,16 @@ def _post_mortem(header: PostMortemHeader, archive: Mapping[str, NDArray[Any]]) 
         _require(own.start < own.stop <= len(actuators), "stages")
         names = header.corrector_names
         stages.append(Group(kind, stage.unit, kicks[:, own], actuators[own], stage.first, names))
-    return PostMortem(
-        header, counter, seconds, state.astype(str), reference, readings, tuple(stages)
-    )
+    signals = None
+    if "current" in archive:
+        count = archive["current"].size
+        signals = Signals(
+            numbers("signal_seconds", count),
+            numbers("current", count),
+            numbers("readbacks", count, len(actuators)),
+        )
+    timing = counter, seconds, state.astype(str)
+    return PostMortem(header, *timing, reference, readings, tuple(stages), signals=signals)
 
 
 def _require(fits: object, what: str) -> None:

@@ -118,6 +118,7 @@ class StateMachine:
         steering = bool(self.run and not self.pause)
         new_frames = ring.update(now, steering=steering, measuring=bool(open_loop.measurement))
         ring.recorder.update(self.reference)
+        ring.recorder.note_signals(ring.snapshot.interlocks.current, ring.readbacks.values, now)
         if self.run:
             self._watch(self.run, now, new_frames)
         elif open_loop.move:

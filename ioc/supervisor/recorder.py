@@ -1,17 +1,27 @@
 """What the supervisor reads from the core's history: the frames before a fault, or round a move."""
 
 import copy
+from collections import deque
 
 import numpy as np
 
 from ioc.devices import Mask
 from ioc.realtime.core import Core
 from ioc.realtime.history import Cursor
-from ioc.supervisor.status import Recording
+from ioc.supervisor.status import Recording, SlowSignals
 from symfb.arrays import Floats
 from symfb.loop import Loop
 
 _NEAR_THE_BEST = 1.5  # times the least rms orbit on record
+_SIGNAL_SECONDS = 0.015  # at least, between two records of the slow signals
+_MOST_SIGNALS = 1000
+_LEAST_FRAMES_AFTER = 10
+_MOST_FRAMES_AFTER = 10_000
+
+
+def frames_after(loop: Loop) -> int:
+    """How many frames after its fault a post-mortem has: about a second's."""
+    return min(max(round(loop.sample_hz), _LEAST_FRAMES_AFTER), _MOST_FRAMES_AFTER)
 
 
 def longest_delay(loop: Loop) -> int:
@@ -33,6 +43,7 @@ class Recorder:
         self._start = core.cursor()  # It is never moved on.
         self._move: Cursor | None = None
         self._move_frames = 0
+        self._signals = deque[SlowSignals](maxlen=_MOST_SIGNALS)
 
     def forget(self) -> None:
         """The frames so far are not continuous with those to come."""
@@ -41,7 +52,16 @@ class Recorder:
 
     def recording(self, reference: Floats) -> Recording:
         """All frames that the history has, since it was last forgotten."""
-        return Recording(copy.copy(self._start).read(), self._core.design, reference)
+        cursor = copy.copy(self._start)
+        return Recording(cursor.read(), self._core.design, reference, cursor, self._signals)
+
+    def note_signals(self, current: float, readbacks: Floats, now: float) -> None:
+        """Keep the beam current and the readbacks, if either has changed."""
+        if last := self._signals[-1] if self._signals else None:
+            same_current = np.array_equal(current, last.current, equal_nan=True)
+            if now - last.time < _SIGNAL_SECONDS or (same_current and readbacks is last.readbacks):
+                return
+        self._signals.append(SlowSignals(now, current, readbacks))
 
     def expect_a_move(self) -> None:
         if self._core.mode.clock.awaits_answers:  # There `Answers` measures the delay.

@@ -1,15 +1,16 @@
 """What one plane's loop shows of itself. These are snapshots, and may cross threads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ioc.devices import Mask, Side
 from ioc.faults import Fault
 from ioc.limits import Bounds
-from ioc.realtime.history import Rows
+from ioc.realtime.history import Cursor, Rows
 from ioc.realtime.layout import Words
 from symfb.arrays import Floats
 from symfb.design import Design
@@ -89,13 +90,29 @@ class PastMove:
         return np.where(design.actuators.used, self.kicks, np.nan)
 
 
+class SlowSignals(NamedTuple):
+    """The beam current and the supplies' readbacks, from `time` on. NaN is not known."""
+
+    time: float
+    current: float
+    readbacks: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`frames` are rows of the core's history: see `ioc.realtime.history.history_row`."""
+    """Frames, with what is needed to understand them.
+
+    Attributes:
+        frames: Rows of the core's history: see `ioc.realtime.history.history_row`.
+        after: A cursor at the frames that follow.
+        signals: The slow signals at each change. The supervisor goes on adding to them.
+    """
 
     frames: Rows
     design: Design
     reference: Floats
+    after: Cursor | None = None
+    signals: Sequence[SlowSignals] = ()
 
 
 @dataclass(frozen=True, eq=False)

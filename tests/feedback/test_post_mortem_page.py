@@ -105,7 +105,7 @@ def test_the_newest_in_a_folder_becomes_a_page_with_names_as_text(tmp_path, cli,
     assert opened == [path.with_suffix(".html").as_uri()]
     page = BeautifulSoup(Path(result["output"]).read_bytes(), "html.parser")
     assert f"BPM 0 {names[0]} alone jumped by 100" in page.strong.text
-    assert (len(page("svg")), page("script")) == (6, [])
+    assert (len(page("svg")), page("script")) == (8, [])
 
 
 @pytest.mark.long
@@ -128,14 +128,39 @@ def test_a_released_file_opens_however_few_frames_it_has(frames, tmp_path, cli):
     assert (tmp_path / "page.html").read_text().count("<svg") == 6 * bool(frames)
 
 
+def test_the_frames_after_the_fault_the_current_and_the_readbacks_are_there(tmp_path):
+    bench = Watched().settle(1).fault(stuck_corrector=7, orbit_step_mm=0.3).seconds(0.5)
+    last = bench.ring.counter
+    incident = bench.do("current", 3.0).status.incident
+    bench.seconds(1.5)
+    record = read_post_mortem(write_post_mortem(tmp_path, "y", incident, 0))
+    assert record.until_the_fault().counter[-1] == last == record.counter[-1] - 200
+    assert record.state[-1] == "Tripped"
+    summary = story_of(record).summary
+    assert "the beam current fell from 100 to 3" in summary
+    assert "the readback of corrector 7 left its setpoint" in summary
+
+
+def test_the_sample_of_format_2_opens_whole(tmp_path, cli):
+    sample = SAMPLE.with_stem("post-mortem-v2")
+    record = read_post_mortem(sample)
+    assert (len(record.seconds), record.frames_after) == (40, 10)
+    assert record.signals.readbacks.shape == (len(record.signals.current), 6)
+    events = cli.json("post-mortem", sample, "-o", tmp_path / "page.html")["events"]
+    assert "the beam current fell from 100 to 0" in [one["text"] for one in events]
+
+
 def test_what_is_no_sound_post_mortem_is_refused(tmp_path, cli):
     def refusal(path, output="page.html"):
         return cli.refusal("post-mortem", path, "-o", tmp_path / output)
 
     assert "no post-mortem in this folder" in refusal(tmp_path)
+    shutil.copy(SAMPLE, tmp_path / "x-trip-20260101-000000.npz")
+    assert "--back must be" in cli.refusal("post-mortem", tmp_path, "--back", 1)
+    assert "no post-mortem" in cli.refusal("post-mortem", tmp_path, "--plane", "y")
     assert "is not a post-mortem" in refusal(SAMPLE.with_name("design-v1.npz"))
     assert "is not a post-mortem" in refusal(SAMPLE.with_name("config-v1.toml"))
-    assert "upgrade symfb" in refusal(altered(tmp_path, {"version": 2}))
+    assert "upgrade symfb" in refusal(altered(tmp_path, {"version": 3}))
     assert "its orbit does not fit" in refusal(altered(tmp_path, orbit=np.zeros((2, 12))))
     assert "damaged" in refusal(altered(tmp_path, kicks=np.array([io.StringIO], object)))
     assert "end its name in .html" in refusal(SAMPLE, "other.npz")

@@ -54,7 +54,7 @@ def post_mortem_page(record: PostMortem, story: Story, name: str) -> bytes:
         ]
     }
     if frames := len(record.seconds):
-        middle = story.first.frame if story.first else frames - 1
+        middle = story.first.frame if story.first else frames - record.frames_after - 1
         near = slice(max(middle - _EITHER_SIDE, 0), middle + _EITHER_SIDE + 1)
         extent = f"{counted(frames, 'frame')} in {duration(np.ptp(record.seconds))}"
         with drawing():
@@ -62,7 +62,8 @@ def post_mortem_page(record: PostMortem, story: Story, name: str) -> bytes:
                 tag(
                     "p",
                     "Each device's change since the left edge. The dashed line marks what came "
-                    "first. The loop was open where it is grey, and held where it is yellow.",
+                    "first. The loop was open where it is grey, held where it is yellow, and "
+                    "tripped where it is red.",
                 ),
                 markup.grid(_close_up(record, story, near, middle)),
             ]
@@ -119,7 +120,7 @@ def _close_up(record: PostMortem, story: Story, near: slice, middle: int) -> Ite
         blamed = [
             one.columns[0]
             for one in story.events
-            if one.group is group and near.start <= one.frame < near.stop
+            if one.group and one.group.kind == group.kind and near.start <= one.frame < near.stop
         ]
         largest = [one for one in np.argsort(-_peaks(changes)).tolist() if group.in_use[one]]
         named = list(dict.fromkeys(blamed + largest))[:_NAMED]
@@ -168,6 +169,35 @@ def _whole(record: PostMortem, first: Event | None) -> Iterator[Element]:
             axes = _image(record, group)
             _mark(axes, first)
         yield markup.figure(svg(axes), _title(group))
+    yield from _slow_signals(record, first)
+
+
+def _slow_signals(record: PostMortem, first: Event | None) -> Iterator[Element]:
+    if not record.signals:
+        return
+    seconds, current, _ = record.signals
+    start, end = record.seconds[[0, -1]]
+
+    def draw(axes: Axes, values: Floats, **look: Any) -> None:
+        """Each value holds until the next."""
+        times = np.r_[np.maximum(seconds, start), max(end, seconds[-1])]
+        axes.plot(times, np.r_[values, values[-1]], drawstyle="steps-post", **look)
+
+    if np.isfinite(current).any():
+        axes = _against_time(record, first, "In the unit of its PV", slice(None))
+        draw(axes, current, color=COLOURS[0])
+        yield markup.figure(svg(axes), "Beam current")
+    for stage in record.stages:
+        errors = record.readback_errors(stage)
+        if np.isfinite(errors).any():
+            label = with_unit("Readback less setpoint", stage.unit)
+            axes = _against_time(record, first, label, slice(None))
+            largest = np.argsort(-_peaks(errors))[:_NAMED].tolist()
+            for column, colour in zip(largest, (ALARM, *COLOURS[::2]), strict=False):
+                name = one_line(stage.name(column))[:_LONGEST_NAME]
+                draw(axes, errors[:, column], color=colour, label=name)
+            axes.legend(loc="best")
+            yield markup.figure(svg(axes), f"Readbacks of the {stage.noun}s that differ most")
 
 
 def _plot_thinned(axes: Axes, record: PostMortem, values: Floats) -> None:

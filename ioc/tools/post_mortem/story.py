@@ -26,6 +26,7 @@ _MOST_EPISODES = 4
 _LEAST_CALM_FRAMES = 8
 _SUDDEN = 2.0  # times an unusual change
 _ALONE = 5.0  # times the next device's excess
+_BEAM_LEFT = 0.9  # of the current: less is a loss
 _GAP_FRAMES = 10
 _GAP_SECONDS = 0.05
 _BPM_ITSELF = "A real orbit shows at many BPMs, so suspect the BPM and not the beam."
@@ -139,6 +140,41 @@ class Story(NamedTuple):
 
 def story_of(record: PostMortem) -> Story:
     """Find what happened in a post-mortem, and say what came first."""
+    story = _story_of_the_frames(record.until_the_fault())
+    signals = list(_signals(record))
+    summary = " ".join([story.summary, *(f"Also, {one.when}, {one.text}." for one in signals)])
+    events = sorted([*story.events, *signals], key=lambda one: one.seconds)
+    return Story(events, story.first, summary)
+
+
+def _signals(record: PostMortem) -> Iterator[Event]:
+    """Yield a fall of the beam current, and a readback that has left its setpoint alone."""
+    if not record.signals or not len(record.seconds):
+        return
+    seconds, current, _ = record.signals
+
+    def event(sample: int, text: str, **more: Any) -> Event:
+        frame = min(np.searchsorted(record.seconds, seconds[sample]), len(record.seconds) - 1)
+        return Event(int(frame), float(seconds[sample]), text, **more)
+
+    highest = np.fmax.accumulate(current)
+    for sample in np.flatnonzero((current < _BEAM_LEFT * highest) & (highest > 0))[:1]:
+        least = rounded(np.nanmin(current[sample:]))
+        yield event(sample, f"the beam current fell from {rounded(highest[sample])} to {least}")
+    for stage in record.stages:
+        errors = np.nan_to_num(np.abs(record.readback_errors(stage)))
+        # All lag behind a quick move, so compare each with the others at the same time.
+        others = np.sort(errors)[:, -2:-1].sum(axis=1, keepdims=True)
+        usual = np.median(others) if others.size else 0
+        alone = errors > _ALONE * np.maximum(others, usual)
+        alone = alone[:-1] & alone[1:]
+        for sample, column in np.argwhere(alone)[: int(len(stage.in_use) > 2)].tolist():
+            size = f"{rounded(errors[:, column].max())} {stage.unit}".strip()
+            text = f"the readback of {stage.name(column)} left its setpoint, by up to {size}"
+            yield event(sample, text, group=stage, columns=(column,))
+
+
+def _story_of_the_frames(record: PostMortem) -> Story:
     frames = len(record.seconds)
     if not frames:
         return Story([], None, "No frame was recorded before the fault.")
