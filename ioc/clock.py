@@ -114,7 +114,7 @@ class OwnClock(Clock):
 
     def check(self, design: Design) -> None:
         loops = [stage.loop for stage in design.stages]
-        if any(loop.reject_hz for loop in loops):
+        if any(loop.target.sections for loop in loops):
             raise InputError(
                 'with clock = "own", no line can be rejected: tune without --reject-hz'
             )

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from symfb import __version__, npy
 from symfb.arrays import MAX_DEVICES, real_copy
+from symfb.beam import SourcePoint, Spectrum
 from symfb.errors import InputError
 from symfb.filters import Dynamics, Equaliser, Filter, Section
 from symfb.gain import Gain, Irregular
@@ -61,6 +62,8 @@ class _Entry:
     also: list[str]
     response: _Labels
     dynamics_source: str = ""
+    spectrum_source: str = ""
+    sources: tuple[SourcePoint, ...] = ()
 
 
 @dataclass
@@ -116,6 +119,8 @@ def _entry(stage: Stage) -> _Entry:
         also=list(stage.also),
         response=_Labels(**labels),
         dynamics_source=stage.dynamics.source if stage.dynamics else "",
+        spectrum_source=stage.spectrum.source if stage.spectrum else "",
+        sources=stage.sources,
     )
 
 
@@ -137,6 +142,7 @@ def _stage_members(stage: Stage) -> dict[str, Any]:
         **_prefixed("effect_", _gain_members(stage.effect) if stage.effect else {}),
         **_prefixed("equaliser_", _equaliser_members(stage.equaliser) if stage.equaliser else {}),
         **_prefixed("dynamics_", _dynamics_members(stage.dynamics) if stage.dynamics else {}),
+        **_prefixed("spectrum_", _spectrum_members(stage.spectrum) if stage.spectrum else {}),
     }
 
 
@@ -153,6 +159,11 @@ def _dynamics_members(dynamics: Dynamics) -> dict[str, Any]:
         "hz": dynamics.hz,
         "misfit": np.stack([dynamics.misfit.real, dynamics.misfit.imag], -1),
     }
+
+
+def _spectrum_members(spectrum: Spectrum) -> dict[str, Any]:
+    arrays = {name: getattr(spectrum, name) for name in ("hz", "shares", "band_of", "noise")}
+    return arrays | {"sines": spectrum.sines.astype(np.complex64)}
 
 
 def _gain_members(gain: Gain) -> dict[str, Any]:
@@ -236,7 +247,7 @@ def _entries_before_version_4(old: dict[str, Any], version: int) -> list[dict[st
     request = {"regularisation": old["regularisation"], **old["options"]}
     if old["loop"]["leak"] != Loop.leak and not rings.get("chosen_leak"):
         request["leak"] = old["loop"]["leak"]
-    loop = old["loop"] | {"washout_hz": old["washout_hz"] if version >= 3 else 0.0}
+    loop = old["loop"] | {"washout_hz": old["washout_hz"] if version >= 3 else 0.0, "shape": []}
     if version == 1:
         loop |= {"reject_hz": [], "reject_width_hz": Loop.reject_width_hz}
     entry = old | {
@@ -277,6 +288,8 @@ def _read_stage(members: _Members, entry: _Entry) -> Stage:
         entry.is_rf,
         equaliser=_read_equaliser(members.under("equaliser_")),
         dynamics=_read_dynamics(members.under("dynamics_"), entry),
+        spectrum=_read_spectrum(members.under("spectrum_"), entry.spectrum_source),
+        sources=entry.sources,
         method=entry.method,
         regularisation=entry.regularisation,
         modes=entry.modes,
@@ -308,6 +321,13 @@ def _read_dynamics(members: _Members, entry: _Entry) -> Dynamics | None:
     )
     fit = Filter(entry.loop.sample_hz, pole, _read_sections(members), delay)
     return Dynamics(fit, hz, misfit @ np.array([1, 1j]), entry.dynamics_source)
+
+
+def _read_spectrum(members: _Members, source: str) -> Spectrum | None:
+    if not members.has("sines"):
+        return None
+    hz, shares, band_of, sines, noise = (members.array(one.name) for one in fields(Spectrum)[:-1])
+    return Spectrum(hz, shares, band_of, sines.astype(complex), noise, source)
 
 
 def _read_gain(members: _Members, symmetry_name: str, shape: tuple[int, ...]) -> Gain:

@@ -7,6 +7,7 @@ rules are part of its format.
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _TURN = 2 / 3  # of the sensitivity's phase at the line
 
 
 def line_sections(plain: Filter, widths: Mapping[float, float], leak: float) -> tuple[Section, ...]:
-    """For a target that has no sections yet. `widths` gives each line's half-width, both in Hz.
+    """Return the sections to add to a target. `widths` gives each line's half-width, in Hz.
 
     A line is a notch in the sensitivity 1 − (1−leak) T, with its zero at the line. A pole right
     behind that zero would swing the loci of weak modes towards −1. So it stands to one side, which
@@ -36,6 +37,6 @@ def line_sections(plain: Filter, widths: Mapping[float, float], leak: float) -> 
     responses = np.hstack(
         [np.divide(*unit.fraction(np.expm1(per_hz * zeros_hz)[:, None])) for unit in units]
     )
-    wanted = 1 / ((1 - leak) * plain(zeros_hz)) - 1
+    wanted = (1 / (1 - leak) - plain(zeros_hz)) / replace(plain, sections=())(zeros_hz)
     gains = np.linalg.solve(np.r_[responses.real, responses.imag], np.r_[wanted.real, wanted.imag])
     return tuple(map(Section._make, np.c_[stiffness, damping, gains.reshape(2, -1).T].tolist()))

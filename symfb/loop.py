@@ -1,5 +1,6 @@
 """The control law that all correctors of a stage share. Importing this loads no NumPy."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 MAX_DELAY = 256
 MAX_LINES = 8
+MAX_SHAPE = 7  # sections
 
 # A slower pole is so near 1 that rounding would decide the stability test.
 _SLOWEST_POLE = 1e-10
@@ -50,6 +52,8 @@ class Loop:
         reject_width_hz: How far to each side of a line its notch reaches.
         washout_hz: For an array over another: what is slower than this is left to the stages
             beneath it, so that its kicks return to the operating point.
+        shape: Sections of the target response, as tuning to a spectrum chooses them. Each has the
+            four numbers of a `Section`.
     """
 
     sample_hz: float = 10_000.0
@@ -60,6 +64,7 @@ class Loop:
     reject_hz: Sequence[float] = ()
     reject_width_hz: float = 2.0
     washout_hz: float = 0.0
+    shape: tuple[tuple[float, float, float, float], ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("sample_hz", "actuator_hz", "bandwidth_hz", "reject_width_hz"):
@@ -79,6 +84,7 @@ class Loop:
             )
         self._check_lines()
         self._check_washout()
+        self._check_shape()
 
     @property
     def whole_delay(self) -> int:
@@ -105,13 +111,17 @@ class Loop:
     @cached_property
     def target(self) -> "Filter":
         """The filter T: the share of a disturbance that an exact inverse of R would remove."""
+        return self.target_with(self.target_pole, self.shape)
+
+    def target_with(self, pole: float, shape: Sequence[Sequence[float]]) -> "Filter":
+        """The target for another lag and shape. Each line is one more section, and a narrow one."""
+        from symfb.filters import Section
         from symfb.lines import line_sections
 
-        plain = replace(self.actuator, pole=self.target_pole, sections=())
-        lines = self.line_widths
-        sections = line_sections(plain, lines, self.leak) if lines else ()
+        target = replace(self.actuator, pole=pole, sections=tuple(map(Section._make, shape)))
+        lines = line_sections(target, self.line_widths, self.leak) if self.reject_hz else ()
         washout = -math.expm1(-math.tau * self.washout_hz / self.sample_hz)
-        return replace(plain, sections=sections, washout=washout)
+        return replace(target, sections=(*target.sections, *lines), washout=washout)
 
     def lag_at(self, frame_hz: float) -> "Filter":
         """The correctors' lag without the delay, as frames at this rate or a faster one show it."""
@@ -132,6 +142,16 @@ class Loop:
             room = min(abs(hz - other) for other in others)
             widths[hz] = min(self.reject_width_hz, room / _WIDTHS_APART)
         return widths
+
+    @property
+    def resonances(self) -> dict[float, float]:
+        """The frequency and the half-width of each line, and of each section that rings."""
+        turns = (cmath.log(one.pole or 1) for one in self.target.sections[: len(self.shape)])
+        hz = self.sample_hz / math.tau
+        ringing = {
+            hz * one.imag: -hz * one.real for one in turns if one.imag > -_WIDTHS_APART * one.real
+        }
+        return ringing | self.line_widths
 
     def open_loop(self, hz: "Number", real_delay: float | None = None) -> "Number":
         """The scalar l for which the loop's transfer matrix is l R K, at one frequency or many.
@@ -162,6 +182,15 @@ class Loop:
                 raise SettingError(
                     "reject_hz", f"{hz:g} is too near another line, 0 Hz or half the sample rate"
                 )
+
+    def _check_shape(self) -> None:
+        shape = tuple(tuple(checks.finite("shape", number) for number in one) for one in self.shape)
+        object.__setattr__(self, "shape", shape)
+        if len(shape) > MAX_SHAPE or any(len(one) != 4 for one in shape):
+            raise SettingError("shape", f"must be at most {MAX_SHAPE} sections of four numbers")
+        # These are Jury's conditions on the poles.
+        if not all(max(0, 2 * one[1] - 4) < one[0] < one[1] for one in shape):
+            raise SettingError("shape", "must have stable sections")
 
     def _check_washout(self) -> None:
         hz = checks.non_negative("washout_hz", self.washout_hz)

@@ -13,6 +13,8 @@ METHODS = ("auto", "dense", "frobenius", "scaled-frobenius", *SOLVED_METHODS)
 SOLVERS = ("native", "mosek", "scs", "clarabel")
 REGULARISATION = 0.005
 MAX_LOSS_OVER_DB = 0.1  # for an array over another, which costs some rejection already
+MAX_LOSS_SHAPED_DB = 0.2  # for a loop that is shaped for a spectrum
+MAX_PEAK_DB = 6.0
 WASHOUT_HZ = 0.1
 MOST_FOR_ALL_FIGURES = 1024  # devices a side
 
@@ -70,6 +72,8 @@ class Request:
         time_limit: The seconds after which a search returns its best stable design so far.
         step_limit: The most that a supply's kick can change in one frame, in the kicks' unit.
         slew_limit: The same for one second.
+        max_peak_db: The highest peak of a loop that is shaped for a spectrum, or None if it is not.
+        specification: The share of the beam's size and divergence that a source point may move.
     """
 
     method: str = "auto"
@@ -87,6 +91,8 @@ class Request:
     time_limit: float | None = None
     step_limit: float | None = None
     slew_limit: float | None = None
+    max_peak_db: float | None = None
+    specification: float = 0.1
 
     def __post_init__(self) -> None:
         checks.one_of("method", self.method, METHODS)
@@ -98,6 +104,9 @@ class Request:
             ),
             "frequency_hz": checks.frequencies("frequency_hz", self.frequency_hz),
             "max_rho": checks.below("max_rho", checks.positive("max_rho", self.max_rho), 1),
+            "specification": checks.below(
+                "specification", checks.positive("specification", self.specification), 1
+            ),
             "restarts": checks.whole("restarts", self.restarts, 0, _MOST_RESTARTS),
         }
         if self.regularisation is not None:
@@ -106,7 +115,7 @@ class Request:
             checked["modes"] = checks.whole("modes", self.modes, 1, _MOST_MODES)
         if self.leak is not None:
             checked["leak"] = checks.below("leak", self.leak, 1)
-        for name in ("time_limit", "step_limit", "slew_limit"):
+        for name in ("time_limit", "step_limit", "slew_limit", "max_peak_db"):
             if getattr(self, name) is not None:
                 checked[name] = checks.positive(name, getattr(self, name))
         for name, value in checked.items():

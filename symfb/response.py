@@ -6,6 +6,7 @@ import numpy as np
 
 from symfb import checks
 from symfb.arrays import Floats, check_matrix_shape, read_only, real_copy
+from symfb.beam import SourcePoint
 from symfb.errors import InputError
 from symfb.units import millimetre_in
 
@@ -48,7 +49,8 @@ class Response:
     `rf` is the orbit for each hertz of RF frequency, and `coupling` has the cross-plane blocks.
     `magnets` has a column for each quadrupole: the orbit when it moves sideways by a unit. Each is
     None if it is not known, or does not fit the matrix's shape, as when `replace` has put a part
-    of the matrix in its place.
+    of the matrix in its place. `sources` are a lattice's straights, which tuning takes as its source
+    points unless it is given others.
     """
 
     matrix: Floats
@@ -65,6 +67,7 @@ class Response:
     rf: Floats | None = None
     coupling: Coupling | None = None
     magnets: Floats | None = None
+    sources: tuple[SourcePoint, ...] = ()
 
     def __post_init__(self) -> None:
         matrix = real_copy(self.matrix, "a response matrix")

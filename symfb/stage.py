@@ -11,6 +11,7 @@ import numpy as np
 
 from symfb import checks
 from symfb.arrays import Complexes, Floats, read_only, real_copy
+from symfb.beam import SourcePoint, Spectrum
 from symfb.errors import InputError
 from symfb.filters import Dynamics, Equaliser, Filter
 from symfb.gain import Gain
@@ -35,6 +36,8 @@ class Stage:
         is_rf: Whether the one actuator is the RF frequency, in hertz.
         equaliser: How unequal correctors differ from the loop's common actuator.
         dynamics: How the correctors really respond, where that differs from `actuator`.
+        spectrum: How the beam moves with the loop open, if that was recorded.
+        sources: The beamlines' source points.
         method: The method that gave the gain, which is never `auto`.
         regularisation: That of the dense gain against which this gain is judged.
         modes: How many of the strongest modes are corrected, if the others were left out.
@@ -56,6 +59,8 @@ class Stage:
     _: KW_ONLY
     equaliser: Equaliser | None = None
     dynamics: Dynamics | None = None
+    spectrum: Spectrum | None = None
+    sources: tuple[SourcePoint, ...] = ()
     method: str = "custom"
     regularisation: float = 0.0
     modes: int | None = None
@@ -79,6 +84,10 @@ class Stage:
         if self.is_rf and self.response.correctors != 1:
             raise InputError(f"the RF is one actuator, not {self.response.correctors}")
         self._check_correctors()
+        if self.spectrum and len(self.spectrum.noise) != shape[0]:
+            raise InputError(f"the spectrum must be for {shape[0]} BPMs")
+        if any(max(one.upstream, one.downstream) >= shape[0] for one in self.sources):
+            raise InputError(f"a source point's BPMs must be among the {shape[0]}")
         if self.effect and not (
             _same_devices(self.effect.bpms, self.gain.correctors)
             and _same_devices(self.effect.correctors, self.gain.bpms)

@@ -9,6 +9,8 @@ from threadpoolctl import threadpool_limits
 
 from symfb import checks
 from symfb.arrays import Floats
+from symfb.beam import Spectrum
+from symfb.design import Design
 from symfb.errors import UnstableDesignError
 from symfb.gain import Gain
 from symfb.loop import Loop
@@ -45,6 +47,8 @@ def tuned_array(
     also: Mapping[str, Floats],
     notes: Sequence[str],
     progress: Progress | None = None,
+    spectrum: Spectrum | None = None,
+    below: Design | None = None,
 ) -> Stage:
     """Find the gain of one array, and prove its loop stable.
 
@@ -56,6 +60,8 @@ def tuned_array(
         also: Other matrices of the ring by name, in the order of the selection's.
         notes: What was said about the input. The stage's notes start with these.
         progress: Is given a line of text each second.
+        spectrum: The beam's motion. If the request has a highest peak, the loop is shaped for it.
+        below: The slower stages, which shaping allows for.
     """
     if request.modes is not None:
         checks.whole("modes", request.modes, 1, min(selection.matrix.shape))
@@ -67,9 +73,16 @@ def tuned_array(
     threads = 1 if max(selection.matrix.shape) < _FEW_DEVICES else None
     with sharing(), threadpool_limits(threads):
         selection, rings, found = _rings_meant(selection, also, symmetry, tracker)
-        tracker.stage = "choosing the leak and the modes"
         loop, equaliser, dynamics = correctors
-        plan = Plan(selection, loop, request, rings, request.modes, equaliser, dynamics)
+        if spectrum and request.max_peak_db is not None:
+            from tuning.shaping import shaped  # It imports much of SciPy.
+
+            loop, regularisation = shaped(
+                selection, correctors, request, spectrum, below, tracker.doing
+            )
+            request = replace(request, regularisation=regularisation)
+        tracker.stage = "choosing the leak and the modes"
+        plan = Plan(selection, loop, request, rings, request.modes, equaliser, dynamics, spectrum)
         plan = plan.made_safe(tracker.report)
         tracker.stage = ""
         # The loss that is reported leaves nearly dead devices out, and may be a little higher.
@@ -84,6 +97,7 @@ def tuned_again(
     exclude_bpms: Iterable[int],
     exclude_correctors: Iterable[int],
     progress: Progress | None = None,
+    below: Design | None = None,
 ) -> Stage:
     """Tune an array from its measured matrix, its loop and its request, without these devices."""
     # The lists decide, whatever the matrix's file once said.
@@ -100,7 +114,10 @@ def tuned_again(
     named = symmetry if request.symmetry == symmetry.name != "none" else None
     notes = (*response.notes, *selection.notes)
     correctors = Correctors(loop, stage.equaliser, stage.dynamics)
-    return tuned_array(selection, correctors, request, named, stage.also, notes, progress)
+    again = tuned_array(
+        selection, correctors, request, named, stage.also, notes, progress, stage.spectrum, below
+    )
+    return replace(again, sources=stage.sources)
 
 
 def _by_method(plan: Plan, symmetry: Symmetry | None, search: Search, tracker: Tracker) -> Stage:

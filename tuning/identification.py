@@ -44,8 +44,8 @@ _SETTLED = 1e-4
 
 # What is kept of the misfit.
 _NEIGHBOURS = 15  # frequencies from which the noise is estimated
-_WIDTHS = (9, 19, 39, 79, 159)  # frequencies over which a point may be averaged
-_QUIETER = 0.6  # the noise of each such average, over that of the one before
+_WIDTHS = (5, 9, 19, 39, 79, 159)  # frequencies over which a point may be averaged
+_QUIETER = 0.7  # the noise of each such average, over that of the one before
 _OUTLIER = 3.5  # deviations
 _FAINT = 0.1
 _TOLERANCE = 0.008
@@ -368,7 +368,7 @@ def _without_noise(residuals: Complexes) -> Complexes:
     smooth = residuals
     agrees = np.ones(residuals.shape, bool)
     for width in _WIDTHS:
-        if width <= len(residuals):
+        if 4 * width <= len(residuals):
             parts = savgol_filter(np.array([residuals.real, residuals.imag]), width, 2, axis=1)
             wider = parts[0] + 1j * parts[1]
             agrees &= np.abs(wider - smooth) < _OUTLIER * noise

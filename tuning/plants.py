@@ -131,6 +131,14 @@ def matched(other: Response, own: Response, bpms: Indices, correctors: Indices) 
     return Match(response, tuple(notes))
 
 
+def matched_bpms(other: Response, own: Response) -> tuple[Indices, float]:
+    """Return where `other` has each BPM of `own`, or −1, and one of its orbit's units in ours."""
+    if None not in (own.plane, other.plane) and own.plane != other.plane:
+        raise InputError(f"is of the {other.plane} plane, not of {own.plane}")
+    places = _Side("bpm", own, replace(other, source="it"), np.arange(own.bpms)).places
+    return places, _unit_ratio(other.orbit_unit, own.orbit_unit, "it")
+
+
 def _with_dynamics(design: Design, plant: Plant, dynamics_of: Callable[[Stage], Dynamics]) -> Plant:
     dynamics = list(plant.dynamics)
     misses = []

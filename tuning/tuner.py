@@ -1,7 +1,7 @@
 """From a response matrix and settings to a design."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -10,18 +10,22 @@ from numpy.typing import ArrayLike
 
 from symfb import checks
 from symfb.arrays import Floats
+from symfb.beam import SourcePoint, reordered_sources
 from symfb.design import Design
+from symfb.errors import SettingError
 from symfb.files import PathLike
 from symfb.loop import Loop
 from symfb.readers import load_response
-from symfb.request import MAX_LOSS_OVER_DB, Request
+from symfb.request import MAX_LOSS_OVER_DB, MAX_LOSS_SHAPED_DB, MAX_PEAK_DB, Request
 from symfb.response import Response
 from symfb.symmetry import Symmetry
 from tuning.actuators import Actuators, Corners
 from tuning.array import tuned_array
 from tuning.equalising import correctors_of
 from tuning.plants import matched
+from tuning.recording import Recording, read_recording, spectrum_of
 from tuning.selection import Device, Selection, select
+from tuning.sources import Sources, read_sources
 from tuning.stages.slower import Dispersion, SlowerStages
 from tuning.synthesis.problem import as_response, as_symmetry
 from tuning.synthesis.tracker import Progress
@@ -39,6 +43,9 @@ def tune(
     *,
     actuators: Actuators | None = None,
     actuator_hz: Corners | None = None,
+    recording: Recording | None = None,
+    sources: Sources | None = None,
+    source_weight: float = 1.0,
     matrix_noise: float | None = None,
     also: Matrix | Iterable[Matrix] = (),
     exclude_bpms: Iterable[Device] = (),
@@ -66,6 +73,11 @@ def tune(
             or a mapping from names and patterns.
         actuator_hz: The correctors' corner frequency. For unequal ones, it is a list, a mapping
             from names and patterns, or a table with the columns `name` and `actuator_hz`.
+        recording: Beam motion: open-loop orbits as frames × BPMs, their .npy file, or the file of an
+            IOC's capture. Tuning then chooses the loop's bandwidth and shape, and the regularisation
+            unless that is given, for the least motion within `max_peak_db`.
+        sources: The beamlines' source points, or their table or device list.
+        source_weight: A factor on the weights of the BPMs beside those points.
         matrix_noise: The rms error of each entry, if not the response's own `noise`. The design is
             then also stable on the rings that the matrix may stand for.
         also: Other matrices of the ring, or their files, on which it must be stable too.
@@ -99,12 +111,26 @@ def tune(
         asked["leak"] = loop.leak
     if over is not None:
         asked.setdefault("max_loss_db", MAX_LOSS_OVER_DB)
+    if recording is not None:
+        asked.setdefault("max_loss_db", MAX_LOSS_SHAPED_DB)
+        asked.setdefault("max_peak_db", MAX_PEAK_DB)
+        loop = replace(loop, shape=())
+    elif "max_peak_db" in asked:
+        raise SettingError("max_peak_db", "goes only with a recording")
     request = Request(method=method, **asked)
 
     response = as_response(response)
     if matrix_noise is not None:
         response = replace(response, noise=checks.non_negative("matrix_noise", matrix_noise))
     selection = select(response, exclude_bpms, exclude_correctors, bpm_weights, corrector_weights)
+    points = response.sources if sources is None else read_sources(sources, response)
+    if source_weight != 1:
+        bpm_weights = _with_sources(
+            selection, points, checks.positive("source_weight", source_weight)
+        )
+        selection = select(
+            response, exclude_bpms, exclude_correctors, bpm_weights, corrector_weights
+        )
     selection.check_usable()
     correctors = correctors_of(
         selection, loop, request.usual_regularisation, actuators, actuator_hz
@@ -114,8 +140,27 @@ def tune(
     notes = [*response.notes, *slower.notes, *selection.notes]
     named = None if symmetry == "auto" else as_symmetry(symmetry, selection.matrix)
     others = _other_rings(also, selection, notes)
-    array = tuned_array(selection, correctors, request, named, others, notes, progress)
-    return slower.under(array, progress)
+    spectrum = None
+    if recording is not None:
+        used = slower.order[selection.matrix.any(axis=1)]
+        orbits = read_recording(recording, response, used, loop.sample_hz)
+        spectrum = spectrum_of(orbits, loop.sample_hz).of_bpms(slower.order)
+        notes += orbits.notes
+        del orbits  # It may be large.
+    array = tuned_array(
+        selection, correctors, request, named, others, notes, progress, spectrum, slower.design
+    )
+    return slower.under(replace(array, sources=reordered_sources(points, slower.order)), progress)
+
+
+def _with_sources(selection: Selection, points: Sequence[SourcePoint], weight: float) -> Floats:
+    """Return the BPMs' weights, with those beside a source point multiplied."""
+    if not points:
+        raise SettingError("source_weight", "needs source points")
+    given = selection.bpms.weights
+    weights = np.ones(selection.response.bpms) if given is None else given.copy()
+    weights[[bpm for one in points for bpm in (one.upstream, one.downstream)]] *= weight
+    return weights
 
 
 class _Given:

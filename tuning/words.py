@@ -28,6 +28,8 @@ def margin(value: float, unit: str) -> str:
 
 
 def where(hz: float) -> str:
+    if math.isnan(hz):
+        return "in the recorded motion"
     return f"near {rounded(float(f'{hz:.2g}'))} Hz" if hz else "at 0 Hz"
 
 
@@ -101,6 +103,7 @@ def loop_text(stage: Stage) -> str:
         + (f", washout {loop.washout_hz:g} Hz" if loop.washout_hz else "")
         + (f", leak {loop.leak:g}" if loop.leak != Loop.leak else "")
         + (f", {counted(stage.modes, 'mode')}" if stage.modes else "")
+        + (f", shaped by {counted(len(loop.shape), 'section')}" if loop.shape else "")
         + (f", rejecting {hertz(loop.reject_hz)}" if loop.reject_hz else "")
     )
 

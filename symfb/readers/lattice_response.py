@@ -12,6 +12,7 @@ import at
 import numpy as np
 
 from symfb.arrays import Floats
+from symfb.beam import SourcePoint
 from symfb.errors import InputError
 from symfb.readers import lattice_devices, names
 from symfb.readers.labelled import couplings
@@ -21,6 +22,8 @@ from symfb.response import Response
 _STEP = 1e-6  # Of a kick, and of dp/p.
 _AXES = {"x": 0, "y": 2}
 _ROUNDING = 1e-10
+_SHORTEST_STRAIGHT = 2.0  # metres
+_VERTICAL_EMITTANCE = 0.01  # of the horizontal
 
 
 class _Optics(NamedTuple):
@@ -107,6 +110,7 @@ def responses(ring: Any, mended: list[str], options: Options) -> list[Response]:
             notes=(note, *choice, *mended, *_redundancy(matrices[plane], correctors.labels, plane)),
             rf=None if rf is None else rf[bpms.indices, _AXES[plane]],
             coupling=coupled.get(plane),
+            sources=_straights(ring, bpms.indices, bpms.labels, plane),
             magnets=orbits(plane, quadrupoles, _shifted(optics, quadrupoles, plane))
             if quadrupoles
             else None,
@@ -181,6 +185,41 @@ def _shifted(optics: _Optics, indices: list[int], plane: str) -> Floats:
     entering = np.linalg.solve(optics.transfer[indices], shift)
     through = np.einsum("eij,ej->ei", optics.transfer[np.add(indices, 1)], entering)
     return np.pad(shift - through, ((0, 0), (0, 6 - size)))
+
+
+def _straights(ring: Any, bpms: list[int], labels: Any, plane: str) -> tuple[SourcePoint, ...]:
+    """Return the middle of each long straight between two BPMs, with the natural beam there."""
+    places = ring.get_s_pos(range(len(ring) + 1))
+    is_magnet = [isinstance(one, at.Quadrupole | at.Dipole) for one in ring]
+    ends = [
+        (first, (first + 1) % len(bpms), start, length)
+        for first, (start, end) in enumerate(zip(bpms, np.roll(bpms, -1), strict=True))
+        if (length := (places[end] - places[start]) % places[-1]) > _SHORTEST_STRAIGHT
+        and not np.roll(is_magnet, -start)[: (end - start) % len(ring)].any()
+    ]
+    if not ends or not bending_turns(ring):
+        return ()
+    lossless = ring.disable_6d(copy=True)
+    twiss = lossless.get_optics(range(len(ring) + 1))[2]
+    _, i2, i3, i4, i5 = at.get_radiation_integrals(lossless, twiss=twiss)
+    quantum = at.constants.Cq * ring.gamma**2
+    axis = _AXES[plane] // 2
+    emittance = quantum * i5 / (i2 - i4) * (_VERTICAL_EMITTANCE if axis else 1)
+    spread = quantum * i3 / (2 * i2 + i4)  # The square of the energy's.
+    if not (emittance > 0 and spread > 0):
+        return ()
+    points = []
+    for first, last, start, length in ends:
+        beta, alpha, half = twiss.beta[start, axis], twiss.alpha[start, axis], length / 2
+        eta, slope = twiss.dispersion[start, 2 * axis : 2 * axis + 2]
+        gamma = (1 + alpha**2) / beta
+        size = (
+            emittance * (beta - 2 * alpha * half + gamma * half**2)
+            + spread * (eta + slope * half) ** 2
+        )
+        beam = 1e6 * np.sqrt([size, emittance * gamma + spread * slope**2])
+        points.append(SourcePoint(f"after {labels[first]}", first, last, half, length, *beam))
+    return tuple(points)
 
 
 def _closed_orbits(

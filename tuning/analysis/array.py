@@ -105,7 +105,7 @@ class ArrayAnalysis(Analysed):
         "Performance",
         "Loss against dense",
         lambda it: words.level_text(it.loss_db, it.loss_hz),
-        "in the peak, or for random kicks at any frequency",
+        "in the peak, or for the recorded motion, or else for random kicks at any frequency",
     )
     def loss_db(self) -> float:
         return math.nan if self.stage.is_rf else self._loss.db
@@ -170,6 +170,20 @@ class ArrayAnalysis(Analysed):
     def lines(self) -> list[Figures]:
         rejections = performance.line_rejection(self.sensitivity, self.loop)
         return [Figures(line._asdict()) for line in rejections]
+
+    @figure(
+        "Performance",
+        "Cost of the notches",
+        lambda it: words.level_text(it.line_cost_db, it.line_cost_hz),
+        "the most that random kicks lose at other frequencies",
+        limits=(3.0, 10.0),
+    )
+    def line_cost_db(self) -> float:
+        return self._line_cost.db if self.loop.reject_hz else math.nan
+
+    @figure()
+    def line_cost_hz(self) -> float:
+        return self._line_cost.hz if self.loop.reject_hz else math.nan
 
     @figure(
         "Margins",
@@ -517,6 +531,10 @@ class ArrayAnalysis(Analysed):
     @cached_property
     def _loss(self) -> Highest:
         return performance.loss_of(self.stage)
+
+    @cached_property
+    def _line_cost(self) -> Highest:
+        return performance.line_cost(self.sensitivity, self.loop)
 
     @cached_property
     def _effort(self) -> Highest:

@@ -16,6 +16,7 @@ from symfb.stability import Certificate
 from symfb.stage import Stage
 from tuning import words
 from tuning.analysis.array import PEAK_DB, ArrayAnalysis
+from tuning.analysis.beam import BeamAnalysis
 from tuning.analysis.coupling import BothPlanes
 from tuning.analysis.figures import Analysed, Figures, figure
 from tuning.analysis.frequency_response import FrequencyResponse
@@ -112,14 +113,14 @@ class Analysis(Analysed):
 
     def summary(self) -> Figures:
         """Return the figures of `symfb tune`."""
-        own = self.figures(("pole_radius", "coefficients", "dense_coefficients", "stages"))
+        own = self.figures(("pole_radius", "coefficients", "dense_coefficients", "stages", "beam"))
         return Figures(self.arrays[0].figures() | own | {"stable": self.is_stable_alone})
 
     def checked(self) -> Figures:
         """Return the figures of `symfb check`. An unstable loop has NaN for those that it lacks."""
-        figures = Figures(dict.fromkeys(_STABLE_KEYS, math.nan), coupling=None)
+        figures = Figures(dict.fromkeys(_STABLE_KEYS, math.nan), coupling=None, beam=None)
         if self.is_stable_alone:
-            figures.update(self.figures((*_STABLE_KEYS, "coupling")))
+            figures.update(self.figures((*_STABLE_KEYS, "coupling", "beam")))
         return Figures(self.figures(_PROOF_KEYS) | figures)
 
     def whole(self) -> Figures:
@@ -188,6 +189,10 @@ class Analysis(Analysed):
                 f"{self.peak.value:.1f} times, {words.where(self.peak.hz)}"
             )
         return tuple(notes)
+
+    @figure()
+    def beam(self) -> Figures | None:
+        return self.motion.figures() if self.motion else None
 
     @figure()
     def coupling(self) -> Figures | None:
@@ -331,6 +336,12 @@ class Analysis(Analysed):
     @cached_property
     def frequency_response(self) -> FrequencyResponse:
         return FrequencyResponse.of(self.design.stages, self.plant)
+
+    @cached_property
+    def motion(self) -> BeamAnalysis | None:
+        """What all stages make of the recorded beam, or None if the design has no spectrum."""
+        first = self.design.stages[0]
+        return first.spectrum and BeamAnalysis(first, first.spectrum, self.frequency_response)
 
     @cached_property
     def both_planes(self) -> BothPlanes | None:

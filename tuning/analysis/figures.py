@@ -13,7 +13,7 @@ Grade = Literal["good", "caution", "poor"]
 Limits = tuple[float, float]
 """Where a figure calls for care, and where it is poor. Their order says which way is worse."""
 
-Topic = Literal["Ring and loop", "Performance", "Approximation", "Margins", "Cost"]
+Topic = Literal["Beam", "Ring and loop", "Performance", "Approximation", "Margins", "Cost"]
 
 Value = TypeVar("Value")
 

@@ -37,17 +37,20 @@ class FrequencyResponse:
     """Orbits are those of the true beam at the BPMs in use, with no weights.
 
     A slower stage holds its kicks between its frames. That also makes a little motion at other
-    frequencies, which is left out.
+    frequencies, which is left out. `frame_hz` is the rate at which the beam is seen, if no stage is
+    that fast.
     """
 
-    def __init__(self, joined: Interconnection) -> None:
+    def __init__(self, joined: Interconnection, frame_hz: float = 0.0) -> None:
         self.joined = joined
         self._loops = [stage.loop for stage in joined.stages]
-        self._frame_hz = max(loop.sample_hz for loop in self._loops)
+        self._frame_hz = max(frame_hz, *(loop.sample_hz for loop in self._loops))
 
     @classmethod
-    def of(cls, stages: Sequence[Stage], plant: Plant | None = None) -> "FrequencyResponse":
-        return cls(Interconnection.of(stages, plant or Plant.of(stages)))
+    def of(
+        cls, stages: Sequence[Stage], plant: Plant | None = None, frame_hz: float = 0.0
+    ) -> "FrequencyResponse":
+        return cls(Interconnection.of(stages, plant or Plant.of(stages)), frame_hz)
 
     def fields(self, hz: float, disturbances: Matrix | None = None) -> Complexes:
         """Return the actuators' fields against each column of disturbances, or each BPM's own."""
@@ -59,6 +62,16 @@ class FrequencyResponse:
     def orbits(self, hz: float, disturbances: Matrix) -> Complexes:
         """Return what is left of each column of disturbances."""
         return disturbances + times(self.joined.response, self.fields(hz, disturbances))
+
+    def reject(self, hz: Floats, disturbances: Complexes) -> Complexes:
+        """The same with a frequency for each column. Equal ones stand together."""
+        joined = self.joined
+        if (loop := joined.common_loop) and loop.sample_hz == self._frame_hz:
+            return sensitivity_of(joined.response, joined.gain).orbits(
+                loop.open_loop(hz), disturbances
+            )
+        distinct, starts = np.unique(hz, return_index=True)
+        return np.hstack(list(map(self.orbits, distinct, np.hsplit(disturbances, starts[1:]))))
 
     def sensitivity(self, hz: float) -> Complexes:
         """Return S, from a disturbance to the orbit that is left."""

@@ -76,14 +76,14 @@ def locus_frequencies(loop: Loop) -> Floats:
     """Fine enough to follow the weakest mode, each line, and the ripple of the longest delay."""
     top = loop.sample_hz / 2
     grids = [np.geomspace(_SLOWEST * loop.bandwidth_hz, top, _POINTS)]
-    grids += [np.linspace(0, top, _POINTS), around_lines(loop, _NEAR_A_LINE)]
+    grids += [np.linspace(0, top, _POINTS), around_resonances(loop, _NEAR_A_LINE)]
     return np.unique(np.concatenate(grids))[1:]
 
 
-def around_lines(loop: Loop, widths: Floats) -> Floats:
-    """Each line's own frequency, and those that are so many of its widths to either side."""
+def around_resonances(loop: Loop, widths: Floats) -> Floats:
+    """Each resonance's own frequency, and those that are so many of its widths to either side."""
     offsets = np.r_[-widths, 0, widths]
-    return np.ravel([hz + width * offsets for hz, width in loop.line_widths.items()])
+    return np.ravel([hz + width * offsets for hz, width in loop.resonances.items()])
 
 
 def _crossings(

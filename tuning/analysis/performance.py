@@ -14,14 +14,17 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from symfb.arrays import Complexes, Floats
+from symfb.beam import Spectrum
 from symfb.design import Design
 from symfb.loop import Loop
 from symfb.stage import Stage
 from tuning.analysis.gains import dense_gain
 from tuning.analysis.linalg import norm, sensitivity_matrix
+from tuning.analysis.motion import motion, total
 from tuning.analysis.sensitivity import (
     Check,
     DenseSensitivity,
+    ReducedSensitivity,
     Sensitivity,
     for_few_frequencies,
     sensitivity_of,
@@ -39,7 +42,10 @@ _ROUGH = 1e-2
 
 HALF_POWER = math.sqrt(0.5)
 _AT_ONCE = 12
+_FINE = 600  # frequencies
+_NEAR_A_LINE = 4  # of its widths
 _ROUNDING = 1e-9
+_LEAST_MOTION = 1e-4  # of the readings: less is lost in the spectrum's own error
 
 
 class LineRejection(NamedTuple):
@@ -51,7 +57,11 @@ class LineRejection(NamedTuple):
 
 
 class Loss:
-    """How many times worse gains are than the dense one: in the peak, or for random kicks."""
+    """How many times worse gains are than the dense one: in the peak, or for typical motion.
+
+    That is the motion of a `spectrum`, weighted as the response is, or else that of random kicks at
+    the frequency where they lose most.
+    """
 
     def __init__(
         self,
@@ -60,8 +70,15 @@ class Loss:
         regularisation: float,
         modes: int | None = None,
         check: Check = lambda: None,
+        spectrum: Spectrum | None = None,
     ) -> None:
-        self._response, self._loop, self._check = response, loop, check
+        self._response = response
+        self._loop = loop
+        self._check = check
+        self._spectrum = spectrum
+        if spectrum:
+            gain = dense_gain(response, regularisation, modes)
+            self._dense_motion = self._motion(ReducedSensitivity(response, gain))
         self.dense = DenseSensitivity(response, regularisation, modes)
         self.dense_peak = peak(self.dense, loop)
         slow = _SLOW * loop.bandwidth_hz
@@ -72,12 +89,23 @@ class Loss:
         own = sensitivity_of(self._response, gain)
         loop = self._loop
         limit = None if limit_db is None else 10 ** (min(limit_db, _MOST_DB) / 20)
-        sweep = Sweep(loop, own.eigenvalues, self.dense.eigenvalues)
-        kicks = sweep.highest(partial(self.kicks, own), _EXACT, limit)
+        if self._spectrum:
+            kicks = Highest(10 ** (self.motion_db(gain) / 20), math.nan)
+        else:
+            sweep = Sweep(loop, own.eigenvalues, self.dense.eigenvalues)
+            kicks = sweep.highest(partial(self.kicks, own), _EXACT, limit)
         if limit and kicks.value > limit:
             return kicks
         top = peak(own, loop, limit and limit * self.dense_peak.value, self._check)
         return max(kicks, Highest(top.value / self.dense_peak.value, top.hz))
+
+    def motion_db(self, gain: Floats) -> float:
+        """The loss in the spectrum's motion alone, or 0 if there is no spectrum."""
+        if not self._spectrum:
+            return 0.0
+        return 20 * math.log10(
+            self._motion(sensitivity_of(self._response, gain)) / self._dense_motion
+        )
 
     def kicks(self, own: Sensitivity, hz: Floats) -> Floats:
         """The loss for random kicks alone, at each frequency."""
@@ -105,7 +133,17 @@ class Loss:
         kicks = own.least_kicks(loop.open_loop(slow[0])) / self._dense_kicks(slow).item()
         return max(loss, 20 * math.log10(kicks))
 
+    def _motion(self, own: Sensitivity) -> float:
+        assert self._spectrum
+        self._check()
+        left = motion(
+            self._spectrum, lambda hz, orbits: own.orbits(self._loop.open_loop(hz), orbits)
+        )
+        return max(total(left), _LEAST_MOTION * float(np.linalg.norm(self._spectrum.sines)), 1e-300)
+
     def _dense_kicks(self, hz: Floats) -> Floats:
+        if self._spectrum:  # Random kicks then count for nothing.
+            return np.full(len(hz), 1 / _ROUNDING)
         return np.maximum(self.dense.tops(self._loop.open_loop(hz), "kicks"), GONE)
 
 
@@ -126,7 +164,14 @@ def peak(
 
 def loss_of(stage: Stage) -> Highest:
     response, gain = stage.weighted_pair()
-    return Loss(response, stage.loop, stage.regularisation, stage.modes).total(gain)
+    spectrum = weighted_spectrum(stage.spectrum, stage.gain.bpms.factors)
+    return Loss(response, stage.loop, stage.regularisation, stage.modes, spectrum=spectrum).total(
+        gain
+    )
+
+
+def weighted_spectrum(spectrum: Spectrum | None, weights: Floats) -> Spectrum | None:
+    return spectrum and spectrum.of_bpms(np.arange(len(weights)), weights)
 
 
 def loss_db(design: Design) -> float:
@@ -149,6 +194,24 @@ def line_rejection(sensitivity: Sensitivity, loop: Loop) -> list[LineRejection]:
         for one in (loop, replace(loop, reject_hz=()))
     )
     return list(map(LineRejection._make, np.c_[hz, -own, plain - own].tolist()))
+
+
+def line_cost(sensitivity: Sensitivity, loop: Loop) -> Highest:
+    """The most by which the notches make random kicks worse, away from their lines."""
+    hz = broad_frequencies(loop, sensitivity.eigenvalues)
+    own, plain = (
+        sensitivity.tops(one.open_loop(hz), "kicks") for one in (loop, replace(loop, reject_hz=()))
+    )
+    at = (own / plain).argmax()
+    return Highest(float(own[at] / plain[at]), float(hz[at]))
+
+
+def broad_frequencies(loop: Loop, eigenvalues: Complexes) -> Floats:
+    """Fine steps from the static loop to half the rate, but for those near a rejected line."""
+    hz = np.geomspace(Sweep(loop, eigenvalues).hz[0], loop.sample_hz / 2, _FINE)
+    for line, width in loop.line_widths.items():
+        hz = hz[np.abs(hz - line) > _NEAR_A_LINE * width]
+    return hz
 
 
 def peak_effort(

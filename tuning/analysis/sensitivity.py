@@ -91,6 +91,13 @@ class Sensitivity:
             ]
         )
 
+    def orbits(self, open_loops: Complexes, disturbances: Complexes) -> Complexes:
+        """S times each column of disturbances, which has an open loop of its own."""
+        distinct, which = np.unique(open_loops, return_inverse=True)
+        return np.einsum(
+            "cij,jc->ic", _sensitivities(self._loop_gain, distinct)[which], disturbances
+        )
+
     def least_kicks(self, open_loop: complex) -> float:
         """The figure `kicks`, or a lower bound on it if that costs much less."""
         return self.norms(np.array([open_loop]), "kicks").item()
@@ -162,6 +169,7 @@ class ReducedSensitivity(Sensitivity):
     def __init__(self, response: Floats, gain: Floats) -> None:
         left, sigma, right = singular_system(response)
         super().__init__(response, gain @ left)
+        self._basis = left
         self._shape = response.shape
         rank = np.count_nonzero(inverted(sigma, response.shape, 0))
         self._sigma = sigma[:rank]
@@ -196,6 +204,16 @@ class ReducedSensitivity(Sensitivity):
     def errors(self, open_loops: Complexes, regularisation: float, modes: int | None) -> Floats:
         dense = self._dense_modes(regularisation, modes)
         return self._norms(open_loops, "error", dense_modes=dense).ravel()
+
+    def orbits(self, open_loops: Complexes, disturbances: Complexes) -> Complexes:
+        within, beyond = np.vsplit(times(self._basis.T, disturbances), [len(self._sigma)])
+        within = within - open_loops * times(self._beside, beyond)
+        if self._modes().is_sound:
+            return times(self._basis, np.vstack([self._modes().solve(within, open_loops), beyond]))
+        for one in np.unique(open_loops):
+            own = open_loops == one
+            within[:, own] = Factored(self._reachable, one).solve(within[:, own], one)
+        return times(self._basis, np.vstack([within, beyond]))
 
     def least_kicks(self, open_loop: complex) -> float:
         """The strongest kicks exactly, and the rest by sampling."""

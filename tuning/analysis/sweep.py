@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from symfb.arrays import Complexes, Floats
 from symfb.loop import Loop
-from tuning.analysis.nyquist import around_lines
+from tuning.analysis.nyquist import around_resonances
 
 Curve = Callable[[Floats], Floats]
 """A positive figure at each of some frequencies."""
@@ -64,7 +64,7 @@ class Sweep:
         lowest = min(drift, _STATIC) * loop.sample_hz / (math.tau * lag)
         slow = np.geomspace(lowest, top, 2 + round(math.log10(top / lowest)))
         ripple = np.linspace(0, top, 2 + _A_TURN * (loop.whole_delay + 1) // 2)[1:]
-        hz = np.unique(np.r_[slow, ripple, around_lines(loop, _NEAR_A_LINE)])
+        hz = np.unique(np.r_[slow, ripple, around_resonances(loop, _NEAR_A_LINE)])
         for _ in range(_HALVINGS):
             if not (wide := self._steps(hz) > _STEP).any():
                 break

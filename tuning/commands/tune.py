@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 EXAMPLE = "symfb tune ring.mat --plane y --delay 8 -o y.npz"
 
+_BEAM = ("recording", "max_peak_db", "sources", "specification", "source_weight")
 _MANY_BPMS = 300
 _LOOP_HELP = {
     "sample_hz": "frames per second",
@@ -68,7 +69,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="N",
         help="how much worse than dense an automatic choice may be "
-        f"(default: {Request.max_loss_db}, or {request.MAX_LOSS_OVER_DB} with --over)",
+        f"(default: {Request.max_loss_db}, or {request.MAX_LOSS_OVER_DB} with --over, or "
+        f"{request.MAX_LOSS_SHAPED_DB} with --recording)",
     )
     phase = "the least phase margin that an automatic choice keeps"
     add_number(add, "min_phase_margin_deg", Request.min_phase_margin_deg, phase)
@@ -98,6 +100,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="another matrix of the ring, on which the design must be stable too; may be repeated",
     )
+
+    add = parser.add_argument_group("the beam").add_argument
+    add(
+        "--recording",
+        metavar="FILE",
+        help="choose the bandwidth, the loop's shape and the regularisation for this motion: a .npy "
+        "of open-loop frames x BPMs, or a capture of the IOC",
+    )
+    peak = f"with it: the highest sensitivity peak (default: {request.MAX_PEAK_DB:g})"
+    add("--max-peak-db", type=float, metavar="P", help=peak)
+    add(
+        "--sources",
+        metavar="FILE",
+        help="a table of the beamlines' source points, or a device list",
+    )
+    add_number(
+        add, "specification", Request.specification, "the share of the beam that they may move"
+    )
+    add_number(add, "source_weight", 1.0, "a factor on the weights of their BPMs")
 
     add_stage_arguments(parser)
     add_device_arguments(parser)
@@ -148,6 +169,7 @@ def run(arguments: argparse.Namespace) -> None:
     loop = Loop(**{name: value for name, value in settings.items() if value is not None})
     weights = Weights(**{name: getattr(arguments, f"weight_{name}") for name in _WEIGHT_HELP})
     inputs = arguments.file, *arguments.also, arguments.symmetry.removeprefix("perm:")
+    inputs += (*filter(None, (arguments.recording, arguments.sources)),)
     check_output(arguments.output, *inputs, *stage_files(arguments), *actuator_files(arguments))
 
     from tuning.analysis.linalg import sharing
@@ -190,6 +212,7 @@ def _design_and_describe(arguments: argparse.Namespace, loop: Loop, weights: Wei
             time_limit=arguments.time_limit,
             step_limit=arguments.step_limit,
             slew_limit=arguments.slew_limit,
+            **{name: getattr(arguments, name) for name in _BEAM},
             progress=note,
             **actuator_options(arguments),
             **stages,
@@ -241,6 +264,8 @@ def _warnings(array: "ArrayAnalysis") -> Iterator[str]:
     for grade, text in tolerance_findings(array):
         if grade != "good":
             yield f"warning: {text[0].lower()}{text[1:-1]}"
+    if array.grade("line_cost_db") != "good":
+        yield f"warning: at other frequencies the notches cost {array.row('line_cost_db').cell}"
     if array.all_figures and array.both_planes and not array.both_planes.stable:
         yield f"warning: {array.both_planes.text}"
 
@@ -253,6 +278,9 @@ def _describe(analysis: "Analysis", output: str) -> str:
     topics: list[Topic] = ["Ring and loop", "Cost", "Performance", "Margins"]
     topics += [] if array.method == "dense" else ["Approximation"]
     rows = [(row.words, row.cell) for topic in topics for row in array.rows(topic) if row.cell]
+    if beam := analysis.motion:
+        rows += [(row.words, row.cell) for row in beam.rows("Beam") if row.cell]
+        rows += [("What is left", f"{one.share:.0%} is {one.text}") for one in beam.obstacles]
     if "solver" in (report := array.stage.report):
         gap = "" if report["gap"] is None else f", duality gap {report['gap']:.3%}"
         rows.append(("Solver", f"{report['solver']}, objective {report['objective']:.5g}{gap}"))

@@ -10,10 +10,10 @@ import numpy as np
 from symfb.loop import Loop
 from tuning.analysis import performance
 from tuning.analysis.array import PEAK_DB, ArrayAnalysis
+from tuning.analysis.beam import BeamAnalysis
 from tuning.analysis.design import Analysis
 from tuning.analysis.figures import Grade, graded, worst
 from tuning.analysis.noise import NOISY, noise_warning
-from tuning.analysis.sweep import Sweep
 from tuning.analysis.tolerances import FRAGILE
 from tuning.report.study import Study
 from tuning.synthesis.specification import MOST_EFFORT, SLOW
@@ -33,7 +33,6 @@ _EFFORT = MOST_EFFORT, 10.0  # times that of dense
 _POOR_LOSS_DB = 3.0
 
 _UNSEEN_DB = 0.005
-_FINE = 600  # frequencies
 
 
 class Remark(NamedTuple):
@@ -129,6 +128,8 @@ def _price(figures: ArrayAnalysis) -> tuple[float, ...]:
 
 
 def _all_findings(analysis: Analysis) -> Iterator[Remark]:
+    if beam := analysis.motion:
+        yield from _of_the_beam(beam)
     if planes := analysis.both_planes:
         yield Remark(planes.overall_grade, _sentence(planes.text))
     if not analysis.has_stages:
@@ -143,6 +144,24 @@ def _all_findings(analysis: Analysis) -> Iterator[Remark]:
 
 def _sentence(text: str) -> str:
     return f"{text[0].upper()}{text[1:]}."
+
+
+def _of_the_beam(beam: BeamAnalysis) -> Iterator[Remark]:
+    if beam.sources:
+        grade = beam.overall_grade
+        result = "meets" if grade == "good" else "misses"
+        yield Remark(
+            grade,
+            f"The beam {result} its specification. The worst source point is {beam.worst_text}.",
+        )
+    causes = "".join(
+        f" Of what is left, {one.share:.0%} is {one.text}." for one in beam.obstacles[:1]
+    )
+    yield Remark(
+        "good",
+        f"It takes the recorded motion from {rounded(beam.open_um)} to {rounded(beam.closed_um)} um, "
+        f"where the least possible is {rounded(beam.least_um)}.{causes}",
+    )
 
 
 def _of_all_stages(analysis: Analysis) -> Iterator[Remark]:
@@ -179,6 +198,11 @@ def _findings(array: ArrayAnalysis) -> Iterator[Remark]:
         grade = graded(line["added_db"], _NOTCH_DB)
         advice = "" if grade == "good" else " Much of it is in modes that the gain hardly corrects."
         yield Remark(grade, f"The line at {lines_text([line])}.{advice}")
+    if array.lines:
+        grade = array.grade("line_cost_db")
+        advice = " Try narrower notches, or tune with a recording." * (grade != "good")
+        cost = array.row("line_cost_db").cell
+        yield Remark(grade, f"At other frequencies, the notches cost at most {cost}.{advice}")
     yield _peak(array)
     yield _margins(array)
     yield from tolerance_findings(array)
@@ -210,9 +234,7 @@ def _loss(array: ArrayAnalysis) -> Remark:
 
 def _rejection(array: ArrayAnalysis) -> Iterator[Remark]:
     loop = array.loop
-    hz = np.geomspace(Sweep(loop, array.stage.eigenvalues).hz[0], loop.sample_hz / 2, _FINE)
-    for line, width in loop.line_widths.items():  # The lines have remarks of their own.
-        hz = hz[np.abs(hz - line) > 4 * width]
+    hz = performance.broad_frequencies(loop, array.stage.eigenvalues)
     kicks_db = 20 * np.log10(array.sensitivity.tops(loop.open_loop(hz), "kicks"))
     best = -float(kicks_db.min())
     grade = graded(best, _LEAST_REJECTION_DB)

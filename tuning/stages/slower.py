@@ -28,9 +28,15 @@ _BELOW = "in the design below"
 
 
 class SlowerStages:
-    """`selection` is the array's, on the BPMs that all stages will use and in their order.
+    """The design below an array, and the RF stage that is to go beneath all.
 
     `rf_settings` are the keywords of `rf_loop`.
+
+    Attributes:
+        design: The one below, if any.
+        selection: The array's, on the BPMs that all stages will use and in their order.
+        order: Where the array's own matrix has each of those BPMs.
+        notes: What had to be changed.
     """
 
     def __init__(
@@ -43,7 +49,8 @@ class SlowerStages:
         **rf_settings: float | None,
     ) -> None:
         self.notes: list[str] = []
-        self._below = below = (
+        self.order: Indices = np.arange(selection.response.bpms)
+        self.design = below = (
             over if over is None or isinstance(over, Design) else Design.load(over)
         )
         if below:
@@ -66,11 +73,11 @@ class SlowerStages:
 
     def under(self, array: Stage, progress: Progress | None) -> Design:
         """The whole design. The arrays below are tuned again if they lose more BPMs."""
-        if not self._below:
+        if not self.design:
             return Design((array, rf_stage(array, *self._rf)) if self._rf else (array,))
         aside = array.gain.bpms.set_aside.tolist()
-        below = self._below
-        rf = self._below.rf
+        below = self.design
+        rf = self.design.rf
         if aside != below.gain.bpms.set_aside.tolist():
             arrays = [
                 tuned_again(one, aside, one.gain.correctors.set_aside.tolist(), progress)
@@ -83,7 +90,7 @@ class SlowerStages:
 
     def _on_the_bpms_of(self, below: Design, selection: Selection) -> Selection:
         response, bpms = selection.response, selection.bpms
-        order = _order(response, below.response)
+        self.order = order = _order(response, below.response)
         if (order != np.arange(len(order))).any():
             self.notes.append("the BPMs are put in the order of the design below")
             response = _reordered(response, order)
@@ -119,7 +126,7 @@ class SlowerStages:
             return dispersion, rf_loop(array, **given)
         if not given:
             return None
-        if not (kept := self._below and self._below.rf):
+        if not (kept := self.design and self.design.rf):
             raise SettingError(f"rf_{min(given)}", "is for an RF stage, and there is none")
         # At another rate, the delay and the bandwidth that were right may not be.
         names = ["actuator_hz"] if "sample_hz" in given else settings
@@ -133,10 +140,10 @@ class SlowerStages:
         if isinstance(rf, str) and rf == "column":
             if (
                 like.rf is None
-                and self._below
-                and self._below.slowest_array.response.rf is not None
+                and self.design
+                and self.design.slowest_array.response.rf is not None
             ):
-                like = replace(self._below.slowest_array.response, flagged_bpms=like.flagged_bpms)
+                like = replace(self.design.slowest_array.response, flagged_bpms=like.flagged_bpms)
             return own_dispersion(like)
         if isinstance(rf, str | os.PathLike):
             return load_dispersion(rf, like)
@@ -189,5 +196,6 @@ def _reordered(response: Response, order: Indices) -> Response:
         flagged_bpms=tuple(np.flatnonzero(np.isin(order, response.flagged_bpms)).tolist()),
         rf=None if response.rf is None else response.rf[order],
         coupling=None,
+        sources=(),
         magnets=None if response.magnets is None else response.magnets[order],
     )

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symfb.arrays import Complexes, Floats
+from symfb.beam import Spectrum
 from symfb.design import Design
 from symfb.errors import UnstableDesignError
 from symfb.filters import Dynamics, Equaliser
@@ -242,6 +243,7 @@ class Plan:
     modes: int | None = None
     equaliser: Equaliser | None = None
     dynamics: Dynamics | None = None
+    spectrum: Spectrum | None = None
 
     @property
     def regularisation(self) -> float:
@@ -311,6 +313,7 @@ class Plan:
             loop,
             equaliser=self.equaliser,
             dynamics=self.dynamics,
+            spectrum=self.spectrum,
             method=method,
             regularisation=self.regularisation,
             modes=self.modes,

@@ -9,9 +9,17 @@ from symfb.arrays import Floats
 from symfb.stability import are_stable
 from symfb.stage import loop_eigenvalues
 from tuning.analysis import tolerances
+from tuning.analysis.array import ArrayAnalysis
 from tuning.analysis.gains import dense_gain
 from tuning.analysis.nyquist import margins
-from tuning.analysis.performance import HALF_POWER, Loss, bandwidth, controller_size, peak_effort
+from tuning.analysis.performance import (
+    HALF_POWER,
+    Loss,
+    bandwidth,
+    controller_size,
+    peak_effort,
+    weighted_spectrum,
+)
 from tuning.analysis.sensitivity import (
     DenseSensitivity,
     for_few_frequencies,
@@ -51,6 +59,8 @@ class Specification:
         self._asked_phase_deg = min_phase_margin_deg
         self.is_costly = is_large(self._whole)
         self._limit_db = _SURE * max_loss_db + _ROUNDING_DB
+        weights = plan.selection.bpms.weights
+        self._bpm_weights = 1.0 if weights is None else weights
         self._unseen = plan.selection.unseen_rows
         self._suspects: list[float] = []  # the frequencies at which gains have failed, latest first
 
@@ -60,7 +70,12 @@ class Specification:
 
     @cached_property
     def loss(self) -> Loss:
-        return Loss(self._whole, self.loop, self.regularisation, self.modes, self._tracker.check)
+        spectrum = weighted_spectrum(
+            self._plan.spectrum, self._plan.selection.factors.any(axis=1) * self._bpm_weights
+        )
+        return Loss(
+            self._whole, self.loop, self.regularisation, self.modes, self._tracker.check, spectrum
+        )
 
     def is_stable(self, gain: Floats) -> bool:
         """On the design's own ring."""
@@ -85,6 +100,8 @@ class Specification:
         likely = dict.fromkeys([*self._suspects, *self.loss.likely_hz])
         if not all(self.tolerates(self.loss.at_db(gain, hz)) for hz in likely):
             return False
+        if not self.tolerates(self.loss.motion_db(gain)):
+            return False
         _, slowest_hz, most_effort = self._limits
         if not slowest_hz:
             return True
@@ -99,7 +116,9 @@ class Specification:
             return False
         loss = self.loss.total(gain, self._limit_db)
         if not self.tolerates(loss.db):
-            self._suspects = [loss.hz, *self._suspects][:_SUSPECTS] if loss.hz else self._suspects
+            self._suspects = (
+                [loss.hz, *self._suspects][:_SUSPECTS] if loss.hz > 0 else self._suspects
+            )
             return False
         return self._is_sound(gain) and self._is_tolerant(gain) and self._suits_the_rings(gain)
 
@@ -145,6 +164,9 @@ class Specification:
         delay_limit, *limits = self._most_peaks
         own = sensitivity_of(self._whole, gain)
         if tolerances.peak_with_wrong_delay(own, self.loop, delay_limit).value > delay_limit:
+            return False
+        most_db = self._plan.request.max_peak_db
+        if most_db is not None and ArrayAnalysis(self._plan.trial(gain)).plane_peak_db > most_db:
             return False
         return all(
             peak <= limit for peak, limit in zip(self._real_peaks(gain), limits, strict=True)

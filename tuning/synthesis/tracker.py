@@ -85,6 +85,11 @@ class Tracker:
             raise _TimeIsUpError
         self.report()
 
+    def doing(self, stage: str) -> None:
+        """Name the work in hand, which no time limit ends."""
+        self.stage = stage
+        self.report()
+
     def report(self) -> None:
         """The progress alone, for work that a design cannot do without."""
         now = time.monotonic()

@@ -1,0 +1,98 @@
+"""Read the beamlines' source points, from their own table or from a device list.
+
+docs/reference/files.md describes both.
+"""
+
+import os
+from collections.abc import Iterable, Sequence
+
+from symfb.beam import SourcePoint
+from symfb.errors import DeviceError, InputError, about
+from symfb.files import PathLike
+from symfb.response import Response
+from symfb.tables import Row, read_table
+
+Sources = PathLike | Iterable[SourcePoint]
+
+_NUMBERS = ("position", "size", "divergence", "length")
+_PLANES = {"x": "xh", "y": "yv"}
+
+
+def read_sources(sources: Sources, like: Response) -> tuple[SourcePoint, ...]:
+    """Return the source points of a matrix's plane, with its BPMs' indices."""
+    if not isinstance(sources, str | os.PathLike):
+        return tuple(sources)
+    optional = "upstream_bpm", "downstream_bpm", "length", "plane", "kind", "element"
+    rows = read_table(
+        sources, ("name", *_NUMBERS[:3]), optional, numeric=_NUMBERS, any_others=True
+    ).rows
+    with about(sources):
+        planes = {row.text("plane").lower()[:1] for row in rows} - {""}
+        if len(planes) > 1 and not like.plane:
+            raise InputError(
+                "has both planes, and the matrix does not say which it is: give --plane"
+            )
+        own = _PLANES.get(like.plane or "", "xhyv")
+        rows = [row for row in rows if row.text("plane").lower()[:1] in own]
+        bpms = [row for row in rows if row.text("kind").lower() == "bpm"]
+        points = [
+            _between_nearest(row, bpms, like) if bpms else _between_named(row, like)
+            for row in rows
+            if row.text("kind").lower() in ("", "source")
+        ]
+        if not points:
+            raise InputError("has no source point for this plane")
+    return tuple(points)
+
+
+def _between_named(row: Row, like: Response) -> SourcePoint:
+    sides = (_bpm(row, like, row.text(f"{side}_bpm")) for side in ("upstream", "downstream"))
+    upstream, downstream = sides
+    return _point(
+        row, upstream, downstream, _number(row, "position", "m"), _number(row, "length", "m")
+    )
+
+
+def _between_nearest(row: Row, bpms: Sequence[Row], like: Response) -> SourcePoint:
+    """In a device list, positions are along the ring."""
+    place = _number(row, "position", "m")
+    places = sorted((_number(one, "position", "m"), at) for at, one in enumerate(bpms))
+    before = [one for one in places if one[0] <= place]
+    if not before or len(before) == len(places):
+        raise row.error("a source point needs a BPM on either side: let positions start elsewhere")
+    (start, first), (end, last) = before[-1], places[len(before)]
+    upstream, downstream = (
+        _bpm(row, like, bpms[at].text("element"), bpms[at].text("name")) if like.bpm_names else at
+        for at in (first, last)
+    )
+    return _point(row, upstream, downstream, place - start, end - start)
+
+
+def _point(row: Row, upstream: int, downstream: int, position: float, length: float) -> SourcePoint:
+    size, divergence = _number(row, "size", "um"), _number(row, "divergence", "urad")
+    with about(f"row {row.number}"):
+        return SourcePoint(
+            row.text("name"), upstream, downstream, position, length, size, divergence
+        )
+
+
+def _number(row: Row, column: str, unit: str) -> float:
+    value = row.real(column, unit)
+    if value is None:
+        raise row.error(f"needs a {column}, in {unit}")
+    return value
+
+
+def _bpm(row: Row, like: Response, *labels: str) -> int:
+    """A plain number is an index from 0."""
+    label = next(filter(None, labels), "")
+    if not label:
+        raise row.error("needs an upstream_bpm and a downstream_bpm")
+    if label.isdecimal() and len(labels) == 1 and int(label) < like.bpms:
+        return int(label)
+    for name in labels:
+        if name in like.bpm_names:
+            return like.bpm_names.index(name)
+    raise row.error(
+        str(DeviceError.unknown(label, f"the matrix's {like.bpms} BPMs", like.bpm_names))
+    )
