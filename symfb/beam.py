@@ -87,7 +87,7 @@ class SourcePoint:
                 raise InputError("needs two different BPMs")
             if not 0 <= self.position <= self.length * (1 + math.ulp(1e3)):
                 raise InputError(
-                    f"is {self.position:g} m after its first BPM, and they are {self.length:g} m apart"
+                    f"is {self.position:g} m after one BPM, and the next is {self.length:g} m on"
                 )
 
 

@@ -49,8 +49,8 @@ class Response:
     `rf` is the orbit for each hertz of RF frequency, and `coupling` has the cross-plane blocks.
     `magnets` has a column for each quadrupole: the orbit when it moves sideways by a unit. Each is
     None if it is not known, or does not fit the matrix's shape, as when `replace` has put a part
-    of the matrix in its place. `sources` are a lattice's straights, which tuning takes as its source
-    points unless it is given others.
+    of the matrix in its place. `sources` are a lattice's straights, which tuning takes as its
+    source points unless it is given others.
     """
 
     matrix: Floats

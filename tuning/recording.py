@@ -45,7 +45,7 @@ _DAMPING = 0.02
 
 
 class Orbits(NamedTuple):
-    """Open-loop readings with no gaps, as frames × BPMs, with zeros for BPMs that are not in use."""
+    """Open-loop readings with no gaps, as frames × BPMs, with zeros for BPMs not in use."""
 
     frames: Floats
     source: str

@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from symfb.arrays import real_copy
+from symfb.arrays import Indices, real_copy
 from symfb.design import Design
 from symfb.errors import InputError, NoDesignError, UnstableDesignError
+from symfb.request import MAX_LOSS_SHAPED_DB, MAX_PEAK_DB
 from symfb.stage import Stage
+from tuning.recording import Recording, read_recording, spectrum_of
 from tuning.stages.stacking import on_all_rings, restacked, rf_stage, unmeasured_rf
 from tuning.synthesis.tracker import Progress
 
@@ -28,6 +30,7 @@ def retuned(
     correctors: Sequence[bool],
     noise: float | Sequence[float] = 0.0,
     progress: Progress | None = None,
+    recording: Recording | None = None,
 ) -> Design:
     """Tune a design again. An array is tuned only if something of its own has changed.
 
@@ -45,6 +48,9 @@ def retuned(
         noise: The rms error of the new matrix's entries, or one for each stage. At 0, the matrix is
             taken to be as noisy as that of `base`.
         progress: Is given a line of text each second.
+        recording: Beam motion, as `tune` takes it. The first array's loop is then shaped anew, and
+            its bandwidth and regularisation are chosen. Without one, a shape stays while the
+            bandwidth does, and is made again from its spectrum if it is past its limits.
 
     Raises:
         NoDesignError: The last method fails too.
@@ -60,12 +66,12 @@ def retuned(
         if len(flags) != count:
             raise InputError(f"there must be a flag for each {what}: {count}, not {len(flags)}")
     wanted = _remeasured(base, matrix, noise)
-    first = wanted[0].alone
-    wanted[0] = replace(
-        first,
-        loop=replace(first.loop, bandwidth_hz=bandwidth_hz),
-        request=replace(first.request, method=methods[0], regularisation=regularisation),
-    )
+    first = _at_bandwidth(wanted[0].alone, bandwidth_hz)
+    request = replace(first.request, method=methods[0], regularisation=regularisation)
+    wanted[0] = replace(first, request=request)
+    notes: list[str] = []
+    if recording is not None:
+        wanted[0], notes = _for_recording(wanted[0], recording, np.flatnonzero(bpms))
     idle = [_unmarked(correctors[span]) for span in base.actuators.spans]
     unread = set(_unmarked(bpms))
     if len(base.arrays) > 1:  # A BPM that is dead in one matrix is lost to all.
@@ -80,22 +86,53 @@ def retuned(
         if len(base.stages) > 1 and _is_unchanged(old.alone, new.alone, sorted(unread), own):
             arrays.append(old.alone)
         else:
-            arrays.append(_tuned(new, methods[1:], time_limit, sorted(unread), own, progress))
+            is_over = new.spectrum and not arrays and len(base.arrays) > 1
+            below = Design(base.stages[1:]) if is_over else None
+            arrays.append(
+                _tuned(new, methods[1:], time_limit, sorted(unread), own, progress, below)
+            )
+    if notes:
+        arrays[0] = replace(arrays[0], notes=(*arrays[0].notes, *notes))
     return restacked(base, arrays, (wanted[-1].response, wanted[-1].loop) if base.rf else None)
 
 
 def with_bandwidth(design: Design, bandwidth_hz: float) -> Design:
     """The same gains and leaks, with the first stage at another bandwidth, and no search.
 
+    A loop that was shaped for a spectrum becomes a plain one.
+
     Raises:
         UnstableDesignError: That is not stable on all the rings that the design is meant for.
     """
-    loop = replace(design.loop, bandwidth_hz=bandwidth_hz, washout_hz=0.0)
+    first = _at_bandwidth(design.stages[0].alone, bandwidth_hz)
+    loop = first.loop
     loop = replace(loop, washout_hz=min(design.loop.washout_hz, loop.most_washout_hz))
     try:
-        return on_all_rings(design.replacing(loop=loop))
+        return on_all_rings(design.replacing(loop=loop, request=first.request))
     except UnstableDesignError as error:
         raise UnstableDesignError(f"at {bandwidth_hz:g} Hz, {error}") from None
+
+
+def _at_bandwidth(stage: Stage, bandwidth_hz: float) -> Stage:
+    """A shape suits only the bandwidth that it was made with."""
+    if bandwidth_hz == stage.loop.bandwidth_hz:
+        return stage
+    loop = replace(stage.loop, bandwidth_hz=bandwidth_hz, shape=())
+    return replace(stage, loop=loop, request=replace(stage.request, max_peak_db=None))
+
+
+def _for_recording(stage: Stage, recording: Recording, bpms: Indices) -> tuple[Stage, list[str]]:
+    """Return the stage with this spectrum and a request to shape it, and notes on the recording."""
+    orbits = read_recording(recording, stage.response, bpms, stage.loop.sample_hz)
+    request = replace(
+        stage.request,
+        regularisation=None,
+        max_peak_db=stage.request.max_peak_db or MAX_PEAK_DB,
+        max_loss_db=min(stage.request.max_loss_db, MAX_LOSS_SHAPED_DB),
+    )
+    spectrum = spectrum_of(orbits, stage.loop.sample_hz)
+    loop = replace(stage.loop, shape=())
+    return replace(stage, loop=loop, request=request, spectrum=spectrum), orbits.notes
 
 
 def _remeasured(base: Design, matrix: ArrayLike | None, noise: ArrayLike) -> list[Stage]:
@@ -130,6 +167,7 @@ def _is_unchanged(old: Stage, new: Stage, bpms: list[int], correctors: list[int]
         and new.request.method in (old.request.method, old.method)
         and new.request.regularisation in (old.request.regularisation, old.regularisation)
         and new.loop == old.loop
+        and new.spectrum is old.spectrum
         and bpms == old.gain.bpms.set_aside.tolist()
         and correctors == old.gain.correctors.set_aside.tolist()
     )
@@ -142,11 +180,13 @@ def _tuned(
     bpms: list[int],
     correctors: list[int],
     progress: Progress | None,
+    below: Design | None,
 ) -> Stage:
     from tuning.array import tuned_again
 
     request = replace(stage.request, time_limit=time_limit)
-    if request.regularisation is None:  # Another method must not bring its own default.
+    # Another method must not bring its own default.
+    if request.regularisation is None and request.max_peak_db is None:
         request = replace(request, regularisation=stage.regularisation)
     if request.method == "bmi" and stage.method != "bmi":
         # The paper evaluates NP1 at half the bandwidth.
@@ -154,7 +194,7 @@ def _tuned(
 
     def by(method: str) -> Stage:
         asked = replace(stage, request=replace(request, method=method))
-        return tuned_again(asked, bpms, correctors, progress)
+        return tuned_again(asked, bpms, correctors, progress, below)
 
     *others, last = dict.fromkeys([request.method, *fallbacks])
     for method in others:

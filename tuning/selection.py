@@ -74,6 +74,12 @@ class Selection:
         ).astype(float)
 
     @property
+    def bpm_factors(self) -> Floats:
+        """Each BPM's weight, which is 0 if it is set aside."""
+        weights = 1.0 if self.bpms.weights is None else self.bpms.weights
+        return np.asarray(weights * self.matrix.any(axis=1), float)
+
+    @property
     def unseen_rows(self) -> Floats:
         """What the correctors in use do at the BPMs that were excluded, where that is known."""
         weights = 1 if self.correctors.weights is None else self.correctors.weights

@@ -27,6 +27,7 @@ from tuning.analysis.array import DEVIATIONS, ArrayAnalysis
 from tuning.analysis.frequency_response import FrequencyResponse
 from tuning.analysis.gains import dense_gain, singular_system
 from tuning.analysis.motion import Modes
+from tuning.analysis.noise import apparent_noise
 from tuning.selection import Selection
 from tuning.synthesis.plan import Correctors
 
@@ -38,6 +39,8 @@ _LEAST_DAMPING, _MOST_DAMPING = 0.01, 3.0
 _TRIED_DAMPINGS = (0.02, 0.1, 0.5)
 _TRIED_FREQUENCIES = 90
 _WORTH_A_SECTION = 0.006  # of the motion
+_LEAST_REGULARISATION = 1e-3
+_FIRST_SECTIONS = 2
 _EVALUATIONS = 30  # of the slopes, for each section
 _STIFFNESS = 1.5  # of the limits
 _A_DECADE = 50  # frequencies at which the limits are watched
@@ -119,7 +122,7 @@ class _Trial(NamedTuple):
         return Stage(selection.response, gain, shape.loop, equaliser=equaliser, dynamics=dynamics)
 
     def excess_db(self, shape: Shape, most_db: float) -> tuple[float, float, float]:
-        """Return by how much the peak, and those with a wrong delay and with scatter, are too high."""
+        """Return how far the peak is too high: as it is, with a wrong delay, and with scatter."""
         stage = self.stage(shape)
         if not (certify_modes(_EIGENVALUES, shape.loop).stable and certify([stage]).stable):
             return math.inf, 0, 0
@@ -169,7 +172,7 @@ class _Problem:
         self._scale = 1.0
         self._most_db = np.array([most_db, _FRAGILE_DB, _FRAGILE_DB])
         given = request.regularisation
-        self._regularisations = [REGULARISATION, 1.0] if given is None else [given + 1e-12] * 2
+        self._regularisations = [_least_regularisation(selection), 1.0] if given is None else [given + 1e-12] * 2
         self._steps = self._step_sizes(selection, request.most_step(loop.sample_hz))
 
     def shape(self, parameters: Floats) -> Shape:
@@ -189,22 +192,25 @@ class _Problem:
         starts = [np.log([hz, self._regularisations[0]]) for hz in bandwidths]
         best = min(starts, key=self._cost)
         self._scale = 1 / math.sqrt(self._variance(best))
-        best = self.improved(best)
+        # Where lines rule, no plain loop helps, and it would be regularised away before they are met.
+        best = self.improved(best, is_regularised=False)
         for count in range(MAX_SHAPE):
             check(f"shaping the loop, with section {count + 1}")
             self._scale = 1 / math.sqrt(self._variance(best))
-            more = self.improved(self._with_a_section(best))
+            more = self.improved(self._with_a_section(best), is_regularised=count >= _FIRST_SECTIONS)
             if self._cost(best) - self._cost(more) < 2 * _WORTH_A_SECTION:
-                break
+                return self.improved(best)
             best = more
         return best
 
-    def improved(self, parameters: Floats) -> Floats:
+    def improved(self, parameters: Floats, *, is_regularised: bool = True) -> Floats:
         sections = (len(parameters) - _SECTIONS) // 4
         top = self._loop.sample_hz / 4
         least, most = self._regularisations
+        most = most if is_regularised else least
+        slowest = min(self._loop.sample_hz / (200 * (self._loop.delay + 1)), top / 2)
         low = np.r_[
-            np.log([self._hz[0] / 10, least]),
+            np.log([slowest, least]),
             [math.log(self._hz[0]), math.log(_LEAST_DAMPING), -np.inf, -np.inf] * sections,
         ]
         high = np.r_[
@@ -311,7 +317,7 @@ class _Problem:
         return max(float(motion @ motion + self._rest), 0.01 * float(motion @ motion), 1e-12)
 
     def _with_a_section(self, parameters: Floats) -> Floats:
-        """Return the parameters with one more section, where its gains would lower the cost most."""
+        """Return the parameters with one more section, where it lowers the cost most."""
         best = parameters
         least = math.inf
         lowest = max(4 * self._hz[0], math.exp(parameters[_BANDWIDTH]) / 300)
@@ -355,6 +361,14 @@ class _Problem:
         sigma = singular_system(selection.matrix)[1][0] * modes.strengths[:-1, None]
         each = np.sqrt(modes.power[:-1] * len(stage.gain.bpms.used) / np.count_nonzero(weights))
         return np.asarray(DEVIATIONS * _BUSIEST / limit * change * each / sigma)
+
+
+def _least_regularisation(selection: Selection) -> float:
+    """Modes that are weaker than the matrix's own errors must stay damped."""
+    matrix = selection.matrix
+    noise = selection.response.noise or apparent_noise(matrix)
+    size = noise * sum(map(math.sqrt, matrix.shape)) / singular_system(matrix)[1][0]
+    return REGULARISATION if math.isnan(size) else min(max(size, _LEAST_REGULARISATION), REGULARISATION)
 
 
 def _behind(below: Design, spectrum: Spectrum, hz: Floats) -> tuple[Spectrum, Floats]:

@@ -73,8 +73,8 @@ def tune(
             or a mapping from names and patterns.
         actuator_hz: The correctors' corner frequency. For unequal ones, it is a list, a mapping
             from names and patterns, or a table with the columns `name` and `actuator_hz`.
-        recording: Beam motion: open-loop orbits as frames × BPMs, their .npy file, or the file of an
-            IOC's capture. Tuning then chooses the loop's bandwidth and shape, and the regularisation
+        recording: Beam motion: open-loop orbits as frames × BPMs, their .npy file, or an IOC's
+            capture. Tuning then chooses the loop's bandwidth and shape, and the regularisation
             unless that is given, for the least motion within `max_peak_db`.
         sources: The beamlines' source points, or their table or device list.
         source_weight: A factor on the weights of the BPMs beside those points.

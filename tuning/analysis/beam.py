@@ -27,12 +27,17 @@ class BeamAnalysis(Analysed):
         stage: The first stage, which has the source points and their specification.
         spectrum: The beam's, with the loop open.
         response: The closed loop, of all stages on the plant.
+
+    Attributes:
+        bpms: How many are in use.
+        points: The source points whose BPMs are both in use.
     """
 
     def __init__(self, stage: Stage, spectrum: Spectrum, response: FrequencyResponse) -> None:
         self.stage = stage
         self._response = response
         self._bpms = np.flatnonzero(response.joined.bpms)
+        self.bpms = len(self._bpms)
         self.spectrum = spectrum.of_bpms(self._bpms, 1000 / stage.response.millimetre)
         self.points = [
             one
@@ -51,11 +56,11 @@ class BeamAnalysis(Analysed):
         "rms over the BPMs",
     )
     def closed_um(self) -> float:
-        return total(self.closed[: len(self._bpms)])
+        return total(self.closed[: self.bpms])
 
     @figure()
     def open_um(self) -> float:
-        return total(self.opened[: len(self._bpms)])
+        return total(self.opened[: self.bpms])
 
     @figure(
         "Beam",
@@ -81,7 +86,7 @@ class BeamAnalysis(Analysed):
     @figure()
     def sources(self) -> list[Figures]:
         opened, closed = (
-            np.sqrt(np.maximum(one[len(self._bpms) :].sum(axis=1), 0)).reshape(2, -1).tolist()
+            np.sqrt(np.maximum(one[self.bpms :].sum(axis=1), 0)).reshape(2, -1).tolist()
             for one in (self.opened, self.closed)
         )
         return [
@@ -156,7 +161,7 @@ class BeamAnalysis(Analysed):
     @property
     def _readout(self) -> Floats:
         at_sources = source_readout(self.points, self.stage.response.bpms)[:, self._bpms]
-        return np.vstack([np.eye(len(self._bpms)), at_sources])
+        return np.vstack([np.eye(self.bpms), at_sources])
 
     @cached_property
     def _modes(self) -> Modes:

@@ -341,7 +341,9 @@ class Analysis(Analysed):
     def motion(self) -> BeamAnalysis | None:
         """What all stages make of the recorded beam, or None if the design has no spectrum."""
         first = self.design.stages[0]
-        return first.spectrum and BeamAnalysis(first, first.spectrum, self.frequency_response)
+        if first.spectrum is None:
+            return None
+        return BeamAnalysis(first, first.spectrum, self.frequency_response)
 
     @cached_property
     def both_planes(self) -> BothPlanes | None:

@@ -90,7 +90,7 @@ class Modes:
 
     def gains(self, regularisation: float) -> Floats:
         """Return each group's eigenvalue of R K, for the dense gain."""
-        return self.strengths**2 / (self.strengths**2 + regularisation**2 + 1e-300)
+        return np.asarray(self.strengths**2 / (self.strengths**2 + regularisation**2 + 1e-300))
 
     def least_motion(self, delay: float) -> float:
         """Return the least rms that any causal linear controller leaves: Wiener's predictor's.

@@ -94,9 +94,8 @@ class Sensitivity:
     def orbits(self, open_loops: Complexes, disturbances: Complexes) -> Complexes:
         """S times each column of disturbances, which has an open loop of its own."""
         distinct, which = np.unique(open_loops, return_inverse=True)
-        return np.einsum(
-            "cij,jc->ic", _sensitivities(self._loop_gain, distinct)[which], disturbances
-        )
+        matrices = _sensitivities(self._loop_gain, distinct)[which]
+        return np.asarray(np.einsum("cij,jc->ic", matrices, disturbances))
 
     def least_kicks(self, open_loop: complex) -> float:
         """The figure `kicks`, or a lower bound on it if that costs much less."""

@@ -9,7 +9,7 @@ from dataclasses import fields
 
 from symfb.cli.flags import add_number
 from symfb.cli.output import add_json_flag, note, one_line, print_result
-from symfb.files import check_output, reading
+from symfb.files import check_output
 from tuning.commands.options import actuator_files, add_plant_arguments, plant_files, read_plant
 from tuning.simulation.settings import VIBRATION_HZ, Settings, output_format
 
@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--recording",
         metavar="FILE",
         help="your own open-loop orbits in place of the ground motion and vibration: a .npy of "
-        "frames x BPMs, at the design's rate and in its orbit unit",
+        "frames x BPMs, at the design's rate and in its orbit unit, or a capture of the IOC",
     )
 
     add = parser.add_argument_group("steps").add_argument
@@ -89,19 +89,15 @@ def run(arguments: argparse.Namespace) -> None:
         )
         output_format(output)
 
-    from symfb import npy
     from tuning.report.study import load_design
     from tuning.simulation import save_simulation, simulate
-    from tuning.simulation.disturbances import checked_recording
     from tuning.simulation.tables import describe
 
     design = load_design(arguments.design)
-    recording = None
     plant = read_plant(arguments.plant, design, arguments)
-    if arguments.recording is not None:
-        with reading(arguments.recording) as file:
-            recording = checked_recording(design, npy.read_array(file))
-    simulation = simulate(design, settings, recording=recording, plant=plant, progress=note)
+    simulation = simulate(
+        design, settings, recording=arguments.recording, plant=plant, progress=note
+    )
     for text in simulation.notes:
         note(text)
     for output in outputs:

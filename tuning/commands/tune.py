@@ -105,8 +105,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--recording",
         metavar="FILE",
-        help="choose the bandwidth, the loop's shape and the regularisation for this motion: a .npy "
-        "of open-loop frames x BPMs, or a capture of the IOC",
+        help="choose the bandwidth, the loop's shape and the regularisation for this motion: a "
+        ".npy of open-loop frames x BPMs, or a capture of the IOC",
     )
     peak = f"with it: the highest sensitivity peak (default: {request.MAX_PEAK_DB:g})"
     add("--max-peak-db", type=float, metavar="P", help=peak)

@@ -89,7 +89,7 @@ def table(head: Sequence[Content], rows: Iterable[Sequence[Content]]) -> Element
 
 
 def page(title: str, sections: Mapping[str, Iterable[Element]]) -> bytes:
-    anchors = {heading: heading.lower().replace(" ", "-") for heading in sections}
+    anchors = {heading: heading.lower().strip("?").replace(" ", "-") for heading in sections}
     head = tag(
         "head",
         tag("meta", charset="utf-8"),

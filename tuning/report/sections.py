@@ -6,6 +6,7 @@ from xml.etree.ElementTree import Element
 from matplotlib.axes import Axes
 
 from tuning.report import (
+    beam_plots,
     corrector_plots,
     frequency_plots,
     markup,
@@ -48,6 +49,7 @@ def sections(
                 "are those of the true beam, whatever the devices' weights.",
             ),
         ],
+        **_beam(studies),
         **_stages(studies),
         "Figures": [_table(studies, tables.figures)],
         "Sensitivity against dense": [
@@ -158,6 +160,35 @@ def sections(
         ],
         "Devices and notes": [_table(studies, tables.devices)],
     }
+
+
+def _beam(studies: Sequence[Study]) -> dict[str, list[Element]]:
+    """It is empty if no design has a spectrum."""
+    beams = [(study, study.analysis.motion) for study in studies]
+    if not any(beam for _, beam in beams):
+        return {}
+    about = tag(
+        "p",
+        "This is the true beam of the recording, without the BPMs' noise but with what the loop "
+        "makes of that noise. It covers the recording's frequencies, and so no slower drift.",
+    )
+    plots = {"Spectrum": beam_plots.spectrum, "Integrated motion": beam_plots.integrated}
+    if any(beam and beam.points for _, beam in beams):
+        plots |= {
+            "Position at each source": beam_plots.positions,
+            "Angle at each source": beam_plots.angles,
+        }
+    parts = [about, _plots(studies, plots)]
+    for study, beam in beams:
+        if beam:
+            rows = [[one.words, one.cell] for one in beam.rows("Beam") if one.cell]
+            rows += [
+                ["What stands in the way"],
+                *([f"{one.share:.0%}", one.text] for one in beam.obstacles),
+            ]
+            parts.append(markup.table([tag("span", _badge(study), study.name), ""], rows))
+            parts += [markup.table(*tables.sources(beam))] if beam.points else []
+    return {"Is the beam good?": parts}
 
 
 def _correctors(studies: Sequence[Study]) -> dict[str, list[Element]]:

@@ -7,6 +7,7 @@ from dataclasses import asdict
 import numpy as np
 
 from symfb.request import Request
+from tuning.analysis.beam import BeamAnalysis
 from tuning.analysis.figures import Row
 from tuning.report.matrix_plots import cost_parts
 from tuning.report.study import Study
@@ -56,6 +57,28 @@ def devices(study: Study) -> Table:
             Row("Notes", "", "; ".join(study.stage.notes)),
         ],
     }
+
+
+def sources(beam: BeamAnalysis) -> tuple[list[str], list[list[str]]]:
+    """Return the head and the rows of a table of the source points."""
+    head = ["Source point", "Position open, µm", "Closed", "Of the size"]
+    head += ["Angle open, µrad", "Closed", "Of the divergence"]
+
+    def cells(opened: float, closed: float, share: float) -> list[str]:
+        return [
+            rounded(opened),
+            rounded(closed),
+            f"{share:.1%}" + ", too much" * (share > beam.specification),
+        ]
+
+    return head, [
+        [
+            one.name,
+            *cells(one.open_um, one.closed_um, one.size_share),
+            *cells(one.open_urad, one.closed_urad, one.divergence_share),
+        ]
+        for one in beam.sources
+    ]
 
 
 def _blocks(study: Study) -> str:

@@ -159,8 +159,8 @@ def _of_the_beam(beam: BeamAnalysis) -> Iterator[Remark]:
     )
     yield Remark(
         "good",
-        f"It takes the recorded motion from {rounded(beam.open_um)} to {rounded(beam.closed_um)} um, "
-        f"where the least possible is {rounded(beam.least_um)}.{causes}",
+        f"It takes the recorded motion from {rounded(beam.open_um)} to {rounded(beam.closed_um)} "
+        f"um, where the least possible is {rounded(beam.least_um)}.{causes}",
     )
 
 

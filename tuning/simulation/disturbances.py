@@ -1,20 +1,18 @@
 """What moves the beam. Every array is in µm, with a column for each BPM in use."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.signal.windows import tukey
 
-from symfb.arrays import Floats, real_copy, rms
-from symfb.design import Design
-from symfb.errors import InputError, SettingError
+from symfb.arrays import Floats, rms
+from symfb.errors import SettingError
 from symfb.loop import Loop
 from symfb.stability import certify_modes
 from tuning.analysis.gains import correctable_orbits
+from tuning.recording import Orbits
 from tuning.simulation.closed_loop import ClosedLoop
-from tuning.simulation.settings import FEWEST_FRAMES, MOST_VALUES, VIBRATION_HZ, Settings
+from tuning.simulation.settings import MOST_VALUES, VIBRATION_HZ, Settings
 
 _FADE = 0.02  # of a recording, half at each end
-_LARGEST_MM = 1e12
 _UNSEEN = 0.1
 _ROUNDING = 1e-12
 
@@ -55,29 +53,12 @@ def vibration(
     return _scaled(orbit, settings.vibration_um)
 
 
-def checked_recording(design: Design, orbits: ArrayLike) -> Floats:
-    """Frames × BPMs. Those that the design sets aside may hold anything."""
-    response = design.response
-    record = real_copy(orbits, "the recording")
-    most = MOST_VALUES // max(response.matrix.shape)
-    if record.shape[1:] != (response.bpms,) or not FEWEST_FRAMES <= len(record) <= most:
-        raise InputError(
-            f"the recording must be {FEWEST_FRAMES} to {most} frames x {response.bpms} BPMs, "
-            f"not of shape {record.shape}"
-        )
-    record[:, design.gain.bpms.set_aside] = 0
-    if len(bad := np.argwhere(~(np.abs(record) < _LARGEST_MM * response.millimetre))):
-        frame, bpm = bad[0]
-        raise InputError(
-            f"the recording has {record[frame, bpm]:g} in frame {frame} of BPM {bpm} (from 0), "
-            "which is no orbit"
-        )
-    return record
-
-
-def recorded(ring: ClosedLoop, orbits: ArrayLike) -> Floats:
+def recorded(ring: ClosedLoop, orbits: Orbits) -> Floats:
     """Orbits measured with the loop open, less their mean, and faded so that the ends meet."""
-    record = checked_recording(ring.design, orbits)[:, ring.bpms] / ring.micrometre
+    most = MOST_VALUES // max(ring.design.response.matrix.shape)
+    record = orbits.frames[:most, ring.bpms] / ring.micrometre
+    if len(orbits.frames) > most:
+        orbits.notes.append(f"only the recording's first {most} frames are simulated")
     fade = tukey(len(record), _FADE)
     motion: Floats = (record - np.average(record, 0, fade)) * fade[:, None]
     return motion

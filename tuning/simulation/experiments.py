@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from symfb.arrays import Floats, rms
 from symfb.design import Design
@@ -12,6 +11,7 @@ from symfb.errors import SettingError, UnstableDesignError
 from symfb.plant import Plant
 from tuning.analysis.design import Analysis
 from tuning.plants import Matrices, plant_of
+from tuning.recording import Recording, read_recording
 from tuning.report.study import load_design
 from tuning.simulation import disturbances, hand_down, spectra
 from tuning.simulation.closed_loop import ClosedLoop, Limits
@@ -30,7 +30,7 @@ def simulate(
     design: Design,
     settings: Settings | None = None,
     *,
-    recording: ArrayLike | None = None,
+    recording: Recording | None = None,
     plant: Matrices | Plant | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Simulation:
@@ -39,8 +39,7 @@ def simulate(
     Args:
         design: Any design.
         settings: The experiments' sizes and lengths.
-        recording: Takes the place of the ground motion and vibration. It is frames × BPMs, measured
-            with the loop open, at the design's rate and in the response's orbit unit.
+        recording: Takes the place of the ground motion and vibration. It is as `tune` takes it.
         plant: The ring or its matrix, if it is not the design's own.
         progress: Is given notes, and a line for each long step.
 
@@ -73,7 +72,9 @@ def simulate(
         motion = disturbances.vibration(ring.response, frames, sample_hz, settings, lines)
         motion += disturbances.ground_motion(ring.response, frames, sample_hz, settings, ground)
     elif settings.seconds is None:
-        motion = disturbances.recorded(ring, recording)
+        orbits = read_recording(recording, design.response, ring.bpms, sample_hz)
+        motion = disturbances.recorded(ring, orbits)
+        notes += orbits.notes
     else:
         raise SettingError("seconds", "cannot go with a recording, which has its own length")
     noise = settings.noise_um * hiss.standard_normal(motion.shape)

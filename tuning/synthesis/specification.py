@@ -59,8 +59,6 @@ class Specification:
         self._asked_phase_deg = min_phase_margin_deg
         self.is_costly = is_large(self._whole)
         self._limit_db = _SURE * max_loss_db + _ROUNDING_DB
-        weights = plan.selection.bpms.weights
-        self._bpm_weights = 1.0 if weights is None else weights
         self._unseen = plan.selection.unseen_rows
         self._suspects: list[float] = []  # the frequencies at which gains have failed, latest first
 
@@ -70,9 +68,7 @@ class Specification:
 
     @cached_property
     def loss(self) -> Loss:
-        spectrum = weighted_spectrum(
-            self._plan.spectrum, self._plan.selection.factors.any(axis=1) * self._bpm_weights
-        )
+        spectrum = weighted_spectrum(self._plan.spectrum, self._plan.selection.bpm_factors)
         return Loss(
             self._whole, self.loop, self.regularisation, self.modes, self._tracker.check, spectrum
         )
