@@ -15,7 +15,13 @@ from tuning import tune
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(DOCS.rglob("*.md"))]
-LONG_PAGES = ("fast-and-slow", "paper-study", "your-own-ring")
+LONG_PAGES = (
+    "fast-and-slow",
+    "paper-study",
+    "tune-to-the-beam",
+    "unequal-correctors",
+    "your-own-ring",
+)
 EXAMPLE = re.compile(r"^```(sh|python|toml|csv)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)")
 SOURCE_FOLDERS = ("symfb", "tuning", "ioc", "sim_ioc", "tests", "benchmarks", "examples")

@@ -172,7 +172,9 @@ class _Problem:
         self._scale = 1.0
         self._most_db = np.array([most_db, _FRAGILE_DB, _FRAGILE_DB])
         given = request.regularisation
-        self._regularisations = [_least_regularisation(selection), 1.0] if given is None else [given + 1e-12] * 2
+        self._regularisations = (
+            [_least_regularisation(selection), 1.0] if given is None else [given + 1e-12] * 2
+        )
         self._steps = self._step_sizes(selection, request.most_step(loop.sample_hz))
 
     def shape(self, parameters: Floats) -> Shape:
@@ -192,12 +194,14 @@ class _Problem:
         starts = [np.log([hz, self._regularisations[0]]) for hz in bandwidths]
         best = min(starts, key=self._cost)
         self._scale = 1 / math.sqrt(self._variance(best))
-        # Where lines rule, no plain loop helps, and it would be regularised away before they are met.
+        # Where lines rule, no plain loop helps, and it would be regularised away too soon.
         best = self.improved(best, is_regularised=False)
         for count in range(MAX_SHAPE):
             check(f"shaping the loop, with section {count + 1}")
             self._scale = 1 / math.sqrt(self._variance(best))
-            more = self.improved(self._with_a_section(best), is_regularised=count >= _FIRST_SECTIONS)
+            more = self.improved(
+                self._with_a_section(best), is_regularised=count >= _FIRST_SECTIONS
+            )
             if self._cost(best) - self._cost(more) < 2 * _WORTH_A_SECTION:
                 return self.improved(best)
             best = more
@@ -368,7 +372,11 @@ def _least_regularisation(selection: Selection) -> float:
     matrix = selection.matrix
     noise = selection.response.noise or apparent_noise(matrix)
     size = noise * sum(map(math.sqrt, matrix.shape)) / singular_system(matrix)[1][0]
-    return REGULARISATION if math.isnan(size) else min(max(size, _LEAST_REGULARISATION), REGULARISATION)
+    return (
+        REGULARISATION
+        if math.isnan(size)
+        else min(max(size, _LEAST_REGULARISATION), REGULARISATION)
+    )
 
 
 def _behind(below: Design, spectrum: Spectrum, hz: Floats) -> tuple[Spectrum, Floats]:

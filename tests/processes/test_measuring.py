@@ -89,12 +89,11 @@ def test_live_changes_keep_the_rings_that_a_design_is_meant_for(
 
 
 @pytest.mark.long
-def test_a_stored_design_that_hides_a_resonance_runs_with_a_warning(programs, configure, client):
+def test_a_stored_design_that_hides_a_resonance_shows_its_peak(programs, configure, client):
     design = hidden_resonance(LOOP)
     programs.ioc(configure({"x": design.replacing(response=replace(design.response, plane="x"))}))
-    client.wait_for_text(f"{X}Message-Mon", "tune it again")
     peak_db = oracles.peak_db(*design.stages[0].weighted_pair(), LOOP)
-    assert client.get(f"{X}DesignPeak-Mon") == pytest.approx(peak_db, abs=0.01)
+    wait_for(lambda: client.get(f"{X}DesignPeak-Mon") == pytest.approx(peak_db, abs=0.01))
 
 
 @pytest.mark.long

@@ -225,3 +225,21 @@ def test_moving_quadrupoles_are_rejected_as_far_as_tracking_says(at, plane, axis
     expected = 20 * np.log10(np.linalg.norm(orbits) / np.linalg.norm(left))
     assert figures.magnet_rejection_db == pytest.approx(expected, abs=0.01)
     assert figures.magnet_rejection_db < figures.static_rejection_db - 50
+
+
+def test_a_lattices_straights_are_source_points_with_pyats_own_beam(at):
+    straight = [at.Monitor("BPM"), at.Drift("ID", 2.5), at.Monitor("BPM")]
+    first, *rest = cell(at, focusing=0.75)
+    elements = [one.deepcopy() for _ in range(CELLS) for one in (first, *straight, *rest[1:])]
+    ring = at.Lattice(elements, energy=1e9, periodicity=1)
+    sources = load_response(ring, "x").sources
+    assert [(one.upstream, one.downstream, one.position) for one in sources] == [
+        (3 * at_cell, 3 * at_cell + 1, pytest.approx(1.25)) for at_cell in range(CELLS)
+    ]
+    split = ring.sbreak(0.4 + 1.25)
+    middle = split.get_optics(at.Marker)[2][0]
+    beam = split.radiation_parameters()
+    size = np.hypot(
+        np.sqrt(beam.emittances[0] * middle.beta[0]), beam.sigma_e * middle.dispersion[0]
+    )
+    assert sources[0].size_um == pytest.approx(1e6 * size, rel=1e-3)

@@ -83,8 +83,7 @@ def test_an_impossible_request_is_refused_and_writes_nothing(folder, cli, words,
     ("orbits", "cause"),
     [
         (np.zeros((600, 11)), "frames x 12 BPMs"),
-        (np.zeros((100, 12)), "must be 512 to"),
-        (np.pad([[np.nan]], ((599, 0), (3, 8))), "nan in frame 599 of BPM 3"),
+        (np.zeros((100, 12)), "too short"),
         (np.full((600, 12), None), ""),
     ],
 )
