@@ -1,7 +1,8 @@
 """Run the feedback IOC.
 
 It obeys the site's EPICS variables. The loops start open, with the settings that they last had,
-and no magnet moves until a client asks for it.
+and no magnet moves until a client asks for it. With resume = true, a loop that was closed closes
+again by itself.
 """
 
 import argparse

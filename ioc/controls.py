@@ -3,18 +3,20 @@
 import asyncio
 import time
 from collections.abc import Awaitable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ioc.devices import SIDES, Mask, Side
+from ioc.devices import SIDES, Mask, Side, naming
 from ioc.operation.effects import of_undoing
 from ioc.plane import Plane
+from ioc.storage.loop_state import write_mode
 from ioc.storage.settings import OF_THE_DESIGN, DesignSettings, enable_list
 from ioc.supervisor import State, Supervisor
 from ioc.supervisor.runner import Action
 from symfb.arrays import Floats
-from symfb.errors import InputError
+from symfb.errors import InputError, about
 
 _MOVE_SECONDS = 0.5
 _CHANGE_SECONDS = 15.0
@@ -36,17 +38,23 @@ class Controls:
     # Opening and closing
 
     async def open(self) -> None:
+        self.plane.resumer.release()
         await self.stop(Supervisor.open)
+        await self.plane.watch_resuming()
 
     async def close(self) -> None:
         stops = self.plane.stops
         if await self._prepare_to_close():
             self._check_not_stopped(stops)
-            await self.saving(self.plane.ask(Supervisor.close))
+            await self.plane.ask(Supervisor.close)
+            await self._note_closed()
 
     async def reset(self) -> None:
         self.plane.events.clear_message()
+        if not self.plane.status.state.running:
+            self.plane.resumer.release()
         await self.plane.ask(Supervisor.reset)
+        await self.plane.watch_resuming()
 
     async def stop(self, action: Action) -> None:
         """Run an action that stops something, and call off every start that is waiting."""
@@ -79,6 +87,12 @@ class Controls:
         except InputError as error:
             await asyncio.gather(*(other.open() for other in closed))
             raise InputError(f"{controls.plane.prefix} {error}") from error
+        await asyncio.gather(*(controls._note_closed() for controls in closed))
+
+    async def _note_closed(self) -> None:
+        self.plane.resumer.release()  # The count of its own closings starts again.
+        await self.plane.save()
+        await self.plane.watch_resuming()
 
     # Settings
 
@@ -161,6 +175,63 @@ class Controls:
         await self._clear_faults(side, np.greater(enable_list(flags, len(before)), before))
         await self.change(side, flags)
 
+    async def enable_recovered(self) -> None:
+        """Enable each device that is out for a fault, and that works again."""
+        plane = self.plane
+        working: dict[Side, Mask] = {}
+        status = await plane.ask(
+            lambda s, now: working.update({side: s.switching.working(side) for side in SIDES})
+        )
+        working["bpms"][list(status.settings.unreferenced)] = False
+        working["bpms"] &= status.orbit_valid
+        response = status.design.actuators.response
+        names = {"bpms": response.bpm_names, "correctors": response.corrector_names}
+        still_out = []
+        is_any_enabled = False
+        for side, noun in zip(SIDES, ("BPM", "corrector"), strict=True):
+            is_disabled = np.logical_not(getattr(plane.retuner.wanted, side))
+            out = (plane.failed.mask(side) & is_disabled) | status.taken_out[side]
+            if (back := out & working[side]).any():
+                await self._clear_faults(side, back)
+                await plane.retuner.change(side, partial(np.maximum, back.astype(int)))
+                is_any_enabled = True
+            if (out & ~back).any():
+                still_out.append(naming(noun, names[side], out & ~back))
+        words = still_out and f"still faulty: {' and '.join(still_out)}"
+        if not is_any_enabled:
+            raise InputError(words or "no device is out for a fault")
+        await plane.retuner.finish_change()
+        if words:
+            plane.warn(f"some devices stay disabled, and are {words}")
+
+    async def select_mode(self, name: str) -> None:
+        """Put a lattice mode in force in both planes, or in neither."""
+        planes = [plane for plane in self.plane.together if plane.modes.name != name]
+        if any(plane.modes.is_changing for plane in self.plane.together):
+            raise InputError("the mode is being changed")
+        for plane in planes:
+            plane.modes.is_changing = True
+        try:
+            ready = []
+            for plane in planes:
+                with about(plane.prefix.rstrip(":")):
+                    ready.append(await plane.prepare_mode(name))
+            for plane in planes:
+                await plane.ask(Supervisor.check_mode_change)
+            await asyncio.to_thread(write_mode, self.plane.modes.folder, name)
+            for plane, mode in zip(planes, ready, strict=True):
+                await plane.enter_mode(name, *mode)
+                await plane.show()
+        finally:
+            for plane in planes:
+                plane.modes.is_changing = False
+
+    async def pick_mode(self, name: str) -> None:
+        self.plane.modes.picked = name
+
+    async def name_candidate(self, name: str) -> None:
+        self.plane.candidate_file = name
+
     async def enable_stage(self, stage: str, enabled: bool) -> None:
         await self.saving(
             self.plane.ask(lambda s, now: s.switching.enable_stage(stage, enabled, now))
@@ -199,6 +270,7 @@ class Controls:
     async def move(self, action: Action) -> None:
         """Start a move of the correctors, and return once the ring has confirmed its end."""
         earlier_failure = (await self.plane.ask()).move_failure
+        self._take_over()
         await self.plane.ask(action)
         self._moves += 1
         this_move = self._moves
@@ -227,6 +299,7 @@ class Controls:
         """Start to measure the response, once the kicks in place are on disk."""
         plane = self.plane
         stops = plane.stops
+        self._take_over()
         await self._wait_for_devices("measuring")
         async with self._starting_to_measure:
             status = await plane.ask(Supervisor.check_measure)
@@ -273,6 +346,13 @@ class Controls:
         await self.plane.ask(lambda s, now: s.switching.enable(side, devices, now))
         self.plane.follower.forget_requests()
 
+    def _take_over(self) -> None:
+        """An operator moves the correctors by hand."""
+        self._check_not_stopped(self.plane.stops)
+        self.plane.resumer.stand_down("an operator has moved the correctors")
+
     def _check_not_stopped(self, stops_at_the_start: int) -> None:
+        if self.plane.modes.is_changing:
+            raise InputError("the mode is being changed")
         if stops_at_the_start != self.plane.stops:
             raise InputError("a later write has stopped it")

@@ -140,6 +140,11 @@ class Code(IntEnum):
         "it has no reference orbit of its own, and closing steers to {detail}: take or load one",
     )
     AWAITS_REFERENCE = 421, "{cause}; it is disabled until then"
+    LEFT_OPEN = 422, "the loop was closed until {detail}: close it, or write Open to leave it open"
+    WILL_CLOSE = (
+        423,
+        "the loop closes by itself once its checks pass{detail}: write Open to prevent that",
+    )
 
     @property
     def trips(self) -> bool:

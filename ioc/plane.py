@@ -17,23 +17,28 @@ from ioc.diagnostics.events import Events, changes
 from ioc.diagnostics.health import OrbitWatch, TopUpWatch
 from ioc.diagnostics.overview import Overview, Timing
 from ioc.diagnostics.ranking import Conditions, conditions
+from ioc.diagnostics.repairs import FailedDevices
 from ioc.faults import Code, RefusedError
 from ioc.identification import DelayWatch
 from ioc.limits import Limits
 from ioc.operation.effects import sentence
+from ioc.operation.modes import LatticeModes, candidate_from, file_in
 from ioc.operation.reference import ReferenceEditor
+from ioc.operation.resuming import Resumer
 from ioc.operation.retuning import DeviceFollower, Retuner
 from ioc.realtime.core import Core, prepared
 from ioc.realtime.links.wiring import Link
 from ioc.storage.archive import Archive, MeasuredResponse
 from ioc.storage.journal import Journal
-from ioc.storage.settings import OF_THE_DESIGN, DesignSettings, Saved, Store
+from ioc.storage.loop_state import ClosedLoopFile
+from ioc.storage.settings import OF_THE_DESIGN, DesignSettings, Saved
 from ioc.supervisor import Progress, State, Status, Supervisor
 from ioc.supervisor.recorder import frames_after
 from ioc.supervisor.runner import Action, Runner, look
 from ioc.supervisor.settings import changed
 from ioc.supervisor.status import Incident
 from symfb.cli.output import one_line
+from symfb.controller import Controller
 from symfb.design import Design
 from symfb.errors import InputError
 
@@ -77,7 +82,9 @@ class Plane:
         fresh: bool = False,
     ) -> None:
         own = config.planes[name]
+        self._name = name
         self._config = own
+        self._config_folder = config.folder
         self._read_only = config.read_only
         self._show = show
         self.prefix = own.prefix
@@ -89,12 +96,9 @@ class Plane:
         self.events = Events(earlier=self.journal.read())
         self.events.note("The IOC has started")
 
-        store = Store(config.state, name, own)
-        saved = store.load(fresh=fresh)
-        if store.notes:
-            self.warn("; ".join(store.notes))
-        self.archive = Archive(config, name, store, self.warn)
-        self.measured = MeasuredResponse(config.state, name, saved, self.warn)
+        self.modes = LatticeModes(config.state, name, own)
+        saved = self.modes.store.load(fresh=fresh)
+        self.archive = Archive(config, name, self.warn)
 
         controller = prepared(saved.design)
         core = Core(controller, own.limits, config.mode(name))
@@ -103,13 +107,17 @@ class Plane:
         self.status = supervisor.status(time.monotonic())
         self.runner = Runner(own.prefix, supervisor, link)
 
-        self.retuner = Retuner(controller, own.limits, self.ask, self._vet, self.save, self.warn)
-        self.retuner.method = saved.method or self.retuner.method
-        self.retuner.wanted = saved.wanted
-        self.follower = DeviceFollower(self.retuner, saved.masked, self.warn)
         self.reference = ReferenceEditor(config.state, name, own, self.ask, self.warn)
-        self.reference.files.former_names = store.former_names["bpms"]
-        self.reference.files.removed_names = [one.name for one in store.removed.get("bpms", [])]
+        self._take_up(saved, controller)
+        self.failed = FailedDevices(self.status, saved.failed)
+        self.resumer = Resumer(ClosedLoopFile(config.state, name), own, self.ask, self.events.note)
+        if self.modes.store.has_new_devices:
+            self.resumer.forget_error()
+        if fresh:
+            self.resumer.stand_down("--fresh was given")
+        if self.modes.lost:
+            self.warn(f"the mode {self.modes.lost} is gone, so {self.modes.name} is in force")
+        self.candidate_file = ""
         self.draft = Draft(own.limits)
         self.delay = DelayWatch()
         self.overview = Overview(core, own.layout)
@@ -123,6 +131,20 @@ class Plane:
         self._journaling = asyncio.Lock()
         self._storing = asyncio.Lock()
         self._checking_delay = asyncio.Lock()
+
+    def _take_up(self, saved: Saved, controller: Controller) -> None:
+        """Make the parts that belong to the lattice mode in force."""
+        store = self.modes.store
+        if store.notes:
+            self.warn("; ".join(store.notes))
+        limits = self._config.limits
+        self.measured = MeasuredResponse(self.modes.folder, self._name, saved, self.warn)
+        self.retuner = Retuner(controller, limits, self.ask, self._vet, self.save, self.warn)
+        self.retuner.method = saved.method or self.retuner.method
+        self.retuner.wanted = saved.wanted
+        self.follower = DeviceFollower(self.retuner, saved.masked, self.warn)
+        self.reference.files.former_names = store.former_names["bpms"]
+        self.reference.files.removed_names = [one.name for one in store.removed.get("bpms", [])]
 
     @property
     def conditions(self) -> Conditions:
@@ -151,22 +173,66 @@ class Plane:
 
     async def save(self) -> None:
         """Write the settings and the design in force to the state folder."""
+        await self.archive.save(lambda: (self.modes.store, self._saved()))
 
-        def latest() -> Saved:
-            status = self.status
-            return Saved(
-                status.design,
-                status.settings,
-                self.retuner.wanted,
-                self.retuner.method,
-                measured=Path(self.measured.file).name,
-                masked=sorted(self.follower.masked),
-                taken_out={
-                    side: np.flatnonzero(out).tolist() for side, out in status.taken_out.items()
-                },
-            )
+    def _saved(self) -> Saved:
+        status = self.status
+        return Saved(
+            status.design,
+            status.settings,
+            self.retuner.wanted,
+            self.retuner.method,
+            measured=Path(self.measured.file).name,
+            masked=sorted(self.follower.masked),
+            taken_out={
+                side: np.flatnonzero(out).tolist() for side, out in status.taken_out.items()
+            },
+            failed={side: np.flatnonzero(self.failed.mask(side)).tolist() for side in SIDES},
+        )
 
-        await self.archive.save(latest)
+    async def prepare_mode(self, name: str) -> tuple[Saved, Controller]:
+        """Read and compile another lattice mode, once this one's settings are on disk."""
+        await self.ask(Supervisor.check_mode_change)
+        if self.retuner.changing:
+            raise InputError("a change is under way: wait, or write 1 to Cancel-Cmd")
+        await self.store_measurement()
+        await self.save()
+        if self.archive.save_problem:
+            raise InputError(f"this mode's settings would be lost: {self.archive.save_problem}")
+        arguments = name, self._saved(), self.status.masked_bpms
+        saved = await asyncio.to_thread(self.modes.starting_point, *arguments)
+        return saved, await asyncio.to_thread(prepared, saved.design)
+
+    async def enter_mode(self, name: str, saved: Saved, controller: Controller) -> None:
+        """Put a mode from `prepare_mode` in force."""
+        old = self.retuner
+        self.resumer.stand_down("the mode has changed")
+        async with self.archive.paused():  # Or one mode's settings could go to the other's file.
+            await self.ask(lambda s, now: s.change_mode(controller, saved.settings, now))
+            self.modes.name = name
+            self.modes.picked = ""
+            self._take_up(saved, controller)
+            self.measured.pass_over(self.status.measuring)
+            await old.stop()
+        self.draft.values.clear()
+        self.retuner.start()
+        self.events.note(f"The mode {name} is in force")
+        await self.save()
+
+    async def load_candidate(self) -> None:
+        """Make a candidate of the design in `candidate_file`."""
+        path = file_in(self._config_folder, self.candidate_file)
+        arguments = path, self._name, self._config, self.status.design, self.retuner.wanted
+        await self.retuner.load(
+            lambda: candidate_from(*arguments), path.name, self.measured.to_tune
+        )
+
+    async def watch_resuming(self, *, may_close: bool = False) -> None:
+        """Note on disk whether the loop is meant to be closed. With `may_close`, see to that."""
+        may_close &= not (self.retuner.changing_devices or self.modes.is_changing)
+        is_saved = not self.archive.save_problem
+        with suppress(RefusedError):  # The supervisor has died.
+            await self.resumer.watch(self.modes.name, is_saved=is_saved, may_close=may_close)
 
     async def wait_for_orbit(self) -> None:
         """Wait until the orbit of an open loop shows the latest move, or plainly never will."""
@@ -231,9 +297,11 @@ class Plane:
             tasks.create_task(_every(_FILES_SECONDS, self._save_again))
             tasks.create_task(_every(_DISPLAY_SECONDS, self._write_journal))
             tasks.create_task(_every(_DISPLAY_SECONDS, self._write_post_mortems))
+            tasks.create_task(_every(_DISPLAY_SECONDS, lambda: self.watch_resuming(may_close=True)))
 
     async def stop(self) -> None:
         """Open the loop and save. The correctors stay, but a measurement takes its kick back."""
+        await self.watch_resuming()
         await self.ask(Supervisor.open)
         await self._wait_while(_measuring, _RESTORE_SECONDS)
         await self.retuner.stop()
@@ -304,6 +372,7 @@ class Plane:
         self.orbit_watch.take(status)
         if self.orbit_watch.exceeded != was_exceeded and status.state.running:
             self.events.note(sentence(self.orbit_watch.words(status) or "the orbit is well again"))
+        self.failed.watch(status, self.conditions)
         self.overview.note_rms(status.orbit_rms if status.rate_hz else math.nan, time.monotonic())
         await self.show()
 
@@ -321,6 +390,8 @@ class Plane:
 
     async def _vet(self, design: Design) -> None:
         """Refuse a new design that would be unstable on this link."""
+        if self.modes.is_changing:
+            raise InputError("the mode is being changed")
         await asyncio.to_thread(self._config.mode.clock.check, design)
         if self.status.state.running:
             fault = await asyncio.to_thread(self.delay.fault_with, design)

@@ -32,7 +32,7 @@ def rearranged(
     """Return the same feedback for other devices. Those that it does not know are set aside.
 
     Args:
-        design: It is tuned again only if it is unstable without the devices that have gone.
+        design: It may have to be tuned again, if devices that it uses have gone.
         arrays: For each of its arrays: the names, the units, and the response of new devices.
         bpms: Each BPM's place in the design, or `NEW`.
         correctors: Each corrector's place among the design's, or `NEW`.
@@ -71,7 +71,7 @@ def with_rf_of(old: Design, new: Design, bpms: Indices) -> Design:
 
 
 def only_with(design: Design, bpms: Mask, correctors: Mask) -> Design:
-    """Return the design with all other devices set aside. If that is unstable, it is tuned anew."""
+    """Return the design with all other devices set aside. That may take a new tuning."""
     bpms = bpms & used(design, "bpms")
     correctors = correctors & used(design, "correctors")
     if (bpms == used(design, "bpms")).all() and (correctors == used(design, "correctors")).all():
@@ -79,16 +79,12 @@ def only_with(design: Design, bpms: Mask, correctors: Mask) -> Design:
     actuators = np.r_[correctors, [True] * bool(design.rf)].astype(bool)
     if not (bpms.any() and all(actuators[span].any() for span in design.actuators.spans)):
         raise InputError("none of the devices that it uses is left")
-    unread = np.flatnonzero(~bpms)
-    stages = []
-    for stage, span in zip(design.stages, design.actuators.spans, strict=True):
-        idle = np.flatnonzero(~actuators[span])
-        effect = stage.effect and stage.effect.without(idle, unread)
-        stages.append(replace(stage, gain=stage.gain.without(unread, idle), effect=effect))
-    # Only tuning can prove a design again on the other rings that it is meant for.
-    if all(stage.other_eigenvalues is None for stage in stages):
+    # Without a BPM, the same gain leads to the right orbit. Without a corrector it does not, and
+    # only tuning can prove a design again on the other rings that it is meant for.
+    is_proven = all(stage.other_eigenvalues is None for stage in design.stages)
+    if design.is_unmeasured or (is_proven and (actuators == design.actuators.used).all()):
         with suppress(UnstableDesignError):
-            return Design(tuple(stages))
+            return _without(design, ~bpms, ~actuators)
     methods = [design.stages[0].request.method, "auto"]
     settings = design.loop.bandwidth_hz, design.regularisation, bpms.tolist(), actuators.tolist()
     try:
@@ -97,10 +93,25 @@ def only_with(design: Design, bpms: Mask, correctors: Mask) -> Design:
         raise InputError(f"it cannot do without the devices that are left out: {error}") from None
 
 
+def _without(design: Design, bpms: Mask, actuators: Mask) -> Design:
+    unread = np.flatnonzero(bpms)
+    stages = []
+    for stage, span in zip(design.stages, design.actuators.spans, strict=True):
+        idle = np.flatnonzero(actuators[span])
+        effect = stage.effect and stage.effect.without(idle, unread)
+        stages.append(replace(stage, gain=stage.gain.without(unread, idle), effect=effect))
+    return Design(tuple(stages))
+
+
 def for_the_devices_of(like: Design, design: Design) -> Design:
     """Return `design` for the devices of `like`, which are matched by name, and in its units."""
     own, wanted = correctors_of(design), correctors_of(like)
     places = [_places_by_name(own, wanted, side) for side in SIDES]
+    if own.plane and wanted.plane and own.plane != wanted.plane:
+        raise InputError(f"the design is for the {own.plane} plane")
+    for side, found in zip(SIDES, places, strict=True):
+        if 2 * np.count_nonzero(found == NEW) > len(found):
+            raise InputError(f"most of the plane's {side} are not in it, by their names")
     arrays = [
         replace(stage.response, matrix=np.zeros_like(stage.response.matrix))
         for stage in like.arrays

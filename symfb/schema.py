@@ -29,6 +29,7 @@ _WANTED = {
     inspect.StrType: "text in quotes",
     inspect.ListType: "a list",
     inspect.StructType: "a section",
+    inspect.DictType: "a section",
 }
 _SHAPES: dict[type, type] = {list: inspect.ListType, dict: inspect.StructType}
 _LONGEST_VALUE = 80

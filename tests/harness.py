@@ -94,9 +94,9 @@ class Client:
 
         wait_for(closed)
 
-    def close(self):
-        for pv in self._pvs.values():
+    def close(self, prefix=""):
+        for name in [name for name in self._pvs if name.startswith(prefix)]:
+            pv = self._pvs.pop(name)
             channel = pv.chid
             pv.disconnect()
             self._epics.ca.clear_channel(channel)
-        self._pvs.clear()

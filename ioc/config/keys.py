@@ -19,6 +19,7 @@ from symfb.schema import Count, Finite, NonNegative, Positive
 
 VERSION = 1
 MOST_SECONDS = 3600.0
+FIRST_MODE = "default"
 
 _TEXT = r"\A[^\x00]+\Z"
 
@@ -185,9 +186,17 @@ class PlaneKeys(ArrayKeys, frozen=True):
     follow_seconds: Seconds | None = None
     saturation_seconds: Seconds | None = None
     answer_seconds: Seconds | None = None
+    max_resume_orbit: Positive | None = None
     # Slower stages
     slow: SlowKeys | None = None
     rf: RfKeys | None = None
+
+
+class ModeKeys(Section, frozen=True):
+    """[modes.NAME]: each plane's design for other optics."""
+
+    x: File | None = None
+    y: File | None = None
 
 
 class FileVersion(Struct):
@@ -203,6 +212,9 @@ class FileKeys(Section, frozen=True):
     version: int = VERSION
     state: Folder | None = None
     read_only: bool = False
+    resume: bool = False
+    mode: str = FIRST_MODE
+    modes: dict[str, Any] = field(default_factory=dict)  # Each is checked as `ModeKeys`.
     devices: File | None = None
     circumference: Positive | None = None
     sectors: Annotated[int, Meta(ge=0, le=200)] = 0

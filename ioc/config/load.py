@@ -1,6 +1,7 @@
 """From the file to a `Config` whose designs, PVs and limits fit one another."""
 
 import math
+import re
 import tomllib
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,14 +11,15 @@ import numpy as np
 
 from ioc.clock import Clock, LockStep, OwnClock
 from ioc.config.device_list import PlaneDevices, read_device_list
-from ioc.config.keys import VERSION, FileKeys, FileVersion, LinkKeys, PlaneKeys, SiteKeys
-from ioc.config.limits import read_limits
+from ioc.config.keys import VERSION, FileKeys, FileVersion, LinkKeys, ModeKeys, PlaneKeys, SiteKeys
+from ioc.config.limits import check_design_limits, read_limits
 from ioc.config.listed import for_the_list, with_listed
 from ioc.config.wiring import check_together, read_wiring
 from ioc.devices import Layout, blank_design, check_name, timing_of
 from ioc.limits import Limits, Mode
 from ioc.realtime.links.real_time import Wishes
 from ioc.realtime.links.wiring import Signals, Source, Wiring
+from ioc.rearranging import for_the_devices_of
 from ioc.site import Signal, SiteRules
 from symfb import checks
 from symfb.design import Design
@@ -25,9 +27,13 @@ from symfb.errors import DeviceError, InputError, SettingError, about
 from symfb.files import PathLike, decode_text, reading
 from symfb.loop import Loop
 from symfb.schema import checked
+from tuning.retuning import unmeasured_rf
 
 _REAL_TIME_HZ = 1000  # From this rate on, the loop asks for real-time priority by default.
 _PRIORITY = 60
+_RESUME_ORBIT_MM = 0.5
+_MOST_MODES = 16
+_MODE_NAME = re.compile(r"[A-Za-z0-9][\w.+-]{0,24}", re.ASCII)
 _FRAMES_PER_CYCLE = 25
 
 
@@ -42,14 +48,16 @@ class PlaneConfig:
     limits: Limits
     mode: Mode
     layout: Layout
+    lattice_modes: dict[str, tuple[Design, Path | None]]  # The first is `design`.
+    resume: bool
+    resume_orbit: float
 
     def fitted(self, design: Design, plane: str) -> Design:
         """Return a design for the plane's devices, with the RF stage that it has, or refuse it."""
         own = self.design
+        design = self.mode.clock.adapted(design)
         check_timing(design, plane, own.loop.sample_hz, own.loop.delay)
         if timing_of(design) != timing_of(own):
-            from tuning.retuning import unmeasured_rf
-
             design = design.with_rf(own.rf and unmeasured_rf(design, own.rf.loop.sample_hz))
         if timing_of(design) != timing_of(own):
             raise InputError("the design has other stages than the configuration's")
@@ -62,6 +70,7 @@ class Config:
     """The IOC's configuration. Its paths are ready to open, and `planes` has "x", "y" or both."""
 
     planes: dict[str, PlaneConfig]
+    folder: Path
     state: Path
     current_pv: str | None
     read_only: bool
@@ -116,10 +125,12 @@ def _config(keys: FileKeys, path: Path) -> Config:
         raise InputError("has neither an [x] nor a [y] section")
     if len({plane.prefix for plane in planes.values()}) < len(planes):
         raise InputError("[x] and [y] have the same prefix")
+    _add_modes(keys, planes, folder)
     current_pv = keys.beam.current_pv if keys.beam else None
     check_together({name: plane.wiring for name, plane in planes.items()}, current_pv)
     return Config(
         planes=planes,
+        folder=folder,
         state=folder / (keys.state or f"{path.stem}-state"),
         current_pv=current_pv,
         read_only=keys.read_only,
@@ -188,7 +199,43 @@ def _plane(name: str, file: FileKeys, folder: Path, devices: PlaneDevices | None
     )
     layout = layout._replace(straights=_straights(keys, design, layout))
     design_path = folder / keys.design if keys.design else None
-    return PlaneConfig(keys.prefix, design, design_path, wiring, limits, mode, layout)
+    modes = {file.mode: (design, design_path)}
+    resume_orbit = keys.max_resume_orbit or _RESUME_ORBIT_MM * design.response.millimetre
+    return PlaneConfig(
+        keys.prefix,
+        design,
+        design_path,
+        wiring,
+        limits,
+        mode,
+        layout,
+        modes,
+        file.resume,
+        resume_orbit,
+    )
+
+
+def _add_modes(keys: FileKeys, planes: dict[str, PlaneConfig], folder: Path) -> None:
+    """Load each further mode's designs, for the devices and in the units of the planes' own."""
+    if len(keys.modes) >= _MOST_MODES:
+        raise InputError(f"has over {_MOST_MODES} modes, which is all that a PV can list")
+    for name in (keys.mode, *keys.modes):
+        if not _MODE_NAME.fullmatch(name):
+            raise InputError(f"a mode's name has 1 to 25 letters, digits or _.+-, not {name!r}")
+    for name, table in keys.modes.items():
+        with about(f"[modes.{name}]"):
+            if name == keys.mode:
+                raise InputError("that is the name of the planes' own designs: see the key mode")
+            files = checked(table, ModeKeys)
+            if files.given(*checks.PLANES) != list(planes):
+                raise InputError(f"must name a design for {' and '.join(planes)}, and no other")
+            for plane, config in planes.items():
+                path = folder / getattr(files, plane)
+                design = Design.load(path)
+                with about(path):
+                    design = config.fitted(for_the_devices_of(config.design, design), plane)
+                    check_design_limits(design, config.limits)
+                config.lattice_modes[name] = design, path
 
 
 def _straights(keys: PlaneKeys, design: Design, layout: Layout) -> tuple[tuple[str, int, int], ...]:
@@ -246,8 +293,6 @@ def _design(
     else:
         raise InputError("design is missing")
     if keys.rf and not design.rf:  # Add an idle RF stage, which the IOC can then measure.
-        from tuning.retuning import unmeasured_rf
-
         with about("[rf]"):
             return design.with_rf(unmeasured_rf(design, keys.rf.sample_hz))
     return design

@@ -164,6 +164,23 @@ class Retuner:
             self._drop_candidate(Progress.RUNNING, f"tuning: {self.method}")
             self._launch("tune", self._tune(self.method, measured))
 
+    async def load(self, read: Callable[[], Design], name: str, measured: Measured | None) -> None:
+        """Make a candidate of the design that `read` returns, in a thread, from the file `name`."""
+        if self._running("tune") or self.changing:
+            raise InputError("a tuning or a change is under way: wait, or write 1 to Cancel-Cmd")
+        self._drop_candidate(Progress.IDLE, "")
+        made_for = self.wanted, self.in_force.design, measured
+        compiled = CompiledDesign(await asyncio.to_thread(lambda: prepared(read())))
+        self.candidate = compiled
+        self._made_for = made_for
+        self.state = Progress.READY
+        self.message = f"loaded {name}, and shown stable on its own matrix"
+        old, new = (one.stages[0] for one in (self.in_force.design, compiled.design))
+        if size := np.linalg.norm(new.in_use(old.measured_matrix)):
+            distance = np.linalg.norm(new.in_use(new.measured_matrix - old.measured_matrix))
+            self.message += f", which is {distance / size:.0%} from the one in force"
+        self._launch("candidate's figures", self._find_figures(compiled))
+
     async def apply(self, measured: Measured | None) -> None:
         """Put the candidate in force. `measured` is what `tune` would be given now."""
         async with self._deciding:

@@ -74,6 +74,7 @@ class Pv:
         unit: "orbit", "angle" and "kick" stand for the matrix's units.
         write: What a client's write does. It raises `InputError` to refuse.
         states: An enum's labels.
+        states_of: It gives labels that depend on the configuration.
         severity: Its alarm.
         length: The most that "floats", "strings" or "text" holds, given the plane's matrix. The
             value may be shorter. Each of "strings" is cut at 39 characters. A "text" whose value
@@ -98,6 +99,7 @@ class Pv:
     _: KW_ONLY
     write: Callable[[Controls, Any], Awaitable[object]] | None = None
     states: tuple[str, ...] = ()
+    states_of: Callable[[PlaneConfig], tuple[str, ...]] | None = None
     severity: Callable[[Plane], Severity] = lambda plane: Severity.NONE
     length: Callable[[Response], int] | None = None
     most: Callable[[Limits], float] | None = None

@@ -27,6 +27,7 @@ from ioc.pvs.declaration import (
     labelled,
     setting,
 )
+from ioc.pvs.modes import CANDIDATE_FILE, LOAD_CANDIDATE
 from ioc.pvs.orbit import KICKS, kick_plot
 from ioc.supervisor.status import Progress
 from symfb.arrays import Floats
@@ -298,6 +299,7 @@ RETUNING_PAGE = Page(
     "1. Make a candidate. The loop runs on meanwhile.",
     *map(labelled, (_METHOD, _SOURCE)),
     Row((BUTTON, _TUNE), (BUTTON, _CANCEL), (FIELD, _TUNE_STATE), height=BUTTONS),
+    Row((LABEL, "Or load one from a file"), (FIELD, CANDIDATE_FILE), (0, LOAD_CANDIDATE)),
     Row((0, _TUNE_MESSAGE), height=THREE_LINES),
     "2. Compare",
     Row((LABEL, ""), (FIELD, "In force"), (0, "Candidate")),

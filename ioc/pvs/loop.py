@@ -61,11 +61,13 @@ def _current_fields(config: PlaneConfig) -> dict[str, float]:
 
 _LARGEST_INT = 2**31 - 1
 _IDLE, _WELL, _DOUBTFUL = "Not correcting", "All is well", "Needs a look"
-_GRAVE = {Code.KICKS_GROWING, Code.BPM_CREEPING}
+_GRAVE = {Code.KICKS_GROWING, Code.BPM_CREEPING, Code.LEFT_OPEN}
 
 
 def _state_severity(plane: Plane) -> Severity:
-    alarms = {State.HELD: Severity.MINOR, State.TRIPPED: Severity.MAJOR}
+    codes = {fault.code for fault in plane.status.warnings}
+    left_open = Severity.MAJOR.when(codes & {Code.LEFT_OPEN, Code.WILL_CLOSE})
+    alarms = {State.OPEN: left_open, State.HELD: Severity.MINOR, State.TRIPPED: Severity.MAJOR}
     return alarms.get(plane.status.state, Severity.NONE)
 
 
@@ -93,7 +95,10 @@ def _status_text(plane: Plane) -> str:
         kicks = "went back to the last good kicks" if went_back else "hold"
         if went_back and status.move_failure:
             kicks = f"DID NOT GET BACK to the last good kicks: {status.words(status.move_failure)}"
-        return f"Tripped, and the correctors {kicks}. Mend the fault, reset, and close again."
+        advice = "Mend the fault, reset, and close again."
+        if any(fault.code is Code.WILL_CLOSE for fault in status.warnings):
+            advice = "It closes by itself after the refill: write Open to prevent that."
+        return f"Tripped, and the correctors {kicks}. {advice}"
     if status.state is State.HELD:
         return f"Held: {obstacle}" if obstacle else "Held, and about to resume"
     if status.state is State.CLOSED:
@@ -172,7 +177,7 @@ _STATE = Pv(
     lambda p: p.status.state,
     states=tuple(State),
     severity=_state_severity,
-    note="MINOR when held, but not for a top-up. MAJOR when tripped.",
+    note="MINOR when held, but not for a top-up. MAJOR when tripped, or left open by a restart.",
     guidance="The orbit is not corrected. Read Fault-Mon and Status-Mon as text. After a trip, "
     "mend the cause, reset, and close the loop.",
 )

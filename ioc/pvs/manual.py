@@ -30,6 +30,7 @@ With one from 400 the loop runs on, with an alarm.
 _KINDS = {
     "float": "number",
     "int": "integer",
+    "enum": "a name",
     "floats": "numbers",
     "bpms": "number per BPM",
     "correctors": "number per corrector",

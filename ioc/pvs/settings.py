@@ -30,6 +30,7 @@ from ioc.pvs.declaration import (
     labelled,
     setting,
 )
+from ioc.pvs.modes import APPLY_MODE, ENABLE_RECOVERED, MODE, MODE_IN_FORCE, PICKED_MODE
 from ioc.supervisor.status import State
 from symfb.arrays import Floats, rms
 from symfb.response import Response
@@ -216,6 +217,7 @@ _DROP = command(
 
 SETTINGS_PAGE = Page(
     "Settings",
+    Row((LABEL, "Lattice mode"), (FIELD, PICKED_MODE), (BUTTON, APPLY_MODE), (0, MODE_IN_FORCE)),
     "Type a value, press Enter, read what it would do, and then apply it.",
     Row((LABEL, ""), (FIELD, "New"), (0, "In force")),
     *map(_drafted, _DRAFTED),
@@ -226,7 +228,7 @@ SETTINGS_PAGE = Page(
     *map(labelled, (_DESIGN_DELAY, _KERNEL, _LATENCY)),
     "The site's signals",
     labelled(_SITE_HOLD, height=TWO_LINES),
-    for_scripts=(*(wanted for wanted, _ in _DRAFTED.values()), _MASKED),
+    for_scripts=(*(wanted for wanted, _ in _DRAFTED.values()), _MASKED, MODE),
 )
 
 
@@ -291,8 +293,9 @@ def _device_page(title: str, side: Side, kind: Kind, note: str = "") -> Page:
     return Page(
         title,
         Row(
-            (0, "Lamps: green in use, grey disabled, red faulty, yellow faulty and left out"),
-            (110, CHANGE),
+            (0, "Green in use, grey disabled, red faulty, yellow left out"),
+            (130, ENABLE_RECOVERED),
+            (80, CHANGE),
         ),
         Switches(side.field, table),
         for_scripts=(

@@ -1,7 +1,7 @@
 """Each declared PV as an EPICS record: its type, its fields and its values. Both servers use it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, Literal
 
@@ -224,6 +224,8 @@ def _switch(side: Side, index: int, name: str) -> Pv:
 
 
 def _record(pv: Pv, plane: PlaneConfig, response: Response) -> Record:
+    if pv.states_of:
+        pv = replace(pv, states=pv.states_of(plane))
     if pv.kind in _SCALARS:
         element, input_type, output_type = _SCALARS[pv.kind]
         record_type = output_type if pv.writable else input_type

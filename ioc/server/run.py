@@ -56,8 +56,8 @@ async def run_ioc(config: Config, port: int, *, fresh: bool = False) -> None:
         for plane in planes:
             stack.callback(plane.runner.stop)
         stack.push_async_callback(lambda: asyncio.gather(*(plane.stop() for plane in planes)))
-        await asyncio.gather(*(plane.warm_up() for plane in planes))
-        await asyncio.to_thread(refuse_if_served, [f"{one}LoopState-Sel" for one in prefixes])
+        search = asyncio.to_thread(refuse_if_served, [f"{one}LoopState-Sel" for one in prefixes])
+        await asyncio.gather(search, *(plane.warm_up() for plane in planes))
         await server.serve(port, lambda: asyncio.gather(*(plane.work() for plane in planes)))
 
 

@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -42,12 +42,9 @@ class Archive:
         fault_time: The local time of the latched fault, or nothing.
     """
 
-    def __init__(
-        self, config: Config, plane: str, store: Store, warn: Callable[[str], None]
-    ) -> None:
+    def __init__(self, config: Config, plane: str, warn: Callable[[str], None]) -> None:
         self._folder = config.state
         self._plane = plane
-        self._store = store
         self._warn = warn
         self._most_bytes = 1e6 * config.post_mortem_mb / len(config.planes)
         self._saving = asyncio.Lock()
@@ -58,7 +55,7 @@ class Archive:
         self.post_mortem = ""
         self.fault_time = ""
 
-    async def save(self, latest: Callable[[], Saved]) -> None:
+    async def save(self, latest: Callable[[], tuple[Store, Saved]]) -> None:
         """Save what `latest` returns once it is this call's turn. One save serves all that wait."""
         self._saves_asked += 1
         ticket = self._saves_asked
@@ -67,7 +64,7 @@ class Archive:
                 return
             asked = self._saves_asked
             try:
-                await asyncio.to_thread(self._store.save, latest())
+                await asyncio.to_thread(Store.save, *latest())
             except (InputError, OSError) as error:
                 if not self.save_problem:
                     self._warn(f"the settings are in force, but not saved: {error}")
@@ -75,6 +72,10 @@ class Archive:
             else:
                 self.save_problem = ""
                 self._saves_done = asked
+
+    def paused(self) -> AbstractAsyncContextManager[None]:
+        """Return a context in which no settings are saved."""
+        return self._saving
 
     def note_incident(self, incident: Incident | None) -> None:
         """Take the time of the fault that is now latched, or of none."""
@@ -167,6 +168,10 @@ class MeasuredResponse:
         """Remove what `note_kicks` wrote."""
         for path in self._kick_files:
             await asyncio.to_thread(path.unlink, missing_ok=True)
+
+    def pass_over(self, measuring: Measuring) -> None:
+        """Never store this measurement, which is of another lattice mode."""
+        self._stored = measuring
 
     def still_to_store(self, measuring: Measuring) -> bool:
         """Return whether this measurement has ended, and `store` has yet to deal with it."""

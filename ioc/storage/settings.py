@@ -163,6 +163,11 @@ class Store:
     def is_empty(self) -> bool:
         return not self._path.exists()
 
+    def adopt(self, path: Path) -> None:
+        """Take over the settings in this file, if there are none of its own."""
+        if self.is_empty and path.exists():
+            path.rename(self._path)
+
     def load(self, *, fresh: bool = False) -> Saved:
         """Return what was saved, or the defaults. With `fresh`, what was saved is set aside."""
         self.notes = []
@@ -204,7 +209,7 @@ class Store:
 
     def _remove_design(self, name: str, keep: str) -> None:
         """Settings that were set aside keep their design, so that they can be put back."""
-        set_aside = self._folder.glob(f"{self._path.stem}-until-*.json")
+        set_aside = self._folder.glob(f"{self._plane}-*settings-until-*.json")
         if name not in ("", keep) and not any(name.encode() in p.read_bytes() for p in set_aside):
             (self._folder / name).unlink(missing_ok=True)
 
@@ -301,8 +306,9 @@ class Store:
         if is_replaced and not path.exists():
             return configured, why_not
         design = saved = Design.load(path)
+        has_no_other_matrix = carried.has_same_matrix or configured.is_unmeasured
         try:
-            if is_replaced and not (carried.is_changed and carried.has_same_matrix):
+            if is_replaced and not (carried.is_changed and has_no_other_matrix):
                 design = configured
             elif carried.is_changed:
                 arrays = [

@@ -32,6 +32,7 @@ from ioc.supervisor.status import PastMove, Settings, State, Status
 from ioc.supervisor.switching import Switching
 from ioc.supervisor.undo import MoveHistory, beam_shift
 from symfb.arrays import Floats, finite_vector, rms
+from symfb.controller import Controller
 from symfb.errors import InputError
 
 _FOLLOWING = "the reference follows the site's golden orbit: set RefSource-Sel to Operator"
@@ -43,6 +44,9 @@ class Supervisor:
     Args:
         core: The plane's core.
         settings: Those that were saved. By default, the first ones.
+
+    Attributes:
+        left_open: The warning for a loop that is open, though no operator has opened it.
     """
 
     def __init__(self, core: Core, settings: Settings | None = None) -> None:
@@ -57,6 +61,7 @@ class Supervisor:
             ring, self._settings, self._open_loop, self.outages, self.machine
         )
         self.moves = MoveHistory()
+        self.left_open: Fault | None = None
         self._wrong_delay: Fault | None = None
 
     # News
@@ -222,6 +227,21 @@ class Supervisor:
 
     def _largest(self, orbit: Floats) -> float:
         return float(np.abs(orbit[self.ring.snapshot.trusted_bpms]).max(initial=0))
+
+    def check_mode_change(self, now: float) -> None:
+        self._refuse(self._running() or self._open_loop.busy)
+
+    def change_mode(self, controller: Controller, settings: Settings, now: float) -> None:
+        """Put another lattice mode's design and settings in force. Nothing moves."""
+        self.check_mode_change(now)
+        before = self._settings.values
+        self.machine.put_settings(settings)
+        try:
+            self.switching.swap(controller, now)
+        except InputError:
+            self.machine.put_settings(before)
+            raise
+        self.moves.forget()
 
     # Moves of the open loop
 
@@ -414,7 +434,9 @@ class Supervisor:
             rf_fault = rf_fault or Fault(Code.RF_UNMEASURED)
         of_the_run = run.warnings if run else []
         faults = *self.outages.warnings(), rf_fault, *of_the_run, self.ring.host.warning(now)
-        return tuple(filter(None, (*faults, self._reference_warning())))
+        return tuple(
+            filter(None, (None if run else self.left_open, *faults, self._reference_warning()))
+        )
 
     def _reference_warning(self) -> Fault | None:
         settings = self._settings.values

@@ -85,6 +85,16 @@ class Switching:
         if loop:
             loop.freeze(self._outages.out("correctors"))
 
+    def working(self, side: Side) -> Mask:
+        """Return the devices that show no fault now, whether they are in use or not."""
+        ring, snapshot = self._ring, self._ring.snapshot
+        if side == "correctors":
+            return ~ring.faulty_correctors()[: self._core.design.actuators.correctors]
+        error = np.abs(snapshot.orbit - self._machine.reference)
+        usual = np.nan_to_num(error[snapshot.trusted_bpms]).max(initial=0)
+        is_near = error <= usual + _NEAR_ITS_REFERENCE * self._core.limits.jump_limit
+        return np.asarray(is_near & ~snapshot.unreadable_bpms & ~ring.site.masked)
+
     def swap(self, controller: Controller, now: float) -> None:
         """Put another controller in force, with no bump. It must come from `prepared`."""
         new, ring, loop = controller.design, self._ring, self._machine.loop

@@ -32,7 +32,7 @@ def is_restored(pv: Pv) -> bool:
 
 def _is_harmless(pv: Pv) -> bool:
     """Return whether a write moves nothing. A draft would, once an operator applies it."""
-    return not (pv.moves or pv.name.endswith(("-Cmd", "Draft-SP")))
+    return not (pv.moves or pv.name.endswith(("-Cmd", "Draft-SP", "Draft-Sel")))
 
 
 def described(record: Record) -> dict[str, object]:
