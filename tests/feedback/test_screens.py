@@ -32,6 +32,7 @@ def test_both_screens_show_the_same_served_pvs_and_every_command(screens):
     switches = {side.switch(at) for side, n in zip(SIDES, (95, 4), strict=True) for at in range(n)}
     assert switches < pydm == phoebus <= switches | PVS.keys()
     commands = {name for name in PVS if name.endswith(("-Cmd", "-Sel"))}
+    commands.remove("Mode-Sel")  # A menu cannot ask first, so the screen has a draft of it.
     assert commands - pydm == {pv.name for pv in BOTH}  # There is only one plane.
 
 
