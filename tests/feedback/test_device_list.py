@@ -288,3 +288,27 @@ def test_one_list_serves_two_arrays_and_the_matrixs_rf_comes_out_in_its_units(ne
     write_response(Path("r.npz"), Response(IN_M_PER_RAD, *labels, rf=rf))
     cli.json(*new("--matrix", "r.npz", "--sample-hz", 2))
     assert_allclose(load_response("f-y-response.npz").rf, 1e6 * rf)
+
+
+def test_a_new_configuration_has_the_sites_signals_rf_server_and_datagrams(new, cli):
+    rows = LIST.splitlines(True)
+    horizontal = [row.replace(",y,", ",x,").replace("SR:", "SRX:") for row in rows if ",y," in row]
+    words = new(
+        *("--permit-pv=OK1", "--permit-pv=OK2", "--pause-pv=TOPUP", "--resume", "--server=softioc"),
+        *("--rf-pv=RF:SP", "--rf-unit=MHz", "--frame-udp=127.0.0.1:5070"),
+        text="".join(rows + horizontal),
+    )
+    assert "needs --rf-hz" in cli.refusal(*words)
+    assert "both 127.0.0.1:5071" in cli.refusal(*words, "--rf-hz=5e8", "--kick-udp=127.0.0.1:5071")
+    cli.json(*words, "--rf-hz=5e8", "--kick-udp=127.0.0.1:5072")
+    config = load_config("f.toml")
+    x, y = config.planes.values()
+    assert (config.server, x.resume, y.design.rf) == ("softioc", True, None)
+    signals = [(one.pv, one.is_permit) for one in y.mode.site.signals]
+    assert signals == [("OK1", True), ("OK2", True), ("TOPUP", False)]
+    assert x.limits.low[-1] < 5e8 < x.limits.high[-1]
+    assert (x.wiring.drives[-1].setpoints.names, x.wiring.drives[-1].setpoints.scale) == (
+        ("RF:SP",),
+        1e6,
+    )
+    assert (y.wiring.datagrams.frames_at.port, y.wiring.datagrams.kicks_to.port) == (5071, 5073)

@@ -6,6 +6,7 @@ to make, the extras are really missing, and an undeclared import fails.
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -19,6 +20,8 @@ import pytest
 from packaging.requirements import Requirement
 
 import loopback
+from harness import wait_for
+from symfb.hosting.network import is_listening
 
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("symfb", "tuning", "ioc", "sim_ioc")
@@ -144,6 +147,26 @@ def test_an_installed_wheel_runs_the_demo(installed, tmp_path):
     result = json.loads(run(environment / "bin/symfb", *demo, cwd=tmp_path).stdout)
     for plane in "xy":
         assert result[plane]["rms_closed"] < result[plane]["rms_open"] / 5
+
+
+@pytest.mark.long
+def test_the_manuals_service_runs_from_an_installed_wheel(installed, tmp_path):
+    page = (ROOT / "docs/recipes/service.md").read_text()
+    unit = dict(re.findall(r"^(\w+)=(.*)", page, re.MULTILINE))
+    (environment,) = re.findall(r"venv (\S+)", page)
+    command = unit["ExecStart"].replace(environment, str(installed("wheel"))).split()
+    run(*command, cwd=tmp_path, status=int(unit["RestartPreventExitStatus"]))
+
+    shutil.copy(ROOT / "tests/samples/config-v1.toml", tmp_path / command[-1])
+    shutil.copy(ROOT / "tests/samples/design-v1.npz", tmp_path)
+    variables = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    with subprocess.Popen(command, cwd=tmp_path, env=variables) as service:
+        try:
+            wait_for(lambda: service.poll() is not None or is_listening(loopback.IOC_PORT), 120)
+        finally:
+            service.terminate()
+    assert service.returncode == 0
+    assert (tmp_path / "feedback-state/y-settings.json").exists()
 
 
 @pytest.mark.parametrize(

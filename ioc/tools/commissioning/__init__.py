@@ -10,6 +10,7 @@ import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
+from ioc.tools.commissioning.site import add_site_arguments, checked_site
 from symfb import checks
 from symfb.cli.flags import add_number
 from symfb.cli.output import add_json_flag, note, one_line, print_result
@@ -85,6 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--bpm-pv", metavar="PATTERN", help="a PV for each BPM, as in '{name}:{PLANE}-Mon'")
     add("--corrector-pv", metavar="PATTERN", help="likewise; also {index}, {number} and {plane}")
     add("--readback-pv", metavar="PATTERN", help="likewise, for the correctors' readbacks")
+    add_site_arguments(new)
     add_reading_arguments(new)
     add = action("check", "compare a configuration with the live PVs", check_example).add_argument
     add("config", metavar="CONFIG.toml")
@@ -120,9 +122,10 @@ def _new(arguments: argparse.Namespace) -> None:
     common = template.Common(
         output,
         checks.pv_name("prefix", arguments.prefix),
-        arguments.clock or ("own" if arguments.devices else "ring"),
+        arguments.clock or ("own" if arguments.devices and not arguments.frame_udp else "ring"),
         arguments.current_pv and checks.pv_name("current_pv", arguments.current_pv, field=True),
         checks.finite("min_current", arguments.min_current),
+        checked_site(arguments),
     )
     designs = template.load_designs(arguments.designs) if arguments.designs else {}
     given = {name: value for name in _LOOP if (value := getattr(arguments, name)) is not None}
@@ -143,11 +146,16 @@ def _new(arguments: argparse.Namespace) -> None:
                 for text in design.notes:
                     note(f"{plane}: {text}")
         planes = template.write_listed_config(common, machine, designs, loop, corners)
-        for text in swapped_pvs(load_config(output)):
-            note(f"warning: {text}")
     else:
         patterns = template.Patterns(*(getattr(arguments, name) for name in _PATTERNS))
         planes = template.write_patterned_config(common, designs, loop, patterns)
+    try:
+        config = load_config(output)
+    except InputError:
+        Path(output).unlink()
+        raise
+    for text in swapped_pvs(config) if arguments.devices else ():
+        note(f"warning: {text}")
     paths = {plane: path for plane, (path, _) in designs.items()}
     written = ", ".join([output, *(paths.values() if arguments.matrix else ())])
     todo = "Check its limits" if arguments.devices else "Put in your ring's PVs and limits"

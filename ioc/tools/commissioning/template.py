@@ -16,12 +16,14 @@ from ioc.config.keys import VERSION
 from ioc.config.load import check_timing
 from ioc.devices import correctors_of, largest_entry
 from ioc.storage.folder import write_response
+from ioc.tools.commissioning.site import Site
 from symfb import checks
 from symfb.cli.output import one_line
 from symfb.design import Design
 from symfb.embedded import RF_HZ
 from symfb.errors import InputError, SettingError, about
 from symfb.files import writing
+from symfb.hosting.network import host_and_port
 from symfb.loop import Loop
 from symfb.response import Response
 from symfb.stage import Stage
@@ -30,6 +32,11 @@ _ORBIT_AT_THE_LIMIT_MM = 10.0
 _LARGEST_ORBIT_MM = 5.0
 _STEPS_TO_THE_LIMIT = 20
 _RF_STEP_MM = 0.002  # of orbit
+_USUAL_HZ_PER_MM = 300.0
+_SETPOINT_HINT = """\
+# Libera frames do not confirm the kicks, so the loop cannot close without this:
+# setpoint_pv = "..."
+"""
 _FIELDS = re.compile(r"\{(name|plane|PLANE|(?:index|number)(?::0\d)?)\}")
 
 
@@ -49,6 +56,7 @@ class Common(NamedTuple):
     clock: str
     current_pv: str | None
     min_current: float
+    site: Site
 
 
 class Machine(NamedTuple):
@@ -81,7 +89,7 @@ def write_patterned_config(
 ) -> list[str]:
     """Write a configuration whose PVs follow patterns, and return its planes."""
     sections = {
-        plane: _section(plane, design, _relative(common.output, path), patterns)
+        plane: _section(plane, design, _relative(common.output, path), patterns, common.site)
         for plane, (path, design) in designs.items()
     }
     head = "# The ring's PVs below are those of symfb sim, unless a pattern was given.\n"
@@ -91,12 +99,19 @@ def write_patterned_config(
 
 def _write(common: Common, head: str, loop: Loop, sections: dict[str, str]) -> list[str]:
     """Write the file, with these sections by plane, and return the planes."""
+    if common.site.rf_pv and "x" not in sections:
+        raise SettingError("rf_pv", "needs the horizontal plane")
     beam = (
         f'[beam]\ncurrent_pv = "{common.current_pv or "..."}"\nmin_current = {common.min_current!r}'
     )
     if not common.current_pv:
         beam = textwrap.indent(f"Without this, a beam loss may go unnoticed.\n{beam}", "# ")
     clock = 'clock = "own"\n' if common.clock == "own" else ""
+    site = common.site
+    access_file = site.access_file and _relative(common.output, site.access_file)
+    head = _keys(resume=site.resume, server=site.server, access_file=access_file) + head
+    if signals := _keys(permit_pvs=site.permit_pv, pause_pvs=site.pause_pv):
+        beam += f"\n\n[site]\n{signals.rstrip()}"
     text = f"""\
 # docs/reference/configuration.md describes every key. Try this file with: symfb config check FILE
 version = {VERSION}
@@ -110,8 +125,9 @@ delay = {loop.delay}
 {clock}
 {beam}
 """
-    for plane in sorted(sections):
-        text += f'\n[{plane}]\nprefix = "{common.prefix}{plane.upper()}:"\n{sections[plane]}'
+    for index, plane in enumerate(sorted(sections)):
+        text += f'\n[{plane}]\nprefix = "{common.prefix}{plane.upper()}:"\n'
+        text += _datagram_keys(site, index) + sections[plane]
     with writing(common.output) as file:
         file.write(text.encode())
     return sorted(sections)
@@ -138,27 +154,55 @@ max_orbit = {_LARGEST_ORBIT_MM * response.millimetre:g}
 """
 
 
-def rf_section(plane: str, design: Design, *, by_pv: bool = True) -> str:
-    """Return the section of a design's RF stage, or nothing if it has none."""
-    if not design.rf:
-        return ""
-    orbit_hz = design.response.millimetre / largest_entry(design.rf)
+def rf_section(
+    plane: str, design: Design | None, site: Site | None = None, *, by_pv: bool = True
+) -> str:
+    """Return the section of the RF, if the design has that stage or the site names its PV."""
+    rf = design and design.rf
+    if not (site and site.rf_pv and plane == "x"):
+        if not rf:
+            return ""
+        site = Site(rf_pv="RING:Rf-SP" if by_pv else None, rf_readback_pv="RING:Rf-RB", rf_hz=RF_HZ)
+    orbit_hz = rf.response.millimetre / largest_entry(rf) if rf else _USUAL_HZ_PER_MM
     reach = float(f"{_ORBIT_AT_THE_LIMIT_MM * orbit_hz:.1g}")
-    pv = 'pv = "RING:Rf-SP"\n' * by_pv
+    usual_hz = site.rf_hz or 0.0
     return f"""
 [{plane}.rf]
-{pv}readback_pv = "RING:Rf-RB"
-# unit = "MHz"
-# In hertz. THESE ARE GUESSES, round the frequency of symfb sim: put in your own.
-min_hz = {RF_HZ - reach:.11g}
-max_hz = {RF_HZ + reach:.11g}
+{_keys(pv=site.rf_pv, readback_pv=site.rf_readback_pv, unit=site.rf_unit or "Hz")}\
+# In hertz. THESE ARE GUESSES: put in your own.
+min_hz = {usual_hz - reach:.11g}
+max_hz = {usual_hz + reach:.11g}
 max_step_hz = {_RF_STEP_MM * orbit_hz:.1g}
 # If the generator rounds what is written, give its resolution:
 # tolerance_hz = 0.1
 """
 
 
-def _section(plane: str, design: Design, path: str, patterns: Patterns) -> str:
+def _keys(**values: object) -> str:
+    """Return a line for each key that has a value."""
+    return "".join(f"{key} = {_quoted(value)}\n" for key, value in values.items() if value)
+
+
+def _datagram_keys(site: Site, index: int) -> str:
+    """Return the keys of the plane with this index. A Libera frame has both planes."""
+
+    def address(key: str, offset: int) -> str | None:
+        if not (given := getattr(site, key)):
+            return None
+        host, port = host_and_port(key, given)
+        return f"{host}:{port + offset}"
+
+    is_plain = site.frame_format in (None, "plain")
+    needs_setpoints = site.kick_udp and not is_plain
+    return _keys(
+        frame_udp=address("frame_udp", index * is_plain),
+        kick_udp=address("kick_udp", index),
+        frame_format=site.frame_format,
+        frame_source=site.frame_source,
+    ) + _SETPOINT_HINT * bool(needs_setpoints)
+
+
+def _section(plane: str, design: Design, path: str, patterns: Patterns, site: Site) -> str:
     response = design.response
     ring = f"RING:{plane.upper()}:"
     bpms = f'frame_pv = "{ring}Frame-Mon"'
@@ -168,23 +212,27 @@ def _section(plane: str, design: Design, path: str, patterns: Patterns) -> str:
         )
     slow = design.slowest_array
     has_fast = len(design.arrays) > 1
-    first, kick = _array(plane, design.stages[0], 0, patterns, ring + "Fast" * has_fast)
-    text = f"""\
-design = {_quoted(path)}
+    stem = ring + "Fast" * has_fast
+    first, kick = _array(plane, design.stages[0], 0, patterns, stem, by_pv=not site.kick_udp)
+    bpms = f"""\
 # The {response.bpms} BPMs, in the matrix's order. Give one of frame_pv (a waveform that starts with
 # a frame counter), orbit_pv (a waveform) and bpm_pvs (a list).
 {bpms}
-# If their PVs are not in the matrix's unit, name theirs:
+"""
+    text = f"""\
+design = {_quoted(path)}
+{"" if site.frame_udp else bpms}\
+# If the BPMs are not in the matrix's unit, name theirs:
 # orbit_unit = "um"
 {first}{_other_limits(response, kick)}"""
     if has_fast:
         below, kick = _array(plane, slow, response.correctors, patterns, ring)
         text += f"\n[{plane}.slow]\n{below}max_step = {kick / _STEPS_TO_THE_LIMIT:g}\n"
-    return text + rf_section(plane, design)
+    return text + rf_section(plane, design, site)
 
 
 def _array(
-    plane: str, stage: Stage, first: int, patterns: Patterns, stem: str
+    plane: str, stage: Stage, first: int, patterns: Patterns, stem: str, *, by_pv: bool = True
 ) -> tuple[str, float]:
     """Return one array's keys, and its `max_kick`."""
     response = stage.response
@@ -196,9 +244,11 @@ def _array(
 
     kick = float(f"{_ORBIT_AT_THE_LIMIT_MM * response.millimetre / largest_entry(stage):.1g}")
     no_readback = "# readback_pvs = [...]" if patterns.corrector_pv else ""
-    text = f"""\
+    setpoints = f"""\
 # The {response.correctors} correctors: kick_pv (a waveform) or corrector_pvs (a list).
 {pvs("corrector_pv", f'kick_pv = "{stem}Kick-SP"')}
+"""
+    text = f"""{setpoints * by_pv}\
 # With readback_pv or readback_pvs, a corrector that does not follow is found.
 {pvs("readback_pv", no_readback or f'readback_pv = "{stem}Kick-RB"')}
 # kick_unit = "urad"
@@ -227,8 +277,8 @@ def _listed(option: str, pattern: str, plane: str, names: tuple[str, ...], first
     return f"{option}s = [\n" + "".join(f"    {line}\n" for line in lines) + "]"
 
 
-def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
+def _quoted(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)
 
 
 def tuned(
@@ -305,4 +355,4 @@ def _listed_section(
     return f"""{design}
 # Hard limits, in {_units(response)}, beside the list's own.
 # THESE ARE GUESSES: put in your own.
-{_other_limits(response, kick)}{rf_section(plane, made[1]) if made else ""}"""
+{_other_limits(response, kick)}{rf_section(plane, made[1] if made else None, common.site)}"""
