@@ -24,6 +24,7 @@ Measured = tuple[Response, ...]  # one for each stage
 Side = Literal["bpms", "correctors"]
 SIDES: tuple[Side, Side] = ("bpms", "correctors")
 THE_RF = "the RF"
+MOST_SECTORS = 200
 STAGES = ("fast", "slow", "rf")
 
 _NAME = re.compile(r"[A-Za-z0-9][\w.+-]{0,38}", re.ASCII)
@@ -85,6 +86,14 @@ def naming(kind: str, names: tuple[str, ...], devices: Mask | Sequence[int]) -> 
     return text + (f" (and {len(others)} more)" if others else "")
 
 
+class Axis(NamedTuple):
+    """The devices' `places` in a plot, and the `edges` of the sectors or of the ring."""
+
+    places: Floats
+    edges: Floats
+    words: str
+
+
 class Layout(NamedTuple):
     """The devices' positions along the ring, in metres, as far as they are known."""
 
@@ -96,6 +105,18 @@ class Layout(NamedTuple):
 
     def places(self, side: Side) -> tuple[float, ...]:
         return self.positions if side == "bpms" else self.corrector_positions
+
+    def axis(self, side: Side, count: int) -> "Axis":
+        """Return a plot's axis for `count` devices. Out of the beam's order, they go by index."""
+        places = np.array(self.places(side))
+        if len(set(places)) < 2 or (np.diff(places) < 0).any():
+            noun = "BPM" if side == "bpms" else "corrector"
+            return Axis(np.arange(count, dtype=float), np.array([-0.5, count - 0.5]), f"by {noun}")
+        if self.sectors and self.circumference:  # Each sector's number stands at its middle.
+            edges = np.arange(self.sectors + 1, dtype=np.float64) + 0.5
+            return Axis(0.5 + self.sectors * places / self.circumference, edges, "by sector")
+        ends = min(0, places[0]), max(places[-1], self.circumference or 0)
+        return Axis(places, np.array(ends, float), "along the ring in m")
 
     def distances(self, first: int, last: int) -> Floats:
         """Return the distance from BPM `first` of each BPM up to `last`, and NaN for the others."""

@@ -215,6 +215,7 @@ class Plane:
             self.measured.pass_over(self.status.measuring)
             await old.stop()
         self.draft.values.clear()
+        self.orbit_watch.accept()
         self.retuner.start()
         self.events.note(f"The mode {name} is in force")
         await self.save()

@@ -37,6 +37,7 @@ class SiteRules:
         mask_in_use: The mask's value for a BPM in use, or None if there is no mask.
         golden: Whether the site has PVs for its golden orbit.
         current_pv: The name of the beam current's PV.
+        current_unit: That PV's unit, for the panel.
     """
 
     signals: tuple[Signal, ...] = ()
@@ -44,6 +45,7 @@ class SiteRules:
     mask_in_use: int | None = None
     golden: bool = False
     current_pv: str = ""
+    current_unit: str = ""
 
 
 class Site:

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta, Struct, field
 
+from ioc.devices import MOST_SECTORS
 from ioc.limits import Limits
 from ioc.realtime.datagrams import LIBERA_IDS
 from symfb import checks
@@ -79,6 +80,7 @@ class BeamKeys(Section, frozen=True):
 
     current_pv: Pv
     min_current: Finite
+    unit: Unit = "mA"
 
 
 class SignalKeys(Section, frozen=True):
@@ -217,7 +219,7 @@ class FileKeys(Section, frozen=True):
     modes: dict[str, Any] = field(default_factory=dict)  # Each is checked as `ModeKeys`.
     devices: File | None = None
     circumference: Positive | None = None
-    sectors: Annotated[int, Meta(ge=0, le=200)] = 0
+    sectors: Annotated[int, Meta(ge=0, le=MOST_SECTORS)] = 0
     post_mortem_mb: Positive = 500.0
     server: Literal["caproto", "softioc"] = "caproto"
     access_file: File | None = None

@@ -179,6 +179,7 @@ def _plane(name: str, file: FileKeys, folder: Path, devices: PlaneDevices | None
             mask_in_use,
             "golden" in wiring.optional,
             file.beam.current_pv if file.beam else "",
+            file.beam.unit if file.beam else "",
         ),
         separate_correctors=tuple(drive.setpoints.separate for drive in wiring.drives),
         readbacks=tuple(drive.readbacks is not None for drive in wiring.drives),

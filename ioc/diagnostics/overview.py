@@ -21,6 +21,7 @@ from symfb.stage import Stage
 TREND_SECONDS = 600
 WINDOW_SECONDS = 10  # of the answer times
 
+_SCALE_SECONDS = 5.0
 _ZERO = 1e-12  # of the largest singular value
 _MICROSECONDS: Floats = np.exp((np.arange(BINS) + 0.5) / BINS_PER_E) / 1000
 
@@ -41,6 +42,22 @@ def modes_of(stage: Stage) -> Modes:
     return Modes(values[real], shares[real])
 
 
+class PlotScale:
+    """A plot's half height, in steps of 1, 2 and 5. It grows at once, and shrinks after a while."""
+
+    def __init__(self, least: float) -> None:
+        self.size = self._least = least
+        self._needed = deque[tuple[float, float]]()  # lately, each with its time
+
+    def follow(self, values: Floats, now: float) -> None:
+        largest = float(np.abs(values[np.isfinite(values)]).max(initial=self._least))
+        decade = 10.0 ** math.floor(math.log10(largest))
+        self._needed.append((now, next(n * decade for n in (1, 2, 5, 10) if n * decade >= largest)))
+        while self._needed[0][0] < now - _SCALE_SECONDS:
+            self._needed.popleft()
+        self.size = max(size for _, size in self._needed)
+
+
 class Overview:
     """What the panel shows of one plane, beyond its status.
 
@@ -50,6 +67,8 @@ class Overview:
         rankings: The tables of BPMs and of correctors.
         modes: Each array's.
         trend: The highest rms orbit of each second, the oldest first.
+        scales: Of the plots of the orbit in µm, and of the kicks in percent.
+        picked: The device that an operator has picked from a list.
     """
 
     def __init__(self, core: Core, layout: Layout) -> None:
@@ -60,6 +79,8 @@ class Overview:
         self.rankings: dict[Side, Ranking] = {"bpms": Ranking(), "correctors": Ranking()}
         self.modes: tuple[Modes, ...] = ()
         self.trend = np.full(TREND_SECONDS, np.nan)
+        self.scales: dict[Side, PlotScale] = {"bpms": PlotScale(1), "correctors": PlotScale(0.1)}
+        self.picked: tuple[Side, int] | None = None
         self._design: Design | None = None
         self._second = 0
         self._highest = math.nan

@@ -16,11 +16,13 @@ from symfb.cli.output import table
 from symfb.design import Design
 
 ROWS = 36
+SHORTLIST = 4
 
 Conditions = dict[Side, NDArray[np.int_]]
 
 _NAME_LENGTH = 24
 _MOST_BLAMED, _MOST_LISTED = 2, 10
+_SIZE_UNITS = {"bpms": "um rms", "correctors": "% of its range"}
 _NOUNS = {"bpms": "BPM", "correctors": "corrector"}
 
 
@@ -40,10 +42,14 @@ class Condition(IntEnum):
 
 
 class Ranking(NamedTuple):
-    """`lines` are a table under its heading, and `worst` is its first row in words."""
+    """`lines` are a table under its heading, and `worst` is its first row in words.
+
+    `shortlist` has the first few devices, each with its index and a few words.
+    """
 
     lines: tuple[str, ...] = ()
     worst: str = ""
+    shortlist: tuple[tuple[int, str], ...] = ()
 
 
 def conditions(status: Status, side: Side) -> NDArray[np.int_]:
@@ -90,7 +96,7 @@ def to_blame(status: Status, found: Conditions) -> str:
     ]
     troubled.sort(key=lambda one: -one[0])
     words = ", ".join(
-        f"{_who(status, side, index)} is {condition.words}"
+        f"{who(status, side, index)} is {condition.words}"
         for condition, side, index in troubled[:_MOST_BLAMED]
     )
     return words + f", and {len(troubled) - _MOST_BLAMED} more" * (len(troubled) > _MOST_BLAMED)
@@ -127,7 +133,7 @@ def rank_correctors(status: Status, layout: Layout) -> Ranking:
     share, unit = percent_of_range(status), status.design.response.kick_unit
     moved = status.kicks - (np.nan if status.first_kicks is None else status.first_kicks)
     columns = _places(layout, "correctors") | {f"Kick {unit}"[:9]: (status.kicks, "#.4g")}
-    columns |= {"Moved": (moved, "#.3g"), "Range %": (share, "z.1f")}
+    columns |= {f"Moved {unit}"[:10]: (moved, "#.3g"), "Range %": (share, "z.1f")}
     return _ranking(status, "correctors", np.abs(share), columns, "{:.1f}% of the way to a limit")
 
 
@@ -154,9 +160,13 @@ def _ranking(
     lines = table([head, *rows], ">" + "<" * any(names) + ">" * len(columns) + "<").split("\n")
     first = order[0]
     how = Condition(found[first]).words or words.format(size[first]) * int(np.isfinite(size[first]))
-    return Ranking(
-        (_census(side, found), "", *lines), how and f"{_who(status, side, first)} is {how}"
-    )
+    shortlist = []
+    for index in order[:SHORTLIST]:
+        figure = f"{_figure(size[index], '.1f')} {_SIZE_UNITS[side]}"
+        name = f"{index} {_shortened(names[index])}".strip()
+        shortlist.append((index, f"No. {name}: {Condition(found[index]).words or figure}"))
+    worst = how and f"{who(status, side, first)} is {how}"
+    return Ranking((_census(side, found), "", *lines), worst, tuple(shortlist))
 
 
 def _census(side: Side, found: NDArray[np.int_]) -> str:
@@ -185,7 +195,7 @@ def names_of(design: Design, side: Side) -> tuple[str, ...]:
     return given[:count] or ("",) * count
 
 
-def _who(status: Status, side: Side, index: int) -> str:
+def who(status: Status, side: Side, index: int) -> str:
     response = status.design.actuators.response
     names = response.bpm_names if side == "bpms" else response.corrector_names
     return naming(_NOUNS[side], names, [index])

@@ -1,17 +1,38 @@
-"""The operator's screen, from the PVs' pages: a column for each plane."""
+"""The operator's screen, from the PVs' pages: a column for each plane.
 
+Boxes are for the window's first size. PyDM stretches them with the window, and Phoebus zooms.
+"""
+
+import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
-from ioc.config import Config, PlaneConfig
+from ioc.config import Config
 from ioc.devices import correctors_of, stage_names, used
 from ioc.panels import widgets as w
 from ioc.panels.phoebus_bob import phoebus_bob
 from ioc.panels.pydm_ui import pydm_ui
 from ioc.panels.widgets import Box, Widget
 from ioc.plane import PLANE_TITLES
-from ioc.pvs import BOTH, HEAD, SIDES, TABS, Pv, Side
-from ioc.pvs.declaration import BUTTONS, Curve, Page, Places, PlaneName, Plot, Row, Shown, Switches
+from ioc.pvs import BOTH, EXPERTS_TABS, HEAD, OPERATORS_TABS, SIDES, Pv, Side
+from ioc.pvs.declaration import (
+    LINE,
+    LIST_LINE,
+    Cell,
+    Curve,
+    Names,
+    OpensPostMortem,
+    Page,
+    Part,
+    Pick,
+    Places,
+    PlaneName,
+    Plot,
+    Row,
+    Shown,
+    Switches,
+)
 from symfb.files import write_files
 
 # Sizes in pixels
@@ -20,39 +41,60 @@ _LONE_WIDTH = 1020  # A lone plane needs room for all the tabs.
 _GAP = 6
 _MARGIN = 10
 _BETWEEN = 24
-_PAGE_HEIGHT = 640
+_PAGE_HEIGHT = 700
+_LEAST_WIDTH = 0.92  # The window may shrink to these shares of its first size.
+_LEAST_HEIGHT = 0.8
+_BOTH_HEIGHT = 26
+_LEAST_NAME_BUTTON = 52
 _HEADING = 18
 _ABOVE_A_HEADING = 10
 _LARGE_PIXELS = 17
 _BOTH_BUTTON = 120
-_DEVICE_ROWS = 30
-_DEVICE_COLUMNS = 3
+_DEVICE_ROWS = 22
+_DEVICE_COLUMNS = 4
 _DEVICE_ROW = 19
 _SWITCH = 80
 _MOST_POINTS = 120  # More would hide the marks.
-_KEYS = {"": "\N{BOX DRAWINGS HEAVY HORIZONTAL}", "cross": "×", "ring": "○", "triangle": "▽"}
+_KEYS = {
+    "": "\N{BOX DRAWINGS HEAVY HORIZONTAL}",
+    "cross": "×",
+    "ring": "○",
+    "triangle": "▽",
+    "diamond": "◇",
+}
 _LETTER = 7  # about a letter's width in a legend
 _COLOURS = {"blue": w.BLUE, "grey": w.SLATE, "orange": w.ORANGE, "red": w.RED}
+_COLOURS |= {"green": w.GREEN, "faint": w.FAINT}
+_STOPS = {("LoopState-Sel", 0), ("OpenBoth-Cmd", 1), ("MeasureAbort-Cmd", 1)}
 
 
 def screen(config: Config) -> w.Screen:
     """Lay out the screen for a configuration."""
-    each = _WIDTH if len(config.planes) > 1 else _LONE_WIDTH
+    count = len(config.planes)
+    each = _WIDTH if count > 1 else _LONE_WIDTH
 
-    def side_by_side(page: Page, x: int, y: int = _GAP) -> list[Widget]:
+    def side_by_side(page: Page, x: int, y: int, bottom: int) -> list[Widget]:
         columns = [
-            _Column(PLANE_TITLES[name], plane, Box(x + index * (each + _BETWEEN), y, each, 0), page)
-            for index, (name, plane) in enumerate(config.planes.items())
+            _Column(config, name, Box(x + index * (each + _BETWEEN), y, each, bottom - y), page)
+            for index, name in enumerate(config.planes)
         ]
         return [widget for column in columns for widget in column.widgets]
 
-    both = _for_both(config) if len(config.planes) > 1 else []
-    heads = both + side_by_side(HEAD, _MARGIN, _GAP + (BUTTONS + _GAP) * bool(both))
-    width = len(config.planes) * (each + _BETWEEN) - _BETWEEN + 2 * _MARGIN
-    top = max(widget.box.y + widget.box.height for widget in heads) + _MARGIN
-    pages = {page.title: side_by_side(page, _MARGIN - 4) for page in TABS}
-    tabs = w.Tabs(Box(2, top, width - 4, _PAGE_HEIGHT + w.TAB_HEIGHT), pages)
-    return w.Screen("symfb orbit feedback", width, top + tabs.box.height + 2, [*heads, tabs])
+    def pages(tabs: Sequence[Page], x: int, height: int) -> dict[str, list[Widget]]:
+        made = {page.title: side_by_side(page, x, _GAP, height) for page in tabs}
+        return {title: widgets for title, widgets in made.items() if widgets}
+
+    both = _for_both(config) if count > 1 else []
+    heads = both + side_by_side(HEAD, _MARGIN, _GAP + (_BOTH_HEIGHT + _GAP) * bool(both), 0)
+    width = count * (each + _BETWEEN) - _BETWEEN + 2 * _MARGIN
+    top = max(widget.box.bottom for widget in heads) + _GAP
+    inner = pages(EXPERTS_TABS, _MARGIN - 6, _PAGE_HEIGHT - w.TAB_HEIGHT - _GAP)
+    experts: list[Widget] = [w.Tabs(Box(0, 2, width - 8, _PAGE_HEIGHT - 2), inner)]
+    outer = pages(OPERATORS_TABS, _MARGIN - 4, _PAGE_HEIGHT) | {"Expert": experts}
+    tabs = w.Tabs(Box(2, top, width - 4, _PAGE_HEIGHT + w.TAB_HEIGHT), outer)
+    height = tabs.box.bottom + 2
+    least = round(_LEAST_WIDTH * width), round(_LEAST_HEIGHT * height)
+    return w.Screen("symfb orbit feedback", width, height, *least, [*heads, tabs])
 
 
 def _for_both(config: Config) -> list[Widget]:
@@ -61,42 +103,51 @@ def _for_both(config: Config) -> list[Widget]:
     left = _MARGIN + _WIDTH + (_BETWEEN + _GAP - len(BOTH) * (_BOTH_BUTTON + _GAP)) // 2
     title = f"Orbit feedback {' and '.join(prefixes)}"
     widgets: list[Widget] = [
-        w.Label(Box(_MARGIN, _GAP, left - 2 * _MARGIN, BUTTONS), title, colour=w.SLATE)
+        w.Label(Box(_MARGIN, _GAP, left - 2 * _MARGIN, _BOTH_HEIGHT), title, colour=w.SLATE)
     ]
     for index, pv in enumerate(BOTH):
-        box = Box(left + index * (_BOTH_BUTTON + _GAP), _GAP, _BOTH_BUTTON, BUTTONS)
-        name = prefixes[0] + pv.name
-        widgets.append(
-            w.Button(box, name, pv.description, pv.button, 1, *_dialog(pv.question, prefixes[0]))
-        )
+        box = Box(left + index * (_BOTH_BUTTON + _GAP), _GAP, _BOTH_BUTTON, _BOTH_HEIGHT)
+        widgets.append(_button(box, prefixes[0], Shown(pv, "button", pv.button, 1, pv.question)))
     return widgets
 
 
-def _dialog(question: str | Pv, prefix: str) -> tuple[str, str]:
-    """Return a button's fixed question, and the PV that has a better one."""
-    if isinstance(question, str):
-        return question, ""
-    return "Go ahead? How far the beam would move is not known.", prefix + question.name
+def _button(box: Box, prefix: str, shown: Shown, title: str = "") -> w.Button:
+    """Return a button. `title` names its plane in a fixed question."""
+    pv, _, text, value, question = shown
+    question_pv = ""
+    if isinstance(question, Pv):
+        question_pv = prefix + question.name
+        question = "Go ahead? What that would do is not known."
+    if question and title:
+        question = f"{title} plane: {question}"
+    stops = f"{prefix}Uptime-Mon" * ((pv.name, value) in _STOPS)
+    return w.Button(
+        box, prefix + pv.name, pv.description, text, value, question, question_pv, stops
+    )
 
 
 class _Column:
-    """One plane's part of a page, filled from the top."""
+    """One plane's part of a page, which fills `room` from the top."""
 
-    def __init__(self, name: str, plane: PlaneConfig, top: Box, page: Page) -> None:
-        self._name = name
-        self._plane = plane
-        self._x = top.x
-        self._width = top.width
-        self._fill(page, top.y, 1)
-        plots = [one for one in page.parts if isinstance(one, Plot) and self._curves(one)]
-        if plots:  # Fill it again, with the plots stretched over the room that was left.
-            spare = _PAGE_HEIGHT - self._y
-            self._fill(page, top.y, 1 + spare / sum(plot.height for plot in plots))
+    def __init__(self, config: Config, name: str, room: Box, page: Page) -> None:
+        self._state_folder = config.state.absolute()
+        self._plane_name = name
+        self._name = PLANE_TITLES[name]
+        self._plane = config.planes[name]
+        self._x = room.x
+        self._width = room.width
+        self._bottom = room.bottom
+        parts = page.parts_for(self._plane)
+        self._fill(parts, room.y, 1)
+        if plots := [one for one in parts if isinstance(one, Plot)]:
+            # Fill it again, with the plots stretched over the room that was left.
+            spare = self._bottom - self._y
+            self._fill(parts, room.y, max(1 + spare / sum(plot.height for plot in plots), 0.2))
 
-    def _fill(self, page: Page, y: int, stretch: float) -> None:
+    def _fill(self, parts: list[Part], y: int, stretch: float) -> None:
         self._y = y
         self.widgets = list[Widget]()
-        for index, part in enumerate(page.parts):
+        for index, part in enumerate(parts):
             if isinstance(part, str):
                 self._y += _ABOVE_A_HEADING * bool(index)
                 self._heading(part)
@@ -104,7 +155,9 @@ class _Column:
                 self._row(part)
             elif isinstance(part, Switches):
                 self._devices(part)
-            elif self._curves(part):
+            elif isinstance(part, Names):
+                self._names(part)
+            elif isinstance(part, Plot):
                 self._plot(part, int(stretch * part.height))
 
     def _next_box(self, height: int) -> Box:
@@ -124,40 +177,58 @@ class _Column:
 
     def _row(self, row: Row) -> None:
         box = self._next_box(row.height)
-        rest = self._width + _GAP - sum(width + _GAP for width, _ in row.cells)
+        if row.height == LIST_LINE:  # The entries of a list stand close together.
+            self._y -= _GAP - 3
+        widths = [width for width, _ in row.cells]
+        rest = self._width + _GAP - sum(width + _GAP for width in widths)
         for width, cell in row.cells:
-            box = box._replace(width=width or rest)
-            self.widgets += self._cell(box, cell)
-            box = box._replace(x=box.x + box.width + _GAP)
+            box = box._replace(width=width or rest // widths.count(0))
+            self.widgets += self._cell(box, cell, bold=row.bold)
+            box = box._replace(x=box.right + _GAP)
 
-    def _cell(self, box: Box, cell: str | Pv | Shown | PlaneName) -> list[Widget]:
+    def _names(self, part: Names) -> None:
+        names = part.names(self._plane)
+        width = max(_LETTER * max(map(len, names), default=0) + 16, _LEAST_NAME_BUTTON)
+        columns = self._width // (width + 2)
+        pv = self._plane.prefix + part.pv.name
+        for index, name in enumerate(names):
+            if not index % columns:
+                row = self._next_box(LINE)
+            box = Box(row.x + index % columns * (width + 2), row.y, width, row.height)
+            self.widgets.append(w.Button(box, pv, "Choose this straight", name, name))
+
+    def _cell(self, box: Box, cell: Cell, *, bold: bool = False) -> list[Widget]:
+        prefix = self._plane.prefix
         if isinstance(cell, str):
-            return [w.Label(box, cell)]
+            return [w.Label(box, cell, bold=bold)]
         if isinstance(cell, PlaneName):
-            return [w.Label(box, self._name, pixels=19, bold=True)]
+            return [w.Label(box, self._name, pixels=_LARGE_PIXELS, bold=True)]
+        if isinstance(cell, Pick):
+            button = _button(box, prefix, Shown(cell.picker, "button", "", cell.value))
+            return [*self._cell(box, cell.pv), button]
+        if isinstance(cell, OpensPostMortem):
+            folder = json.dumps(str(self._state_folder), ensure_ascii=False)
+            options = f"--plane {self._plane_name} --back {cell.back} --temporary --open"
+            launcher = w.Launcher(box, "Open it", f"symfb post-mortem {folder} {options}")
+            return [*self._cell(box, cell.pv), launcher]
         pv, shown = (cell.pv, cell) if isinstance(cell, Shown) else (cell, None)
-        name = self._plane.prefix + pv.name
+        name = prefix + pv.name
         hint = pv.description
         if shown and shown.widget == "lamp":
-            square = box._replace(x=box.x + (box.width - box.height) // 2, width=box.height)
-            return [w.Lamp(square, name)]
+            return [w.Lamp(box, name)]
         if shown and shown.widget == "lines":
             return [w.Lines(box, name, hint)]
         if shown and shown.widget == "button":
-            return [
-                w.Button(box, name, hint, shown.text, shown.value, *self._dialog(shown.question))
-            ]
+            return [_button(box, prefix, shown, self._name)]
         if pv.button:
-            return [w.Button(box, name, hint, pv.button, 1, *self._dialog(pv.question))]
+            return [
+                _button(box, prefix, Shown(pv, "button", pv.button, 1, pv.question), self._name)
+            ]
         if pv.writable and not shown:
             return [(w.Choice if pv.kind == "enum" else w.Entry)(box, name, hint)]
         pixels = _LARGE_PIXELS if shown and shown.widget == "large" else w.FONT_PIXELS
         reading = w.Reading(box, name, hint, pv.kind == "text", bool(pv.unknown), pixels)
         return [w.Label(box, f" {pv.unknown}"), reading] if pv.unknown else [reading]
-
-    def _dialog(self, question: str | Pv) -> tuple[str, str]:
-        text, pv = _dialog(question, self._plane.prefix)
-        return self._asking(text), pv
 
     def _asking(self, question: str) -> str:
         return question and f"{self._name} plane: {question}"
@@ -171,14 +242,20 @@ class _Column:
         self._title_and_legend(plot.title + axis, self._curves(plot))
         few = not isinstance(plot.x, Places) or self._count(plot.x) <= _MOST_POINTS
         curves = tuple(
-            w.Curve(prefix + one.pv.name, _COLOURS[one.colour], one.points and few, one.mark)
+            w.Curve(
+                prefix + one.pv.name,
+                _COLOURS[one.colour],
+                one.points and few,
+                one.mark,
+                prefix + one.x.name if one.x else x_pv,
+            )
             for one in self._curves(plot)
         )
         box = self._next_box(height)
         scales = plot.scales(self._plane.design)
         inner = Box(0, 0, box.width - 4, box.height - w.TAB_HEIGHT) if len(scales) > 1 else box
         pages: dict[str, list[Widget]] = {
-            one.title: [w.Plot(inner, curves, plot.seconds, x_pv, one.x or x_span, one.y, plot.log)]
+            one.title: [w.Plot(inner, curves, plot.seconds, one.x or x_span, one.y, plot.log)]
             for one in scales
         }
         self.widgets += [w.Tabs(box, pages, plot.first_scale)] if len(scales) > 1 else pages[""]
@@ -187,22 +264,16 @@ class _Column:
         return len(used(self._plane.design, places.side))
 
     def _x_axis(self, plot: Plot) -> tuple[str, w.Span | None, str]:
-        """Return the axis's PV, span and words. Devices out of the beam's order go by index."""
+        """Return the axis's PV, span and words."""
         plane = self._plane
         if not isinstance(plot.x, Places):
             return plane.prefix + plot.x.name if plot.x else "", None, ""
-        bpms = plot.x.side == "bpms"
-        places = plane.layout.places(plot.x.side)
-        if len(set(places)) > 1 and list(places) == sorted(places):
-            low, high = min(0, places[0]), max(places[-1], plane.layout.circumference or 0)
-            margin = (high - low) / 100
-            span = low - margin, high + margin
-            return plane.prefix + plot.x.pv.name, span, ", along the ring in m"
-        count = self._count(plot.x)
-        words = ", by BPM" if bpms else ", by corrector"
-        if not bpms and len(plane.design.arrays) > 1:
-            words = f", slow from no. {plane.design.slowest_span.start}"
-        return "", (-0.5 - count / 100, count * 1.01 - 0.5), words
+        _, edges, words = plane.layout.axis(plot.x.side, self._count(plot.x))
+        if words == "by corrector" and len(plane.design.arrays) > 1:
+            words = f"slow from no. {plane.design.slowest_span.start}"
+        margin = (edges[-1] - edges[0]) / 100
+        span = float(edges[0] - margin), float(edges[-1] + margin)
+        return plane.prefix + plot.x.pv.name, span, f", {words}"
 
     def _title_and_legend(self, title: str, curves: list[Curve]) -> None:
         named = [one for one in curves if one.name and len(curves) > 1]
@@ -214,7 +285,7 @@ class _Column:
             self.widgets.append(w.Label(box, key, 12, colour=_COLOURS[colour]))
 
     def _devices(self, part: Switches) -> None:
-        box = self._next_box(_PAGE_HEIGHT - self._y - 2)
+        box = self._next_box(self._bottom - self._y - 2)
         name = self._plane.prefix + part.table.name
         table = w.Lines(
             Box(0, 0, box.width - 4, box.height - w.TAB_HEIGHT), name, part.table.description

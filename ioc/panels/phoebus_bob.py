@@ -13,7 +13,7 @@ _TOP = 0
 _MIDDLE = 1
 _LINE = 1
 _CIRCLES = 2
-_MARKS = {"ring": _CIRCLES, "cross": 4, "triangle": 5}
+_MARKS = {"ring": _CIRCLES, "cross": 4, "triangle": 5, "diamond": 3}
 
 
 def phoebus_bob(screen: w.Screen) -> bytes:
@@ -57,7 +57,9 @@ def _add_widget(parent: Element, widget: w.Widget) -> None:
             _font(made("combo", **_connected(widget)))
         case w.Button(text=text, value=value, question=question):
             button = made("action_button", **_connected(widget), text=text)
-            _set(button, border_alarm_sensitive=False)
+            _set(button, border_alarm_sensitive=False, transparent=not text)
+            if widget.stops:
+                _set(button, foreground_color=w.RED)
             action = SubElement(SubElement(button, "actions"), "action", type="write_pv")
             _set(action, pv_name="$(pv_name)", value=value, description=text)
             _font(button, min(w.FONT_PIXELS, widget.box.height // 2))
@@ -65,6 +67,10 @@ def _add_widget(parent: Element, widget: w.Widget) -> None:
                 _set(button, show_confirm_dialog=True, confirm_message=question)
             if widget.question_pv:
                 _text_rule(button, "confirm_message", f"ca://{widget.question_pv}")
+        case w.Launcher(hint=hint, command=command):
+            button = made("action_button", text="", tooltip=hint, transparent=True)
+            action = SubElement(SubElement(button, "actions"), "action", type="command")
+            _set(action, command=command, description=hint)
         case w.Lamp(pv=pv):
             lamp = made("led", pv_name=f"ca://{pv}", on_color=w.GREEN, off_color=w.GREY)
             alarms = {f"pvSev0 == {severity}": colour for severity, colour in w.ALARMS.items()}
@@ -101,7 +107,7 @@ def _plot(element: Element, plot: w.Plot) -> None:
     traces = SubElement(element, "traces")
     for curve in plot.curves:
         trace = SubElement(traces, "trace")
-        _set(trace, name="", **({"x_pv": f"ca://{plot.x_pv}"} if plot.x_pv else {}))
+        _set(trace, name="", **({"x_pv": f"ca://{curve.x_pv}"} if curve.x_pv else {}))
         _set(trace, y_pv=f"ca://{curve.pv}", axis=0, color=curve.colour, line_width=1)
         # Without a line, it draws no points either. NaN breaks the line between marks.
         _set(trace, trace_type=_LINE, point_type=_MARKS.get(curve.mark, _CIRCLES * curve.points))

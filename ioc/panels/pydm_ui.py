@@ -10,7 +10,6 @@ import os
 import subprocess
 import sys
 import sysconfig
-from collections.abc import Iterator
 from importlib.util import find_spec
 from xml.etree.ElementTree import Element, SubElement
 
@@ -24,6 +23,7 @@ _CUSTOM = {
     "PyDMLineEdit": ("QLineEdit", "line_edit"),
     "PyDMEnumComboBox": ("QComboBox", "enum_combo_box"),
     "PyDMPushButton": ("QPushButton", "pushbutton"),
+    "PyDMShellCommand": ("QPushButton", "shell_command"),
     "PyDMByteIndicator": ("QWidget", "byte"),
     "PyDMWaveformPlot": ("QGraphicsView", "waveformplot"),
     "PyDMTimePlot": ("QGraphicsView", "timeplot"),
@@ -45,9 +45,16 @@ _QT_OWN = (
     "visible",
 )
 _LAMPS = {0: (w.GREEN, w.GREY), 4: (w.FIELD, w.FIELD)} | {n: (c, c) for n, c in w.ALARMS.items()}
-_SYMBOLS = {"cross": "x", "ring": "o", "triangle": "t"}
+_SYMBOLS = {"cross": "x", "ring": "o", "triangle": "t", "diamond": "d"}
 # PyDM draws only a symbol's outline, so several make a bold one.
 _SIZES = {"": (3,), "cross": (30, 24, 18, 12), "ring": (14, 12), "triangle": (14, 11)}
+_SIZES["diamond"] = (14, 11, 8, 5, 2)
+_LIST_ENTRY = 20  # Text in a taller box wraps, and its row then grows.
+_STOP = "QPushButton { font-weight: bold; color: #b01c1c; }"
+_TRANSPARENT = (
+    "QPushButton { background: transparent; border: none; }"
+    "QPushButton:hover { border: 1px solid #1f66b3; }"
+)
 
 
 class _Enum(str):
@@ -87,47 +94,102 @@ def pydm_ui(screen: w.Screen) -> bytes:
     _set(form, geometry=w.Box(0, 0, screen.width, screen.height), windowTitle=screen.title)
     _set(form, styleSheet=_STYLE)
     size = SubElement(SubElement(form, "property", name="minimumSize"), "size")
-    add(size, "width", screen.width)
-    add(size, "height", screen.height)
-    connections = Element("connections")
-    _fill(form, screen.widgets, itertools.count(), connections)
+    _add_parts(size, ("width", "height"), (screen.least_width, screen.least_height))
+    writer = _Writer(form)
+    writer.fill(form, screen.widgets, screen.width)
     customs = SubElement(root, "customwidgets")
     for name, (base, module) in _CUSTOM.items():
         custom = SubElement(customs, "customwidget")
         for tag, text in (("class", name), ("extends", base), ("header", f"pydm.widgets.{module}")):
             add(custom, tag, text)
-    root.append(connections)
+    root.append(writer.connections)
     return document(root)
 
 
-def _fill(
-    parent: Element, widgets: list[w.Widget], numbers: Iterator[int], connections: Element
-) -> None:
-    for widget in widgets:
-        kind, properties = _described(widget)
-        element = SubElement(parent, "widget", {"class": kind, "name": f"w{next(numbers)}"})
-        _set(element, geometry=widget.box, **properties)
-        for title, content in widget.pages.items() if isinstance(widget, w.Tabs) else ():
-            page = SubElement(element, "widget", {"class": "QWidget", "name": f"w{next(numbers)}"})
-            add(SubElement(page, "attribute", name="title"), "string", title)
-            _fill(page, content, numbers, connections)
-        if isinstance(widget, w.Button) and widget.question_pv:
-            source = _hidden_entry(parent, widget.question_pv, numbers)
-            _connect(connections, source, "textChanged(QString)", element, "setConfirmMessage")
+class _Writer:
+    """Adds widgets to a form. It uses only PyDM's own classes, so any console can open the file.
+
+    Attributes:
+        connections: Qt's, from signals to slots.
+    """
+
+    def __init__(self, form: Element) -> None:
+        self.connections = Element("connections")
+        self._form = form
+        self._numbers = itertools.count()
+
+    def fill(self, parent: Element, widgets: list[w.Widget], width: int) -> None:
+        """Put widgets in a grid with a line at each of their edges, so that they stretch."""
+        boxes = [widget.box for widget in widgets]
+        xs = sorted({0, width, *(x for box in boxes for x in (box.x, box.right))})
+        ys = sorted({0, *(y for box in boxes for y in (box.y, box.bottom))})
+        grid = SubElement(
+            parent, "layout", self._named("QGridLayout") | _stretches(widgets, xs, ys)
+        )
+        _set(grid, spacing=0, leftMargin=0, topMargin=0, rightMargin=0, bottomMargin=0)
+        for widget, box in zip(widgets, boxes, strict=True):
+            row, column = ys.index(box.y), xs.index(box.x)
+            spans = {"rowspan": ys.index(box.bottom) - row, "colspan": xs.index(box.right) - column}
+            cell = {key: str(at) for key, at in ({"row": row, "column": column} | spans).items()}
+            kind, properties = _described(widget)
+            element = SubElement(SubElement(grid, "item", cell), "widget", self._named(kind))
+            policy = SubElement(element, "property", name="sizePolicy")
+            policy = SubElement(policy, "sizepolicy", hsizetype="Ignored", vsizetype="Ignored")
+            _add_parts(policy, ("horstretch", "verstretch"), (0, 0))
+            _set(element, **properties)
+            if isinstance(widget, w.Button):
+                self._wire(element, widget)
+            for title, content in widget.pages.items() if isinstance(widget, w.Tabs) else ():
+                page = SubElement(element, "widget", self._named("QWidget"))
+                add(SubElement(page, "attribute", name="title"), "string", title)
+                self.fill(page, content, box.width - 4)
+
+    def _wire(self, element: Element, button: w.Button) -> None:
+        if button.question_pv:
+            source = self._hidden_entry(button.question_pv)
+            self._connect(source, "textChanged(QString)", element, "setConfirmMessage(QString)")
+        if button.stops:
+            # A race in PyDM can leave a connected button disabled. Each update enables it again.
+            relay = self._hidden("QPushButton")
+            self._connect(
+                self._hidden_entry(button.stops), "textChanged(QString)", relay, "click()"
+            )
+            self._connect(relay, "clicked(bool)", element, "setDisabled(bool)")
+
+    def _hidden_entry(self, pv: str) -> Element:
+        """Add a field that nobody sees. Unlike a label, it has a signal with its PV's text."""
+        entry = self._hidden("PyDMLineEdit")
+        _set(entry, channel=f"ca://{pv}", displayFormat=_Enum("PyDMLineEdit::String"))
+        return entry
+
+    def _hidden(self, kind: str) -> Element:
+        element = SubElement(self._form, "widget", self._named(kind))
+        _set(element, visible=False)
+        return element
+
+    def _connect(self, sender: Element, signal: str, receiver: Element, slot: str) -> None:
+        tags = "sender", "signal", "receiver", "slot"
+        parts = sender.get("name"), signal, receiver.get("name"), slot
+        _add_parts(SubElement(self.connections, "connection"), tags, parts)
+
+    def _named(self, kind: str) -> dict[str, str]:
+        return {"class": kind, "name": f"w{next(self._numbers)}"}
 
 
-def _hidden_entry(parent: Element, pv: str, numbers: Iterator[int]) -> Element:
-    """Add a field that nobody sees. Unlike a label, it has a signal with its PV's text."""
-    entry = SubElement(parent, "widget", {"class": "PyDMLineEdit", "name": f"w{next(numbers)}"})
-    _set(entry, geometry=w.Box(0, 0, 0, 0), visible=False, channel=f"ca://{pv}")
-    _set(entry, displayFormat=_Enum("PyDMLineEdit::String"))
-    return entry
-
-
-def _connect(connections: Element, sender: Element, signal: str, to: Element, slot: str) -> None:
-    parts = sender.get("name"), signal, to.get("name"), slot + signal[signal.index("(") :]
-    tags = "sender", "signal", "receiver", "slot"
-    _add_parts(SubElement(connections, "connection"), tags, parts)
+def _stretches(widgets: list[w.Widget], xs: list[int], ys: list[int]) -> dict[str, str]:
+    """All columns stretch. A row does if it has only plots, tables and tabs, or else a last one."""
+    least, stretch = [], []
+    for top, bottom in itertools.pairwise(ys):
+        here = [widget for widget in widgets if widget.box.y <= top < widget.box.bottom]
+        grows = bool(here) and all(isinstance(one, w.Plot | w.Lines | w.Tabs) for one in here)
+        least.append((bottom - top) // (3 if grows else 1))
+        stretch.append((bottom - top) * grows)
+    numbers = {
+        "columnstretch": [right - left for left, right in itertools.pairwise(xs)],
+        "rowstretch": [*stretch, int(not any(stretch))],
+        "rowminimumheight": [*least, 2],
+    }
+    return {name: ",".join(map(str, values)) for name, values in numbers.items()}
 
 
 def _described(widget: w.Widget) -> tuple[str, dict[str, object]]:
@@ -148,7 +210,14 @@ def _described(widget: w.Widget) -> tuple[str, dict[str, object]]:
         case w.Button(text=text, value=value, question=question):
             asking = {"showConfirmDialog": True, "confirmMessage": question} if question else {}
             own = {"text": text, "pressValue": str(value), "focusPolicy": _Enum("Qt::NoFocus")}
-            return "PyDMPushButton", _connected(widget) | own | asking
+            style = _STOP if widget.stops else "" if text else _TRANSPARENT
+            return "PyDMPushButton", _connected(widget) | own | asking | {"styleSheet": style}
+        case w.Launcher(hint=hint, command=command):
+            bare = {"text": "", "showIcon": False, "styleSheet": _TRANSPARENT, "toolTip": hint}
+            return "PyDMShellCommand", bare | {
+                "commands": [command],
+                "allowMultipleExecutions": True,
+            }
         case w.Lamp(pv=pv):
             lamp = {"showLabels": False, "circles": True, "onColor": w.GREEN, "offColor": w.GREY}
             return "PyDMByteIndicator", {"channel": f"ca://{pv}", **lamp}
@@ -167,7 +236,10 @@ def _reading(widget: w.Reading) -> dict[str, object]:
     if widget.from_the_top:
         properties["alignment"] = _Flags("Qt::AlignTop")
     if widget.words:
-        return properties | {"displayFormat": _Enum("PyDMLabel::String"), "wordWrap": True}
+        return properties | {
+            "displayFormat": _Enum("PyDMLabel::String"),
+            "wordWrap": widget.box.height > _LIST_ENTRY,
+        }
     if widget.optional:
         channels = [{"channel": f"ca://{widget.pv}", "trigger": True}]
         rule = {"name": "known", "property": "Visible", "expression": "ch[0] == ch[0]"}
@@ -198,7 +270,7 @@ def _plot(plot: w.Plot) -> dict[str, object]:
 
 def _curve(plot: w.Plot, curve: w.Curve, size: int) -> dict[str, object]:
     channel = f"ca://{curve.pv}"
-    x = f"ca://{plot.x_pv}" if plot.x_pv else None
+    x = f"ca://{curve.x_pv}" if curve.x_pv else None
     return {
         "name": " ",
         **({"channel": channel} if plot.seconds else {"y_channel": channel, "x_channel": x}),
@@ -259,7 +331,18 @@ def check_can_show() -> None:
 def prepare() -> None:
     """Set up this process for PyDM."""
     import pyqtgraph
+    from epics import ca
+    from pydm.data_plugins.epics_plugins.pyepics_plugin_component import Connection
 
+    add_listener = Connection.add_listener
+
+    def add_listener_and_look_again(connection: Connection, channel: object) -> None:
+        """PyDM takes a PV that connects during this call for disconnected, and does so for good."""
+        add_listener(connection, channel)
+        if not connection.connected and ca.isConnected(connection.pv.chid):
+            connection.send_connection_state(conn=True)
+
+    Connection.add_listener = add_listener_and_look_again
     pyqtgraph.setConfigOption("foreground", SLATE)  # A screen's file cannot darken the ticks.
     # PyDM looks for Qt's compiler on the PATH, which lacks an environment that is not activated.
     os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])

@@ -18,6 +18,7 @@ RED: Colour = (200, 35, 35)
 GREEN: Colour = (30, 160, 70)
 GREY: Colour = (165, 171, 178)
 SLATE: Colour = (96, 104, 115)
+FAINT: Colour = (205, 210, 216)
 ORANGE: Colour = (217, 120, 20)
 
 ALARMS: dict[int, Colour] = {1: (255, 214, 0), 2: (214, 32, 32), 3: (201, 40, 201)}  # by severity
@@ -33,6 +34,14 @@ class Box(NamedTuple):
     y: int
     width: int
     height: int
+
+    @property
+    def right(self) -> int:
+        return self.x + self.width
+
+    @property
+    def bottom(self) -> int:
+        return self.y + self.height
 
 
 @dataclass(frozen=True)
@@ -58,7 +67,7 @@ class Reading:
     @property
     def from_the_top(self) -> bool:
         """Whether it is tall, and so holds text that must lose its end and not its start."""
-        return self.box.height > 3 * self.pixels
+        return self.box.height > 2.5 * self.pixels and self.words
 
 
 @dataclass(frozen=True)
@@ -92,16 +101,28 @@ class Choice:
 class Button:
     """A button that writes `value`. With a `question`, it asks first.
 
-    The text of `question_pv`, if there is one, takes the question's place.
+    The text of `question_pv`, if there is one, takes the question's place. Without `text`, it is
+    transparent, and lies over an entry of a list. One that `stops` something stands out, and is
+    kept alive by each update of that PV.
     """
 
     box: Box
     pv: str
     hint: str
     text: str
-    value: int = 1
+    value: int | str = 1
     question: str = ""
     question_pv: str = ""
+    stops: str = ""
+
+
+@dataclass(frozen=True)
+class Launcher:
+    """A transparent button that starts a program."""
+
+    box: Box
+    hint: str
+    command: str
 
 
 @dataclass(frozen=True)
@@ -117,11 +138,12 @@ class Curve(NamedTuple):
     colour: Colour
     points: bool = True
     mark: str = ""
+    x_pv: str = ""
 
 
 @dataclass(frozen=True)
 class Plot:
-    """Waveforms against `x_pv` or their index, or with `seconds`, a scalar's recent history.
+    """Waveforms against their `x_pv` or their index, or with `seconds`, a scalar's recent history.
 
     An axis without a span follows the data.
     """
@@ -129,7 +151,6 @@ class Plot:
     box: Box
     curves: tuple[Curve, ...]
     seconds: int = 0
-    x_pv: str = ""
     x_span: Span | None = None
     y_span: Span | None = None
     log: bool = False
@@ -142,13 +163,15 @@ class Tabs:
     first: int = 0
 
 
-Widget = Label | Reading | Lines | Entry | Choice | Button | Lamp | Plot | Tabs
+Widget = Label | Reading | Lines | Entry | Choice | Button | Launcher | Lamp | Plot | Tabs
 
 
 class Screen(NamedTuple):
     title: str
     width: int
     height: int
+    least_width: int
+    least_height: int
     widgets: list[Widget]
 
 

@@ -1,6 +1,6 @@
 """How a PV is declared: what it shows, what a write does, and where it stands on the screen."""
 
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from enum import IntEnum
 from typing import Any, Literal, NamedTuple
@@ -10,6 +10,7 @@ from ioc.controls import Controls
 from ioc.limits import Limits
 from ioc.operation.effects import sentence
 from ioc.plane import Plane
+from symfb import checks
 from symfb.design import Design
 from symfb.errors import InputError
 from symfb.response import Response
@@ -47,6 +48,7 @@ Unit = Literal[
 ]
 
 _QUESTION_LENGTH = 512
+_ROW_LENGTH = 200
 _OF_ONE_FRAME = ("Orbit-", "OrbitUm", "OrbitError", "OrbitRms")
 
 
@@ -148,7 +150,7 @@ def asking(stem: str, question: str, effect: Callable[[Plane], str]) -> Pv:
         # Qt looks for markup only in the first line, which therefore has no device's name.
         lambda plane: (f"{plane.title} plane: {question}", sentence(effect(plane))),
         length=lambda response: _QUESTION_LENGTH,
-        note=f"*{question}* The second line says how far the beam would move.",
+        note=f"*{question}* The second line says what the write would do.",
     )
 
 
@@ -169,6 +171,8 @@ def design_setting(
 
 
 # Heights of rows, in pixels
+LIST_LINE = 20
+SHORT_LINE = 22
 LINE = 24
 BUTTONS = 30
 TWO_LINES = 36
@@ -199,14 +203,38 @@ class PlaneName:
     """A cell that has the name of the plane."""
 
 
-class Row:
-    """Cells side by side, each with its width. The one of width 0 takes the rest."""
+class Pick(NamedTuple):
+    """An entry of a list. It shows `pv`, and a click on it writes `value` to `picker`."""
 
-    def __init__(
-        self, *cells: tuple[int, str | Pv | Shown | PlaneName], height: int = LINE
-    ) -> None:
+    pv: Pv
+    picker: Pv
+    value: int
+
+
+class OpensPostMortem(NamedTuple):
+    """An entry of a list. It shows `pv`, and a click opens the post-mortem so far `back`."""
+
+    pv: Pv
+    back: int
+
+
+Cell = str | Pv | Shown | PlaneName | Pick | OpensPostMortem
+
+
+class Row:
+    """Cells side by side, each with its width. Those of width 0 share the rest."""
+
+    def __init__(self, *cells: tuple[int, Cell], height: int = LINE, bold: bool = False) -> None:
         self.cells = cells
         self.height = height
+        self.bold = bold
+
+
+class Names(NamedTuple):
+    """A button for each of the configuration's `names`, which writes that name to `pv`."""
+
+    pv: Pv
+    names: Callable[[PlaneConfig], Sequence[str]]
 
 
 class Curve(NamedTuple):
@@ -217,14 +245,16 @@ class Curve(NamedTuple):
         name: For the legend.
         mark: A symbol at each value, in the place of the line.
         stage: The curve is left out for a design that lacks this stage.
+        x: Its own places, if they are not the plot's.
     """
 
     pv: Pv
-    colour: Literal["blue", "grey", "orange", "red"]
+    colour: Literal["blue", "grey", "orange", "red", "green", "faint"]
     points: bool = True
     name: str = ""
-    mark: Literal["", "cross", "ring", "triangle"] = ""
+    mark: Literal["", "cross", "ring", "triangle", "diamond"] = ""
     stage: str = ""
+    x: Pv | None = None
 
 
 class Scale(NamedTuple):
@@ -236,7 +266,7 @@ class Scale(NamedTuple):
 
 
 class Places(NamedTuple):
-    """An axis along the ring. `pv` has the positions of that side's devices."""
+    """An axis along the ring. `pv` has the places of that side's devices on it."""
 
     side: Literal["bpms", "correctors"]
     pv: Pv
@@ -277,31 +307,94 @@ class Switches(NamedTuple):
     table: Pv
 
 
-class Page:
-    """One tab of the screen. Text among its `parts` is a heading. PVs `for_scripts` are hidden."""
+class Only:
+    """Parts that the screen has only for a plane whose configuration meets a `condition`."""
 
-    def __init__(
-        self, title: str, *parts: str | Row | Plot | Switches, for_scripts: tuple[Pv, ...] = ()
-    ) -> None:
+    def __init__(self, condition: Callable[[PlaneConfig], object], *parts: "Part") -> None:
+        self.condition = condition
+        self.parts = parts
+
+
+Part = str | Row | Plot | Switches | Names | Only
+
+
+class Page:
+    """One tab of the screen. Text among its `parts` is a heading. PVs `for_scripts` are hidden.
+
+    A page that has no part for any plane is left out.
+    """
+
+    def __init__(self, title: str, *parts: Part, for_scripts: tuple[Pv, ...] = ()) -> None:
         self.title = title
         self.parts = parts
         self._for_scripts = for_scripts
 
+    def parts_for(self, config: PlaneConfig) -> list[Part]:
+        return list(_flattened(self.parts, config))
+
     @property
     def pvs(self) -> Iterator[Pv]:
-        for part in self.parts:
+        for part in _flattened(self.parts, None):
             if isinstance(part, Row):
-                shown = (cell.pv if isinstance(cell, Shown) else cell for _, cell in part.cells)
-                yield from (cell for cell in shown if isinstance(cell, Pv))
-                asked = (getattr(cell, "question", "") for _, cell in part.cells)
-                yield from (question for question in asked if isinstance(question, Pv))
+                yield from _pvs_in([cell for _, cell in part.cells])
             elif isinstance(part, Plot):
-                yield from (curve.pv for curve in part.curves)
-                if part.x:
-                    yield part.x.pv if isinstance(part.x, Places) else part.x
-            elif isinstance(part, Switches):
-                yield part.table
+                yield from _pvs_in([*part.curves, part.x])
+            else:
+                yield from _pvs_in([part])
         yield from self._for_scripts
+
+
+def _flattened(parts: Sequence[Part], config: PlaneConfig | None) -> Iterator[Part]:
+    """Yield the parts for a configuration, or with None, all that any has."""
+    for part in parts:
+        if not isinstance(part, Only):
+            yield part
+        elif config is None or part.condition(config):
+            yield from _flattened(part.parts, config)
+
+
+def _pvs_in(things: Iterable[object]) -> Iterator[Pv]:
+    """Yield each PV with its dialog's, and the PVs among the fields of each named tuple."""
+    for thing in things:
+        if isinstance(thing, Pv):
+            yield thing
+            yield from _pvs_in([thing.question])
+        elif isinstance(thing, tuple):
+            yield from _pvs_in(thing)
+
+
+def list_to_pick_from(
+    stem: str,
+    noun: str,
+    count: int,
+    entries: Callable[[Plane], Mapping[str, str]],
+    choose: Callable[[Controls, str], Awaitable[object]],
+) -> list[Pick]:
+    """Declare the first `count` of some `entries`, which are words by name. A click chooses one."""
+
+    async def pick(controls: Controls, row: float) -> None:
+        names = list(entries(controls.plane))
+        if (index := checks.whole("the row", row, 0, count - 1)) < len(names):
+            await choose(controls, names[index])
+
+    picker = Pv(f"{stem}Pick-Cmd", f"Pick the {noun} of a row", "int", lambda p: 0, write=pick)
+    rows = list_rows(stem, noun, count, lambda plane: list(entries(plane).values()))
+    return [Pick(row, picker, index) for index, row in enumerate(rows)]
+
+
+def list_rows(stem: str, noun: str, count: int, lines: Callable[[Plane], list[str]]) -> list[Pv]:
+    """Declare a PV for each of the first `count` lines. The last says how many more there are."""
+
+    def row(index: int) -> Pv:
+        def value(plane: Plane) -> str:
+            found = lines(plane)
+            more = len(found) - count if index == count - 1 else 0
+            return "".join(found[index : index + 1]) + f" (and {more} more)" * (more > 0)
+
+        name = f"{stem}Row{index}-Mon"
+        return Pv(name, f"The {noun}s, row {index}", "text", value, length=lambda _: _ROW_LENGTH)
+
+    return [row(index) for index in range(count)]
 
 
 def labelled(pv: Pv, readback: Pv | str = "", height: int = LINE) -> Row:
@@ -313,9 +406,3 @@ def labelled(pv: Pv, readback: Pv | str = "", height: int = LINE) -> Row:
 def fixed_scale(low: float, high: float, x: Span | None = None) -> Callable[[Design], list[Scale]]:
     """Return a plot's `scales` with one fixed span."""
     return lambda design: [Scale((low, high), x)]
-
-
-def symmetric_scales(unit: str, *amplitudes: float) -> Callable[[Design], list[Scale]]:
-    """Return a plot's `scales`, one about zero for each of these amplitudes."""
-    scales = [Scale((-1.1 * most, 1.1 * most), title=f"±{most:g} {unit}") for most in amplitudes]
-    return lambda design: scales

@@ -63,8 +63,8 @@ _SHARES = _mode_curves(
 )
 
 MODES_PAGE = Page(
-    "Modes",
-    Plot("Singular values, from the strongest mode", 330, *_VALUES, log=True),
+    "Singular values",
+    Plot("Singular values, by mode from the strongest", 330, *_VALUES, log=True),
     Plot(
         "The share of the bandwidth that each mode gets",
         250,

@@ -1,6 +1,7 @@
 """The PVs of the loop itself: its state, its events and its timing."""
 
 import math
+import re
 import time
 from dataclasses import replace
 
@@ -10,12 +11,16 @@ from ioc.diagnostics.events import KEPT, LONGEST, MESSAGE_SECONDS
 from ioc.diagnostics.overview import WINDOW_SECONDS
 from ioc.diagnostics.ranking import Condition, to_blame
 from ioc.faults import Code
-from ioc.operation.effects import of_closing
+from ioc.operation.effects import of_closing, sentence
 from ioc.plane import Plane
 from ioc.pvs.declaration import (
-    THREE_LINES,
+    BUTTONS,
+    LIST_LINE,
+    SHORT_LINE,
     TWO_LINES,
     Curve,
+    Only,
+    OpensPostMortem,
     Page,
     PlaneName,
     Plot,
@@ -26,9 +31,11 @@ from ioc.pvs.declaration import (
     asking,
     command,
     labelled,
+    list_rows,
 )
 from ioc.pvs.orbit import RMS_UM
 from ioc.realtime.layout import Count
+from ioc.storage.journal import TRIPPED
 from ioc.supervisor.pace import RATE_TOLERANCE
 from ioc.supervisor.status import State
 from symfb import __version__
@@ -301,6 +308,7 @@ _MISSED = Pv(
     "Frames missed since the start",
     "int",
     lambda p: min(p.status.missed, _LARGEST_INT),
+    "frames",
     note="When frames pile up for longer than the loop's delay, only the newest is answered.",
 )
 _DELAY = Pv(
@@ -316,7 +324,7 @@ _DELAY = Pv(
     "IOC's own clock, it is the longest of the last 8 answers, and MINOR if longer than the "
     "design's.",
 )
-_TOLERANCE = Pv(
+TOLERANCE = Pv(
     "OrbitTolerance-Mon",
     "Rms orbit above which it is not well",
     "float",
@@ -334,14 +342,14 @@ async def _accept_orbit(controls: Controls) -> None:
     controls.plane.orbit_watch.accept()
 
 
-_ACCEPT = command(
+ACCEPT = command(
     "OrbitAccept-Cmd",
     "Take the present rms as the usual one",
     "Accept as usual",
     _accept_orbit,
     question="Take the present rms orbit as the usual one? Its alarm ends.",
 )
-_CURRENT = Pv(
+CURRENT = Pv(
     "Current-Mon",
     "Beam current",
     "float",
@@ -353,31 +361,74 @@ _CURRENT = Pv(
     fields=_current_fields,
 )
 
+
+def _summary(plane: Plane) -> str:
+    """Say all that an operator must know of the plane, and each thing once."""
+    status = plane.status
+    incident = status.incident
+    when = plane.archive.fault_time[-len("HH:MM:SS") :]
+    sentences = [_WELL if _health(plane) == _WELL else _status_text(plane).rstrip(".")]
+    if incident and status.state is State.TRIPPED:
+        sentences.insert(0, f"At {when}, {incident.text}")
+    elif incident:
+        shown = [*(fault.cause or fault for fault in status.warnings), status.obstacle]
+        latched = incident.fault
+        if not any(
+            one and (one.code, one.devices) == (latched.code, latched.devices) for one in shown
+        ):
+            sentences.append(f"At {when}, {incident.text}; Reset clears that")
+    if status.state is State.CLOSED:
+        sentences.append(sentence(status.words(status.golden_fault)))
+        sentences.append(f"Frames come at {status.rate_hz:.4g} Hz" * (not status.rate_as_designed))
+    return ". ".join(filter(None, [*sentences, plane.archive.save_problem]))
+
+
+def _notice(plane: Plane) -> str:
+    *_, when, text = ["", "", *plane.events.message.split(" ", 2)]
+    return "" if text in _summary(plane) else f"{when} {text}"
+
+
+_SUMMARY = Pv(
+    "Summary-Mon",
+    "The state and its trouble, said once",
+    "text",
+    _summary,
+    severity=_health_severity,
+)
+_NOTICE = Pv(
+    "Notice-Mon",
+    "The message, unless the summary has it",
+    "text",
+    _notice,
+    severity=lambda p: Severity.MINOR.when(" refused: " in p.events.message),
+    note="MINOR for a refusal.",
+)
+
 BOTH = _CLOSE_BOTH, _OPEN_BOTH, _RESET_BOTH
 HEAD = Page(
     "The loop",
     Row(
+        (26, Shown(_HEALTH, "lamp")),
         (0, PlaneName()),
-        (100, Shown(_STATE, "large")),
+        (96, Shown(_STATE, "large")),
         (28, "rms"),
-        (136, Shown(RMS_UM, "large")),
-        (84, Shown(_SWITCH, "button", "Close loop", 1, _SWITCH.question)),
-        (84, Shown(_SWITCH, "button", "Open loop", 0)),
-        (54, _RESET),
-        height=TWO_LINES,
+        (132, Shown(RMS_UM, "large")),
+        (82, Shown(_SWITCH, "button", "Close loop", 1, _SWITCH.question)),
+        (88, Shown(_SWITCH, "button", "Open loop", 0)),
+        (50, _RESET),
+        height=BUTTONS,
     ),
-    Row(
-        (62, Shown(_HEALTH, "lamp")), (160, Shown(_HEALTH, "large")), (0, _BLAME), height=TWO_LINES
+    Row((0, _SUMMARY), height=TWO_LINES),
+    Row((0, _NOTICE), height=SHORT_LINE),
+    for_scripts=(
+        *(_BLAME, _WORDS, _FAULT, _FAULT_TIME, _MESSAGE),
+        _STATUS_CODE,
+        _FAULT_CODE,
+        _WARNING,
+        *BOTH,
+        _CLOSE_BOTH_QUESTION,
+        *_ABOUT_THE_IOC,
     ),
-    Row((62, "State"), (0, _WORDS), height=THREE_LINES),
-    Row((62, "Fault"), (0, _FAULT), (158, _FAULT_TIME), height=TWO_LINES),
-    Row((62, "Message"), (0, _MESSAGE), height=TWO_LINES),
-    Row(
-        *((62, "Rate"), (104, _RATE), (52, "Missed"), (84, _MISSED)),
-        *((42, "Delay"), (96, _DELAY), (42, "Beam"), (0, _CURRENT)),
-    ),
-    Row((62, "Tolerance"), (104, _TOLERANCE), (120, _ACCEPT)),
-    for_scripts=(_STATUS_CODE, _FAULT_CODE, _WARNING, *BOTH, _CLOSE_BOTH_QUESTION, *_ABOUT_THE_IOC),
 )
 
 
@@ -390,16 +441,38 @@ _EVENTS = Pv(
     note=f"The last {KEPT}, one a line: changes of state, settings and design, and messages. "
     "They outlast a restart, and the last trips outlast all others.",
 )
+_TRIPS = Pv(
+    "Trips-Mon",
+    "The trips among those events",
+    "text",
+    lambda p: tuple(line for line in p.events.lines if f"  {TRIPPED}" in line),
+    length=_EVENTS.length,
+)
 _POST_MORTEM = Pv(
     "PostMortem-Mon", "The latest post-mortem file", "text", lambda p: p.archive.post_mortem
 )
 
+
+def _post_mortem_lines(plane: Plane) -> list[str]:
+    named = (path.stem.partition("-")[2] for path in plane.archive.post_mortems)
+    return [_DATED.sub(r"\2-\3-\4 \5:\6:\7, \1", name) for name in named]
+
+
+_DATED = re.compile(r"(\w+)-(\d{4})(\d\d)(\d\d)-(\d\d)(\d\d)(\d\d)")
+_POST_MORTEMS = list_rows("PostMortem", "post-mortem", 4, _post_mortem_lines)
+
 EVENTS_PAGE = Page(
-    "Events",
-    "The newest first",
-    Row((0, Shown(_EVENTS, "lines")), height=536),
-    "The latest post-mortem. To see it, run: symfb post-mortem FILE --open",
-    Row((0, _POST_MORTEM), height=TWO_LINES),
+    "History",
+    "Post-mortems: click one to open it in a browser",
+    *(
+        Row((0, OpensPostMortem(pv, back)), height=LIST_LINE)
+        for back, pv in enumerate(_POST_MORTEMS)
+    ),
+    "The last trips",
+    Row((0, Shown(_TRIPS, "lines")), height=96),
+    "All events, the newest first",
+    Row((0, Shown(_EVENTS, "lines")), height=424),
+    for_scripts=(_POST_MORTEM,),
 )
 
 
@@ -424,6 +497,7 @@ def _count(name: str, description: str, count: Count, note: str = "") -> Pv:
         description,
         "int",
         lambda p: int(p.status.tally[count]) % _INT_RANGE,
+        "frames",
         note=note,
     )
 
@@ -470,12 +544,13 @@ _HEARTBEAT = Pv(
 
 TIMING_PAGE = Page(
     "Timing",
+    "Frames",
+    *map(labelled, (_RATE, _MISSED, _DELAY)),
     "Answers",
     *map(labelled, (_MEDIAN, _P99, _time("P999", "99.9%", 0.999), _time("Max", "longest", 1))),
     *map(labelled, (*_COUNTS, _HEARTBEAT)),
     labelled(_REAL_TIME, height=TWO_LINES),
-    "Datagrams",
-    *map(labelled, _DATAGRAMS),
+    Only(lambda config: config.wiring.datagrams, "Datagrams", *map(labelled, _DATAGRAMS)),
     Plot(
         "Time to answer in µs",
         160,

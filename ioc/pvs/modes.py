@@ -2,7 +2,13 @@
 
 from dataclasses import replace
 
-from ioc.pvs.declaration import Pv, command
+from ioc.config import PlaneConfig
+from ioc.pvs.declaration import Pv, asking, command
+
+
+def has_modes(config: PlaneConfig) -> bool:
+    return len(config.lattice_modes) > 1
+
 
 MODE = Pv(
     "Mode-Sel",
@@ -37,7 +43,11 @@ APPLY_MODE = command(
     "Change mode",
     lambda controls: controls.select_mode(controls.plane.modes.picked or controls.plane.modes.name),
     moves=True,
-    question="Change the design, the reference and the settings of both planes to this mode's?",
+    question=asking(
+        "Mode",
+        "Change the design, the reference and the settings of both planes?",
+        lambda p: f"from the mode {p.modes.name} to {p.modes.picked or p.modes.name}",
+    ),
 )
 CANDIDATE_FILE = Pv(
     "CandFile-SP",

@@ -1,12 +1,13 @@
 """The PVs of the beam: the orbit and the kicks along the ring, and the spectrum of its motion."""
 
 import math
+import time
 from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
 
-from ioc.devices import Side, in_use
+from ioc.devices import MOST_SECTORS, Axis, Side, in_use
 from ioc.diagnostics.overview import TREND_SECONDS
 from ioc.diagnostics.ranking import Condition, microns, percent_of_range
 from ioc.diagnostics.spectrum import MOST_BANDS
@@ -14,6 +15,7 @@ from ioc.plane import Plane
 from ioc.pvs.declaration import (
     LABEL,
     Curve,
+    Only,
     Page,
     Places,
     Plot,
@@ -21,17 +23,19 @@ from ioc.pvs.declaration import (
     Row,
     Scale,
     Severity,
-    Span,
     Unit,
     fixed_scale,
-    symmetric_scales,
 )
 from symfb.arrays import Floats
 from symfb.design import Design
 
 
-def _places(stem: str, side: Side, noun: str) -> Places:
-    pv = Pv(
+def _axis(plane: Plane, side: Side) -> Axis:
+    return plane.overview.layout.axis(side, len(plane.conditions[side]))
+
+
+def _positions(stem: str, side: Side, noun: str) -> Pv:
+    return Pv(
         f"{stem}Position-Mon",
         f"Place of each {noun} along the ring",
         side,
@@ -41,7 +45,49 @@ def _places(stem: str, side: Side, noun: str) -> Places:
         "m",
         note="NaN if the configuration does not say.",
     )
-    return Places(side, pv)
+
+
+def _places(stem: str, side: Side, noun: str) -> Places:
+    text = f"Place of each {noun} in a plot"
+    note = "In sectors, in metres or by index, as far as the configuration allows."
+    return Places(
+        side, Pv(f"{stem}Axis-Mon", text, side, lambda p: _axis(p, side).places, note=note)
+    )
+
+
+def _sector_lines(stem: str, shown: Pv, side: Side) -> Curve:
+    """Declare a line at each sector's edge. Their height sets the scale of a plot of `shown`."""
+
+    def heights(plane: Plane) -> Floats:
+        scale = plane.overview.scales[side]
+        scale.follow(np.asarray(shown.value(plane)), time.monotonic())
+        return np.tile([-scale.size, scale.size, np.nan], len(_axis(plane, side).edges))
+
+    def pv(name: str, text: str, value: Callable[[Plane], Floats]) -> Pv:
+        return Pv(name, text, "floats", value, length=lambda response: 3 * (MOST_SECTORS + 1))
+
+    x = pv(f"{stem}GridAxis-Mon", "Places of those", lambda p: _axis(p, side).edges.repeat(3))
+    return Curve(
+        pv(f"{stem}Grid-Mon", "Lines between a plot's sectors", heights), "faint", False, x=x
+    )
+
+
+def _at_the_straights(plane: Plane, values: Floats) -> Floats:
+    """Return the mean of each straight's two BPMs. PyDM plots no fewer than two values."""
+    straights = plane.overview.layout.straights
+    means = [(values[first] + values[last]) / 2 for _, first, last in straights]
+    return np.array([*means, *[np.nan] * (2 - len(means))])
+
+
+def _straights_places(plane: Plane) -> Floats:
+    places, edges, _ = _axis(plane, "bpms")
+    middles = _at_the_straights(plane, places)
+    for index, (_, first, last) in enumerate(plane.overview.layout.straights):
+        if places[last] < places[first]:  # It lies across the ring's start.
+            middles[index] = edges[0] + (middles[index] - edges[0] + np.ptp(edges) / 2) % np.ptp(
+                edges
+            )
+    return np.nan_to_num(middles, nan=edges[0])
 
 
 def _marks(
@@ -112,11 +158,8 @@ def in_microns(pv: Pv, *, sound_only: bool = False) -> Pv:
     )
 
 
-def orbit_plot(title: str, height: int, *curves: Curve, first_scale: int = 0) -> Plot:
-    scales = symmetric_scales("µm", 10, 100, 1000)
-    return Plot(
-        f"{title} in µm", height, *curves, x=BPM_PLACES, scales=scales, first_scale=first_scale
-    )
+def orbit_plot(title: str, height: int, *curves: Curve) -> Plot:
+    return Plot(f"{title} in µm", height, *curves, x=BPM_PLACES)
 
 
 def kick_plot(title: str, height: int, *curves: Curve) -> Plot:
@@ -144,15 +187,9 @@ def _limit(name: str, words: str, side: int) -> Pv:
     return Pv(name, text, "correctors", lambda p: p.status.bounds[side], "kick")
 
 
-def _worst(name: str, side: Side, text: str) -> Row:
-    pv = Pv(
-        name,
-        text,
-        "text",
-        lambda p: p.overview.rankings[side].worst,
-        note="The first row of its table, in words.",
-    )
-    return Row((134, text), (0, pv))
+def _worst(name: str, side: Side, text: str) -> Pv:
+    note = "The first row of its table, in words."
+    return Pv(name, text, "text", lambda p: p.overview.rankings[side].worst, note=note)
 
 
 ORBIT = Pv(
@@ -244,37 +281,61 @@ _TREND_TIMES = Pv(
     length=lambda response: TREND_SECONDS,
 )
 
-ORBIT_PAGE = Page(
-    "Orbit",
-    orbit_plot(
-        "Orbit less the reference",
-        222,
-        Curve(in_microns(_ERROR, sound_only=True), "blue"),
-        *BPM_MARKS,
+_ERROR_UM = in_microns(_ERROR, sound_only=True)
+_STRAIGHTS = Curve(
+    Pv(
+        "StraightErrorUm-Mon",
+        "Orbit less reference, in each straight",
+        "floats",
+        lambda p: _at_the_straights(p, np.asarray(_ERROR_UM.value(p))),
+        "um",
+        length=lambda response: max(response.bpms, 2),
+        note="Halfway between its BPMs, in the order of `Straights-Mon`.",
     ),
+    "green",
+    name="source points",
+    mark="diamond",
+    x=Pv(
+        "StraightAxis-Mon",
+        "Place of each straight in a plot",
+        "floats",
+        _straights_places,
+        length=lambda response: max(response.bpms, 2),
+    ),
+)
+_ERROR_CURVES = _sector_lines("Bpm", _ERROR_UM, "bpms"), Curve(_ERROR_UM, "blue"), *BPM_MARKS
+
+ERROR_PLOTS = (
+    Only(
+        lambda config: config.layout.straights,
+        orbit_plot("Orbit less the reference", 210, *_ERROR_CURVES, _STRAIGHTS),
+    ),
+    Only(
+        lambda config: not config.layout.straights,
+        orbit_plot("Orbit less the reference", 210, *_ERROR_CURVES),
+    ),
+)
+KICK_PLOT = kick_plot(
+    "Kicks in % of their range",
+    110,
+    _sector_lines("Corr", _SHARE, "correctors"),
+    Curve(_SHARE, "orange"),
+    *CORRECTOR_MARKS,
+)
+TREND_PLOT = Plot(
+    "Rms orbit in µm, over the last 10 minutes",
+    90,
+    Curve(_TREND, "blue", False),
+    x=_TREND_TIMES,
+    scales=fixed_scale(0.05, 2000, x=(-10.1, 0.1)),
+    log=True,
+)
+FOR_SCRIPTS = (
+    *(ORBIT, _ERROR, RMS, KICKS, _BY_HAND, _AT_LIMIT),
+    *(_limit("KickHigh-Mon", "Upper", 1), _limit("KickLow-Mon", "Lower", 0)),
+    *(_positions("Bpm", "bpms", "BPM"), _positions("Corr", "correctors", "corrector")),
     _worst("BpmWorst-Mon", "bpms", "The worst BPM"),
-    Plot(
-        "Kicks in % of their range",
-        176,
-        Curve(_SHARE, "orange"),
-        *CORRECTOR_MARKS,
-        x=CORRECTOR_PLACES,
-        scales=symmetric_scales("%", 1, 10, 100),
-        first_scale=2,
-    ),
     _worst("CorrWorst-Mon", "correctors", "The worst corrector"),
-    Plot(
-        "Rms orbit in µm, over the last 10 minutes",
-        116,
-        Curve(_TREND, "blue", False),
-        x=_TREND_TIMES,
-        scales=fixed_scale(0.05, 2000, x=(-10.1, 0.1)),
-        log=True,
-    ),
-    for_scripts=(
-        *(ORBIT, _ERROR, RMS, KICKS, _BY_HAND, _AT_LIMIT),
-        *(_limit("KickHigh-Mon", "Upper", 1), _limit("KickLow-Mon", "Lower", 0)),
-    ),
 )
 
 
@@ -303,14 +364,11 @@ def _total(which: str) -> Callable[[Plane], float]:
     return lambda p: float(microns(p.status, getattr(p.overview, which).integrated)[-1])
 
 
-def _zooms(y: Span) -> Callable[[Design], list[Scale]]:
-    def scales(design: Design) -> list[Scale]:
-        nyquist = design.loop.sample_hz / 2
-        decade = 10.0 ** math.floor(math.log10(nyquist / 2))
-        ends = (*([decade / 10] if decade >= 1000 else []), decade, nyquist)
-        return [Scale(y, (0, end), f"to {end:g} Hz") for end in ends]
-
-    return scales
+def _zooms(design: Design) -> list[Scale]:
+    nyquist = design.loop.sample_hz / 2
+    decade = 10.0 ** math.floor(math.log10(nyquist / 2))
+    ends = (*([decade / 10] if decade >= 1000 else []), decade, nyquist)
+    return [Scale(None, (0, end), f"to {end:g} Hz") for end in ends]
 
 
 _LAST_OPEN = "As it last was with the loop open and the correctors at rest."
@@ -364,16 +422,16 @@ SPECTRUM_PAGE = Page(
         290,
         *_DENSITY,
         x=_HZ,
-        scales=_zooms((1e-4, 1e2)),
+        scales=_zooms,
         first_scale=1,
         log=True,
     ),
     Plot(
-        "Rms motion in µm, up to each frequency",
+        "Rms motion in µm, up to each frequency in Hz",
         260,
         *_INTEGRATED,
         x=_HZ,
-        scales=_zooms((1e-2, 1e2)),
+        scales=_zooms,
         first_scale=1,
         log=True,
     ),

@@ -1,11 +1,13 @@
 """The PVs of what operators set: the loop's settings, and the devices and stages in use."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ioc.config import PlaneConfig
 from ioc.devices import Mask, stage_names, used
 from ioc.diagnostics.ranking import ROWS, names_of
 from ioc.plane import DRAFT_SECONDS, Plane
@@ -18,6 +20,7 @@ from ioc.pvs.declaration import (
     TWO_LINES,
     Curve,
     Kind,
+    Only,
     Page,
     Plot,
     Pv,
@@ -30,7 +33,7 @@ from ioc.pvs.declaration import (
     labelled,
     setting,
 )
-from ioc.pvs.modes import APPLY_MODE, ENABLE_RECOVERED, MODE, MODE_IN_FORCE, PICKED_MODE
+from ioc.pvs.modes import ENABLE_RECOVERED
 from ioc.supervisor.status import State
 from symfb.arrays import Floats, rms
 from symfb.response import Response
@@ -217,7 +220,6 @@ _DROP = command(
 
 SETTINGS_PAGE = Page(
     "Settings",
-    Row((LABEL, "Lattice mode"), (FIELD, PICKED_MODE), (BUTTON, APPLY_MODE), (0, MODE_IN_FORCE)),
     "Type a value, press Enter, read what it would do, and then apply it.",
     Row((LABEL, ""), (FIELD, "New"), (0, "In force")),
     *map(_drafted, _DRAFTED),
@@ -226,9 +228,12 @@ SETTINGS_PAGE = Page(
     *(labelled(CHANGE), labelled(_SAVED, height=TWO_LINES)),
     "The link to {prefix}",
     *map(labelled, (_DESIGN_DELAY, _KERNEL, _LATENCY)),
-    "The site's signals",
-    labelled(_SITE_HOLD, height=TWO_LINES),
-    for_scripts=(*(wanted for wanted, _ in _DRAFTED.values()), _MASKED, MODE),
+    Only(
+        lambda config: config.mode.site.signals,
+        "The site's signals",
+        labelled(_SITE_HOLD, height=TWO_LINES),
+    ),
+    for_scripts=(*(wanted for wanted, _ in _DRAFTED.values()), _MASKED),
 )
 
 
@@ -441,27 +446,39 @@ _BY_HAND = Pv(
     note="It is reached in steps within `max_step_hz`, at the RF stage's rate.",
 )
 
+
+def _has(stage: str) -> Callable[[PlaneConfig], bool]:
+    return lambda config: stage in stage_names(config.design)
+
+
+def _history(title: str, pv: Pv, colour: Literal["blue", "orange"]) -> Plot:
+    return Plot(f"{title}, over a minute", 128, Curve(pv, colour, False), seconds=60)
+
+
 STAGES_PAGE = Page(
     "Stages",
-    Row((FIELD, ""), (150, ""), (120, "State"), (0, "Moved since closing")),
-    _stage_row("Fast", "fast", "the fast correctors", _FAST, "A disabled stage keeps its kicks."),
-    _stage_row(
-        "Slow", "slow", "the slow correctors", _SLOW, "A lone array counts as the slow one."
-    ),
-    _stage_row("Rf", "rf", "the RF", _SHIFT, "While it is disabled, others may set the frequency."),
-    Row((FIELD + 2 * 78, _RF.description), (0, _RF)),
-    Plot(
-        "Rms change of the fast correctors{kick}, which returns to 0",
-        128,
-        Curve(_FAST, "orange", False, stage="fast"),
-        seconds=60,
-    ),
-    Plot("Rms change of the slow correctors{kick}", 128, Curve(_SLOW, "orange", False), seconds=60),
-    Plot(
-        "Change of the RF frequency in Hz",
-        128,
-        Curve(_SHIFT, "blue", False, stage="rf"),
-        seconds=60,
+    Only(
+        lambda config: len(config.design.stages) > 1,
+        Row((FIELD, ""), (150, ""), (120, "State"), (0, "Moved since closing")),
+        Only(
+            _has("fast"),
+            _stage_row(
+                "Fast", "fast", "the fast correctors", _FAST, "A disabled stage keeps its kicks."
+            ),
+        ),
+        _stage_row(
+            "Slow", "slow", "the slow correctors", _SLOW, "A lone array counts as the slow one."
+        ),
+        Only(
+            _has("rf"),
+            _stage_row(
+                "Rf", "rf", "the RF", _SHIFT, "While it is disabled, others may set the frequency."
+            ),
+            Row((FIELD + 2 * 78, _RF.description), (0, _RF)),
+        ),
+        Only(_has("fast"), _history("Rms change of the fast correctors{kick}", _FAST, "orange")),
+        _history("Rms change of the slow correctors{kick}", _SLOW, "orange"),
+        Only(_has("rf"), _history("Change of the RF frequency in Hz", _SHIFT, "blue")),
     ),
     for_scripts=(_BY_HAND,),
 )

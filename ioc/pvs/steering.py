@@ -13,9 +13,12 @@ from ioc.pvs.declaration import (
     BUTTON,
     BUTTONS,
     FIELD,
+    LIST_LINE,
+    THREE_LINES,
     TWO_LINES,
     Curve,
-    Kind,
+    Names,
+    Only,
     Page,
     Pv,
     Row,
@@ -25,8 +28,10 @@ from ioc.pvs.declaration import (
     asking,
     command,
     labelled,
+    list_to_pick_from,
     setting,
 )
+from ioc.pvs.modes import APPLY_MODE, MODE, MODE_IN_FORCE, PICKED_MODE, has_modes
 from ioc.pvs.orbit import KICKS, ORBIT_UM, in_microns, kick_plot, orbit_plot
 from symfb.arrays import Floats
 
@@ -74,13 +79,32 @@ def _undoing_effect(plane: Plane) -> str:
     return sentence(of_undoing(plane.status, time.monotonic()))
 
 
-def _bump_row(name: str, text: str, kind: Kind, field: str, unit: Unit = "", **options: Any) -> Row:
-    options["write"] = lambda controls, value: controls.plane.reference.set_bump(field, value)
-    return labelled(
-        Pv(name, text, kind, lambda p: getattr(p.reference.bump, field), unit, **options)
+def _bump_field(stem: str, text: str, field: str, unit: Unit = "", **options: Any) -> Pv:
+    return Pv(
+        f"Bump{stem}-SP",
+        text,
+        "float" if unit else "int",
+        lambda p: getattr(p.reference.bump, field),
+        unit,
+        write=lambda controls, value: controls.plane.reference.set_bump(field, value),
+        **options,
     )
 
 
+_POSITION = _bump_field(
+    "Position",
+    "Offset halfway between the two",
+    "position",
+    "orbit",
+    most=lambda hard: hard.reference,
+)
+_ANGLE = _bump_field(
+    "Angle",
+    "Angle between the two",
+    "angle",
+    "angle",
+    note="In the orbit's unit per metre: mrad for mm.",
+)
 _WANTED = setting(
     "RefOrbit-SP",
     "Reference orbit",
@@ -248,61 +272,79 @@ _BUMP_LIST = Pv(
 _SPAN = Pv("BumpSpan-Mon", "Those BPMs, and how far apart", "text", lambda p: p.reference.bump_span)
 _BUMPS = Pv("Bump-Mon", "All bumps", "bpms", lambda p: p.status.settings.bumps, "orbit")
 
+_SAVED_ORBITS = list_to_pick_from(
+    "Ref",
+    "golden orbit",
+    8,
+    lambda p: {name: name for name in p.reference.golden_orbits},
+    lambda controls, name: controls.plane.reference.set_name(name),
+)
+_BUMPS_IN_FORCE = list_to_pick_from(
+    "Bump", "bump", 6, _bump_lines, lambda controls, name: controls.plane.reference.pick_bump(name)
+)
+_FOLLOW = asking("RefSource", "Follow the site's golden orbit?", _following_effect)
+_UNFOLLOW = "Stop following the site's golden orbit?"
+
 REFERENCE_PAGE = Page(
     "Reference",
-    "The reference orbit",
-    Row(
-        (_SHORT, "Set by"),
-        (0, Shown(_SOURCE, "reading")),
-        (
-            BUTTON,
-            Shown(_SOURCE, "button", "Set it here", 0, "Stop following the site's golden orbit?"),
+    Only(
+        has_modes,
+        "The lattice mode, with its design, reference and settings",
+        Row((0, MODE_IN_FORCE), (0, PICKED_MODE), (BUTTON, APPLY_MODE), height=BUTTONS),
+    ),
+    "The reference in force",
+    Row((0, _ORIGIN), (BUTTON, _TAKE), (BUTTON, _TAKE_NEW), height=TWO_LINES),
+    Only(
+        lambda config: config.mode.site.golden,
+        Row(
+            (_SHORT, "Set by"),
+            (0, Shown(_SOURCE, "reading")),
+            (BUTTON, Shown(_SOURCE, "button", "Set it here", 0, _UNFOLLOW)),
+            (BUTTON, Shown(_SOURCE, "button", "Follow the site", 1, _FOLLOW)),
+            height=BUTTONS,
         ),
-        (
-            BUTTON,
-            Shown(
-                _SOURCE,
-                "button",
-                "Follow the site",
-                1,
-                asking("RefSource", "Follow the site's golden orbit?", _following_effect),
-            ),
-        ),
-        height=BUTTONS,
     ),
-    Row((_SHORT, "In force"), (0, _ORIGIN), (BUTTON, _TAKE), (BUTTON, _TAKE_NEW), height=TWO_LINES),
-    Row((_SHORT, "Golden orbit"), (0, _NAME), (BUTTON, _LOAD), (BUTTON, _SAVE), height=BUTTONS),
-    Row((_SHORT, "Saved ones"), (0, _LIST), height=TWO_LINES),
-    "A local bump",
-    labelled(_BUMP_NAME),
-    _bump_row("BumpFrom-SP", "BPM at which the bump starts", "int", "first"),
-    _bump_row("BumpTo-SP", "BPM at which it ends", "int", "last"),
-    _bump_row(
-        "BumpPosition-SP",
-        "Offset halfway between the two",
-        "float",
-        "position",
-        "orbit",
-        most=lambda limits: limits.reference,
+    "Golden orbits, the newest first: click one, or type a name",
+    *(
+        Row((0, left), (0, right), height=LIST_LINE)
+        for left, right in zip(_SAVED_ORBITS[:4], _SAVED_ORBITS[4:], strict=True)
     ),
-    _bump_row(
-        "BumpAngle-SP",
-        "Angle between the two",
-        "float",
-        "angle",
-        "angle",
-        note="In the orbit's unit per metre: mrad for mm.",
-    ),
-    Row((BUTTON, _BUMP), (BUTTON, _REMOVE), (BUTTON, _CLEAR), (0, _SPAN), height=TWO_LINES),
+    Row((_SHORT, "Name"), (0, _NAME), (BUTTON, _LOAD), (BUTTON, _SAVE), height=BUTTONS),
     orbit_plot(
         "Orbit",
         270,
-        Curve(in_microns(_IN_FORCE), "grey", False, "reference"),
-        Curve(in_microns(_BUMPS), "orange", False, "bumps"),
+        Curve(in_microns(_IN_FORCE), "grey", False, "reference with bumps"),
         Curve(ORBIT_UM, "blue", name="orbit"),
-        first_scale=2,
     ),
-    for_scripts=(_WANTED, _IN_FORCE, _BUMPS, _BUMP_PREVIEW, _BUMP_ORBIT, _BUMP_LIST, _STRAIGHTS),
+    for_scripts=(_WANTED, _IN_FORCE, _LIST, MODE),
+)
+
+BUMPS_PAGE = Page(
+    "Bumps",
+    "In force: click one to change or remove it",
+    *(Row((0, bump), height=LIST_LINE) for bump in _BUMPS_IN_FORCE),
+    "A bump: press Enter after each value",
+    Names(_BUMP_NAME, lambda config: [name for name, *_ in config.layout.straights]),
+    Row(
+        *((_SHORT, "Name"), (0, _BUMP_NAME)),
+        *(
+            (_SHORT, "  From BPM"),
+            (0, _bump_field("From", "BPM at which the bump starts", "first")),
+        ),
+        *((_SHORT, "  To BPM"), (0, _bump_field("To", "BPM at which it ends", "last"))),
+    ),
+    Row(
+        (_SHORT, "Offset"), (0, _POSITION), (_SHORT, "  Angle"), (0, _ANGLE), (_SHORT, ""), (0, "")
+    ),
+    Row((0, _BUMP_PREVIEW), height=THREE_LINES),
+    Row((BUTTON, _BUMP), (BUTTON, _REMOVE), (0, ""), (BUTTON, _CLEAR), height=BUTTONS),
+    orbit_plot(
+        "Bumps",
+        200,
+        Curve(in_microns(_BUMP_ORBIT), "orange", name="once it is made"),
+        Curve(in_microns(_BUMPS), "blue", False, "in force"),
+    ),
+    for_scripts=(_BUMPS, _BUMP_ORBIT, _BUMP_LIST, _STRAIGHTS, _SPAN),
 )
 
 
@@ -366,7 +408,7 @@ _EXPECTED_UM = in_microns(
     ),
     sound_only=True,
 )
-_GO_BACK = command(
+GO_BACK = command(
     "GoBack-Cmd",
     "Undo the last move of the beam",
     "Undo",
@@ -376,7 +418,7 @@ _GO_BACK = command(
     note="[Whichever it was](../recipes/operate.md#undo-a-move): a bump, a new reference, a lower "
     "kick limit, a single step, a move by hand, or the closing.",
 )
-_LAST_MOVE = Pv(
+LAST_MOVE = Pv(
     "LastMove-Mon",
     "The move that GoBack-Cmd would undo",
     "text",
@@ -409,10 +451,9 @@ SINGLE_STEP_PAGE = Page(
         184,
         Curve(ORBIT_UM, "grey", name="now"),
         Curve(_EXPECTED_UM, "blue", False, "expected"),
-        first_scale=2,
     ),
     "The last move",
-    Row((BUTTON, _GO_BACK), (0, _LAST_MOVE), height=BUTTONS),
+    Row((BUTTON, GO_BACK), (0, LAST_MOVE), height=TWO_LINES),
     kick_plot(
         "Kicks{kick}",
         124,

@@ -258,7 +258,8 @@ def _unit_fields(pv: Pv, plane: PlaneConfig, response: Response) -> Fields:
     """Return the fields that follow from a PV's unit: its precision, range and deadband."""
     limits = plane.limits
     millimetre = response.millimetre
-    units = {"orbit": response.orbit_unit, "kick": response.kick_unit, "beam": ""}
+    units = {"orbit": response.orbit_unit, "kick": response.kick_unit}
+    units["beam"] = plane.mode.site.current_unit
     units["angle"] = f"{response.orbit_unit or 'mm'}/m"
     precisions = _PRECISIONS | {
         **dict.fromkeys(("orbit", "angle"), 5 - round(math.log10(millimetre))),

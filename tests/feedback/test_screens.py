@@ -1,6 +1,9 @@
 """The screens as files. tests/processes runs one in PyDM."""
 
+import os
 import re
+import shlex
+import shutil
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
@@ -14,6 +17,7 @@ from ioc.pvs import BOTH, PVS, SIDES
 from ioc.tools.demo.setup import LOOP, write_config
 from symfb import Response
 
+SAMPLE = Path(__file__).parents[1] / "samples/post-mortem-v2.npz"
 NAMES = ("<i>$(P)</i>", "a\x00b\nc", *(f"BPM {index}" for index in range(2, 95)))
 
 
@@ -30,10 +34,13 @@ def test_both_screens_show_the_same_served_pvs_and_every_command(screens):
         set(re.findall(r"ca://SYMFB:Y:([\w-]+)", path.read_text())) for path in screens.values()
     )
     switches = {side.switch(at) for side, n in zip(SIDES, (95, 4), strict=True) for at in range(n)}
-    assert switches < pydm == phoebus <= switches | PVS.keys()
+    assert switches < pydm == phoebus | {"Uptime-Mon"} <= switches | PVS.keys()
     commands = {name for name in PVS if name.endswith(("-Cmd", "-Sel"))}
     commands.remove("Mode-Sel")  # A menu cannot ask first, so the screen has a draft of it.
-    assert commands - pydm == {pv.name for pv in BOTH}  # There is only one plane.
+    # It has one plane, one mode and one stage, and the site has no golden orbit.
+    absent = {"ModeDraft-Sel", "ModeApply-Cmd", "RefSource-Sel", *(pv.name for pv in BOTH)}
+    assert commands - pydm == absent | {f"{stage}Enable-Sel" for stage in ("Fast", "Slow", "Rf")}
+    assert not [name for name in pydm if name.startswith(("Rf", "Fast"))]
 
 
 def test_whatever_moves_magnets_asks_first_and_stopping_never_does(screens):
@@ -46,12 +53,26 @@ def test_whatever_moves_magnets_asks_first_and_stopping_never_does(screens):
     assert writes == [
         (one.findtext("pv_name"), one.findtext(".//value"), one.findtext("show_confirm_dialog"))
         for one in ElementTree.parse(screens["phoebus"]).iter("widget")
-        if one.get("type") in ("action_button", "textentry", "combo")
+        if one.get("type") in ("action_button", "textentry", "combo") and one.findtext("pv_name")
     ]
     unasked = {(pv.rpartition(":")[2], value) for pv, value, asks in writes if asks != "true"}
     moving = {(name, value) for name, value in unasked if name not in PVS or PVS[name].moves}
     assert moving == {("LoopState-Sel", "0")}
     assert ("MeasureAbort-Cmd", "1") in unasked
+
+
+def test_an_entry_of_the_history_opens_its_post_mortem(screens, cli, monkeypatch):
+    commands = [one.text for one in ElementTree.parse(screens["phoebus"]).iter("command")]
+    assert all(command in screens["pydm"].read_text() for command in commands)
+    _, *words = shlex.split(commands[1])
+    Path(words[1]).mkdir()
+    for age, name in enumerate(("x-trip-3", "y-hold-2", "y-trip-1")):
+        os.utime(shutil.copy(SAMPLE, Path(words[1], f"{name}.npz")), (9 - age, 9 - age))
+    opened = []
+    monkeypatch.setattr("webbrowser.open", lambda address: opened.append(address) or True)
+    monkeypatch.setattr("tempfile.tempdir", str(screens["pydm"].parent))
+    assert cli(*words)[0] == 0
+    assert opened[0].endswith("/y-trip-1.html")
 
 
 def test_phoebus_widgets_fit_do_not_overlap_and_keep_names_as_text(screens):

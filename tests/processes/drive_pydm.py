@@ -30,12 +30,21 @@ window, lines = application.main_window, SimpleQueue()
 
 
 def connections():
-    """The PVs that are connected. A race in PyDM now and then leaves its own flag down."""
     found = data_plugins.plugin_for_address("ca://").connections
-    for connection in found.values():
-        if connection.pv.connected and not connection.connected:
-            connection.send_connection_state(conn=True)
     return [name for name, connection in found.items() if connection.connected]
+
+
+def lose_the_race(pv):
+    """As PyDM does when a PV connects just while its widget is added."""
+    data_plugins.plugin_for_address("ca://").connections[pv].send_connection_state(conn=False)
+
+
+def resize(width, height):
+    """The size of the largest plot in view, once the window has this size."""
+    window.resize(width, height)
+    QTest.qWait(200)
+    plots = [one for one in window.findChildren(PyDMWaveformPlot) if one.isVisible()]
+    return max(((one.height(), one.width()) for one in plots), default=None)
 
 
 def find(kind, pv):
@@ -44,7 +53,8 @@ def find(kind, pv):
 
 def click(pv, text):
     """Whether the button is ready. The click comes later, because a question would not return."""
-    (button,) = (button for button in find(PyDMPushButton, pv) if button.text() == text)
+    buttons = find(PyDMPushButton, pv)
+    button = next(one for one in buttons if text in (one.text(), not one.text() and one.pressValue))
     if ready := button.isEnabled() and button.value is not None:
         QTimer.singleShot(0, lambda: QTest.mouseClick(button, Qt.LeftButton))
     return ready
@@ -62,7 +72,7 @@ def reply(word):
 
 
 def enter(pv, text):
-    (entry,) = find(PyDMLineEdit, pv)
+    entry = find(PyDMLineEdit, pv)[0]
     entry.selectAll()
     QTest.keyClicks(entry, text)
     QTest.keyClick(entry, Qt.Key_Return)

@@ -66,7 +66,7 @@ class Operator:
         wait_for(done)
         # A press may still be on its way. Once a later write shows, it has arrived.
         self.enter(f"{X}BumpTo-SP", bpm := next(self._bpms))
-        self.sees(f"{X}BumpSpan-Mon", f"BPM {bpm} ")
+        self.sees(f"{X}BumpPreview-Mon", f"BPM {bpm} ")
 
 
 @pytest.fixture
@@ -109,11 +109,13 @@ def test_an_operator_sees_a_fault_and_recovers_from_it(operator, client):
     assert client.text(f"{X}LoopState-Sts") == "Open"
     points, scale = wait_for(lambda: (one := operator.plotted(f"{X}OrbitErrorUm-Mon"))[0] and one)
     assert np.abs(points)[:, 1].max() > 100
+    wait_for(lambda: operator.plotted(f"{X}OrbitErrorUm-Mon")[1][1][1] > 100)
+    assert np.greater(operator.resize(1900, 1100), operator.resize(1300, 720)).all()
 
     close_both()
     reset_until_well()
     wait_for(lambda: np.abs(operator.plotted(f"{X}OrbitErrorUm-Mon")[0])[:, 1].max() < 20)
-    assert operator.plotted(f"{X}OrbitErrorUm-Mon")[1] == scale
+    wait_for(lambda: operator.plotted(f"{X}OrbitErrorUm-Mon")[1][1][1] < 60)
     assert scale[0][0] < 0 < 174 < scale[0][1]
     operator.sees(f"{X}Draft-Mon", "THIS WILL MOVE")
     assert client.get(f"{X}KickLimit-RB") == limit
@@ -126,36 +128,54 @@ def test_an_operator_sees_a_fault_and_recovers_from_it(operator, client):
     operator.press(f"{X}DraftApply-Cmd", "Apply", "Yes")
     wait_for(lambda: client.get(f"{X}KickLimit-RB") == limit / 2)
 
+    # The dialogs have what the IOC has taken, and not what was typed.
+    client.put(f"{X}BumpFrom-SP", 6)
+    client.put(f"{X}BumpTo-SP", 7)
+    operator.enter(f"{X}BumpPosition-SP", "0.02")
+    operator.sees(f"{X}BumpPreview-Mon", "+20 um")
+    asked = operator.press(f"{X}Bump-Cmd", "Make the bump", "Yes")
+    assert re.search(r"\+20 um.*BPM 6 B6 to BPM 7 B7, over 2 BPMs.*by up to 20 um", asked)
+    operator.sees(f"{X}LastMove-Mon", "The bump")
+    asked = operator.press(f"{X}GoBack-Cmd", "Undo", "Yes")
+    assert re.search(r"The bump bump1, \d+ s ago.*by up to 20 um", asked)
+    wait_for(lambda: not client.get(f"{X}Bump-Mon").any())
+    client.put(f"{X}BumpFrom-SP", 0)
+
     # A BPM dies, and is mended.
     client.put("RING:X:DeadBpm-SP", 1)
-    blamed = f"BPM 1 {HOSTILE[1]} is taken out"
-    operator.sees(f"{X}Blame-Mon", blamed)
+    operator.sees(f"{X}BpmRank0-Mon", f"1 {HOSTILE[1]}: taken out")
+    operator.press(f"{X}BpmPick-Cmd", "0")
+    operator.sees(f"{X}Picked-Mon", f"BPM 1 {HOSTILE[1]} is taken out")
     wait_for(lambda: operator.lamp(f"{X}Health-Sts") == YELLOW)
     wait_for(lambda: operator.lamp(f"{X}BpmEnable1-Sel") in (YELLOW, RED))
     wait_for(lambda: operator.plotted(f"{X}BpmMarkFaulty-Mon")[0] == [[2, 0]])
     wait_for(lambda: HOSTILE[1] in "".join(operator.shown(f"{X}BpmTable-Mon")[0].split("\n")[3:4]))
-    operator.sees(f"{X}Message-Mon", "it is left out")
+    operator.sees(f"{X}Summary-Mon", "it is left out")
+    assert operator.shown(f"{X}Summary-Mon")[0].count("is dead") == 1
     client.put("RING:X:DeadBpm-SP", -1)
     switch = f"{X}BpmEnable1-Sel"
-    operator.insists(lambda: operator.lamp(switch) == GREEN, switch, "on", "Yes")
+    operator.insists(
+        lambda: operator.lamp(switch) == GREEN, f"{X}PickedEnable-Sel", "Steer with", "Yes"
+    )
     reset_until_well()
-    wait_for(lambda: operator.shown(f"{X}Message-Mon")[0] == "")
+    wait_for(lambda: operator.shown(f"{X}Notice-Mon")[0] == "")
     wait_for(lambda: operator.plotted(f"{X}BpmMarkFaulty-Mon")[0] == [])
 
     # The beam is lost. Both loops close again, or neither.
     client.put("RING:BeamLoss-Cmd", 1)
     wait_for(lambda: states() == ["Tripped"] * 2)
     wait_for(lambda: operator.shown(f"{X}LoopState-Sts")[1] == RED)
-    operator.sees(f"{X}Fault-Mon", "the beam current is 0")
+    operator.sees(f"{X}Summary-Mon", "the beam current is 0")
     client.put("RING:ClearFaults-Cmd", 1)
     operator.press(f"{X}Reset-Cmd", "Reset")
     operator.insists(
-        lambda: f"{Y} the loop has tripped" in operator.shown(f"{X}Message-Mon")[0],
+        lambda: f"{Y} the loop has tripped" in operator.shown(f"{X}Notice-Mon")[0],
         *(f"{X}CloseBoth-Cmd", "Close both", "Yes"),
     )
     assert client.text(f"{X}LoopState-Sts") == "Open"
     operator.press(f"{X}ResetBoth-Cmd", "Reset both")
     close_both()
+    operator.lose_the_race(f"{X}OpenBoth-Cmd")
     operator.press(f"{X}OpenBoth-Cmd", "Open both")
     wait_for(lambda: states() == ["Open"] * 2)
     story = "(?s)Opened.*Closed.*Reset.*TRIPPED: the beam.*it is left out.*Kick limit.*has started"
