@@ -94,13 +94,22 @@ class Axis(NamedTuple):
     words: str
 
 
+class Straight(NamedTuple):
+    """A named place between two BPMs. Its source point is at `share` of the way."""
+
+    name: str
+    first: int
+    last: int
+    share: float = 0.5
+
+
 class Layout(NamedTuple):
     """The devices' positions along the ring, in metres, as far as they are known."""
 
     positions: tuple[float, ...] = ()
     circumference: float | None = None
     corrector_positions: tuple[float, ...] = ()
-    straights: tuple[tuple[str, int, int], ...] = ()  # each one's name, first BPM and last BPM
+    straights: tuple[Straight, ...] = ()
     sectors: int = 0
 
     def places(self, side: Side) -> tuple[float, ...]:

@@ -15,7 +15,7 @@ from ioc.config.keys import VERSION, FileKeys, FileVersion, LinkKeys, ModeKeys, 
 from ioc.config.limits import check_design_limits, read_limits
 from ioc.config.listed import for_the_list, with_listed
 from ioc.config.wiring import check_together, read_wiring
-from ioc.devices import Layout, blank_design, check_name, timing_of
+from ioc.devices import Layout, Straight, blank_design, check_name, timing_of
 from ioc.limits import Limits, Mode
 from ioc.realtime.links.real_time import Wishes
 from ioc.realtime.links.wiring import Signals, Source, Wiring
@@ -239,7 +239,8 @@ def _add_modes(keys: FileKeys, planes: dict[str, PlaneConfig], folder: Path) -> 
                 config.lattice_modes[name] = design, path
 
 
-def _straights(keys: PlaneKeys, design: Design, layout: Layout) -> tuple[tuple[str, int, int], ...]:
+def _straights(keys: PlaneKeys, design: Design, layout: Layout) -> tuple[Straight, ...]:
+    """Return a straight for each of the design's source points, and those that the keys name."""
     names = design.response.bpm_names
 
     def number(bpm: str | int) -> int:
@@ -249,13 +250,19 @@ def _straights(keys: PlaneKeys, design: Design, layout: Layout) -> tuple[tuple[s
             raise DeviceError.unknown(bpm, "the BPMs", names)
         return names.index(bpm)
 
-    straights = []
+    straights = {}
+    for source in (one for stage in design.stages for one in stage.sources):
+        name = (
+            re.sub(r"[^\w.+-]+", "_", source.name, flags=re.ASCII).lstrip("_.+-")[:39] or "source"
+        )
+        share = source.position / source.length
+        straights[name] = Straight(name, source.upstream, source.downstream, share)
     for name, ends in keys.straights.items():
         with about(f"[straights]: {name}"):
             first, last = map(number, ends)
             layout.distances(first, last)
-            straights.append((check_name(name), first, last))
-    return tuple(straights)
+            straights[name] = Straight(check_name(name), first, last)
+    return tuple(straights.values())
 
 
 def _site_signals(keys: SiteKeys) -> tuple[Signal, ...]:

@@ -256,7 +256,7 @@ class ReferenceEditor:
     def _ends(self, status: Status) -> dict[str, tuple[int, int]]:
         """Return the first and the last BPM of each bump in force, and of each straight."""
         ends = {name: (bump.first, bump.last) for name, bump in self.bumps(status).items()}
-        return ends | {name: (first, last) for name, first, last in self._config.layout.straights}
+        return ends | {one.name: (one.first, one.last) for one in self._config.layout.straights}
 
     async def _typed_plan(self, status: Status) -> BumpPlan:
         bump = self.bump

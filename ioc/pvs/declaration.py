@@ -47,6 +47,8 @@ Unit = Literal[
     "min",
 ]
 
+LONGEST_TEXT = 16_000  # Older clients read no longer array by default.
+
 _QUESTION_LENGTH = 512
 _ROW_LENGTH = 200
 _OF_ONE_FRAME = ("Orbit-", "OrbitUm", "OrbitError", "OrbitRms")

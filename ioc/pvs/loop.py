@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ioc.config import PlaneConfig
 from ioc.controls import Controls
-from ioc.diagnostics.events import KEPT, LONGEST, MESSAGE_SECONDS
+from ioc.diagnostics.events import KEPT, MESSAGE_SECONDS
 from ioc.diagnostics.overview import WINDOW_SECONDS
 from ioc.diagnostics.ranking import Condition, to_blame
 from ioc.faults import Code
@@ -16,6 +16,7 @@ from ioc.plane import Plane
 from ioc.pvs.declaration import (
     BUTTONS,
     LIST_LINE,
+    LONGEST_TEXT,
     SHORT_LINE,
     TWO_LINES,
     Curve,
@@ -437,7 +438,7 @@ _EVENTS = Pv(
     "The recent events, the newest first",
     "text",
     lambda p: p.events.lines,
-    length=lambda response: KEPT * (LONGEST + 1),
+    length=lambda response: LONGEST_TEXT,
     note=f"The last {KEPT}, one a line: changes of state, settings and design, and messages. "
     "They outlast a restart, and the last trips outlast all others.",
 )

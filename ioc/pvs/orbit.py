@@ -72,22 +72,20 @@ def _sector_lines(stem: str, shown: Pv, side: Side) -> Curve:
     )
 
 
-def _at_the_straights(plane: Plane, values: Floats) -> Floats:
-    """Return the mean of each straight's two BPMs. PyDM plots no fewer than two values."""
-    straights = plane.overview.layout.straights
-    means = [(values[first] + values[last]) / 2 for _, first, last in straights]
-    return np.array([*means, *[np.nan] * (2 - len(means))])
+def _at_the_source_points(plane: Plane, values: Floats, around: float = 0) -> Floats:
+    """Interpolate between each straight's BPMs. Across the ring's start, values gain `around`."""
+    found = [
+        (1 - share) * values[first] + share * (values[last] + around * (last < first))
+        for _, first, last, share in plane.overview.layout.straights
+    ]
+    return np.array([*found, *[np.nan] * (2 - len(found))])  # PyDM plots no fewer than two.
 
 
-def _straights_places(plane: Plane) -> Floats:
+def _source_places(plane: Plane) -> Floats:
     places, edges, _ = _axis(plane, "bpms")
-    middles = _at_the_straights(plane, places)
-    for index, (_, first, last) in enumerate(plane.overview.layout.straights):
-        if places[last] < places[first]:  # It lies across the ring's start.
-            middles[index] = edges[0] + (middles[index] - edges[0] + np.ptp(edges) / 2) % np.ptp(
-                edges
-            )
-    return np.nan_to_num(middles, nan=edges[0])
+    around = edges[-1] - edges[0]
+    found = np.nan_to_num(_at_the_source_points(plane, places, around) - edges[0])
+    return np.asarray(edges[0] + found % around)
 
 
 def _marks(
@@ -287,10 +285,10 @@ _STRAIGHTS = Curve(
         "StraightErrorUm-Mon",
         "Orbit less reference, in each straight",
         "floats",
-        lambda p: _at_the_straights(p, np.asarray(_ERROR_UM.value(p))),
+        lambda p: _at_the_source_points(p, np.asarray(_ERROR_UM.value(p))),
         "um",
         length=lambda response: max(response.bpms, 2),
-        note="Halfway between its BPMs, in the order of `Straights-Mon`.",
+        note="At its source point or its middle, in the order of `Straights-Mon`.",
     ),
     "green",
     name="source points",
@@ -299,7 +297,7 @@ _STRAIGHTS = Curve(
         "StraightAxis-Mon",
         "Place of each straight in a plot",
         "floats",
-        _straights_places,
+        _source_places,
         length=lambda response: max(response.bpms, 2),
     ),
 )

@@ -3,6 +3,7 @@
 from ioc.controls import Controls
 from ioc.devices import Side
 from ioc.diagnostics.ranking import SHORTLIST, Condition, who
+from ioc.operation.effects import how_far
 from ioc.plane import Plane
 from ioc.pvs import loop, orbit, steering
 from ioc.pvs.declaration import (
@@ -92,8 +93,18 @@ _PICKED_SWITCH = Pv(
 )
 
 
+def _effect_of_enabling(plane: Plane) -> str:
+    """The loop will steer the beam to wherever a BPM's reading meets its reference."""
+    status = plane.status
+    side, device = plane.overview.picked or ("correctors", 0)
+    if side != "bpms":
+        return _picked_words(plane)
+    error = abs(float(status.orbit[device] - status.reference[device]))
+    return f"{_picked_words(plane)}; to follow its reading, {how_far(status, error)}"
+
+
 def _switch(stem: str, text: str, state: int) -> Shown:
-    question = asking(stem, f"{text} this device?", _picked_words)
+    question = asking(stem, f"{text} this device?", _effect_of_enabling if state else _picked_words)
     return Shown(_PICKED_SWITCH, "button", text, state, question)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ioc.config import PlaneConfig
 from ioc.devices import Mask, stage_names, used
 from ioc.diagnostics.ranking import ROWS, names_of
+from ioc.operation.effects import of_new_kicks
 from ioc.plane import DRAFT_SECONDS, Plane
 from ioc.pvs.declaration import (
     BUTTON,
@@ -28,6 +29,7 @@ from ioc.pvs.declaration import (
     Severity,
     Shown,
     Switches,
+    asking,
     command,
     design_setting,
     labelled,
@@ -192,6 +194,9 @@ def _effect(plane: Plane) -> str:
         how = "THIS WILL MOVE" if status.state.running else "The loop will not close with"
         by = f"{most:.3g} {status.design.response.kick_unit}".strip()
         words += f". {how} {count} corrector{'s' * (count > 1)} past that limit, by up to {by}"
+        if status.state.running:
+            within = plane.limits.bounds(len(status.kicks), typed["kick_limit"]).clip(status.kicks)
+            words += f". Until the others make up for them, {of_new_kicks(status, within)}"
     return words and f"Not yet applied: {words}."
 
 
@@ -211,7 +216,7 @@ _APPLY = command(
     "Apply",
     lambda controls: controls.apply_draft(),
     moves=True,
-    question="Apply what you have typed? If its line is red, correctors will move.",
+    question=asking("DraftApply", "Apply what is typed?", lambda p: _effect(p) or "nothing is"),
     note=f"A draft changes nothing until then, and lapses after {DRAFT_SECONDS:g} s.",
 )
 _DROP = command(

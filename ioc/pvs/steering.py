@@ -14,6 +14,7 @@ from ioc.pvs.declaration import (
     BUTTONS,
     FIELD,
     LIST_LINE,
+    LONGEST_TEXT,
     THREE_LINES,
     TWO_LINES,
     Curve,
@@ -37,7 +38,6 @@ from symfb.arrays import Floats
 
 _SOURCES = ("Operator", "Site")
 _SHORT = 90
-_BUMP_LINE = 80  # letters for each BPM
 
 
 def _origin(plane: Plane) -> str:
@@ -244,7 +244,7 @@ _STRAIGHTS = Pv(
     "Names of the straights",
     "text",
     lambda p: tuple(name for name, *_ in p.overview.layout.straights),
-    length=lambda response: _BUMP_LINE * response.bpms,
+    length=lambda response: LONGEST_TEXT,
     note="One a line.",
 )
 _BUMP_PREVIEW = Pv(
@@ -266,7 +266,7 @@ _BUMP_LIST = Pv(
     "The bumps in force",
     "text",
     lambda p: tuple(_bump_lines(p).values()),
-    length=lambda response: _BUMP_LINE * response.bpms,
+    length=lambda response: LONGEST_TEXT,
     note="One a line: its name, a colon, its offset, its angle and its BPMs.",
 )
 _SPAN = Pv("BumpSpan-Mon", "Those BPMs, and how far apart", "text", lambda p: p.reference.bump_span)

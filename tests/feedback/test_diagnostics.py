@@ -46,6 +46,7 @@ def looked_at(bench, positions=(), **parts):
         archive=SimpleNamespace(save_problem=""),
         orbit_watch=OrbitWatch(status.design, None, 0.1),
         top_up=TopUpWatch(),
+        limits=bench.limits,
         **parts,
     )
     return lambda name: (PVS[name].value(view), PVS[name].severity(view))

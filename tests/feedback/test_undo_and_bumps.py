@@ -13,8 +13,10 @@ from ioc.config import load_config
 from ioc.operation.bumps import bumps_in_force
 from ioc.operation.effects import of_undoing
 from ioc.operation.reference import ReferenceEditor
+from ioc.pvs import PVS
 from ioc.tools.demo.setup import write_config
 from symfb import InputError
+from symfb.beam import SourcePoint
 
 
 @pytest.fixture
@@ -124,6 +126,17 @@ def test_bumps_that_were_saved_without_names_get_some(desk, config):
     bumps = bumps_in_force(desk.bench.status.settings, load_config(config).planes["y"].layout)
     ends = {name: (bump.first, bump.last) for name, bump in bumps.items()}
     assert ends == {"bump1": (3, 5), "bump2": (30, 31)}
+
+
+def test_a_designs_source_points_are_straights_and_are_marked_where_they_are(tmp_path):
+    source = SourcePoint("BL 13: XALOC", 10, 11, 0.75, 3.0, 100, 10)
+    design = embedded_design().replacing(sources=(source,))
+    layout = load_config(write_config({"y": design}, tmp_path, embedded=True)).planes["y"].layout
+    assert layout.straights[0] == ("BL_13_XALOC", 10, 11, 0.25)
+    plane = SimpleNamespace(overview=SimpleNamespace(layout=layout), conditions={"bpms": range(88)})
+    metres = (PVS["StraightAxis-Mon"].value(plane) - 0.5) / layout.sectors * layout.circumference
+    assert metres[0] == pytest.approx(np.dot([0.75, 0.25], layout.positions[10:12]))
+    assert min(metres[1], layout.circumference - metres[1]) < 0.1  # across the ring's start
 
 
 @pytest.mark.parametrize(
