@@ -32,7 +32,7 @@ _SETTINGS = {
     "delay": "frames of delay, whole or not; 0 if a kick shows in the very next frame",
     "static_mm": "rms static orbit error",
     "drift_mm": "rms drift",
-    "vibration_mm": "rms of all vibration lines together",
+    "vibration_mm": "rms of all vibration together: ground, girders, booster, water and mains",
     "noise_mm": "rms BPM noise",
     "static_kicks_mm": "rms orbit that the correctors hold back at the start; gives them limits",
     "injection_hz": "how often InjectionKick-SP shakes the beam",

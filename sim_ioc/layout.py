@@ -44,13 +44,22 @@ PLANE = record(
     """,
     words="""
     counter changed_since to_drop bpms lines injection_frames
-    mutex arrays bpm_rows faults line_shapes line_turns optics_error optics_batch  # addresses
+    mutex arrays bpm_rows faults line_shapes line_table optics_error optics_batch  # addresses
     noise drift_steps drawn_frames random  # pools of random numbers, and the state that picks
+    shaking  # the state of the random numbers that drive the resonances
     axis socket frame frame_values messages sent_table tally  # for datagrams; axis 0 is x
     last_sent last_taken answered writes unanswered_before  # The last two are for Counts-Mon.
     """,
 )
 STATIC, STEP, INJECTION, OFFSETS, DRIFT, BEAM, PEAKS, READING, COUNTER, BPM_ROWS = range(10)
+
+LINE = record(
+    reals="""
+    step phase  # in radians: of a frame, and in frame 0
+    decay drive  # a resonance's loss in a frame, and the rms of the push that it gets
+    sine cosine  # the amplitudes now
+    """
+)
 
 ARRAY = record(
     words="""

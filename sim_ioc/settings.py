@@ -26,6 +26,7 @@ class RingSettings:
 
     The fast array and the RF have the main array's actuator and delay unless they are given others.
     `circumference_drift_um` is the amplitude of a tide with a period of `tide_seconds`.
+    `vibration_hz` gives equal, pure lines in the place of a real ring's spectrum.
     """
 
     sample_hz: float = 200.0
@@ -36,7 +37,7 @@ class RingSettings:
     vibration_mm: float = 0.001
     noise_mm: float = 0.0002
     seed: int = 0
-    vibration_hz: tuple[float, ...] = (1.7, 11.0, 24.5, 50.0)
+    vibration_hz: tuple[float, ...] | None = None
     drift_seconds: float = 60.0
     static_kicks_mm: float = 0.0
     injection_hz: float = 10.0
@@ -65,7 +66,7 @@ class RingSettings:
             delay = getattr(self, name)
             if delay is not None and not 0 <= checks.finite(name, delay) <= most:
                 raise SettingError(name, f"must be from 0 to {most}, not {delay:g}")
-        for hz in self.vibration_hz:
+        for hz in self.vibration_hz or ():
             checks.positive("vibration_hz", hz)
         object.__setattr__(self, "seed", checks.whole("seed", self.seed, 0, 2**63))
 

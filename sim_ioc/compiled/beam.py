@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sim_ioc.compiled.actuators import add_column, batch_of, deliver, multiply, rows_of, set_delay
-from sim_ioc.compiled.records import arrays_of, faults_of, singles
+from sim_ioc.compiled.records import arrays_of, faults_of, lines_of, singles
 from sim_ioc.faults import NONE
 from sim_ioc.layout import (
     BEAM,
@@ -90,14 +90,27 @@ def _disturb(plane: Record, frames: int) -> None:
     for bpm in range(bpms):
         beam[bpm] = static[bpm] + drift[bpm] + fast[bpm] + slow[bpm] + rf[bpm]
     shapes = singles(plane.line_shapes, (plane.lines, bpms))
-    turns = reals(plane.line_turns, (2, plane.lines))
-    for line in range(plane.lines):
-        _add(beam, math.sin(turns[0, line] * plane.counter + turns[1, line]), shapes[line])
+    lines = lines_of(plane)
+    for index in range(plane.lines):
+        _add(beam, _swing(plane, lines[index], frames), shapes[index])
     tide = math.sin(math.tau * plane.counter / plane.tide_frames)
     metres = 1e-6 * (_asked_um(plane) + plane.tide_um * tide)
     plane.fitting_offset_hz = -plane.rf_hz * metres / (plane.circumference_m + metres)
     if arrays[RF].count:
         _add(beam, -plane.fitting_offset_hz, singles(arrays[RF].matrix, bpms))
+
+
+@compiled
+def _swing(plane: Record, line: Record, frames: int) -> float:
+    """A push changes a resonance's speed and not its place, so its spectrum falls as 1/f⁴."""
+    angle = line.step * plane.counter + line.phase
+    sine, cosine = math.sin(angle), math.cos(angle)
+    plane.shaking = plane.shaking * _MULTIPLIER + _INCREMENT
+    push = line.drive * math.sqrt(3 * frames) * plane.shaking / 2.0**63
+    kept = 1 - line.decay if frames == 1 else (1 - line.decay) ** float(frames)
+    line.sine = kept * line.sine + push * cosine
+    line.cosine = kept * line.cosine - push * sine
+    return float(line.sine * sine + line.cosine * cosine)
 
 
 @compiled

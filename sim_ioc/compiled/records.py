@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import carray
 
-from sim_ioc.layout import ARRAY, ARRAYS, FAULTS, PLANE, SENDER, TALLY
+from sim_ioc.layout import ARRAY, ARRAYS, FAULTS, LINE, PLANE, SENDER, TALLY
 from symfb.native.language import Array, Record, clock_gettime, compiled, pointer, records_at, words
 
 plane_at = records_at(PLANE)
@@ -20,6 +20,11 @@ def plane_of(sender: Record, index: int) -> Record:
 @compiled
 def arrays_of(plane: Record) -> Array:
     return carray(pointer(plane.arrays), ARRAYS, ARRAY)
+
+
+@compiled
+def lines_of(plane: Record) -> Array:
+    return carray(pointer(plane.line_table), plane.lines, LINE)
 
 
 @compiled

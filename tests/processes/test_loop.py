@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tuning
 from harness import LOOP, X, Y, wait_for
 from sim_ioc import Ring, RingSettings
+from sim_ioc.disturbance import VIBRATIONS
 from symfb import Controller
 
 
@@ -37,7 +38,7 @@ def test_a_lock_step_run_equals_the_same_run_in_one_process(start_iocs, designs,
 
 def line_amplitude(frames, hz):
     """Over all BPMs, from a fit of all the ring's lines and a slow trend."""
-    frames, lines = np.array(frames), RingSettings.vibration_hz
+    frames, lines = np.array(frames), [one.hz for one in VIBRATIONS if one.hz < 80]
     seconds = (frames[:, 0] - frames[0, 0]) / LOOP.sample_hz
     phases = np.outer(seconds, 2 * np.pi * np.array(lines))
     basis = np.c_[np.cos(phases), np.sin(phases), np.vander(seconds, 3)]

@@ -26,6 +26,7 @@ from unequal import equalised, magnets
 
 QUIET = RingSettings(static_mm=0, drift_mm=0, vibration_mm=0, noise_mm=0)
 BUSY = RingSettings(
+    vibration_hz=(1.7, 11, 50),
     sample_hz=50,
     actuator_hz=5,
     delay=2,
@@ -128,7 +129,7 @@ class Oracle:
         return (
             sum(self.matrices[name] @ fields[name] for name in fields)
             + (random.static + self.drift + faults.orbit_step_mm * random.step)
-            + np.sin(random.line_steps * frame + random.line_phases) @ random.line_shapes
+            + np.sin(random.lines["step"] * frame + random.lines["phase"]) @ random.line_shapes
             + self.optics * random.optics_error @ fields["slow"]
             + faults.injection_mm * math.exp(-since_shot / 0.005) * random.injection
         )
@@ -319,7 +320,7 @@ def test_the_drift_keeps_its_size_and_its_memory(frames):
 
 
 def test_the_beam_comes_back_from_the_largest_kick():
-    ring, oracle = pair(RingSettings(drift_mm=0))
+    ring, oracle = pair(RingSettings(drift_mm=0, vibration_hz=(11,)))
     for kick in (1e308, 0):
         ring.set_fast_kicks(np.full(40, kick))
         ring.advance(100)

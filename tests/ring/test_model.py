@@ -51,6 +51,21 @@ def test_vibration_lies_on_its_lines():
     assert np.flatnonzero(power > 1e-12 * power.max()).tolist() == [7, 31]
 
 
+def test_the_usual_vibration_has_sharp_lines_broad_resonances_and_little_above():
+    orbits = record(replace(QUIET, sample_hz=1000, vibration_mm=1), 20_000)
+    power = (np.abs(np.fft.rfft(orbits, axis=0)) ** 2).sum(axis=1)
+    hz = np.fft.rfftfreq(20_000, 1e-3)
+
+    def share(low, high):
+        return power[(low <= hz) & (hz <= high)].sum() / power.sum()
+
+    assert rms(orbits) == pytest.approx(1, rel=0.08)
+    assert share(49.99, 50.01) == pytest.approx(0.24, rel=0.15)
+    assert 0.06 < share(16, 18) < 0.16
+    assert share(16.99, 17.01) < 0.03
+    assert share(200, 500) < 1e-3
+
+
 def test_the_seed_decides_everything():
     assert_array_equal(record(RingSettings(seed=3), 20), record(RingSettings(seed=3), 20))
     assert rms(record(RingSettings(seed=3), 20) - record(RingSettings(seed=4), 20)) > 0.1
