@@ -180,10 +180,9 @@ class Controls:
         plane = self.plane
         working: dict[Side, Mask] = {}
         status = await plane.ask(
-            lambda s, now: working.update({side: s.switching.working(side) for side in SIDES})
+            lambda s, now: working.update({side: s.switching.working(side, now) for side in SIDES})
         )
         working["bpms"][list(status.settings.unreferenced)] = False
-        working["bpms"] &= status.orbit_valid
         response = status.design.actuators.response
         names = {"bpms": response.bpm_names, "correctors": response.corrector_names}
         still_out = []

@@ -373,7 +373,7 @@ class Plane:
         self.orbit_watch.take(status)
         if self.orbit_watch.exceeded != was_exceeded and status.state.running:
             self.events.note(sentence(self.orbit_watch.words(status) or "the orbit is well again"))
-        self.failed.watch(status, self.conditions)
+        self.failed.watch(status, self.conditions, self.retuner.wanted)
         self.overview.note_rms(status.orbit_rms if status.rate_hz else math.nan, time.monotonic())
         await self.show()
 

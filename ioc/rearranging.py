@@ -1,6 +1,7 @@
 """A design carried over to other devices, to another order of them, or to other units."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Container, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -106,12 +107,9 @@ def _without(design: Design, bpms: Mask, actuators: Mask) -> Design:
 def for_the_devices_of(like: Design, design: Design) -> Design:
     """Return `design` for the devices of `like`, which are matched by name, and in its units."""
     own, wanted = correctors_of(design), correctors_of(like)
-    places = [_places_by_name(own, wanted, side) for side in SIDES]
+    places = [_places(own, wanted, side) for side in SIDES]
     if own.plane and wanted.plane and own.plane != wanted.plane:
         raise InputError(f"the design is for the {own.plane} plane")
-    for side, found in zip(SIDES, places, strict=True):
-        if 2 * np.count_nonzero(found == NEW) > len(found):
-            raise InputError(f"most of the plane's {side} are not in it, by their names")
     arrays = [
         replace(stage.response, matrix=np.zeros_like(stage.response.matrix))
         for stage in like.arrays
@@ -119,17 +117,43 @@ def for_the_devices_of(like: Design, design: Design) -> Design:
     return rearranged(design, arrays, *places)
 
 
-def _places_by_name(own: Response, wanted: Response, side: str) -> Indices:
+def _places(own: Response, wanted: Response, side: str) -> Indices:
     names, wanted_names = (getattr(one, f"{side[:-1]}_names") for one in (own, wanted))
     count, wanted_count = getattr(own, side), getattr(wanted, side)
     if names and wanted_names and names != wanted_names:
-        places = {name: index for index, name in enumerate(names)}
-        if len(places) < count or len(set(wanted_names)) < wanted_count:
+        if len({*names}) < count or len({*wanted_names}) < wanted_count:
             raise InputError(f"its {side} cannot be matched, because some share a name")
-        return np.array([places.get(name, NEW) for name in wanted_names])
+        if 2 * len({*names} & {*wanted_names}) < wanted_count:
+            raise InputError(f"most of the plane's {side} are not in it, by their names")
+        return places_by_name(names, wanted_names)
     if count != wanted_count:
         raise InputError(f"it has {count} {side}, not {wanted_count}, and no names to match them")
     return np.arange(count)
+
+
+def places_by_name(old: Sequence[str], new: Sequence[str]) -> Indices:
+    """Return each new name's place among the old ones.
+
+    In an unchanged order, a name that stands just where another has gone is that device's new one.
+    """
+    places = {name: index for index, name in enumerate(old) if name in new}
+    if list(places) == [name for name in new if name in places]:
+        gone, come = (_unknown_after_each(places, names) for names in (old, new))
+        for known, names in come.items():
+            if len(names) == len(gone[known]):
+                places |= zip(names, map(old.index, gone[known]), strict=True)
+    return np.array([places.get(name, NEW) for name in new])
+
+
+def _unknown_after_each(known: Container[str], names: Sequence[str]) -> dict[str, list[str]]:
+    runs = defaultdict(list)
+    last = ""
+    for name in names:
+        if name in known:
+            last = name
+        else:
+            runs[last].append(name)
+    return runs
 
 
 def columns_in(places: Indices, first: int, count: int) -> Indices:

@@ -1,6 +1,7 @@
 """The keys of a plane that a device list fills in."""
 
 import sys
+from itertools import accumulate, compress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,11 +12,13 @@ from ioc.config.keys import ArrayKeys, PlaneKeys, SlowKeys
 from ioc.config.limits import read_bounds
 from ioc.config.wiring import ALTERNATIVES
 from ioc.devices import correctors_of
-from ioc.rearranging import NEW, rearranged
+from ioc.rearranging import NEW, places_by_name, rearranged
 from symfb.arrays import Indices
 from symfb.design import Design
 from symfb.errors import InputError, about
 from symfb.response import Response
+
+LIST_DIFFERS = "the device list and the design differ in"
 
 _Keys = TypeVar("_Keys", bound=ArrayKeys)
 
@@ -48,55 +51,41 @@ def with_listed(
 
 
 def for_the_list(design: Design, devices: PlaneDevices) -> Design:
-    """Return the design with the devices that the list has gained or lost since it was tuned."""
+    """Return the design with the devices that the list has gained, lost or renamed since."""
     whole = correctors_of(design)
-    bpm_names = _listed_names(whole.bpm_names, devices.bpms)
-    names = _listed_names(whole.corrector_names, devices.correctors)
+    bpm_names, bpms = _as_listed(whole.bpm_names, whole.bpms, devices.bpms)
+    names, correctors = _as_listed(whole.corrector_names, whole.correctors, devices.correctors)
     if (bpm_names, names) == (whole.bpm_names, whole.corrector_names):
         return design
-    bpms = _places(bpm_names, whole.bpm_names, whole.bpms)
-    correctors = _places(names, whole.corrector_names, whole.correctors)
     if len(design.arrays) > 1 and NEW in correctors:
         raise InputError(f"has two arrays, and neither has {names[correctors.argmin()]}")
     arrays = []
-    for stage in design.arrays:
-        own = stage.response.corrector_names
-        own = names if len(design.arrays) == 1 else tuple(name for name in own if name in names)
-        matrix = np.zeros((len(bpms), len(own) or stage.response.correctors))
+    for stage, span in zip(design.arrays, design.actuators.spans, strict=False):
+        is_own = (correctors == NEW) | ((span.start <= correctors) & (correctors < span.stop))
+        matrix = np.zeros((len(bpms), is_own.sum()))
         units = stage.response.orbit_unit, stage.response.kick_unit
-        arrays.append(Response(matrix, whole.plane, "", *units, bpm_names, own))
+        own_names = tuple(compress(names, is_own))
+        arrays.append(Response(matrix, whole.plane, "", *units, bpm_names, own_names))
     design = rearranged(design, arrays, bpms, correctors)
-    notes = [
-        f"warning: the device list has {what} {', '.join(sorted(which))} since the design was tuned"
-        for what, which in (
-            ("gained", {*bpm_names, *names} - {*whole.bpm_names, *whole.corrector_names}),
-            ("lost", {*whole.bpm_names, *whole.corrector_names} - {*bpm_names, *names}),
-        )
-        if which
-    ]
-    return design.replacing(notes=(*design.notes, *notes))
+    changed = {*bpm_names, *names} ^ {*whole.bpm_names, *whole.corrector_names}
+    return design.replacing(notes=(*design.notes, f"{LIST_DIFFERS} {', '.join(sorted(changed))}"))
 
 
-def _listed_names(names: tuple[str, ...], devices: list[Device]) -> tuple[str, ...]:
-    """Return the design's names in their order, with each new one after its neighbour in the list.
+def _as_listed(
+    names: tuple[str, ...], count: int, devices: list[Device]
+) -> tuple[tuple[str, ...], Indices]:
+    """Return the listed devices in the design's order: their names, and their places in it.
 
-    If one is new and another has gone, that is most likely a typing error. The names then stay as
-    they are, and `in_the_order_of` refuses the list.
+    A new device follows its neighbour in the list. If most names are unknown, nothing changes, and
+    the list is refused later.
     """
     listed = [one.element if one.element in names else one.name for one in devices]
-    kept = [name for name in names if name in listed]
-    if not kept or (len(kept) < len(names) and len(kept) < len(listed)):
-        return names
-    for index, name in enumerate(listed):
-        if name not in kept:
-            kept.insert(kept.index(listed[index - 1]) + 1 if index else 0, name)
-    return tuple(kept)
-
-
-def _places(names: tuple[str, ...], before: tuple[str, ...], count: int) -> Indices:
-    if names == before:
-        return np.arange(count)
-    return np.array([before.index(name) if name in before else NEW for name in names])
+    if 2 * len({*listed} & {*names}) < len(listed) or len({*names}) < count:
+        return names, np.arange(count)
+    places = places_by_name(names, listed)
+    neighbours = list(accumulate(places, lambda last, own: last if own == NEW else own))
+    order = np.argsort(neighbours, kind="stable")
+    return tuple(listed[index] for index in order), places[order]
 
 
 def in_the_order_of(response: Response, devices: PlaneDevices) -> PlaneDevices:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ioc.devices import SIDES, Mask, Side, used
 from ioc.diagnostics.ranking import Condition, Conditions
+from ioc.storage.settings import DesignSettings
 from ioc.supervisor import Status
 
 
@@ -21,11 +22,12 @@ class FailedDevices:
             for side in SIDES
         }
 
-    def watch(self, status: Status, conditions: Conditions) -> None:
+    def watch(self, status: Status, conditions: Conditions, wanted: DesignSettings) -> None:
         for side in SIDES:
             is_faulty = conditions[side] >= Condition.SUSPECT
-            failed = np.where(used(status.design, side), is_faulty, self._failed[side])
-            self._failed[side] = failed | status.taken_out[side]
+            is_disabled = np.logical_not(getattr(wanted, side))
+            self._failed[side] &= is_disabled
+            self._failed[side] |= is_faulty | status.taken_out[side]
 
     def mask(self, side: Side) -> Mask:
         return self._failed[side]

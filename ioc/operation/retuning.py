@@ -392,6 +392,8 @@ class DeviceFollower:
         back = np.isin(np.arange(len(status.orbit)), list(self.masked))
         back &= ~(status.masked_bpms | status.mask_unread | status.faulty_bpms)
         back[list(status.settings.unreferenced)] = False
+        if back.any() and not status.design.is_unmeasured:  # A new one may await its measurement.
+            back &= np.nan_to_num(status.design.stages[0].measured_matrix).any(axis=1)
         newly_masked = status.masked_bpms & self._retuner.wanted.bpms
         if await self._change("bpms", back, status.masked_bpms | status.taken_out["bpms"]):
             self.masked -= set(np.flatnonzero(back).tolist())

@@ -94,7 +94,11 @@ def recognised(
         return [(was, index) for index in waiting for was in free[key(new[index])]]
 
     def is_alike(was: Identity, now: Identity) -> bool:
-        return has_same_peak(was, now, factor) and _is_near(was, now) is not False
+        """With another name and another address too, it must also be known to stand there."""
+        is_near = _is_near(was, now)
+        if is_near is None:
+            is_near = not (was.address and now.address)
+        return is_near and has_same_peak(was, now, factor)
 
     pair(lambda was, now: bool(now.name), left(len(known), lambda one: one.name))
     pair(

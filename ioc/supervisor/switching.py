@@ -85,7 +85,7 @@ class Switching:
         if loop:
             loop.freeze(self._outages.out("correctors"))
 
-    def working(self, side: Side) -> Mask:
+    def working(self, side: Side, now: float) -> Mask:
         """Return the devices that show no fault now, whether they are in use or not."""
         ring, snapshot = self._ring, self._ring.snapshot
         if side == "correctors":
@@ -93,6 +93,7 @@ class Switching:
         error = np.abs(snapshot.orbit - self._machine.reference)
         usual = np.nan_to_num(error[snapshot.trusted_bpms]).max(initial=0)
         is_near = error <= usual + _NEAR_ITS_REFERENCE * self._core.limits.jump_limit
+        is_near &= not ring.orbit_fault(now, bridging=True)
         return np.asarray(is_near & ~snapshot.unreadable_bpms & ~ring.site.masked)
 
     def swap(self, controller: Controller, now: float) -> None:

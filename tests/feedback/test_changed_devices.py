@@ -15,6 +15,7 @@ import tuning
 from ioc.config import load_config
 from ioc.devices import used
 from ioc.faults import Code
+from ioc.operation.modes import LatticeModes
 from ioc.rearranging import NEW, rearranged
 from ioc.storage.folder import write_response
 from ioc.storage.golden import GoldenOrbits
@@ -183,3 +184,41 @@ def test_a_full_disk_loses_the_oldest_post_mortems_and_no_setting(tmp_path, monk
     operated(first)
     assert [path.name for path in tmp_path.glob("*-trip-*")] == ["x-trip-c.npz"]
     assert store(tmp_path, design_for()).load().settings.kick_limit == 0.5
+
+
+def with_a_mode(folder, design, top=""):
+    design.save(folder / "other.npz")
+    configured(folder, design_for())
+    path = folder / "x.toml"
+    path.write_text(f"{top}\n{path.read_text()}[modes.other]\nx = 'other.npz'\n")
+    return LatticeModes(folder, "x", load_config(path).planes["x"])
+
+
+def test_each_mode_has_its_own_settings_but_a_faulty_device_is_out_in_all(tmp_path):
+    other = design_for((10, *BPMS[::-1]), units=("um", "mrad"), scale=2000)
+    modes = with_a_mode(tmp_path, other)
+    operated(modes.store)
+    first = modes.store.load()
+    second = modes.starting_point("other", first, np.zeros(10, bool))
+    assert_allclose(second.design.response.matrix, 2 * RING[:10, :5])
+    assert (second.settings.reference_chosen, second.wanted.bandwidth_hz) == (False, 10)
+    assert (second.wanted.bpms, second.wanted.correctors) == (
+        first.wanted.bpms,
+        first.wanted.correctors,
+    )
+
+    # BPM 3 has been mended in the second mode, and BPM 5 has failed.
+    wanted = replace(second.wanted, bpms=tuple(one != 5 for one in BPMS))
+    second = replace(second, wanted=wanted, failed={"bpms": [5]})
+    again = modes.starting_point("default", second, np.zeros(10, bool))
+    assert (again.wanted.bpms, again.wanted.bandwidth_hz) == (wanted.bpms, 7)
+
+    named = with_a_mode(tmp_path, other, top="mode = 'user'")
+    assert (named.name, named.store.load().wanted.bandwidth_hz) == ("user", 7)
+
+
+def test_a_mode_for_another_link_or_ring_is_refused(tmp_path):
+    late = design_for().replacing(loop=replace(LOOP, delay=3))
+    for design, cause in ((late, "delay 3"), (design_for(name="OTHER"), "by their names")):
+        with pytest.raises(InputError, match=rf"modes.other.*other.npz.*{cause}"):
+            with_a_mode(tmp_path, design)

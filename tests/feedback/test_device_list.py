@@ -147,9 +147,17 @@ def test_a_design_in_its_own_order_and_units_gets_the_lists_pvs(new, cli):
     design = load_config("f.toml").planes["y"].design
     assert design.response.bpm_names == ("BPM3", "BPM2", "BPM9", "BPM1")
     assert design.gain.bpms.set_aside.tolist() == [2]
-    Path("d.csv").write_text(LIST.replace("BPM2", "BPM9"))
-    with pytest.raises(InputError, match=r"BPM9 is not among.*the column element"):
+    Path("d.csv").write_text(LIST.replace("BPM2", "BPM9").replace("BPM1", "BPM8"))
+    with pytest.raises(InputError, match=r"BPM8 is not among.*the column element"):
         load_config("f.toml")
+
+
+def test_a_device_that_is_renamed_in_the_list_keeps_its_response(new, cli):
+    cli.json(*new(*matrix_file()))
+    Path("d.csv").write_text(LIST.replace("\nBPM2,", "\nBPM9,"))
+    design = load_config("f.toml").planes["y"].design
+    assert design.response.bpm_names == ("BPM1", "BPM9", "BPM3")
+    assert_array_equal(design.gain_matrix(), Design.load("f-y.npz").gain_matrix())
 
 
 def test_what_cannot_be_matched_is_refused(new, cli):

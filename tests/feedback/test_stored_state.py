@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ioc.config import load_config
 from ioc.faults import Code, Fault
 from ioc.realtime.history import history_row
+from ioc.storage.loop_state import ClosedLoopFile, read_mode
 from ioc.storage.post_mortem import write_post_mortem
 from ioc.storage.settings import Store
 from ioc.supervisor.status import Incident, Recording
@@ -49,6 +50,19 @@ def test_the_settings_of_format_1_open_whole(folder, encoding):
     assert (settings.kick_limit, settings.step_limit, settings.step_fraction) == (2, 0.5, 0.25)
     assert (settings.measure_kick, settings.measure_frames) == (0.01, 7)
     assert_array_equal(settings.reference, np.arange(len(settings.reference)) / 1000)
+
+
+def test_the_state_folder_of_format_2_opens_whole(folder):
+    shutil.copytree(SAMPLES / "state-v2", folder, dirs_exist_ok=True)
+    saved = (first := store(folder)).load()
+    settings = saved.settings
+    assert (saved.design.loop.bandwidth_hz, settings.kick_limit, first.notes) == (150, 2, [])
+    assert_allclose(settings.target, np.arange(12) / 1000 + 0.05 * np.isin(range(12), [6, 7]))
+    assert (settings.bump_names[6], settings.unreferenced, saved.masked[0]) == ("ID4", (0,), 0)
+    assert saved.taken_out["bpms"] == saved.failed["bpms"] == (4,)
+    assert first.removed["bpms"][0].reference == 0.25
+    closed = ClosedLoopFile(folder, "y").read()
+    assert (read_mode(folder), closed.may_resume, closed.error[-1]) == ("default", True, 0.02)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ioc.config import Config, PlaneConfig
+from ioc.config.listed import LIST_DIFFERS
 from ioc.devices import Mask, in_use, naming
 from ioc.limits import Bounds
 from ioc.realtime.links.wiring import INVALID, Signals
@@ -131,6 +132,7 @@ class _PlaneCheck:
             yield "there is no design: measure the response with the IOC, and tune"
         if plane.design.stages[-1].is_unmeasured:
             yield "the design has no RF stage: measure with the IOC, and tune"
+        yield from (note for note in plane.design.notes if note.startswith(LIST_DIFFERS))
         if not all(drive.readbacks for drive in plane.wiring.drives):
             yield "there are no readbacks, so a stuck corrector would go unnoticed"
         if not plane.limits.stuck_frames:
