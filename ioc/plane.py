@@ -282,6 +282,7 @@ class Plane:
             log.warning("%s cannot close yet: %s", self.prefix, status.words(status.obstacle))
         for refusal in self.timing.real_time.refusals:
             self.events.warn(refusal)
+        await self.watch_resuming()
         await self.show()
 
     async def work(self) -> None:

@@ -7,9 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ioc.devices import SIDES, Mask, correctors_of, used
 from symfb.arrays import Floats, Indices
+from symfb.beam import Spectrum, reordered_sources
 from symfb.design import Design
 from symfb.errors import InputError, NoDesignError, UnstableDesignError
 from symfb.filters import Dynamics, Equaliser, Section
@@ -166,14 +168,14 @@ def taken(values: Any, places: Indices, new: Any) -> Any:
     return np.where(places == NEW, new, np.asarray(values)[places])
 
 
-def completed(orbit: Floats, matrix: Floats) -> Floats:
+def completed(orbit: NDArray[Any], matrix: Floats) -> NDArray[Any]:
     """Fill in an orbit's NaNs with what the beam does there, if correctors make the rest of it."""
     matrix = np.nan_to_num(matrix, posinf=0, neginf=0)
-    known = np.isfinite(orbit)
+    known = np.isfinite(orbit).reshape(len(orbit), -1).all(axis=1)
     if known.all():
         return orbit
     kicks = np.linalg.lstsq(matrix[known], orbit[known], rcond=_WEAKEST_MODE)[0]
-    return np.where(known, orbit, matrix @ kicks)
+    return np.where(np.isfinite(orbit), orbit, matrix @ kicks)
 
 
 def orbit_factor(old: str, new: str) -> float:
@@ -219,17 +221,20 @@ def _moved_stage(stage: Stage, like: Response, bpms: Indices, columns: Indices) 
     def moved(matrix: Floats, fill: Response) -> Floats:
         return moved_response(replace(old, matrix=matrix), fill, bpms, columns).matrix
 
+    response = moved_response(old, like, bpms, columns)
     request = stage.request
     # A new corrector is set aside, so its neighbour's dynamics only keep its place.
     known = np.flatnonzero(columns != NEW)
     nearest = columns[known[np.abs(known - np.arange(len(columns))[:, None]).argmin(axis=1)]]
     return replace(
         stage,
-        response=moved_response(old, like, bpms, columns),
+        response=response,
         gain=_moved_gain(stage.gain, bpms, columns, 1 / factor),
         effect=stage.effect and _moved_gain(stage.effect, columns, bpms, factor),
         equaliser=stage.equaliser and _moved_equaliser(stage.equaliser, nearest),
         dynamics=stage.dynamics and _moved_dynamics(stage.dynamics, nearest),
+        spectrum=stage.spectrum and _moved_spectrum(stage.spectrum, bpms, factor * kick, response),
+        sources=reordered_sources(stage.sources, bpms),
         request=replace(
             request,
             step_limit=request.step_limit and kick * request.step_limit,
@@ -259,6 +264,15 @@ def _moved_placement(side: Placement, places: Indices) -> Placement:
     now[places[known]] = known
     weights = None if side.weights is None else taken(side.weights, places, 1)
     return Placement(len(places), now[side.slots], now[side.border], weights)
+
+
+def _moved_spectrum(
+    spectrum: Spectrum, bpms: Indices, orbit: float, response: Response
+) -> Spectrum:
+    """A new BPM is taken to see the same beam as the others, and to have their usual noise."""
+    sines = np.where((bpms == NEW)[:, None], np.nan, orbit * spectrum.sines[bpms])
+    noise = orbit**2 * taken(spectrum.noise, bpms, np.median(spectrum.noise))
+    return replace(spectrum, sines=completed(sines, response.matrix), noise=noise)
 
 
 def _moved_equaliser(equaliser: Equaliser, places: Indices) -> Equaliser:

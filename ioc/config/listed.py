@@ -83,7 +83,7 @@ def _as_listed(
     if 2 * len({*listed} & {*names}) < len(listed) or len({*names}) < count:
         return names, np.arange(count)
     places = places_by_name(names, listed)
-    neighbours = list(accumulate(places, lambda last, own: last if own == NEW else own))
+    neighbours: list[int] = list(accumulate(places, lambda last, own: last if own == NEW else own))
     order = np.argsort(neighbours, kind="stable")
     return tuple(listed[index] for index in order), places[order]
 

@@ -7,6 +7,8 @@ from functools import cache
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from staged_bench import RF_KEYS, configured, whole_design
 from wired import LOOP, Bench
@@ -19,8 +21,10 @@ from ioc.operation.modes import LatticeModes
 from ioc.rearranging import NEW, rearranged
 from ioc.storage.folder import write_response
 from ioc.storage.golden import GoldenOrbits
+from ioc.storage.identity import Identity, recognised
 from ioc.storage.settings import Store
 from symfb import Controller, Design, InputError, Response, load_response
+from symfb.beam import SourcePoint, Spectrum
 from symfb.filters import Dynamics
 from tuning.retuning import rf_stage, unmeasured_rf
 from unequal import equalised
@@ -129,6 +133,9 @@ def unequal_design():
     stage = design_for().stages[0]
     stage = equalised(replace(stage, loop=replace(stage.loop, delay=2)), most_padding=1)
     misfit = 1 + np.linspace(0, 0.01, 10).reshape(2, 5) * 1j
+    sines = RING[:10, :2] * 1j
+    spectrum = Spectrum(np.array([10.0]), np.ones(1), np.zeros(2, int), sines, np.ones(10))
+    stage = replace(stage, spectrum=spectrum, sources=(SourcePoint("ID", 3, 4, 1, 2, 5, 5),))
     return Design([replace(stage, dynamics=Dynamics(stage.actuator, np.array([5.0, 20]), misfit))])
 
 
@@ -150,6 +157,19 @@ def test_a_rearranged_design_gives_each_corrector_the_same_kicks(make):
     if dynamics := design.stages[0].dynamics:
         hz = np.array([[3.0], [12]])
         assert_allclose(moved.stages[0].dynamics(hz)[:, 1:], dynamics(hz)[:, correctors[1:]])
+        known, stage = bpms != NEW, moved.stages[0]
+        assert_allclose(stage.spectrum.sines[known], RING[bpms[known], :2] * 1e-3j)
+        assert bpms[[stage.sources[0].upstream, stage.sources[0].downstream]].tolist() == [3, 4]
+
+
+@given(st.lists(st.integers(0, 14), min_size=1, unique=True), st.sets(st.integers(0, 14)))
+def test_no_device_is_ever_taken_for_another(devices, renamed):
+    def identity(one, name="B"):  # The ring is symmetric, so responses repeat.
+        return Identity(name=f"{name}{one}", address=f"PV{one}", peak=1 + one % 3)
+
+    new = [identity(one, "R" if one in renamed else "B") for one in devices]
+    places = recognised(list(map(identity, BPMS)), [], new, 1)
+    assert places.tolist() == [one if one in BPMS else NEW for one in devices]
 
 
 def test_a_bpm_with_no_reference_never_steers():

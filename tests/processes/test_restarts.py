@@ -1,6 +1,7 @@
 """Either IOC ended, frozen and restarted, and what is kept over a restart."""
 
 import signal
+from dataclasses import replace
 
 import numpy as np
 import psutil
@@ -8,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from programs import ended, on_both_servers
 
-from harness import X, wait_for
+from harness import X, Y, wait_for
 
 
 @pytest.mark.long
@@ -139,3 +140,36 @@ def test_a_read_only_ioc_shows_a_correction_and_never_writes(programs, configure
         assert "read-only" in client.refusal(X, name, value)
     client.frames_pass(20)
     assert len(sent) == 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("server", ["softioc"])  # The test of a whole shift runs on caproto.
+def test_both_planes_change_mode_together_and_a_restart_raises_an_alarm(
+    programs, configure, client, designs
+):
+    config = configure(designs)
+    for plane, design in designs.items():
+        slower = design.replacing(loop=replace(design.loop, bandwidth_hz=4))
+        slower.save(config.with_name(f"{plane}4.npz"))
+    config.write_text(config.read_text() + "[modes.slow]\nx = 'x4.npz'\ny = 'y4.npz'\n")
+    programs.ring()
+    ioc = programs.ioc(config)
+    client.close_loop(Y)
+    assert "SYMFB:Y: the loop is closed" in client.refusal(X, "Mode-Sel", "slow")
+    assert client.get(f"{X}Bandwidth-RB") == 10
+    client.put(f"{Y}LoopState-Sel", "Open")
+    client.put(f"{X}Mode-Sel", "slow")
+    client.close_loop(X)
+    ioc.terminate()
+    assert ioc.wait(10) == 0
+    client.close()
+    programs.ioc(config)
+    for prefix, alarm in ((X, 2), (Y, 0)):
+        assert (client.text(f"{prefix}Mode-Sts"), client.get(f"{prefix}Bandwidth-RB")) == (
+            "slow",
+            4,
+        )
+        assert client.text(f"{prefix}LoopState-Sts") == "Open"
+        assert client.severity(f"{prefix}LoopState-Sts") == alarm
+    client.put(f"{X}LoopState-Sel", "Open")
+    assert client.severity(f"{X}LoopState-Sts") == 0
