@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 from ioc.pvs import PVS, SIDES
-from ioc.tools.demo.setup import prefix, ring_options, write_config
+from ioc.tools.demo.setup import prefix, write_config
 from symfb import Design, Loop, Stage
 from symfb.hosting import network
 from symfb.hosting.network import free_ports, is_listening, private_repeater, require_free
@@ -75,16 +75,9 @@ class Rig(ExitStack):
 
     def start_ring(self, *options: object) -> subprocess.Popen[bytes]:
         """One that is as the designs have it."""
-        first = self.designs["x"]
-        words = [*ring_options(first.slowest_array.loop, self.udp)]
-        words.append(f"--matrix={self._saved('slow', lambda design: design.slowest_array)}")
-        if first.arrays[1:]:
-            words += [f"--fast={self._saved('fast', lambda design: design.stages[0])}"]
-            words += [f"--fast-delay={first.loop.delay}"]
-            words += [f"--fast-actuator-hz={first.loop.actuator_hz}"]
-        if first.rf:
-            np.save(self.folder / "rf.npy", first.rf.response.matrix[:, 0])
-            words.append(f"--rf={self.folder / 'rf.npy'}")
+        words = [f"--design={self.folder / plane}.npz" for plane in self.designs]
+        if self.udp:
+            words += [f"--frames-to=127.0.0.1:{self.udp}", f"--kicks-at=127.0.0.1:{self.udp + 2}"]
         return self._serve(PORT + 2, "sim", *words, *options)
 
     def compiled(self, name: str, *options: object) -> Path:
@@ -93,11 +86,6 @@ class Rig(ExitStack):
         program = self.folder / name
         subprocess.run(["cc", "-O2", source, "-o", program, *map(str, options)], check=True)
         return program
-
-    def _saved(self, name: str, layer: Callable[[Design], Stage]) -> Path:
-        matrices = {f"R{plane}": layer(one).response.matrix for plane, one in self.designs.items()}
-        np.savez(path := self.folder / f"{name}.npz", **matrices)
-        return path
 
     def run(self, *words: object, port: int = PORT) -> subprocess.Popen[bytes]:
         process = subprocess.Popen(
@@ -140,7 +128,11 @@ class Rig(ExitStack):
 
     def answers(self) -> np.ndarray:
         """For each plane, the compiled ring's `Answers-Mon`."""
-        return np.array([self.get(f"RING:{plane}:Answers-Mon") for plane in PLANES])
+        return np.array([self.get(f"RING:{plane.upper()}:Answers-Mon") for plane in self.designs])
+
+    def clear_answers(self) -> None:
+        for plane in self.designs:
+            self.put(f"RING:{plane.upper()}:ClearAnswers-Cmd", 1)
 
     def faults(self) -> str:
         texts = (self.get(f"{prefix(plane)}Fault-Mon", as_string=True) for plane in self.designs)
@@ -163,5 +155,5 @@ class Rig(ExitStack):
         process = self.run(
             sys.executable, "-m", "symfb", *words, "--quiet", "--exit-on-eof", port=port
         )
-        until(lambda: is_listening(port))
+        until(lambda: is_listening(port), 300)  # It may have to compile.
         return process

@@ -15,7 +15,7 @@ from contextlib import closing
 
 import numpy as np
 import psutil
-from rig import PLANES, Rig, loopback, retimed, until
+from rig import Rig, loopback, retimed, until
 from udp_loop import add_ring_arguments, start_feedback, tuned
 
 from ioc.tools.demo.setup import prefix
@@ -72,8 +72,7 @@ def main() -> None:
         print("| Minutes | Swaps | Never answered | Late | Memory, MB | Threads | Open files |")
         print("| --- " * 7 + "|")
         for minutes in np.linspace(0, arguments.minutes, REPORTS + 1)[1:]:
-            for plane in PLANES:
-                rig.put(f"RING:{plane}:ClearAnswers-Cmd", 1)
+            rig.clear_answers()
             while time.monotonic() - began < 60 * minutes:
                 swaps += next(actions)
                 time.sleep(arguments.pause)

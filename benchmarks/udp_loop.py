@@ -1,9 +1,10 @@
 """The loop over datagrams: symfb, a NumPy loop with a dense gain, and a bare echo in C.
 
-    python benchmarks/udp_loop.py X Y [--slow X Y] [--rf FILE] [--hz 10000] [--seconds 20]
+    python benchmarks/udp_loop.py X [Y] [--slow X [Y]] [--rf FILE] [--hz 10000] [--seconds 20]
 
-X and Y are the planes' matrices. With --slow they are the fast array's, and all stages run. The
-compiled ring does the counting, and all three get the same priority and core.
+X and Y are the planes' matrices, whose correctors get unequal corner frequencies. With --slow they
+are the fast array's, and all stages run. The compiled ring does the counting, and all feedbacks get
+the same priority and core. With --cores, symfb and the echo also run without ever sleeping.
 """
 
 import argparse
@@ -18,28 +19,30 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
-import psutil
-from rig import PLANES, Rig, cpu_seconds, loopback, retimed, until
+from psutil import Process
+from rig import Rig, cpu_seconds, loopback, retimed, until
 
 import tuning
-from ioc.tools.demo.setup import PAPERS_LOOP
 from symfb import Design, Loop, load_response
 
+FAST = {"bandwidth_hz": 200, "delay": 8}
+CORNERS_HZ = (500, 700, 1000)  # of the correctors in turn
 SLOW = Loop(actuator_hz=200, bandwidth_hz=20, delay=10)
 RIVALS = ("echo", "numpy")
 PRIORITY = 60
-BUSY_WAIT_HZ = 12_000
+SLEEPING = ("symfb", *RIVALS)
+SPINNING = ("spinning-symfb", "spinning-echo")
 HEADER = (
-    "| Hz | Feedback | Never answered | Late | Median, µs | 99%, µs | 99.9%, µs | Its CPU "
-    "| The ring skips |\n" + "| --- " * 9 + "|"
+    "| Hz | Feedback | Never answered | Late | Median, µs | 99%, µs | 99.9%, µs "
+    "| Processor time of a frame, µs | Other threads | The ring skips |\n" + "| --- " * 10 + "|"
 )
 
 
 def numpy_loop(folder: Path, port: int) -> None:
     """An integrator on the dense gain of all stages, with no checks."""
     planes = {}
-    for index, plane in enumerate(PLANES):
-        design = Design.load(folder / f"{plane.lower()}.npz")
+    for index, path in enumerate(sorted(folder.glob("[xy].npz"))):
+        design = Design.load(path)
         udp = socket.socket(type=socket.SOCK_DGRAM)
         udp.bind(("127.0.0.1", port + index))
         planes[udp] = 0.01 * design.actuators.gain_matrix(), ("127.0.0.1", port + 2 + index)
@@ -57,47 +60,73 @@ def numpy_loop(folder: Path, port: int) -> None:
 def start_feedback(rig: Rig, name: str, cores: Sequence[int] = ()) -> subprocess.Popen[bytes]:
     """The ring, and then this feedback. `cores` are the feedback's and the ring's, if any."""
     first = rig.designs["x"]
+    spins = name.startswith("spinning")
     options = [f"--cpu={core}" for core in cores[1:]]
     options += ["--stages"] * bool(first.stages[1:])
-    options += ["--busy-wait"] * (len(set(cores)) > 1 and first.loop.sample_hz > BUSY_WAIT_HZ)
-    if name in RIVALS:
+    if name.endswith(RIVALS):
         rig.start_ring(*options)
-    if name not in RIVALS:
-        feedback = rig.start_symfb(lambda: rig.start_ring(*options))
-    elif name == "echo":
-        feedback = rig.run(rig.compiled("udp_echo"), rig.udp, first.response.bpms)
-    else:
+    if name.endswith("echo"):
+        planes = len(rig.designs)
+        feedback = rig.run(rig.compiled("udp_echo"), rig.udp, first.response.bpms, planes, +spins)
+    elif name == "numpy":
         feedback = rig.run(sys.executable, __file__, "--rival", rig.folder, rig.udp)
+    else:
+        if spins:
+            link = f"[link]\ncpu = {cores[0]}\nbusy_wait = true"
+            rig.config.write_text(rig.config.read_text().replace("[link]", link))
+        feedback = rig.start_symfb(lambda: rig.start_ring(*options))
     until(lambda: rig.answers()[:, 1].min() > 0)
-    if name in RIVALS:
-        os.sched_setscheduler(feedback.pid, os.SCHED_FIFO, os.sched_param(PRIORITY))
-    # The IOC's own key for a core would leave its other threads only the ring's.
-    for thread in psutil.Process(feedback.pid).threads():
-        if cores and os.sched_getparam(thread.id).sched_priority == PRIORITY:
-            os.sched_setaffinity(thread.id, cores[:1])
+    thread = answering_thread(feedback)
+    if cores:  # Where the IOC sleeps, its key `cpu` would leave its other threads only one core.
+        os.sched_setaffinity(thread, cores[:1])
+    if spins:
+        os.setpriority(os.PRIO_PROCESS, thread, -20)
+    else:
+        os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(PRIORITY))
     return feedback
+
+
+def thread_seconds(feedback: subprocess.Popen[bytes]) -> dict[int, float]:
+    return {one.id: one.user_time + one.system_time for one in Process(feedback.pid).threads()}
+
+
+def answering_thread(feedback: subprocess.Popen[bytes]) -> int:
+    """The busiest one that is not the IOC's main thread."""
+    before = thread_seconds(feedback)
+    time.sleep(0.5)
+    spent = {one: now - before.get(one, 0) for one, now in thread_seconds(feedback).items()}
+    return max(spent.keys() - {feedback.pid}, key=spent.get, default=feedback.pid)
 
 
 def measure(
     designs: dict[str, Design], name: str, arguments: argparse.Namespace
 ) -> tuple[float, float]:
     """Prints a row. Returns the share never answered, and the slower plane's median in µs."""
+    spins = name.startswith("spinning")
+    own_cores = os.sched_getaffinity(0)
     with closing(Rig(designs, udp=True)) as rig:
         feedback = start_feedback(rig, name, arguments.cores)
-        seconds = arguments.seconds
-        time.sleep(2)
-        for plane in PLANES:
-            rig.put(f"RING:{plane}:ClearAnswers-Cmd", 1)
-        before = cpu_seconds(feedback)
-        time.sleep(seconds)
+        thread = answering_thread(feedback)
+        if spins:
+            os.sched_setaffinity(0, own_cores - {arguments.cores[0]})
+            rig.callback(os.sched_setaffinity, 0, own_cores)
+        time.sleep(1)
+        rig.clear_answers()
+        began = time.monotonic()
+        before = np.array([*cpu_seconds(feedback), thread_seconds(feedback)[thread]])
+        time.sleep(arguments.seconds)
         answers = rig.answers()
-        (load,) = (cpu_seconds(feedback) - before) / seconds
-        faults = "" if name in RIVALS else rig.faults()
+        whole, frames = (
+            np.array([*cpu_seconds(feedback), thread_seconds(feedback)[thread]]) - before
+        )
+        rest = (whole - frames) / (time.monotonic() - began)
+        faults = "" if name.endswith(RIVALS) else rig.faults()
     sent, _, never, late, *_, skipped, _ = answers.sum(axis=0)
-    times = " | ".join(f"{one:.0f}" for one in answers[:, 4:7].mean(axis=0))
+    times = " | ".join(f"{one:.1f}" for one in answers[:, 4:7].mean(axis=0))
+    each_frame = "" if spins else f"{1e6 * frames * len(designs) / sent:.1f}"
     print(
         f"| {designs['x'].loop.sample_hz:g} | {name} | {never / sent:.3%} | {late / sent:.2%} "
-        f"| {times} | {load:.0%} | {skipped / (sent + skipped):.2%} | {faults}",
+        f"| {times} | {each_frame} | {rest:.1%} | {skipped / (sent + skipped):.2%} | {faults}",
         flush=True,
     )
     return never / sent, answers[:, 4].max()
@@ -105,21 +134,23 @@ def measure(
 
 def tuned(arguments: argparse.Namespace) -> dict[str, Design]:
     designs = {}
-    for index, plane in enumerate("xy"):
-        if (path := Path(arguments.matrices[index])).stem.endswith("design"):
+    for index, (plane, path) in enumerate(zip("xy", arguments.matrices, strict=False)):
+        if Path(path).stem.endswith("design"):
             designs[plane] = Design.load(path)
             continue
         below = None
         if arguments.slow:
             rf = {"rf": arguments.rf} if arguments.rf and plane == "x" else {}
             below = tuning.tune(load_response(arguments.slow[index], plane=plane), loop=SLOW, **rf)
-        designs[plane] = tuning.tune(load_response(path, plane=plane), loop=PAPERS_LOOP, over=below)
+        response = load_response(path, plane=plane)
+        corners = np.resize(CORNERS_HZ, response.correctors)
+        designs[plane] = tuning.tune(response, actuator_hz=corners, over=below, **FAST)
     return designs
 
 
 def add_ring_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("matrices", nargs=2, help="or designs, in files named *design.npz")
-    parser.add_argument("--slow", nargs=2)
+    parser.add_argument("matrices", nargs="+", help="or designs, in files named *design.npz")
+    parser.add_argument("--slow", nargs="+")
     parser.add_argument("--rf")
     parser.add_argument("--cores", nargs=2, type=int, default=(), help="the IOC's and the ring's")
 
@@ -131,13 +162,16 @@ def main() -> None:
     add_ring_arguments(parser)
     parser.add_argument("--hz", type=float, nargs="+", default=[10_000])
     parser.add_argument("--seconds", type=float, default=20)
-    parser.add_argument("--only", nargs="+", default=["symfb", *RIVALS])
+    parser.add_argument("--only", nargs="+", choices=SLEEPING + SPINNING)
     arguments = parser.parse_args()
+    names = arguments.only or SLEEPING + SPINNING * bool(arguments.cores)
+    if set(names) & set(SPINNING) and len(set(arguments.cores)) < 2:
+        parser.error("spinning needs two --cores")
     print(HEADER)
     with loopback():
         designs = tuned(arguments)
         for hz in arguments.hz:
-            for name in arguments.only:
+            for name in names:
                 measure(retimed(designs, hz), name, arguments)
 
 

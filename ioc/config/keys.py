@@ -73,6 +73,7 @@ class LinkKeys(Section, frozen=True):
     priority: Annotated[int, Meta(ge=0, le=99)] | None = None
     cpu: Annotated[int, Meta(ge=0, le=2**16)] | None = None
     lock_memory: bool | None = None
+    busy_wait: bool = False
 
 
 class BeamKeys(Section, frozen=True):

@@ -134,17 +134,22 @@ def _config(keys: FileKeys, path: Path) -> Config:
         state=folder / (keys.state or f"{path.stem}-state"),
         current_pv=current_pv,
         read_only=keys.read_only,
-        real_time=_real_time(keys.link),
+        real_time=_real_time(keys.link, planes),
         post_mortem_mb=keys.post_mortem_mb,
         server=keys.server,
         access_file=folder / keys.access_file if keys.access_file else None,
     )
 
 
-def _real_time(link: LinkKeys) -> Wishes:
+def _real_time(link: LinkKeys, planes: dict[str, PlaneConfig]) -> Wishes:
+    if link.busy_wait and link.cpu is None:
+        raise InputError("[link]: busy_wait takes a whole core, so name that as cpu")
+    if link.busy_wait and not all(plane.wiring.datagrams for plane in planes.values()):
+        raise InputError("[link]: busy_wait needs frame_udp in every plane")
     is_fast = link.sample_hz >= _REAL_TIME_HZ
     priority = _PRIORITY * is_fast if link.priority is None else link.priority
-    return Wishes(priority, link.cpu, is_fast if link.lock_memory is None else link.lock_memory)
+    lock_memory = is_fast if link.lock_memory is None else link.lock_memory
+    return Wishes(priority, link.cpu, lock_memory, link.busy_wait)
 
 
 def _plane(name: str, file: FileKeys, folder: Path, devices: PlaneDevices | None) -> PlaneConfig:

@@ -35,7 +35,7 @@ from symfb.native.language import (
 )
 from symfb.native.memory import ADDRESS_BYTES, MESSAGE, MESSAGES, STAMP_BYTES, record
 
-LISTENER = record(words="receivers count pollfds stopping timespec")
+LISTENER = record(words="receivers count pollfds stopping timespec busy_wait")
 
 # One socket.
 RECEIVER = record(
@@ -95,7 +95,8 @@ def listen(address: int) -> None:
     """Run until `stopping`. All planes get their answers before any does what can wait."""
     listener = _listener_at(address, 0)
     while not load(listener.stopping):
-        poll(listener.pollfds, listener.count, _POLL_MS)
+        if not listener.busy_wait:
+            poll(listener.pollfds, listener.count, _POLL_MS)
         for index in range(listener.count):
             _receive(_receiver_at(listener.receivers, index), listener.timespec)
         for index in range(listener.count):

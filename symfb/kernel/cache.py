@@ -25,15 +25,22 @@ def fetch(key: str) -> bytes | None:
     return None
 
 
-def keep(key: str, content: bytes) -> None:
-    """Store content under a key. The entries that were used longest ago make room."""
-    with suppress(OSError, InputError):
+def keep(key: str, content: bytes) -> str:
+    """Store content under a key, and return why that has failed, or nothing.
+
+    The entries that were used longest ago make room.
+    """
+    try:
         path = _path(key)
         with writing(path) as file:
             file.write(_digest(key, content) + content)
+    except (OSError, InputError) as error:
+        return str(error)
+    with suppress(OSError):
         entries = sorted(path.parent.glob("*.kernel"), key=lambda entry: entry.stat().st_mtime)
         for entry in entries[:-_MOST_ENTRIES]:
             entry.unlink()
+    return ""
 
 
 def _digest(key: str, content: bytes) -> bytes:
@@ -44,7 +51,7 @@ def _path(key: str) -> Path:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     root = os.environ.get("SYMFB_CACHE_DIR") or (Path(home).is_absolute() and Path(home, "symfb"))
     if not root or root == "off":
-        raise FileNotFoundError("there is no cache")
+        raise FileNotFoundError("it is off" if root else "this user has no home folder")
     folder = Path(root, "kernels")
     folder.mkdir(0o700, parents=True, exist_ok=True)
     # Entries are run as machine code, so nobody else may be able to put one there.

@@ -41,7 +41,13 @@ def build(what: str, module: str) -> Addresses:
         log.info("compiling %s, which takes some seconds the first time", what)
         imported, _, code = _compiled(what, module).partition(b"\n")
         cache.keep(key, imported)
-        cache.keep(key + _digest(imported), code)
+        if problem := cache.keep(key + _digest(imported), code):
+            log.warning(
+                "each start compiles %s again, because the cache cannot be used (%s): "
+                "set SYMFB_CACHE_DIR to a folder that only this user can write to",
+                what,
+                problem,
+            )
     return compile_module(code.decode(), this_processor())
 
 

@@ -50,6 +50,14 @@ def test_a_constant_that_is_imported_by_way_of_another_module_is_in_the_key(pack
     assert answer() == 8
 
 
+def test_a_cache_that_cannot_be_written_is_named(package, caplog, monkeypatch):
+    (package / "source.py").write_text('EXPORTS = {"answer": (lambda: 6, "i8()")}')
+    monkeypatch.setenv("SYMFB_CACHE_DIR", str(package / "source.py"))
+    assert answer() == 6
+    assert "each start compiles it again" in caplog.text
+    assert f"Not a directory: '{package / 'source.py' / 'kernels'}'" in caplog.text
+
+
 @pytest.mark.long
 def test_source_that_needs_python_is_refused(package):
     (package / "source.py").write_text(

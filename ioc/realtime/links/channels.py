@@ -75,7 +75,7 @@ class Context:
 
     @classmethod
     def apart(cls, prepare_thread: Callable[[], None]) -> "Context":
-        """A new context. Its threads inherit the priority and core that `prepare_thread` sets."""
+        """A new context. Its threads follow the priority that `prepare_thread` sets."""
 
         def create() -> int:
             prepare_thread()
@@ -108,6 +108,7 @@ class Channel:
         listener: It is given each event.
         on_access: It is told whenever the means to write the PV may have changed.
         compiled: A callback that takes the values. The listener then hears only of a lost PV.
+        on_connect: It is called at each connection, in the thread that will take the events.
     """
 
     def __init__(
@@ -117,11 +118,13 @@ class Channel:
         listener: Callable[[Event], None],
         on_access: Callable[[Access], None] = lambda access: None,
         compiled: Compiled | None = None,
+        on_connect: Callable[[], None] | None = None,
     ) -> None:
         self.name = name
         self.listener = listener
         self.connected = False
         self._on_access = on_access
+        self._on_connect = on_connect
         self._context = context
         self._compiled = compiled
         self._connection_handler = dbr.make_callback(self._on_connection, dbr.connection_args)
@@ -159,6 +162,8 @@ class Channel:
 
     def _on_connection(self, event: Any) -> None:
         if event.op == dbr.OP_CONN_UP:
+            if self._on_connect:
+                self._on_connect()
             self.connected = True
             self._on_rights(event)
         else:

@@ -5,7 +5,6 @@ news goes to the supervisor.
 """
 
 import itertools
-import logging
 import math
 import os
 import socket
@@ -42,8 +41,6 @@ from symfb.arrays import Floats
 from symfb.checks import PLANES
 from symfb.native.memory import Memory, fill
 
-log = logging.getLogger(__name__)
-
 
 class Links:
     """All planes' links. Make it in the main thread, start each link, and then enter `running`.
@@ -69,20 +66,18 @@ class Links:
     def core_context(self) -> Context:
         """libca's context for the monitors that the cores take, in which none waits for the GIL."""
         if not self._core_context:
-            self._core_context = Context.apart(self.real_time.for_thread)
+            self._core_context = Context.apart(self.real_time.for_libca)
         return self._core_context
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        def prepare_thread() -> None:
-            self.real_time.for_thread()
+        def prepare_thread() -> bool:
             self.core_context().attach_thread()
+            return self.real_time.for_datagrams()
 
         channels = [channel for link in self.planes.values() for channel in link.channels]
         with kept_connected(channels), self.listener:
             self.listener.start(prepare_thread)
-            for refusal in self.real_time.refusals:
-                log.warning("%s", refusal)
             yield
 
 
@@ -121,14 +116,23 @@ class PlaneLink:
             if signals := wiring.optional.get(source):
                 self._monitor(source, [signals], [len(signals.scale)])
         if python_makes_frames:
-            self._made_frames = made = MadeFrames(core, wiring, deliver)
+            prepare = partial(self.real_time.for_frames, in_python=True)
+            self._made_frames = made = MadeFrames(core, wiring, deliver, prepare)
+            on_connect = None if core.mode.clock.awaits_answers else prepare
             for index, name in enumerate(wiring.bpms.names):
-                self.channels.append(Channel(self._context, name, partial(made.take, index)))
+                take = partial(made.take, index)
+                self.channels.append(Channel(self._context, name, take, on_connect=on_connect))
             made.start()
         elif not wiring.datagrams:
             (name,) = wiring.bpms.names
             on_loss = partial(deliver, Update("frames", name, None))
-            self._add_inlet(name, on_loss, kind=Inlet.FRAMES, counted=wiring.counted)
+            self._add_inlet(
+                name,
+                on_loss,
+                on_connect=self.real_time.for_frames,
+                kind=Inlet.FRAMES,
+                counted=wiring.counted,
+            )
 
     def stop(self) -> None:
         if self._made_frames:
@@ -145,13 +149,15 @@ class PlaneLink:
         name: str,
         on_loss: Callable[[], None],
         on_access: Callable[[Access], None] = lambda access: None,
+        on_connect: Callable[[], None] | None = None,
         **fields: int,
     ) -> None:
         """Have the core take a PV's events. `fields` are those of its `INLET`."""
         inlet = self._memory.zeros((), INLET)
         fill(inlet, core=self._core.address, **fields)
         callback = Compiled(machine_code()("symfb_on_event"), inlet.ctypes.data)
-        self.channels.append(Channel(self._context, name, lambda _: on_loss(), on_access, callback))
+        channel = Channel(self._context, name, lambda _: on_loss(), on_access, callback, on_connect)
+        self.channels.append(channel)
 
     def _follow_interlocks(self) -> None:
         core, site = self._core, self._core.mode.site

@@ -68,8 +68,8 @@ class Listener(ExitStack):
         self._planes[address].append(_Plane(core, axis, wiring, wiring.datagrams))
         return self._sockets[address]
 
-    def start(self, prepare_thread: Callable[[], None]) -> None:
-        """Start the thread, and return once that has called `prepare_thread`."""
+    def start(self, prepare_thread: Callable[[], bool]) -> None:
+        """Start the thread, and wait for its `prepare_thread`, which says whether to busy-wait."""
         count, memory = len(self._sockets), self._memory
         if not count:
             return
@@ -88,7 +88,7 @@ class Listener(ExitStack):
 
         def run() -> None:
             try:
-                prepare_thread()
+                fill(listener, busy_wait=prepare_thread())
             finally:
                 prepared.set()
             listen(listener.ctypes.data)

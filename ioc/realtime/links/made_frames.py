@@ -4,6 +4,7 @@ import itertools
 import math
 import threading
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,9 +15,15 @@ from symfb.arrays import Floats
 
 
 class MadeFrames:
-    """It takes the BPMs' events, and gives the core its frames."""
+    """It takes the BPMs' events, and gives the core its frames.
 
-    def __init__(self, core: Core, wiring: Wiring, deliver: Deliver) -> None:
+    The thread of the IOC's own clock calls `prepare_thread` first.
+    """
+
+    def __init__(
+        self, core: Core, wiring: Wiring, deliver: Deliver, prepare_thread: Callable[[], None]
+    ) -> None:
+        self._prepare_thread = prepare_thread
         self._core = core
         self._wiring = wiring
         self._deliver = deliver
@@ -73,6 +80,7 @@ class MadeFrames:
         def periods() -> int:
             return math.floor(time.monotonic() * self._sample_hz)
 
+        self._prepare_thread()
         first = due = periods() + 1
         while not self._stopping.wait(due / self._sample_hz - time.monotonic()):
             due = max(due, periods())

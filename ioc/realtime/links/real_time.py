@@ -2,13 +2,20 @@
 
 import ctypes
 import errno
+import logging
 import os
 import resource
-from dataclasses import dataclass, field
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 
 from symfb.hosting.process import ask_for_real_time
 
+log = logging.getLogger(__name__)
+
 _CURRENT, _FUTURE, _ON_FAULT = 1, 2, 4  # mlockall's flags
+_LEAST_NICE = -20
 
 
 @dataclass(frozen=True)
@@ -16,36 +23,91 @@ class Wishes:
     priority: int = 0
     cpu: int | None = None
     lock_memory: bool = False
+    busy_wait: bool = False
 
 
-@dataclass
 class RealTime:
-    """`refusals` has a warning for each wish that the host does not grant."""
+    """It asks the host for the `wishes`. `refusals` has a warning for each that is not granted."""
 
-    wishes: Wishes = field(default_factory=Wishes)
-    refusals: list[str] = field(default_factory=list)
+    def __init__(self, wishes: Wishes) -> None:
+        self.wishes = wishes
+        self.refusals: list[str] = []
+        self._memory_locked = False
+        self._busy_waiting = False
+        self._threads: set[int] = set()  # Linux's ids of those that answer frames
 
     def for_process(self) -> None:
-        """Call this in the main thread. Threads that start later keep off the frames' core."""
-        if self.wishes.lock_memory and (error := _lock_memory()):
-            self._refused(f"cannot lock memory, so frames may be late: {os.strerror(error)}")
-        if others := os.sched_getaffinity(0) - {self.wishes.cpu}:
-            os.sched_setaffinity(0, others)
+        """Call this in the main thread. All threads then keep off the frames' core by default."""
+        if self.wishes.lock_memory:
+            error = _lock_memory()
+            self._memory_locked = not error
+            if error:
+                self._refused(f"cannot lock memory, so frames may be late: {os.strerror(error)}")
+        others = os.sched_getaffinity(0) - {self.wishes.cpu}
+        if others and self.wishes.cpu is not None:
+            for thread in Path("/proc/self/task").iterdir():  # The BLAS has started its own.
+                with suppress(ProcessLookupError):
+                    os.sched_setaffinity(int(thread.name), others)
 
-    def for_thread(self) -> None:
-        """Give the priority and the core to the calling thread, and to those that it starts."""
-        self._refused(*ask_for_real_time(self.wishes.priority, self.wishes.cpu))
+    def for_libca(self) -> None:
+        """Give the calling thread the priority, from which a new context takes its threads'."""
+        self._refused(*ask_for_real_time(self.wishes.priority, None))
+
+    def for_frames(self, *, in_python: bool = False) -> None:
+        """Give the core and the priority to the calling thread, which answers frames.
+
+        A thread that does so `in_python` waits for the GIL, so a priority would not help it.
+        """
+        self._refused(*ask_for_real_time(0 if in_python else self.wishes.priority, self.wishes.cpu))
+        self._threads.add(threading.get_native_id())
+
+    def for_datagrams(self) -> bool:
+        """As `for_frames`. Return whether the calling thread is to busy-wait.
+
+        It may only on a core that the IOC's other threads avoid. It then takes no real-time
+        priority: that would starve Linux's own work there, and Linux would stop it for 50 ms in
+        each second.
+        """
+        if self.wishes.busy_wait:
+            is_spare = self.wishes.cpu not in os.sched_getaffinity(0)
+            self._busy_waiting = is_spare and not ask_for_real_time(0, self.wishes.cpu)
+            if not self._busy_waiting:
+                self._refused(f"cannot busy-wait without core {self.wishes.cpu} and another one")
+        if self._busy_waiting:
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+            with suppress(PermissionError):
+                os.setpriority(os.PRIO_PROCESS, 0, _LEAST_NICE)  # On Linux, this thread's alone.
+            self._threads.add(threading.get_native_id())
+        else:
+            self.for_frames()
+        return self._busy_waiting
 
     @property
     def text(self) -> str:
-        wishes = self.wishes
-        granted = [f"priority {wishes.priority}"] * bool(wishes.priority)
-        granted += [f"core {wishes.cpu}"] * (wishes.cpu is not None)
-        granted += ["memory locked"] * wishes.lock_memory
-        return "; ".join(self.refusals) or ", ".join(granted) or "not asked for"
+        """The refusals, and then what Linux says that the threads have now."""
+        threads = set()
+        for thread in self._threads.copy():
+            try:
+                threads.add(_scheduling_of(thread))
+            except ProcessLookupError:  # libca's thread ends with its connection.
+                self._threads.discard(thread)
+        granted = [" or ".join(sorted(threads)) or "no source of frames is connected"]
+        granted += ["busy-waiting"] * self._busy_waiting
+        granted += ["memory locked"] * self._memory_locked
+        return "; ".join([*self.refusals, ", ".join(granted)])
 
     def _refused(self, *warnings: str) -> None:
-        self.refusals += [warning for warning in warnings if warning not in self.refusals]
+        for warning in warnings:
+            if warning not in self.refusals:
+                log.warning("%s", warning)
+                self.refusals.append(warning)
+
+
+def _scheduling_of(thread: int) -> str:
+    priority = os.sched_getparam(thread).sched_priority
+    cores = os.sched_getaffinity(thread)
+    where = f"core {min(cores)}" if len(cores) == 1 else f"any of {len(cores)} cores"
+    return f"priority {priority} on {where}" if priority else f"ordinary priority on {where}"
 
 
 def _lock_memory() -> int:

@@ -166,7 +166,7 @@ def listen(config: Config, seconds: float) -> tuple[Config, dict[str, Observatio
                     listener.add(core, PLANES.index(name), plane.wiring)
                 except InputError as error:
                     refusals[name] = f"{error.__cause__}. If the IOC runs, stop it first"
-        listener.start(lambda: None)
+        listener.start(lambda: False)
         time.sleep(seconds if cores else 0)
     planes = dict(config.planes)
     seen = dict[str, Observation]()
