@@ -276,13 +276,15 @@ class Store:
             wanted = replace(self._defaults.wanted, **self._in_use(carried, is_designed_anew=True))
         if why_not:
             changes.append(f"{why_not}, so the configuration's design is in force")
+        has_response = np.nan_to_num(design.response.matrix).any(axis=1)
+        unmeasured = carried.is_new("bpms") & ~has_response & ~np.array(wanted.bpms)
         saved = Saved(
             design,
             settings,
             wanted,
             None if why_not else stored.method,
             self._measured(Path(stored.measured).name, carried),
-            _indices(carried.flagged("bpms", "masked")),
+            _indices(carried.flagged("bpms", "masked") | unmeasured),
             {side: _indices(carried.flagged(side, "taken out")) for side in SIDES},
             {side: _indices(carried.flagged(side, "failed")) for side in SIDES},
         )

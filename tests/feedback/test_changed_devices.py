@@ -242,3 +242,16 @@ def test_a_mode_for_another_link_or_ring_is_refused(tmp_path):
     for design, cause in ((late, "delay 3"), (design_for(name="OTHER"), "by their names")):
         with pytest.raises(InputError, match=rf"modes.other.*other.npz.*{cause}"):
             with_a_mode(tmp_path, design)
+
+
+def test_a_bpm_that_the_design_lacks_returns_by_itself_once_it_is_ready(tmp_path):
+    operated(store(tmp_path, design_for()))
+    names = *design_for().response.bpm_names, "B10"
+    blank = replace(design_for().response, matrix=np.zeros((11, 5)), bpm_names=names)
+    longer = rearranged(design_for(), [blank], np.r_[BPMS, NEW], np.array(CORRECTORS))
+    saved = store(tmp_path, longer).load()
+    assert (saved.masked, saved.settings.unreferenced, saved.wanted.bpms[10]) == (
+        (10,),
+        (10,),
+        False,
+    )
