@@ -25,7 +25,7 @@ from tuning.analysis.noise import apparent_noise, measured_matrix, noise_warning
 from tuning.analysis.nyquist import margins
 from tuning.analysis.tolerances import FRAGILE, wrong_delays
 from tuning.methods import SEARCHES
-from tuning.selection import Selection, select
+from tuning.selection import Selection, selected_again
 from tuning.structure.arrangement import Arrangement
 from tuning.structure.estimate import estimate_ring
 from tuning.synthesis.outcome import STABILITY_ADVICE, best_stable_stage
@@ -100,19 +100,14 @@ def tuned_again(
     below: Design | None = None,
 ) -> Stage:
     """Tune an array from its measured matrix, its loop and its request, without these devices."""
-    # The lists decide, whatever the matrix's file once said.
-    response = replace(
-        stage.response, matrix=stage.measured_matrix, flagged_bpms=(), flagged_correctors=()
-    )
-    weights = stage.gain.bpms.weights, stage.gain.correctors.weights
-    selection = select(response, exclude_bpms, exclude_correctors, *weights)
+    selection = selected_again(stage, exclude_bpms, exclude_correctors)
     selection.check_usable()
     request = stage.request
     symmetry = stage.gain.symmetry
     # A leak that tuning chose is chosen again.
     loop = replace(stage.alone.loop, leak=Loop.leak if request.leak is None else request.leak)
     named = symmetry if request.symmetry == symmetry.name != "none" else None
-    notes = (*response.notes, *selection.notes)
+    notes = (*stage.response.notes, *selection.notes)
     correctors = Correctors(loop, stage.equaliser, stage.dynamics)
     again = tuned_array(
         selection, correctors, request, named, stage.also, notes, progress, stage.spectrum, below

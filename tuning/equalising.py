@@ -69,11 +69,11 @@ def _with_sweeps(
     best_peak = math.inf
     for candidate in _candidates(sweeps, loop):
         stage = Stage(selection.response, gain, candidate.loop, equaliser=candidate.equaliser)
-        peak = likely_peak_on(stage, candidate.dynamics)
+        peak = likely_peak_on(stage, candidate.dynamics).value
         misfit = misfits(replace(stage, dynamics=candidate.dynamics)).max()
         if misfit < _EXACT:
             return candidate._replace(dynamics=None)
-        if misfit <= _MOST_MISFIT and peak <= _ENOUGH * likely_peak_on(stage, None):
+        if misfit <= _MOST_MISFIT and peak <= _ENOUGH * likely_peak_on(stage, None).value:
             return candidate
         peak *= 1 + max(misfit - _MOST_MISFIT, 0)  # A loop that is slower than asked peaks less.
         if peak * _WORTH_A_SECTION < best_peak:

@@ -13,6 +13,7 @@ from symfb.errors import InputError, NoDesignError, UnstableDesignError
 from symfb.request import MAX_LOSS_SHAPED_DB, MAX_PEAK_DB
 from symfb.stage import Stage
 from tuning.recording import Recording, read_recording, spectrum_of
+from tuning.selection import selected_again
 from tuning.stages.stacking import on_all_rings, restacked, rf_stage, unmeasured_rf
 from tuning.synthesis.tracker import Progress
 
@@ -34,6 +35,7 @@ def retuned(
 ) -> Design:
     """Tune a design again. An array is tuned only if something of its own has changed.
 
+    If only a few devices are switched off or on, an automatic gain is updated with no search.
     A leak or modes that tuning chose are chosen again, and the RF's gain is always made anew.
 
     Args:
@@ -55,8 +57,6 @@ def retuned(
     Raises:
         NoDesignError: The last method fails too.
     """
-    from tuning.selection import select  # The IOC needs only the other functions here.
-
     if not methods:
         raise InputError("no method was given")
     for what, flags, count in (
@@ -76,15 +76,16 @@ def retuned(
     unread = set(_unmarked(bpms))
     if len(base.arrays) > 1:  # A BPM that is dead in one matrix is lost to all.
         for stage, own in zip(wanted[: len(base.arrays)], idle, strict=False):
-            response = replace(
-                stage.response, matrix=stage.measured_matrix, flagged_bpms=(), flagged_correctors=()
-            )
-            weights = stage.gain.bpms.weights, stage.gain.correctors.weights
-            unread |= set(select(response, unread, own, *weights).bpms.set_aside)
+            unread |= set(selected_again(stage, unread, own).bpms.set_aside)
     arrays = []
     for old, new, own in zip(base.arrays, wanted, idle, strict=False):
-        if len(base.stages) > 1 and _is_unchanged(old.alone, new.alone, sorted(unread), own):
+        is_as_asked = _is_as_asked(old.alone, new.alone)
+        aside = old.gain.bpms.set_aside.tolist(), old.gain.correctors.set_aside.tolist()
+        has_its_devices = aside == (sorted(unread), own)
+        if is_as_asked and has_its_devices and len(base.stages) > 1:
             arrays.append(old.alone)
+        elif is_as_asked and not has_its_devices and (quick := _updated(old.alone, unread, own)):
+            arrays.append(quick)
         else:
             is_over = new.spectrum and not arrays and len(base.arrays) > 1
             below = Design(base.stages[1:]) if is_over else None
@@ -161,15 +162,22 @@ def _remeasured(base: Design, matrix: ArrayLike | None, noise: ArrayLike) -> lis
     return stages
 
 
-def _is_unchanged(old: Stage, new: Stage, bpms: list[int], correctors: list[int]) -> bool:
+def _updated(stage: Stage, bpms: set[int], correctors: list[int]) -> Stage | None:
+    from tuning.updating import updated  # The IOC imports this file, and needs no SciPy.
+
+    selection = selected_again(stage, bpms, correctors)
+    selection.check_usable()
+    return updated(stage, selection) if stage.request.method == "auto" else None
+
+
+def _is_as_asked(old: Stage, new: Stage) -> bool:
+    """Whether nothing but the devices in use is to change."""
     return (
         np.array_equal(new.measured_matrix, old.measured_matrix, equal_nan=True)
         and new.request.method in (old.request.method, old.method)
         and new.request.regularisation in (old.request.regularisation, old.regularisation)
         and new.loop == old.loop
         and new.spectrum is old.spectrum
-        and bpms == old.gain.bpms.set_aside.tolist()
-        and correctors == old.gain.correctors.set_aside.tolist()
     )
 
 

@@ -14,6 +14,7 @@ from symfb.errors import InputError, SettingError
 from symfb.gain import Gain
 from symfb.placement import EMPTY, Placement
 from symfb.response import Response
+from symfb.stage import Stage
 
 Device = int | str
 """An index from 0, or a name from the file."""
@@ -177,6 +178,15 @@ def select(
         for device in np.flatnonzero(~view.any(axis=1)).tolist():
             side.set_aside.setdefault(device, "dead")
     return Selection(response, matrix, with_weak, *sides)
+
+
+def selected_again(stage: Stage, bpms: Iterable[int], correctors: Iterable[int]) -> Selection:
+    """Select from a stage's measured matrix without these devices, whatever its file once said."""
+    matrix = stage.measured_matrix
+    response = replace(stage.response, matrix=matrix, flagged_bpms=(), flagged_correctors=())
+    return select(
+        response, bpms, correctors, stage.gain.bpms.weights, stage.gain.correctors.weights
+    )
 
 
 def _lost_in_noise(rows: Floats, noise: float) -> list[int]:

@@ -132,7 +132,7 @@ class _Trial(NamedTuple):
         return (
             array.plane_peak_db - most_db,
             delay.db - _FRAGILE_DB - 1,
-            20 * math.log10(scatter) - _FRAGILE_DB,
+            scatter.db - _FRAGILE_DB,
         )
 
 

@@ -197,3 +197,13 @@ def test_repair_moves_only_the_eigenvalues_of_the_wrong_sign(arranged):
     before, after = (np.linalg.eigvals(g.matrix() @ matrix) for g in (gain, mended))
     assert (np.sum(before.real < -1e-9), np.sum(after.real < -1e-9), mended.rank) == (1, 0, 21)
     assert np.abs(np.subtract.outer(before[before.real > 1e-9], after)).min(axis=1).max() < 1e-8
+
+
+@pytest.mark.parametrize("seed", [4, 7])
+def test_a_repeated_corrector_costs_a_border_and_a_rank_or_two(seed):
+    matrix = storage_ring(*((12, 6, 5) if seed == 4 else (20, 4, 3)), seed=seed, missing=2)[0]
+    plain = tuning.tune(matrix, loop=LOOP)
+    design = tuning.tune(np.insert(matrix, 30, matrix[:, 30], axis=1), loop=LOOP)
+    assert design.coefficients < plain.coefficients + 3 * sum(matrix.shape)
+    gain = design.gain_matrix()
+    assert np.linalg.norm(gain[30] - gain[31]) < 1e-6 * np.linalg.norm(gain[30])

@@ -24,7 +24,8 @@ from tuning.analysis.sensitivity import sensitivity_of
 from tuning.analysis.sweep import Highest, Sweep
 
 _A_DECADE = 4  # frequencies, at the least
-_APART = 0.15  # of a frequency
+_APART, _FAR_APART = 0.15, 0.4  # of a frequency
+_MOST_FINE = 300  # BPMs
 _NEAR = 0.02  # of the gap round a summit
 _LEVEL = 1e-3
 _STATIC = 1e-12  # of the sample rate
@@ -115,10 +116,12 @@ class FrequencyResponse:
         return np.unique(np.concatenate([thinned(swept[0], even, *swept[1:]), *measured]))
 
     def peak(self, above_hz: float = 0.0) -> Highest:
-        """Return the largest ‖S‖₂, at any frequency or at those above one."""
+        """Return the largest ‖S‖₂, at any frequency, or more roughly at those above one."""
         if loop := self.joined.common_loop:
             return peak(sensitivity_of(self.joined.response, self.joined.gain), loop)
         hz = self.hz[self.hz >= min(above_hz, self.hz[-1])]
+        if above_hz and len(self.joined.response) > _MOST_FINE:
+            hz = thinned(hz[-1:], hz, apart=_FAR_APART)
         return highest(self.worst, hz, np.array([self.worst(one, is_rough=True) for one in hz]))
 
     def static_rejection_db(self, orbits: Floats) -> float:
@@ -162,11 +165,11 @@ def hold(loop: Loop, frame_hz: float, hz: Number) -> Number:
     return held * loop.lag_at(frame_hz)(hz) / loop.lag_at(loop.sample_hz)(hz)
 
 
-def thinned(first: Floats, *others: Floats) -> Floats:
+def thinned(first: Floats, *others: Floats, apart: float = _APART) -> Floats:
     """Return all of the first frequencies, and those of the others that stand apart."""
     kept = list(first)
     for hz in np.concatenate(others):
-        if np.abs(np.log(hz / np.array(kept))).min() > _APART:
+        if np.abs(np.log(hz / np.array(kept))).min() > apart:
             kept.append(hz)
     return np.sort(kept)
 

@@ -19,7 +19,7 @@ _WORST_CONDITION = 1e5
 
 _ROUND = 8  # steps between looks at the result
 _MOST_STEPS = 320
-_SETTLED = 2e-6
+_SETTLED = 2e-5
 # After k steps from a random start, a square is short by more than (this / 2k)² of itself with a
 # chance of about 1e-5.
 _DOUBT = 16.0

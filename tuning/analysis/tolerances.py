@@ -80,13 +80,13 @@ def peak_on(stage: Stage, dynamics: Dynamics) -> Highest:
     return FrequencyResponse.of([stage]).peak(lowest)
 
 
-def likely_peak_on(stage: Stage, dynamics: Dynamics | None) -> float:
+def likely_peak_on(stage: Stage, dynamics: Dynamics | None) -> Highest:
     """Return a quick lower bound on that peak, for searches. It does not test stability."""
     loop = stage.loop
     corner = min(loop.bandwidth_hz, loop.sample_hz / (4 * (loop.delay + 1)))
     hz = np.geomspace(corner / 3, min(15 * corner, 0.45 * loop.sample_hz), 12)
     response = FrequencyResponse.of([replace(stage, dynamics=dynamics)])
-    return max(response.worst(one, is_rough=True) for one in hz)
+    return max(Highest(response.worst(one, is_rough=True), one) for one in hz)
 
 
 def misfits(stage: Stage) -> Floats:

@@ -116,8 +116,27 @@ def restacked(base: Design, arrays: Sequence[Stage], rf: tuple[Response, Loop] |
         if is_kept:
             design = Design((array.over(washout_hz, old.effect), *design.stages))
         else:
-            design = stacked(array, design, washout_hz)
+            design = _with_fewer_devices(array, old, design, washout_hz) or stacked(
+                array, design, washout_hz
+            )
     return design
+
+
+def _with_fewer_devices(
+    array: Stage, old: Stage, below: Design, washout_hz: float
+) -> Design | None:
+    """Return the array over the design with its old effect, if it has only lost devices."""
+    bpms, correctors = array.gain.bpms, array.gain.correctors
+    is_less = all(
+        np.isin(new.used, before.used).all()
+        for new, before in ((bpms, old.gain.bpms), (correctors, old.gain.correctors))
+    )
+    is_same_ring = np.array_equal(array.response.matrix, old.response.matrix, equal_nan=True)
+    if old.effect and is_less and is_same_ring and array.loop == old.alone.loop:
+        effect = old.effect.without(correctors.set_aside, bpms.set_aside)
+        with suppress(UnstableDesignError):
+            return on_all_rings(Design((array.over(washout_hz, effect), *below.stages)))
+    return None
 
 
 def on_all_rings(design: Design) -> Design:

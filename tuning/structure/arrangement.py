@@ -19,6 +19,8 @@ _TIGHT = 0.03
 _LOOSE = 0.3
 _LEAST_FILLED = 0.6
 _FEWEST_DEVICES = 4
+_SAME = 1e-9
+MOST_REPEATED = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ def find_arrangements(
     matrix: Floats, check: Callable[[], None] = lambda: None
 ) -> Iterator[Arrangement]:
     """The symmetries that the matrix itself shows. The same one may come more than once."""
-    rows, columns = np.flatnonzero(matrix.any(axis=1)), np.flatnonzero(matrix.any(axis=0))
+    rows, columns = _distinct_devices(matrix), _distinct_devices(matrix.T)
     if min(len(rows), len(columns)) < _FEWEST_DEVICES:
         return
     views = Views(matrix[np.ix_(rows, columns)])
@@ -88,6 +90,15 @@ def find_arrangements(
                 for side, t in zip((rows, columns), placed, strict=True)
             )
             yield Arrangement.of(matrix, symmetry, *slots)
+
+
+def _distinct_devices(matrix: Floats) -> Indices:
+    """The rows in use, less any few that repeat an earlier one: those would spoil the pairing."""
+    rows = np.flatnonzero(matrix.any(axis=1))
+    units = matrix[rows] / np.linalg.norm(matrix[rows], axis=1, keepdims=True)
+    is_repeated = np.tril(np.abs(units @ units.T) > 1 - _SAME, -1).any(axis=1)
+    # Many repeats are likely to be part of the pattern.
+    return rows[~is_repeated] if is_repeated.sum() <= MOST_REPEATED else rows
 
 
 def _cell_structures(

@@ -16,7 +16,7 @@ from symfb.gain import Gain, Irregular
 from symfb.placement import Placement
 from symfb.symmetry import Action, Symmetry
 from tuning.analysis.gains import singular_system
-from tuning.structure.arrangement import Arrangement
+from tuning.structure.arrangement import MOST_REPEATED, Arrangement
 
 _ALTERNATIONS = 12
 _CG_STEPS = 6
@@ -25,6 +25,7 @@ _LEAST_DAMPING = 1e-6
 _LEAST_LOOP_GAIN = 1e-4
 
 _ZERO = 1e-10
+_FORBIDDEN = 100  # times the weight of the strongest mode
 
 
 class Emphasis(NamedTuple):
@@ -65,7 +66,12 @@ class Metrics(NamedTuple):
             whole: Floats = modes * (weights**2 - beyond) @ modes.T + beyond * np.eye(len(modes))
             return whole
 
-        return cls(metric(right.T, kicks), metric(left[:, : len(sigma)], readings))
+        # Two like correctors can kick against each other unseen, and the integrator would make any
+        # error in that pattern huge. Many such patterns are likely to be part of the symmetry.
+        unseen = right[sigma < _ZERO * sigma[0]] * response.any(axis=0)
+        unseen = unseen if np.sum(unseen**2) < MOST_REPEATED + 0.5 else unseen[:0]
+        forbidden = (_FORBIDDEN * kicks.max()) ** 2 * unseen.T @ unseen
+        return cls(metric(right.T, kicks) + forbidden, metric(left[:, : len(sigma)], readings))
 
 
 class _Side:
@@ -140,10 +146,17 @@ class Fit:
     def _improve(self, symmetric: Floats, orbits: Floats) -> Floats:
         """The low-rank part will cancel any error for these orbits, so they are free."""
         free = self._readings.root @ orbits
-        readings = self._readings.metric - free @ free.T
+        # Single precision halves the work, and a step needs to be only roughly right.
+        metrics = self._kicks.metric, self._readings.metric - free @ free.T
+        scales = [np.abs(one).max() or 1.0 for one in metrics]
+        kicks, readings = (
+            (one / by).astype(np.float32) for one, by in zip(metrics, scales, strict=True)
+        )
 
         def pull(error: Floats) -> Floats:
-            return self._project(self._kicks.metric @ error @ readings)
+            size = np.abs(error).max() or 1.0
+            pulled = self._project(kicks @ (error / size).astype(np.float32) @ readings)
+            return np.asarray(size * np.prod(scales) * pulled)
 
         residual = pull(self._target - symmetric[self._filled])
         direction = np.zeros_like(residual)

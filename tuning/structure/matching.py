@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -28,7 +29,7 @@ _SLACK_DEVICES = 3  # how far a device may be from where a guess puts it
 _MOST_AXES = 48
 _ANCHORS = 2
 _TWINS = 16
-_FEW_DEVICES = 48
+_FEW_DEVICES, _MANY_DEVICES = 48, 300
 
 
 class Views:
@@ -143,8 +144,16 @@ class _Matcher:
     def mirrors(self, cells: int) -> Iterator[Match]:
         """A ring with a mirror has one in every cell."""
         axes = min(_MOST_AXES, self._devices // cells // 2 + 1)
-        for axis in range(axes):
-            yield from self._from_places(-1, axis / axes / cells)
+        shifts = list(np.arange(axes) / axes / cells)
+        if (
+            is_large := self._devices > _MANY_DEVICES
+        ):  # Each guess is costly, so the likely go first.
+            shifts.sort(key=lambda shift: self._costs(-1, shift).min(axis=1).mean())
+        for shift in shifts:
+            for match in self._from_places(-1, shift):
+                yield match
+                if is_large and match.error < _CERTAIN_ERROR:
+                    return
 
     def from_anchors(self) -> Iterator[Match]:
         views = self._views
@@ -159,13 +168,17 @@ class _Matcher:
                 if match and match.error < 2 * _CLEAN_ERROR:
                     yield match
 
-    def _from_places(self, sense: int, shift: float) -> Iterator[Match]:
+    def _costs(self, sense: int, shift: float) -> Floats:
+        """How unlikely each BPM is as each one's image, for a turn or a mirror round the ring."""
         places = self._views.places
         astray = (places - (sense * places[:, None] + shift) + 0.5) % 1 - 0.5
-        cost = self._unlike + (astray * len(places) / (2 * _SLACK_DEVICES)) ** 2
+        costs: Floats = self._unlike + (astray * len(places) / (2 * _SLACK_DEVICES)) ** 2
         if sense == 1:
-            np.fill_diagonal(cost, np.inf)
-        guess = linear_sum_assignment(cost)[1]
+            np.fill_diagonal(costs, np.inf)
+        return costs
+
+    def _from_places(self, sense: int, shift: float) -> Iterator[Match]:
+        guess = linear_sum_assignment(self._costs(sense, shift))[1]
         for view in (self._views.levelled, self._views.local):
             match = self._refine(view, guess)
             if match and (match.order == 2 if sense == -1 else self._turns_once(match)):
@@ -183,13 +196,15 @@ class _Matcher:
     def _refine(self, view: Floats, bpms: Indices) -> Match | None:
         error = np.inf
         correctors = bpms
+        # Single precision halves the work, and its error is far below any tolerance.
+        short: Any = view.astype(np.float32)
         for round_number in range(_ROUNDS):
             self._check()
             last = error
             matched = np.flatnonzero(bpms != EMPTY)
-            correctors, _ = _pair(distances(view[matched].T, view[bpms[matched]].T))
+            correctors, _ = _pair(distances(short[matched].T, short[bpms[matched]].T))
             matched = np.flatnonzero(correctors != EMPTY)
-            bpms, error = _pair(distances(view[:, matched], view[:, correctors[matched]]))
+            bpms, error = _pair(distances(short[:, matched], short[:, correctors[matched]]))
             if error >= 0.98 * last or (round_number and error > _HOPELESS_ERROR):
                 break
         lengths = Counter(len(cycle) for side in (bpms, correctors) for cycle in _cycles(side))

@@ -1,15 +1,17 @@
 """What an automatic design must meet: it is stable, sound, and within a tolerance of dense."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from symfb.arrays import Floats
+from symfb.filters import Dynamics
 from symfb.stability import are_stable
 from symfb.stage import loop_eigenvalues
 from tuning.analysis import tolerances
 from tuning.analysis.array import ArrayAnalysis
+from tuning.analysis.frequency_response import FrequencyResponse
 from tuning.analysis.gains import dense_gain
 from tuning.analysis.nyquist import margins
 from tuning.analysis.performance import (
@@ -26,6 +28,7 @@ from tuning.analysis.sensitivity import (
     is_large,
     sensitivity_of,
 )
+from tuning.analysis.sweep import Highest
 from tuning.synthesis.plan import Plan
 from tuning.synthesis.tracker import Tracker
 
@@ -157,36 +160,38 @@ class Specification:
 
     def _is_tolerant(self, gain: Floats) -> bool:
         """Whether it bears a wrong delay, scatter and the real correctors nearly as dense does."""
-        delay_limit, *limits = self._most_peaks
-        own = sensitivity_of(self._whole, gain)
-        if tolerances.peak_with_wrong_delay(own, self.loop, delay_limit).value > delay_limit:
-            return False
+        stage = self._plan.trial(gain)
         most_db = self._plan.request.max_peak_db
-        if most_db is not None and ArrayAnalysis(self._plan.trial(gain)).plane_peak_db > most_db:
+        if most_db is not None and ArrayAnalysis(stage).plane_peak_db > most_db:
+            return False
+        own = sensitivity_of(self._whole, gain)
+        limit = self._most_peak(self._dense_with_wrong_delay.value)
+        if tolerances.peak_with_wrong_delay(own, self.loop, limit).value > limit:
             return False
         return all(
-            peak <= limit for peak, limit in zip(self._real_peaks(gain), limits, strict=True)
+            FrequencyResponse.of([replace(stage, dynamics=dynamics)]).worst(dense.hz, is_rough=True)
+            <= self._most_peak(dense.value)
+            for dynamics, dense in self._dense_on_other_correctors
         )
 
-    def _real_peaks(self, gain: Floats) -> Iterator[float]:
-        stage = self._plan.trial(gain)
-        for dynamics in filter(None, (tolerances.scattered(stage), stage.dynamics)):
-            self._tracker.check()
-            yield tolerances.likely_peak_on(stage, dynamics)
+    def _most_peak(self, of_dense: float) -> float:
+        fragile = 10 ** (tolerances.FRAGILE_DB[0] / 20)
+        most = max(
+            10 ** (min(self.max_loss_db + _SPENT_DB, _MOST_DB) / 20) * of_dense, _HARMLESS_PEAK
+        )
+        return float(min(most, fragile) if of_dense < fragile else most)
 
     @cached_property
-    def _most_peaks(self) -> list[float]:
-        """With a wrong delay, with scatter, and on the correctors as they were measured."""
+    def _dense_with_wrong_delay(self) -> Highest:
         dense = DenseSensitivity(self.response, self.regularisation, self.modes)
-        delay_peak = tolerances.peak_with_wrong_delay(dense, self.loop).value
-        peaks = [delay_peak, *self._real_peaks(self.dense)]
-        fragile = 10 ** (tolerances.FRAGILE_DB[0] / 20)
-        more = 10 ** (min(self.max_loss_db + _SPENT_DB, _MOST_DB) / 20)
-        limits = (max(more * peak, _HARMLESS_PEAK) for peak in peaks)
-        return [
-            min(most, fragile) if peak < fragile else most
-            for peak, most in zip(peaks, limits, strict=True)
-        ]
+        return tolerances.peak_with_wrong_delay(dense, self.loop)
+
+    @cached_property
+    def _dense_on_other_correctors(self) -> list[tuple[Dynamics, Highest]]:
+        """With scatter, and as they were measured."""
+        stage = self._plan.trial(self.dense)
+        plants = filter(None, (tolerances.scattered(stage), stage.dynamics))
+        return [(one, tolerances.likely_peak_on(stage, one)) for one in plants]
 
     @cached_property
     def _limits(self) -> tuple[float, float, float]:
