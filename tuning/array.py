@@ -112,7 +112,7 @@ def tuned_again(
     again = tuned_array(
         selection, correctors, request, named, stage.also, notes, progress, stage.spectrum, below
     )
-    return replace(again, sources=stage.sources)
+    return replace(again, sources=stage.sources) if stage.sources else again
 
 
 def _by_method(plan: Plan, symmetry: Symmetry | None, search: Search, tracker: Tracker) -> Stage:

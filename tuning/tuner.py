@@ -150,7 +150,9 @@ def tune(
     array = tuned_array(
         selection, correctors, request, named, others, notes, progress, spectrum, slower.design
     )
-    return slower.under(replace(array, sources=reordered_sources(points, slower.order)), progress)
+    if points:  # A copy of a stage has to find its eigenvalues again.
+        array = replace(array, sources=reordered_sources(points, slower.order))
+    return slower.under(array, progress)
 
 
 def _with_sources(selection: Selection, points: Sequence[SourcePoint], weight: float) -> Floats:
