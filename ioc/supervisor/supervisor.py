@@ -266,6 +266,9 @@ class Supervisor:
             raise InputError("there is no move to undo")
         kicks = move.kicks_to_restore(self.core.design)
         settings = replace(self._settings.values, **move.settings)
+        # The limit may have been raised since, and undoing must not cut into the kicks.
+        kick_limit = max(settings.kick_limit, self._settings.values.kick_limit)
+        settings = replace(settings, kick_limit=kick_limit)
         if not move.settings or (kicks is not None and not self.machine.run):
             self._refuse(self._read_only() or self._running())
         self._refuse(reference_fault(settings, self.ring.used_bpms) if move.settings else None)

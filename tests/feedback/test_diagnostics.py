@@ -44,10 +44,9 @@ def looked_at(bench, positions=(), **parts):
         overview=overview,
         conditions={side: conditions(status, side) for side in SIDES},
         archive=SimpleNamespace(save_problem=""),
-        orbit_watch=OrbitWatch(status.design, None, 0.1),
         top_up=TopUpWatch(),
         limits=bench.limits,
-        **parts,
+        **{"orbit_watch": OrbitWatch(status.design, None, 0.1)} | parts,
     )
     return lambda name: (PVS[name].value(view), PVS[name].severity(view))
 
@@ -176,7 +175,8 @@ def test_a_message_clears_but_stays_among_the_events_which_a_repeat_does_not_flo
 
 @pytest.mark.parametrize(("tolerance", "alarm"), [(None, True), (0.02, True), (0.1, False)])
 def test_an_orbit_far_worse_than_usual_is_not_well_but_an_injection_is(tolerance, alarm):
-    closed = Watched().close().status
+    bench = Watched().close()
+    closed = bench.status
     watch = OrbitWatch(closed.design, tolerance, 0.1)
 
     def exceeded(microns, seconds, **changes):
@@ -190,6 +190,8 @@ def test_an_orbit_far_worse_than_usual_is_not_well_but_an_injection_is(tolerance
         watch.take(replace(closed, orbit_rms=0.3))
     assert not any(exceeded(1, 3))
     assert exceeded(39, 3)[-1] == exceeded(39, 7200)[-1] == alarm
+    health = ("Needs a look", Severity.MINOR) if alarm else ("All is well", Severity.NONE)
+    assert looked_at(bench, orbit_watch=watch)("Health-Sts") == health
     watch.accept()
     assert exceeded(39, 1)[-1] == (tolerance == 0.02)
 

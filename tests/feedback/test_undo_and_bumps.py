@@ -65,6 +65,15 @@ def test_undoing_a_small_step_does_not_go_back_to_before_the_closing():
     assert of_undoing(bench.status, bench.now).endswith("it is undone")
 
 
+def test_a_kick_limit_that_moved_the_beam_is_undone():
+    bench = Watched(static_kicks_mm=1).settle()
+    bench.do("set", "kick_limit", 0.7 * np.abs(bench.setpoints).max()).seconds(1.5)
+    assert bench.status.last_move.what == "the lower kick limit"
+    assert bench.status.at_limit.any()
+    status = bench.do("go_back").seconds(1).status
+    assert (status.kick_limit, status.at_limit.any()) == (bench.room, False)
+
+
 def test_bumps_go_by_name_and_come_out_one_by_one(desk):
     bench = desk.bench
     desk.make("ID1", position=0.05, angle=0.01)  # across the ring's start

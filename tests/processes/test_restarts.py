@@ -95,6 +95,7 @@ def test_a_restarted_feedback_has_its_settings_and_moves_nothing(
         sent = client.record("RING:X:Kick-SP")
         ioc = programs.ioc(iocs.config)
         assert client.text(f"{X}LoopState-Sts") == "Open"
+        assert "Closed: the beam moves by up to" in client.text(f"{X}Events-Mon")
         for name, value in settings.items():
             assert_array_equal(client.get(X + name), value)
         client.wait_for_text(f"{X}Change-Sts", "In force")
