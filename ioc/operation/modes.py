@@ -63,7 +63,10 @@ class LatticeModes:
         """
         store = self._stores[name]
         is_new = store.is_empty
-        saved = store.load()
+        try:
+            saved = store.load()
+        except InputError as error:  # Its advice, --fresh, is only for the mode in force.
+            raise InputError(f"{error.__cause__}; mend that file, or remove it") from error
         flags = {side: np.array(getattr(saved.wanted, side)) for side in SIDES}
         for side in SIDES:
             in_use = np.array(getattr(now.wanted, side))
@@ -74,6 +77,8 @@ class LatticeModes:
         if is_new:
             settings = replace(now.settings, reference_chosen=False, reference_name="")
             saved = replace(saved, settings=settings, masked=now.masked)
+            store.former_names = self.store.former_names
+            store.removed = self.store.removed
         returning = (*saved.masked, *np.flatnonzero(flags["bpms"] & masked).tolist())
         bpms, correctors = flags["bpms"] & ~masked, flags["correctors"]
         wanted = replace(
