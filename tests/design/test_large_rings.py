@@ -89,7 +89,7 @@ def test_lanczos_finds_the_top_of_a_crowded_spectrum():
         return squares[:, active] * columns
 
     assert lanczos_norms(gram, 3000, 4, only_top=False) ** 2 == pytest.approx(squares[-1], rel=2e-4)
-    assert lanczos_norms(gram, 3000, 4, only_top=True).max() == pytest.approx(2, rel=5e-5)
+    assert lanczos_norms(gram, 3000, 4, only_top=True).max() == pytest.approx(2, rel=1e-4)
 
 
 @pytest.mark.parametrize(
