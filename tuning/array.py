@@ -175,6 +175,10 @@ def _with_warnings(stage: Stage) -> Stage:
                 f"the phase margin is {kept:.0f} degrees, for not even dense keeps "
                 f"{stage.request.min_phase_margin_deg:g}; try a lower bandwidth"
             )
+    if (most_db := stage.request.max_peak_db) and stage.request.method != "auto":
+        peak_db = ArrayAnalysis(stage).plane_peak_db
+        if peak_db > most_db:
+            warnings.append(f"the peak is {peak_db:.1f} dB, past {most_db:g}; try the method auto")
     for delay in wrong_delays(stage.loop):
         if not certify_modes(stage.eigenvalues, stage.loop, delay).stable:
             warnings.append(f"{FRAGILE} {delay:g}; try a lower bandwidth")

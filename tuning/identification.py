@@ -87,7 +87,8 @@ class Fitter:
             rough_gains = _rough_gains(sweeps.responses[in_range], self._all_hz, loop)
             self._all = sweeps.responses[in_range] / rough_gains
             some = slice(None, None, math.ceil(len(self._all_hz) / _FITTED_FREQUENCIES))
-            self._hz, self._responses = self._all_hz[some], self._all[some].T
+            self._hz = self._all_hz[some]
+            self._responses = self._all[some].T
             self._weights = self._relevance(self._hz) * np.gradient(np.log(self._hz)) ** 0.25
             self._weights /= np.linalg.norm(self._weights)
             # Where the response is lost in the noise, it says nothing of the corrector.
@@ -143,9 +144,8 @@ class Fitter:
         own = np.broadcast_to(fit(hz[:, None]), (len(hz), len(self._sweeps.column_of)))[:, first]
         # Half a frame of delay is 0 at half the sample rate, and no ratio to it has a meaning.
         is_known = (np.abs(fit.delay_response(hz[:, None])) > _FAINT).all(axis=1)
-        misfit = ((best + best * _without_noise(self._all / best - 1)) / np.where(own, own, 1))[
-            is_known
-        ]
+        measured = best * (1 + _without_noise(self._all / best - 1))
+        misfit = measured[is_known] / own[is_known]
         hz = hz[is_known]
         sizes = self._relevance(hz)[:, None] * np.minimum(1 / np.abs(misfit), 1)
         kept = _knots(hz, misfit, sizes)
@@ -163,7 +163,8 @@ class Fitter:
                 f"is too short: it has {len(hz)} frequencies between 0 and {top:g} Hz, and a fit "
                 f"needs {_FEWEST_FREQUENCIES}"
             )
-        low, high = _LOWEST * loop.bandwidth_hz, min(_HIGHEST * loop.bandwidth_hz, 0.8 * top)
+        low = _LOWEST * loop.bandwidth_hz
+        high = min(_HIGHEST * loop.bandwidth_hz, 0.8 * top)
         if hz[0] > low or hz[-1] < high:
             raise InputError(
                 f"is too short: it covers {hz[0]:.3g} to {hz[-1]:.4g} Hz, and a bandwidth of "
@@ -218,9 +219,8 @@ class Fitter:
         lag_slope = rate * pole * (1 / (1 - pole) - back / (1 - pole * back))
         slopes = [np.ones_like(response), (back - 1) / between, lag_slope]
         s = 2 * (1 - back) / (1 + back + 1e-12)
-        for at, (first, second) in enumerate(
-            np.exp(model[:, _BIQUADS:]).T.reshape(-1, 2, len(model), 1)
-        ):
+        times = np.exp(model[:, _BIQUADS:]).T.reshape(-1, 2, len(model), 1)
+        for at, (first, second) in enumerate(times):  # A numerator, then a denominator.
             factor = 1 + first * s * (1 + second * s)
             sign = -1 if at % 2 else 1
             response = response / factor if at % 2 else response * factor

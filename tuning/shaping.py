@@ -16,7 +16,7 @@ from symfb.arrays import Complexes, Floats
 from symfb.beam import Spectrum
 from symfb.design import Design
 from symfb.errors import NoDesignError
-from symfb.filters import Filter, Section
+from symfb.filters import Section
 from symfb.gain import Gain
 from symfb.loop import MAX_SHAPE, Loop
 from symfb.request import REGULARISATION, Request
@@ -41,7 +41,7 @@ _TRIED_FREQUENCIES = 90
 _WORTH_A_SECTION = 0.006  # of the motion
 _LEAST_REGULARISATION = 1e-3
 _FIRST_SECTIONS = 2
-_EVALUATIONS = 30  # of the slopes, for each section
+_STEPS = 60  # of least squares, for each section
 _STIFFNESS = 1.5  # of the limits
 _A_DECADE = 50  # frequencies at which the limits are watched
 _ROUND_A_SECTION = np.linspace(-4, 4, 33)  # of its width
@@ -55,6 +55,8 @@ _EIGENVALUES = np.r_[0, np.geomspace(1e-5, 1, 16)] + 0j
 
 
 class Shape(NamedTuple):
+    """What shaping chooses."""
+
     loop: Loop
     regularisation: float
 
@@ -90,22 +92,30 @@ def shaped(
         shape = Shape(correctors.loop, request.usual_regularisation)
         if max(trial.excess_db(shape, most_db)) <= _SPARE_DB:
             return shape
-    problem = _Problem(trial, request, spectrum, below, most_db - _SPARE_DB)
-    parameters = problem.solved(check)
+    search = _Search(trial, request, spectrum, below, most_db - _SPARE_DB)
+    parameters = search.from_scratch(check)
     for _ in range(_ROUNDS):
         # The search knows only the dense loop's modes, at some frequencies.
-        shape = problem.shape(parameters)
-        peak_db, delay_db, scatter_db = trial.excess_db(shape, most_db)
-        if max(peak_db, delay_db, scatter_db) <= 0:
+        shape = search.shape(parameters)
+        excess = trial.excess_db(shape, most_db)
+        if max(excess) <= 0:
             return shape
         check("bringing the loop within its limits")
-        problem.tighten(parameters, peak_db, delay_db, scatter_db)
-        is_lost = math.isinf(peak_db)
-        parameters = problem.solved(check) if is_lost else problem.improved(parameters)
+        search.tighten(shape, excess)
+        is_unstable = math.isinf(excess.peak)
+        parameters = search.from_scratch(check) if is_unstable else search.improved(parameters)
     raise NoDesignError(
         f"no loop was found with a peak under {request.max_peak_db:g} dB and sound margins; try a "
         "higher --max-peak-db, more regularisation, or fewer lines"
     )
+
+
+class _Excess(NamedTuple):
+    """By how many dB a peak is too high: as the loop is, and with each error that it must bear."""
+
+    peak: float
+    wrong_delay: float
+    scatter: float
 
 
 class _Trial(NamedTuple):
@@ -121,23 +131,55 @@ class _Trial(NamedTuple):
         gain = selection.place(Gain.from_matrix(dense))
         return Stage(selection.response, gain, shape.loop, equaliser=equaliser, dynamics=dynamics)
 
-    def excess_db(self, shape: Shape, most_db: float) -> tuple[float, float, float]:
-        """Return how far the peak is too high: as it is, with a wrong delay, and with scatter."""
+    def excess_db(self, shape: Shape, most_db: float) -> _Excess:
         stage = self.stage(shape)
         if not (certify_modes(_EIGENVALUES, shape.loop).stable and certify([stage]).stable):
-            return math.inf, 0, 0
+            return _Excess(math.inf, 0, 0)
         array = ArrayAnalysis(stage)
-        scatter = tolerances.likely_peak_on(stage, tolerances.scattered(stage))
         delay = tolerances.peak_with_wrong_delay(array.sensitivity, shape.loop)
-        return (
-            array.plane_peak_db - most_db,
-            delay.db - _FRAGILE_DB - 1,
-            scatter.db - _FRAGILE_DB,
-        )
+        scatter = tolerances.likely_peak_on(stage, tolerances.scattered(stage))
+        # The search aims at the lower limit, and the scatter's peak is only a lower bound.
+        delay_db = delay.db - (_FRAGILE_DB + 1)
+        return _Excess(array.plane_peak_db - most_db, delay_db, scatter.db - _FRAGILE_DB)
 
 
-class _Problem:
-    """The motion and the limits' excess, as residuals of the parameters."""
+class _Motion:
+    """The true beam's variance as a sum of squares, over the correctable modes and the bands.
+
+    For readings of power P with noise N, a sensitivity S leaves P |S − N/P|² + N (1 − N/P).
+    """
+
+    def __init__(self, modes: Modes, stage: Stage, step_limit: float | None) -> None:
+        self.modes = modes
+        self.hz = modes.spectrum.hz
+        power, noise = (one / modes.power.sum() for one in (modes.power, modes.noise))
+        self._sizes = np.sqrt(power[:-1] + 1e-30)
+        self._ideal = noise[:-1] / (power[:-1] + 1e-300)
+        self._fixed = np.sum(noise[:-1] * (1 - self._ideal)) + np.sum(power[-1] - noise[-1])
+        self._steps = _step_sizes(modes, stage) / step_limit if step_limit else np.zeros(1)
+
+    def errors(self, sensitivities: Complexes) -> Floats:
+        errors = (self._sizes * (sensitivities - self._ideal)).ravel()
+        return np.concatenate([errors.real, errors.imag])
+
+    def variance(self, errors: Floats) -> float:
+        """As a share of the readings'. Where noise rules, the fixed part is uncertain."""
+        squares = float(errors @ errors)
+        return max(squares + float(self._fixed), 0.01 * squares, 1e-12)
+
+    def step_excess(self, outputs: Complexes) -> float:
+        """How far the busiest supply is past its limit, for the controller's modal outputs."""
+        return max(DEVIATIONS * _BUSIEST * float(np.linalg.norm(self._steps * outputs)) - 1, 0)
+
+    def lines(self, count: int) -> Floats:
+        """The summits of the spectrum that a loop would leave most of."""
+        density = self.modes.power.sum(axis=0) / self.modes.spectrum.shares
+        is_summit = (density > np.roll(density, 1)) & (density > np.roll(density, -1))
+        return self.hz[np.argsort(-np.where(is_summit, density * self.hz**3, 0))[:count]]
+
+
+class _Search:
+    """Least squares on the motion, with penalties for what is past the limits."""
 
     def __init__(
         self,
@@ -149,222 +191,178 @@ class _Problem:
     ) -> None:
         selection = trial.selection
         self._loop = loop = replace(trial.correctors.loop, shape=())
-        self._stage = trial.stage(Shape(loop, REGULARISATION))
-        top = loop.sample_hz / 2
-        lowest = min(spectrum.hz[0], loop.bandwidth_hz / 100) / 30
-        slow = np.geomspace(lowest, top, round(_A_DECADE * math.log10(top / lowest)))
-        ripple = np.linspace(0, top, 8 * (loop.whole_delay + 2))[1:]
-        near_lines = [hz + width * _ROUND_A_SECTION for hz, width in loop.line_widths.items()]
-        self._watched = np.unique(np.concatenate([slow, ripple, *near_lines]))
-        self._slower_peaks = np.ones(len(self._watched))
+        stage = trial.stage(Shape(loop, REGULARISATION))
+        self._watched = hz = _watched_frequencies(loop, spectrum.hz[0])
+        self._slower_peaks = np.ones(len(hz))
         if below:  # The stages' sensitivities multiply.
-            spectrum, self._slower_peaks = _behind(below, spectrum, self._watched)
-        rows = np.arange(selection.response.bpms)
-        self._modes = modes = Modes(
-            selection.matrix, spectrum.of_bpms(rows, self._stage.gain.bpms.factors)
-        )
-        self._hz = spectrum.hz
-        self._arrival = self._mean_arrival(self._watched)
-        self._sizes = np.sqrt(modes.power[:-1] / modes.power.sum() + 1e-30)
-        self._ideal = modes.noise[:-1] / (modes.power[:-1] + 1e-300)
-        self._rest = (modes.power[-1].sum() - modes.noise[-1].sum()) / modes.power.sum()
-        self._rest += np.sum(modes.noise[:-1] * (1 - self._ideal)) / modes.power.sum()
-        self._scale = 1.0
-        self._most_db = np.array([most_db, _FRAGILE_DB, _FRAGILE_DB])
-        given = request.regularisation
-        self._regularisations = (
-            [_least_regularisation(selection), 1.0] if given is None else [given + 1e-12] * 2
-        )
-        self._steps = self._step_sizes(selection, request.most_step(loop.sample_hz))
+            spectrum, self._slower_peaks = _behind(below, spectrum, hz)
+        weighted = spectrum.of_bpms(np.arange(len(spectrum.noise)), selection.bpm_factors)
+        modes = Modes(selection.matrix, weighted)
+        self._motion = _Motion(modes, stage, request.most_step(loop.sample_hz))
+        # What the correctors do on average behind their equaliser, apart from the delay.
+        arrival = FrequencyResponse.of([stage]).joined.arrival(0, hz).mean(axis=1)
+        self._misfit = arrival * np.exp(1j * math.tau * loop.delay * hz / loop.sample_hz)
+        self._most_db = most_db
+        self._most_fragile_db = _FRAGILE_DB
+        self._given = request.regularisation
+        self._least_regularisation = _least_regularisation(selection)
+        self._scale = 1.0  # It makes the motion's part of the cost about 1.
 
     def shape(self, parameters: Floats) -> Shape:
         bandwidth_hz, regularisation = (
-            float(f"{math.exp(one):.4g}") for one in parameters[:_SECTIONS]
+            float(f"{one:.4g}") for one in np.exp(parameters[:_SECTIONS])
         )
-        if self._regularisations[0] == self._regularisations[1]:
-            regularisation = round(self._regularisations[0] - 1e-12, 12)
-        sections = self._sections(parameters)
-        return Shape(replace(self._loop, bandwidth_hz=bandwidth_hz, shape=sections), regularisation)
+        loop = replace(self._loop, bandwidth_hz=bandwidth_hz, shape=self._sections(parameters))
+        return Shape(loop, regularisation if self._given is None else self._given)
 
-    def solved(self, check: Callable[[str], None]) -> Floats:
+    def from_scratch(self, check: Callable[[str], None]) -> Floats:
+        """Return the parameters of the best loop that is found."""
         loop = self._loop
-        # This is well within any limit on the peak, but for the lines.
-        start = loop.sample_hz / (40 * (loop.delay + 1))
-        bandwidths = np.minimum(start * 2.0 ** np.arange(4), loop.sample_hz / 8)
-        starts = [np.log([hz, self._regularisations[0]]) for hz in bandwidths]
-        best = min(starts, key=self._cost)
-        self._scale = 1 / math.sqrt(self._variance(best))
+        cautious_hz = loop.sample_hz / (40 * (loop.delay + 1))
+        bandwidths = np.minimum(cautious_hz * 2.0 ** np.arange(4), loop.sample_hz / 8)
+        starts = (np.log([hz, self._least_regularisation]) for hz in bandwidths)
+        best = self._rescaled(min(starts, key=self._cost))
         # Where lines rule, no plain loop helps, and it would be regularised away too soon.
         best = self.improved(best, is_regularised=False)
         for count in range(MAX_SHAPE):
             check(f"shaping the loop, with section {count + 1}")
-            self._scale = 1 / math.sqrt(self._variance(best))
-            more = self.improved(
-                self._with_a_section(best), is_regularised=count >= _FIRST_SECTIONS
-            )
+            more = self._with_a_section(self._rescaled(best))
+            more = self.improved(more, is_regularised=count >= _FIRST_SECTIONS)
             if self._cost(best) - self._cost(more) < 2 * _WORTH_A_SECTION:
                 return self.improved(best)
             best = more
         return best
 
     def improved(self, parameters: Floats, *, is_regularised: bool = True) -> Floats:
+        """Return the nearest minimum, with the least regularisation unless `is_regularised`."""
+        loop, least = self._loop, self._least_regularisation
         sections = (len(parameters) - _SECTIONS) // 4
-        top = self._loop.sample_hz / 4
-        least, most = self._regularisations
-        most = most if is_regularised else least
-        slowest = min(self._loop.sample_hz / (200 * (self._loop.delay + 1)), top / 2)
-        low = np.r_[
-            np.log([slowest, least]),
-            [math.log(self._hz[0]), math.log(_LEAST_DAMPING), -np.inf, -np.inf] * sections,
-        ]
-        high = np.r_[
-            np.log([top, most * (1 + 1e-9)]),
-            [math.log(1.6 * top), math.log(_MOST_DAMPING), np.inf, np.inf] * sections,
-        ]
+        slowest_hz = loop.sample_hz / (200 * (loop.delay + 1))
+        low = [*np.log([slowest_hz, least])]
+        high = [*np.log([loop.sample_hz / 4, 1.0 if is_regularised else least * (1 + 1e-9)])]
+        low += [*np.log([self._motion.hz[0], _LEAST_DAMPING]), -np.inf, -np.inf] * sections
+        high += [*np.log([0.4 * loop.sample_hz, _MOST_DAMPING]), np.inf, np.inf] * sections
         start = np.clip(parameters, low, high)
-        found = least_squares(
-            self._residuals, start, bounds=(low, high), ftol=1e-4, max_nfev=2 * _EVALUATIONS
-        )
+        bounds = np.array(low), np.array(high)
+        found = least_squares(self._residuals, start, bounds=bounds, ftol=1e-4, max_nfev=_STEPS)
         return np.asarray(found.x)
 
-    def tighten(
-        self, parameters: Floats, peak_db: float, delay_db: float, scatter_db: float
-    ) -> None:
+    def tighten(self, shape: Shape, excess: _Excess) -> None:
         """Lower the limits by what the real loop is past them."""
-        self._most_db -= np.clip([peak_db, delay_db, delay_db], 0, 1) + _SPARE_DB * (peak_db > 0)
-        least, most = self._regularisations
-        if (
-            max(peak_db - 1, scatter_db) > 0
-        ):  # Correctors that differ are amplified by the weak modes.
-            if least < most:
-                self._regularisations[0] = min(
-                    1.5 * math.exp(parameters[_REGULARISATION]), most / 2
-                )
+        if excess.peak > 0:
+            self._most_db -= min(excess.peak, 1) + _SPARE_DB
+        self._most_fragile_db -= min(max(excess.wrong_delay, 0), 1)
+        # A large excess comes from correctors that differ, and the weak modes amplify that.
+        if excess.peak > 1 or excess.scatter > 0:
+            if self._given is None:
+                self._least_regularisation = min(1.5 * shape.regularisation, 0.5)
             else:
-                self._most_db[0] *= 0.7
-        self._most_db = np.maximum(self._most_db, 0.1)
+                self._most_db *= 0.7
+        self._most_db = max(self._most_db, 0.1)
 
     def _sections(self, parameters: Floats) -> tuple[Section, ...]:
         """A section's gains are scaled so that 1 is about its output at resonance."""
         sections = []
-        for log_hz, log_damping, gap_gain, slope_gain in (
+        for log_hz, log_ratio, gap_gain, slope_gain in (
             parameters[_SECTIONS:].reshape(-1, 4).tolist()
         ):
-            turn, ratio = math.tau * math.exp(log_hz) / self._loop.sample_hz, math.exp(log_damping)
+            turn = math.tau * math.exp(log_hz) / self._loop.sample_hz
+            ratio = math.exp(log_ratio)
             poles = np.expm1(turn * (np.array([1, -1]) * np.sqrt(complex(ratio**2 - 1)) - ratio))
-            stiffness, damping = float(poles.prod().real), float(-poles.sum().real)
-            size = 2 * ratio / math.hypot(1, 2 * ratio)
-            sections.append(
-                Section(stiffness, damping, size * gap_gain, slope_gain * damping / stiffness)
-            )
+            stiffness = float(poles.prod().real)
+            damping = float(-poles.sum().real)
+            gap_gain *= 2 * ratio / math.hypot(1, 2 * ratio)
+            sections.append(Section(stiffness, damping, gap_gain, slope_gain * damping / stiffness))
         return tuple(sections)
 
-    def _target(self, parameters: Floats) -> Filter:
-        loop = self._loop
-        pole = math.exp(-math.tau * math.exp(parameters[_BANDWIDTH]) / loop.sample_hz)
-        return loop.target_with(pole, self._sections(parameters))
-
     def _residuals(self, parameters: Floats) -> Floats:
-        loop, modes = self._loop, self._modes
-        sections = np.exp(parameters[_SECTIONS:].reshape(-1, 4)[:, :2])
-        near = sections[:, :1] * np.exp(np.minimum(sections[:, 1:], 0.3) * _ROUND_A_SECTION)
+        """Return the motion's errors, and then the penalties."""
+        loop, motion = self._loop, self._motion
+        centres, ratios = np.exp(parameters[_SECTIONS:].reshape(-1, 4)[:, :2]).T[..., None]
+        near = centres * np.exp(np.minimum(ratios, 0.3) * _ROUND_A_SECTION)
         watched = np.sort(np.r_[self._watched, np.minimum(near.ravel(), self._watched[-1])])
-        hz = np.r_[watched, self._hz]
-        target = self._target(parameters)
+        hz = np.r_[watched, motion.hz]
+        pole = math.exp(-math.tau * math.exp(parameters[_BANDWIDTH]) / loop.sample_hz)
+        target = loop.target_with(pole, self._sections(parameters))
         undelayed = replace(target, delay=0)(hz)
         inside = 1 - (1 - loop.leak) * undelayed * target.delay_response(hz)
-        # The real delay is interpolated as a turn, and the rest as it is.
-        turn = np.exp(-1j * math.tau * hz / loop.sample_hz)
-        real = undelayed * np.interp(hz, self._watched, self._arrival) * turn**loop.delay
-        open_loop = real / inside
+        delay = np.exp(-1j * math.tau * loop.delay * hz / loop.sample_hz)
+        open_loop = undelayed / inside * delay * np.interp(hz, self._watched, self._misfit)
 
-        gains = modes.gains(math.exp(parameters[_REGULARISATION]))[:-1, None]
-        left = 1 / (1 + gains * open_loop[len(watched) :])
-        motion = (self._scale * self._sizes * (left - self._ideal)).ravel()
-        steps = np.linalg.norm(self._steps * gains * left * (undelayed / inside)[len(watched) :])
+        limited, bands = slice(len(watched)), slice(len(watched), None)
+        own = math.exp(parameters[_REGULARISATION]) if self._given is None else self._given
+        gains = motion.modes.gains(own)[:-1, None]
+        sensitivities = 1 / (1 + gains * open_loop[bands])
+        outputs = gains * sensitivities * (undelayed / inside)[bands]
+        peaks = self._peak_penalties(watched, inside[limited], open_loop[limited], gains[0, 0])
+        steps = 10 * _STIFFNESS * motion.step_excess(outputs)
+        return np.concatenate([self._scale * motion.errors(sensitivities), peaks, [steps]])
 
-        some = slice(len(watched))
-        later = np.array([0, *(delay - loop.delay for delay in tolerances.wrong_delays(loop))])
-        loops = open_loop[some] * turn[some] ** later[:, None]
-        nearest = np.clip(
-            -loops.real / (np.abs(loops) ** 2 + 1e-300), 0, gains[0]
-        )  # over all modes
-        most = np.tile(10 ** (self._most_db[: len(later), None] / 20), len(watched))
+    def _peak_penalties(
+        self, hz: Floats, inside: Complexes, open_loop: Complexes, most_gain: float
+    ) -> Floats:
+        """How far any mode peaks too high, for each delay and frequency; then for instability."""
+        loop = self._loop
+        later = np.array([loop.delay, *tolerances.wrong_delays(loop)])[:, None] - loop.delay
+        loops = open_loop * np.exp(-1j * math.tau * later * hz / loop.sample_hz)
+        worst_gains = np.clip(-loops.real / (np.abs(loops) ** 2 + 1e-300), 0, most_gain)
+        whole = 10 ** (self._most_db / 20)
+        most = np.full(loops.shape, 10 ** (self._most_fragile_db / 20))
         most[0] = np.maximum(
-            most[0] / np.interp(watched, self._watched, self._slower_peaks), min(1.1, most[0, 0])
+            whole / np.interp(hz, self._watched, self._slower_peaks), min(whole, 1.1)
         )
-        excess = np.maximum(1 - most * np.abs(1 + nearest * loops), 0).ravel()
+        excess = np.maximum(1 - most * np.abs(1 + worst_gains * loops), 0)
         # The characteristic function of a stable loop does not wind round 0.
-        characteristic = inside[some] * (
-            1 + np.r_[0 * loops[:1], 0.1 * loops[:1], gains[0] * loops]
-        )
-        turns = np.angle(characteristic[:, 1:] / characteristic[:, :-1]).sum(axis=1) + np.angle(
-            characteristic[:, 0]
-        )
-        is_unstable = (np.abs(turns) > math.pi).any()
-        return np.asarray(
-            np.r_[
-                motion.real,
-                motion.imag,
-                _STIFFNESS * excess,
-                10 * _STIFFNESS * max(steps - 1, 0),
-                _UNSTABLE * is_unstable,
-            ]
-        )
+        functions = inside * (1 + np.vstack([0 * open_loop, 0.1 * open_loop, most_gain * loops]))
+        turns = np.angle(functions[:, 1:] / functions[:, :-1]).sum(axis=1)
+        is_unstable = (np.abs(np.angle(functions[:, 0]) + turns) > math.pi).any()
+        return np.append(_STIFFNESS * excess, _UNSTABLE * is_unstable)
 
     def _cost(self, parameters: Floats) -> float:
         return float(np.sum(self._residuals(parameters) ** 2))
 
-    def _variance(self, parameters: Floats) -> float:
-        """The true beam's, as a share of the readings' with the loop open."""
-        motion = self._residuals(parameters)[: 2 * self._sizes.size] / self._scale
-        return max(float(motion @ motion + self._rest), 0.01 * float(motion @ motion), 1e-12)
+    def _rescaled(self, parameters: Floats) -> Floats:
+        """Make the cost relative to these parameters' motion, and return them."""
+        count = 2 * self._motion.modes.power[:-1].size
+        errors = self._residuals(parameters)[:count] / self._scale
+        self._scale = 1 / math.sqrt(self._motion.variance(errors))
+        return parameters
 
     def _with_a_section(self, parameters: Floats) -> Floats:
-        """Return the parameters with one more section, where it lowers the cost most."""
-        best = parameters
-        least = math.inf
-        lowest = max(4 * self._hz[0], math.exp(parameters[_BANDWIDTH]) / 300)
+        """Return the parameters with one more section: narrow at a line, or broad anywhere."""
+        lowest = max(4 * self._motion.hz[0], math.exp(parameters[_BANDWIDTH]) / 300)
         evenly = np.geomspace(lowest, self._loop.sample_hz / 3, _TRIED_FREQUENCIES)
-        density = self._modes.power.sum(axis=0) / self._modes.spectrum.shares
-        is_summit = (density > np.roll(density, 1)) & (density > np.roll(density, -1))
-        strongest = np.argsort(-np.where(is_summit, density * self._hz**3, 0))[
-            : _TRIED_FREQUENCIES // 3
-        ]
-        for damping in _TRIED_DAMPINGS:
-            for hz in (
-                self._hz[strongest]
-                if damping == _TRIED_DAMPINGS[0]
-                else evenly[:: round(1 + 4 * damping)]
-            ):
-                idle = np.r_[parameters, math.log(hz), math.log(damping), 0, 0]
+        places = self._motion.lines(_TRIED_FREQUENCIES // 3), evenly, evenly[::3]
+        trials = []
+        for ratio, frequencies in zip(_TRIED_DAMPINGS, places, strict=True):
+            for hz in frequencies:
+                idle = np.r_[parameters, math.log(hz), math.log(ratio), 0, 0]
                 start = self._residuals(idle)
                 nudges = 1e-6 * np.eye(len(idle))[-2:]
                 slopes = np.array([self._residuals(idle + one) - start for one in nudges]).T
                 step = np.linalg.lstsq(slopes, -start)[0] @ nudges
-                for trial in (idle + step, idle + step / 4):
-                    if (cost := self._cost(trial)) < least:
-                        best = trial
-                        least = cost
-        return best
+                trials += [idle + step, idle + step / 4]
+        return np.asarray(min(trials, key=self._cost))
 
-    def _mean_arrival(self, hz: Floats) -> Complexes:
-        """What the correctors do on average behind their equaliser, over an exact delay."""
-        loop = self._loop
-        arrival = FrequencyResponse.of([self._stage]).joined.arrival(0, hz).mean(axis=1)
-        return np.asarray(arrival * np.exp(1j * math.tau * loop.delay * hz / loop.sample_hz))
 
-    def _step_sizes(self, selection: Selection, limit: float | None) -> Floats:
-        """Return what turns each group's and band's loop into steps, in units of their limit."""
-        modes, stage = self._modes, self._stage
-        if limit is None:
-            return np.zeros(1)
-        weights, hz = stage.gain.correctors.factors, self._hz[:, None]
-        supply = (weights / np.abs(replace(stage.actuator, delay=0)(hz))).max(axis=1)
-        change = 2 * np.sin(math.pi * self._hz / stage.loop.sample_hz) * supply
-        sigma = singular_system(selection.matrix)[1][0] * modes.strengths[:-1, None]
-        each = np.sqrt(modes.power[:-1] * len(stage.gain.bpms.used) / np.count_nonzero(weights))
-        return np.asarray(DEVIATIONS * _BUSIEST / limit * change * each / sigma)
+def _watched_frequencies(loop: Loop, lowest_band_hz: float) -> Floats:
+    """Return where the limits are watched, apart from the frequencies round each section."""
+    top = loop.sample_hz / 2
+    lowest = min(lowest_band_hz, loop.bandwidth_hz / 100) / 30
+    slow = np.geomspace(lowest, top, round(_A_DECADE * math.log10(top / lowest)))
+    ripple = np.linspace(0, top, 8 * (loop.whole_delay + 2))[1:]
+    near_lines = [hz + width * _ROUND_A_SECTION for hz, width in loop.line_widths.items()]
+    return np.unique(np.concatenate([slow, ripple, *near_lines]))
+
+
+def _step_sizes(modes: Modes, stage: Stage) -> Floats:
+    """Return a supply's rms step for each group and band, if the controller's output is 1."""
+    hz, weights = modes.spectrum.hz, stage.gain.correctors.factors
+    slowest = (weights / np.abs(replace(stage.actuator, delay=0)(hz[:, None]))).max(axis=1)
+    change = 2 * np.sin(math.pi * hz / stage.loop.sample_hz)
+    strengths = singular_system(stage.weighted_pair()[0])[1][0] * modes.strengths[:-1, None]
+    orbits = np.sqrt(modes.power[:-1] * len(stage.gain.bpms.used) / np.count_nonzero(weights))
+    return np.asarray(change * slowest * orbits / strengths)
 
 
 def _least_regularisation(selection: Selection) -> float:
@@ -372,11 +370,9 @@ def _least_regularisation(selection: Selection) -> float:
     matrix = selection.matrix
     noise = selection.response.noise or apparent_noise(matrix)
     size = noise * sum(map(math.sqrt, matrix.shape)) / singular_system(matrix)[1][0]
-    return (
-        REGULARISATION
-        if math.isnan(size)
-        else min(max(size, _LEAST_REGULARISATION), REGULARISATION)
-    )
+    if math.isnan(size):
+        return REGULARISATION
+    return min(max(float(size), _LEAST_REGULARISATION), REGULARISATION)
 
 
 def _behind(below: Design, spectrum: Spectrum, hz: Floats) -> tuple[Spectrum, Floats]:

@@ -10,8 +10,18 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import oracles
+import tuning
 from rings import cases, exact_design, loops, pole_radius
-from symfb import Design, Gain, InputError, Loop, Response, UnstableDesignError, parse_symmetry
+from symfb import (
+    Controller,
+    Design,
+    Gain,
+    InputError,
+    Loop,
+    Response,
+    UnstableDesignError,
+    parse_symmetry,
+)
 from symfb.errors import StorageError
 from symfb.request import Request, Weights
 
@@ -114,6 +124,18 @@ def test_the_sample_of_format_2_opens_with_the_same_law():
     hz = [1, 49, 50, 151, 300]
     assert_allclose(design.loop.target(hz), oracles.target_with_lines(design.loop, hz))
     assert_allclose(design.gain_matrix(), np.linalg.pinv(design.response.matrix), atol=1e-12)
+
+
+def test_the_sample_of_format_4_opens_with_its_correctors_and_its_beam():
+    design = Design.load(Path(__file__).parents[1] / "samples" / "design-v4.npz")
+    controller = Controller(design)
+    for _ in range(6):
+        kicks = controller.step(np.arange(8.0))
+    assert_allclose(kicks[:2], [-0.16418213201791199, -0.8340800630320712])
+    stage = design.stages[0]
+    assert (stage.sources[0].name, stage.request.slew_limit) == ("I04", 1e5)
+    figures = tuning.summarise(design)
+    assert (figures.peak_db, figures.beam.closed_um) == pytest.approx((4.292, 5.682), abs=0.02)
 
 
 def test_a_design_is_described_in_a_few_lines():

@@ -22,6 +22,11 @@ def dense_gain(response: Floats, regularisation: float = 0.0, modes: int | None 
     """V diag(σ/(σ²+c²)) Uᵀ with c = `regularisation` × σ_max. At 0 it is the pseudoinverse.
 
     With `modes`, only that many of the largest σ are inverted.
+
+    Args:
+        response: R, as BPMs × correctors.
+        regularisation: That of the dense gain, as a share of R's largest singular value.
+        modes: How many of the strongest modes the dense gain corrects, or None for all.
     """
     left, sigma, right = singular_system(response)
     inverse = inverted(sigma, response.shape, regularisation, modes)
@@ -76,6 +81,12 @@ def frobenius_gain(
     """The dense gain of the nearest symmetric matrix, which is inverted a block at a time.
 
     A symmetric gain takes both of a pair of equal modes or neither, so it may keep one less.
+
+    Args:
+        response: R, as BPMs × correctors.
+        symmetry: From `symfb.parse_symmetry`.
+        regularisation: That of the dense gain, as a share of R's largest singular value.
+        modes: How many of the strongest modes the dense gain corrects, or None for all.
     """
     blocks = symmetry.to_blocks(nearest_symmetric(response, symmetry))
     systems = [np.linalg.svd(block, full_matrices=False) for block in blocks]

@@ -44,6 +44,13 @@ class Margins(NamedTuple):
 
 
 def nyquist(response: Floats, gain: Floats, loop: Loop) -> Nyquist:
+    """The generalised Nyquist test, and the margins of a stable loop.
+
+    Args:
+        response: R, as BPMs × correctors.
+        gain: K, as correctors × BPMs.
+        loop: The rate and the filters.
+    """
     eigenvalues = loop_eigenvalues(response, gain)
     count = certify_modes(eigenvalues, loop).unstable_poles
     return Nyquist(count, 0.0, 0.0) if count else Nyquist(0, *margins(eigenvalues, loop)[:2])

@@ -34,6 +34,7 @@ class ErrorMeasures(NamedTuple):
 
 
 def in_slots(matrix: Floats, bpms: Placement, correctors: Placement) -> Floats:
+    """Return the regular devices' entries in the order of their slots, with zeros in empty ones."""
     slots = np.zeros((len(bpms.slots), len(correctors.slots)))
     slots[np.ix_(bpms.filled, correctors.filled)] = matrix[np.ix_(bpms.regular, correctors.regular)]
     return slots
@@ -48,7 +49,13 @@ def regular_ring(stage: Stage) -> Floats:
 def symmetry_distance(
     response: Floats, symmetry: Symmetry, order: float | Literal["fro"] = 2
 ) -> float:
-    """ε = ‖R Π − Π R‖, the larger of its values for the rotation and the mirror."""
+    """ε = ‖R Π − Π R‖, the larger of its values for the rotation and the mirror.
+
+    Args:
+        response: R, as BPMs × correctors.
+        symmetry: From `symfb.parse_symmetry`.
+        order: That of the norm: 2, 1, infinity or "fro".
+    """
     bpms, correctors = symmetry.bpms, symmetry.correctors
     moves = [(bpms.rotation, correctors.rotation)]
     if bpms.mirror is not None and correctors.mirror is not None:
@@ -60,11 +67,22 @@ def symmetry_distance(
 
 
 def approximation_error(response: Floats, gain: Floats) -> Floats:
-    """Δ = R − R_S, where R_S is the pseudoinverse of a gain made without regularisation."""
+    """Δ = R − R_S, where R_S is the pseudoinverse of a gain made without regularisation.
+
+    Args:
+        response: R, as BPMs × correctors.
+        gain: K, as correctors × BPMs.
+    """
     return response - dense_gain(gain)
 
 
 def error_measures(response: Floats, delta: Floats) -> ErrorMeasures:
+    """The sizes of Δ relative to R.
+
+    Args:
+        response: R, as BPMs × correctors.
+        delta: Δ, from `approximation_error`.
+    """
     error, size = np.abs(delta), np.abs(response)
     return ErrorMeasures(
         norm(delta) / norm(response),
@@ -76,13 +94,25 @@ def error_measures(response: Floats, delta: Floats) -> ErrorMeasures:
 def error_matrix(
     response: Floats, gain: Floats, regularisation: float = 0.0, modes: int | None = None
 ) -> Floats:
-    """Φ: the paper's R X − I where that has meaning. `ErrorMap` gives the other cases."""
+    """Φ: the paper's R X − I where that has meaning. `ErrorMap` gives the other cases.
+
+    Args:
+        response: R, as BPMs × correctors.
+        gain: K, as correctors × BPMs.
+        regularisation: That of the dense gain, as a share of R's largest singular value.
+        modes: How many of the strongest modes the dense gain corrects, or None for all.
+    """
     phi: Floats = ErrorMap.of(response, regularisation, modes)(gain)
     return phi
 
 
 def power_bound(phi: Floats, power: int = 1) -> float:
-    """‖Φᵏ‖^(1/k), which is at least ρ(Φ) and tends to it. NS1 is k = 1, and NS2 is k = 2."""
+    """‖Φᵏ‖^(1/k), which is at least ρ(Φ) and tends to it. NS1 is k = 1, and NS2 is k = 2.
+
+    Args:
+        phi: Φ, from `error_matrix`.
+        power: k.
+    """
     power = checks.whole("power", power, 1, 10**6)
     # Squaring with the size kept apart, since Φᵏ itself soon leaves the range of a float.
     product = np.eye(len(phi))
@@ -102,6 +132,10 @@ def gershgorin_bound(response: Floats, symmetry: Symmetry) -> float:
 
     It is for the Frobenius gain. The paper prints block (i, j) of Φ as δ_ij r_i†, and its bound can
     then fail where blocks are not scalars. The block is δ_ij r_j†.
+
+    Args:
+        response: R, as BPMs × correctors.
+        symmetry: From `symfb.parse_symmetry`.
     """
     error = ErrorMap.of(response)
     side = symmetry.correctors if error.at_correctors else symmetry.bpms
@@ -116,6 +150,10 @@ def dominance_ratio(response: Floats, symmetry: Symmetry) -> float:
     The corrected bound gives the condition on columns, ‖r_j†‖ Σ_i ‖δ_ij‖ < 1. The one on rows comes
     from r_i† δ_ij, the blocks of a matrix with the same non-zero eigenvalues. Either suffices.
     Both need P_S(R) to have full rank, and the ratio is infinite without it.
+
+    Args:
+        response: R, as BPMs × correctors.
+        symmetry: From `symfb.parse_symmetry`.
     """
     nearest = symmetry.project(response)
     if np.linalg.matrix_rank(nearest) < min(response.shape):

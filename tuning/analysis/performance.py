@@ -163,6 +163,7 @@ def peak(
 
 
 def loss_of(stage: Stage) -> Highest:
+    """Return a stage's loss against the dense gain with the same settings."""
     response, gain = stage.weighted_pair()
     spectrum = weighted_spectrum(stage.spectrum, stage.gain.bpms.factors)
     return Loss(response, stage.loop, stage.regularisation, stage.modes, spectrum=spectrum).total(
@@ -175,7 +176,11 @@ def weighted_spectrum(spectrum: Spectrum | None, weights: Floats) -> Spectrum | 
 
 
 def loss_db(design: Design) -> float:
-    """How much worse a design is than the dense one with the same settings, at any frequency."""
+    """How much worse a design is than the dense one with the same settings, at any frequency.
+
+    Args:
+        design: With stages, the figure is that of the first array alone.
+    """
     return loss_of(design.stages[0].alone).db
 
 
@@ -186,6 +191,7 @@ def static_rejection_db(sensitivity: Sensitivity | DenseSensitivity, loop: Loop)
 
 
 def line_rejection(sensitivity: Sensitivity, loop: Loop) -> list[LineRejection]:
+    """Return how far random kicks fall at each of the loop's lines."""
     hz = np.array(loop.reject_hz)
     if not hz.size:
         return []
@@ -285,7 +291,14 @@ def curves(sensitivity: Sensitivity | DenseSensitivity, loop: Loop, hz: Floats) 
 
 
 def sensitivity_gains(response: Floats, gain: Floats, loop: Loop, hz: ArrayLike) -> Gains:
-    """The extreme singular values of S at each frequency."""
+    """The extreme singular values of S at each frequency.
+
+    Args:
+        response: R, as BPMs × correctors.
+        gain: K, as correctors × BPMs.
+        loop: The rate and the filters.
+        hz: One frequency or many.
+    """
     loop_gain = response @ gain
     matrices = (sensitivity_matrix(loop_gain, one) for one in _open_loops(loop, hz))
     sigma = np.array([np.linalg.svdvals(s) for s in matrices])
@@ -301,7 +314,16 @@ def performance_error(
     *,
     modes: int | None = None,
 ) -> Floats:
-    """‖E‖ = ‖S_dense − S‖ at each frequency."""
+    """‖E‖ = ‖S_dense − S‖ at each frequency.
+
+    Args:
+        response: R, as BPMs × correctors.
+        gain: K, as correctors × BPMs.
+        loop: The rate and the filters.
+        hz: One frequency or many.
+        regularisation: That of the dense gain, as a share of R's largest singular value.
+        modes: How many of the strongest modes the dense gain corrects, or None for all.
+    """
     return sensitivity_of(response, gain).errors(_open_loops(loop, hz), regularisation, modes)
 
 
@@ -329,6 +351,15 @@ def performance_bound(
 
     G = l S_dense R (K − K_dense) is the paper's T Φ, and S_dense its 1 − T. Without `remainder`
     this is the paper's |T (1 − T)| ‖Φ − TΦ²‖, which is an estimate and no bound.
+
+    Args:
+        response: R, as BPMs × correctors.
+        gain: K, as correctors × BPMs.
+        loop: The rate and the filters.
+        hz: One frequency or many.
+        regularisation: That of the dense gain, as a share of R's largest singular value.
+        remainder: Whether the terms past the second count.
+        modes: How many of the strongest modes the dense gain corrects, or None for all.
     """
     dense_loop = response @ dense_gain(response, regularisation, modes)
     phi = response @ gain - dense_loop
@@ -346,17 +377,32 @@ def performance_bound(
 
 
 def robustness_margin(response: Floats, gain: Floats, loop: Loop, hz: ArrayLike) -> Floats:
-    """1/‖M‖: the loop bears any stable additive error in R g that is smaller at every frequency."""
+    """1/‖M‖: the loop bears any stable additive error in R g that is smaller at every frequency.
+
+    Args:
+        response: R, as BPMs × correctors.
+        gain: K, as correctors × BPMs.
+        loop: The rate and the filters.
+        hz: One frequency or many.
+    """
     (effort,) = sensitivity_of(response, gain).norms(_open_loops(loop, hz), "effort")
     return _robustness(effort, loop, hz)
 
 
 def worst_bandwidth(response: Floats, gain: Floats, loop: Loop) -> float:
-    """The frequency up to which every orbit that kicks can make is reduced by 3 dB or more."""
+    """The frequency up to which every orbit that kicks can make is reduced by 3 dB or more.
+
+    Args:
+        response: R, as BPMs × correctors.
+        gain: K, as correctors × BPMs.
+        loop: The rate and the filters.
+    """
     return bandwidth(sensitivity_of(response, gain), loop)
 
 
 def bandwidth(sensitivity: Sensitivity | DenseSensitivity, loop: Loop) -> float:
+    """Return the frequency up to which every correctable orbit falls by 3 dB, or 0."""
+
     def worst(hz: Floats) -> Floats:
         return sensitivity.norms(loop.open_loop(hz), "correctable").ravel()
 

@@ -128,6 +128,8 @@ def _norms(stack: Matrix) -> Floats:
 
 
 class DenseSensitivity:
+    """That of the dense gain, mode by mode, with those methods of `Sensitivity` that it needs."""
+
     tolerance = Sensitivity.tolerance
 
     def __init__(self, response: Floats, regularisation: float, modes: int | None = None) -> None:
@@ -308,9 +310,11 @@ def is_large(response: Floats) -> bool:
 
 @shared
 def sensitivity_of(response: Floats, gain: Floats) -> Sensitivity:
+    """Return the sensitivity in the form that is quickest for a sweep of this ring."""
     is_direct = len(response) <= _MOST_DIRECT and not is_large(response)
     return (Sensitivity if is_direct else ReducedSensitivity)(response, gain)
 
 
 def for_few_frequencies(response: Floats, gain: Floats) -> Sensitivity:
+    """The same for a look at one or two frequencies, where a decomposition would not pay."""
     return (sensitivity_of if is_large(response) else Sensitivity)(response, gain)

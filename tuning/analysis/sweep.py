@@ -35,6 +35,8 @@ _QUARTERS = np.array([0.25, 0.5, 0.75])
 
 
 class Highest(NamedTuple):
+    """A figure's highest value, and the frequency at which it has it."""
+
     value: float
     hz: float
 

@@ -42,6 +42,8 @@ class Remark(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
+    """A design's findings, with the worst first. That one gives its grade."""
+
     findings: tuple[Remark, ...]
     is_stable: bool = True
 

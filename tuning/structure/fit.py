@@ -89,6 +89,8 @@ class _Side:
 
 
 class Fit:
+    """Gives the nearest gain of any rank for one arrangement."""
+
     def __init__(self, arrangement: Arrangement, dense: Floats, metrics: Metrics) -> None:
         """`dense` is the gain to come near."""
         self._arrangement = arrangement

@@ -48,6 +48,8 @@ _MOST_DB = 1e3
 
 
 class Specification:
+    """Tests the gains of a search against the plan's dense gain, with the quick tests first."""
+
     def __init__(
         self, plan: Plan, max_loss_db: float, min_phase_margin_deg: float, tracker: Tracker
     ) -> None:

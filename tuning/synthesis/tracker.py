@@ -30,6 +30,8 @@ class Candidate:
 
 
 class Tracker:
+    """Solvers offer it their iterates, and ask it often whether time is up."""
+
     def __init__(self, time_limit: float | None = None, progress: Progress | None = None) -> None:
         seconds = math.inf if time_limit is None else checks.positive("time_limit", time_limit)
         self._started = self._reported = time.monotonic()
