@@ -6,12 +6,11 @@ All that differs between the three is here. docs/explanations/timing.md describe
 import math
 from dataclasses import dataclass, replace
 
-from ioc.correctors import mean_lag, settling_frames
+from ioc.correctors import mean_lag
 from symfb.design import Design
 from symfb.errors import InputError, UnstableDesignError
 from symfb.loop import Loop
 
-_SETTLED = 1e-3  # of a step
 _FRAMES_TO_REST = 8
 
 
@@ -64,11 +63,6 @@ class Clock:
     def lag_frames(self, design: Design) -> float:
         """By how many frames the orbit lags behind the kicks that the last step made."""
         return mean_lag(design) - 1
-
-    def frames_to_measure(self, design: Design, delay: int) -> list[int]:
-        """For each stage, the frames to skip after a move, if the real delay is at most this."""
-        beyond = delay - design.loop.delay
-        return [math.ceil(beyond + frames) for frames in settling_frames(design, _SETTLED)]
 
     def error_share(self, design: Design) -> float:
         """The share of the orbit error that the controller is given."""
@@ -139,9 +133,6 @@ class OwnClock(Clock):
 
     def lag_frames(self, design: Design) -> float:
         return 0.0
-
-    def frames_to_measure(self, design: Design, delay: int) -> list[int]:
-        return [0] * len(design.stages)
 
     def error_share(self, design: Design) -> float:
         # This takes back the overshoot by which the controller makes up for the correctors' lag.

@@ -251,7 +251,7 @@ class Controls:
         await self.plane.save()
 
     async def select_matrix(self, *, measured: bool) -> None:
-        if measured and self.plane.measured.responses is None:
+        if measured and self.plane.measured.best is None:
             raise InputError("no response has been measured: write 1 to Measure-Cmd first")
         self.plane.measured.is_chosen = measured
 
@@ -295,21 +295,27 @@ class Controls:
         plane.events.note(undone)
 
     async def measure(self) -> None:
-        """Start to measure the response, once the kicks in place are on disk."""
+        """Start a measurement. With the loop open, the kicks in place go to disk first."""
         plane = self.plane
         stops = plane.stops
-        self._take_over()
+        if not (await plane.ask()).state.running:
+            self._take_over()
         await self._wait_for_devices("measuring")
         async with self._starting_to_measure:
             status = await plane.ask(Supervisor.check_measure)
             await plane.store_measurement()
-            await plane.measured.note_kicks(status.kicks, plane.status.design)
+            plan = await plane.plan_measurement()
+            if not status.state.running:
+                await plane.measured.note_kicks(plane.status.kicks, plane.status.design)
             try:
                 self._check_not_stopped(stops)
-                await plane.ask(Supervisor.measure)
+                await plane.ask(lambda s, now: s.measure(plan, now))
             except InputError:
                 await plane.measured.forget_kicks()
                 raise
+
+    async def feed_forward(self, kicks: Floats) -> None:
+        await self.plane.ask(lambda s, now: s.set_feed_forward(kicks, now))
 
     async def _prepare_to_close(self) -> bool:
         """Wait for pending changes and moves. Return False if the loop is running already."""

@@ -20,7 +20,6 @@ from symfb.response import Response
 from symfb.stage import Stage
 
 Mask = NDArray[np.bool_]
-Measured = tuple[Response, ...]  # one for each stage
 Side = Literal["bpms", "correctors"]
 SIDES: tuple[Side, Side] = ("bpms", "correctors")
 THE_RF = "the RF"
@@ -35,6 +34,13 @@ def check_name(name: str) -> str:
     if not _NAME.fullmatch(name):
         raise InputError(f"a name has 1 to 39 letters, digits or _.+-, not {name!r}")
     return name
+
+
+class Measured(NamedTuple):
+    """What to tune for: each stage's response, and the file of the first one's dynamics, if any."""
+
+    responses: tuple[Response, ...]
+    actuators: str = ""
 
 
 def stage_names(design: Design) -> tuple[str, ...]:
@@ -68,9 +74,11 @@ def measured_matrix(design: Design) -> Floats:
 
 
 def timing_of(design: Design) -> list[tuple[object, ...]]:
-    """What a design must share with another to take its place."""
-    stages = design.stages
-    return [(one.response.matrix.shape, one.loop.sample_hz, one.loop.delay) for one in stages]
+    """What a design must share with another to take its place. Its first delay may differ."""
+    return [
+        (one.response.matrix.shape, one.loop.sample_hz, one.loop.delay if at else None)
+        for at, one in enumerate(design.stages)
+    ]
 
 
 def largest_entry(stage: Stage) -> float:

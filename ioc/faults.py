@@ -120,9 +120,12 @@ class Code(IntEnum):
     NO_REFERENCE = 327, "{bpm} has no reference: load one, or write 1 to RefTakeNew-Cmd"
     STOPPED = 330, "stopped by an operator"
     DESIGN_CHANGED = 331, "the design was changed"
-    LONGER_DELAY = 332, "the real delay is {0:.0f} frames: measure again to allow for it"
     KICKS_TOO_SMALL = 333, "the orbit does not answer: check the BPMs, or raise MeasureKick-SP"
     MOVE_UNCONFIRMED = 334, "{cause}; a stalled ring may yet apply them"
+    STAGES_CHANGED = 335, "a stage was opened or closed"
+    INTERRUPTED = 336, "the loop was interrupted"
+    BPM_DOUBTED = 337, "the loop does not steer on the reading of {bpm}"
+    CORRECTOR_DOUBTED = 338, "the loop does without {corrector}"
 
     # It runs on, with an alarm.
     TAKEN_OUT = 400, "{cause}; it is left out until it is enabled again"

@@ -14,6 +14,8 @@ from tuning.analysis.noise import apparent_noise
 
 _CLEARLY_BETTER = 0.4  # times the second best delay's misfit
 _ANOTHER_DELAY = 0.9  # frames from the best
+_OVER_THE_JITTER = 4.0
+_OUTLIER = 10.0  # times the median
 _ROUNDING = 1e-9
 
 
@@ -25,6 +27,13 @@ class DelayWatch:
         self.fault: Fault | None = None
         self._recording: Recording | None = None
         self._design: Design | None = None
+        self._of_a_lag = False  # It goes with a fitted lag, and not with the design's.
+
+    def take_fitted(self, frames: float) -> None:
+        """Take the delay that a measurement has fitted together with the correctors' lags."""
+        self.frames = round(frames, 2)
+        self._of_a_lag = True
+        self._design = None
 
     def has_news(self, status: Status) -> bool:
         return status.response_to_a_move is not self._recording or status.design is not self._design
@@ -35,19 +44,22 @@ class DelayWatch:
         is_new = recording and recording is not self._recording
         found = measured_delay(recording) if recording and is_new else None
         frames = self.frames if found is None else found
+        self._of_a_lag &= found is None
         if found is not None or design is not self._design:
             # Both change at once, because the server's thread may show them meanwhile.
-            self.fault, self.frames = _fault(design, frames), frames
+            self.fault, self.frames = self._fault(design, frames), frames
         self._recording, self._design = recording, design
 
     def fault_with(self, design: Design) -> Fault | None:
-        return _fault(design, self.frames)
+        return self._fault(design, self.frames)
 
-
-def _fault(design: Design, frames: float | None) -> Fault | None:
-    if frames is None or frames == design.loop.delay or design.is_stable_with(frames):
-        return None
-    return Fault(Code.WRONG_DELAY, (frames, design.loop.delay))
+    def _fault(self, design: Design, frames: float | None) -> Fault | None:
+        stage = design.stages[0]
+        if frames is None or (self._of_a_lag and (stage.equaliser or stage.dynamics)):
+            return None
+        if frames == design.loop.delay or design.is_stable_with(frames):
+            return None
+        return Fault(Code.WRONG_DELAY, (frames, design.loop.delay))
 
 
 def measured_delay(recording: Recording) -> float | None:
@@ -99,27 +111,32 @@ def _convolved(polynomial: Floats, rows: Floats) -> Floats:
     return np.apply_along_axis(np.convolve, 0, rows, polynomial, "valid")
 
 
-def measurement_noise(matrix: Floats, midway: Floats) -> float:
+def measurement_noise(matrix: Floats, midway: Floats, jitter: float) -> float:
     """The rms error of an entry, or 0 if none shows. What was not measured is NaN.
 
     A column of `matrix` is half the difference of two orbits, and one of `midway` half their sum,
     both for a unit kick. The two have the same noise, and all columns of `midway` should be equal.
+    Sextupoles make them differ too, so the error is believed only up to a few times `jitter`, which
+    is the error that the beam's motion between two frames at rest would cause.
     """
     correctors = np.isfinite(midway).any(axis=0)
     measured = np.ix_(np.isfinite(midway[:, correctors]).all(axis=1), correctors)
     matrix, midway = matrix[measured], midway[measured]
     if not matrix.any():
         return 0.0
-    noise = float(np.fmax(_bpm_noise(matrix, midway), apparent_noise(matrix)))
+    # The sextupoles' effect hardly reaches the weaker half of the modes.
+    weak = np.linalg.svd(matrix)[0][:, min(matrix.shape) // 2 :]
+    of_the_beam = min(_scatter(midway), _OVER_THE_JITTER * jitter)
+    noise = float(np.nanmax([_scatter(weak.T @ midway), of_the_beam, apparent_noise(matrix)]))
     return noise if noise > _ROUNDING * rms(matrix) else 0.0
 
 
-def _bpm_noise(matrix: Floats, midway: Floats) -> float:
-    """The noise in the weaker half of the modes, which the sextupoles' effect hardly reaches."""
-    weak = np.linalg.svd(matrix)[0][:, min(matrix.shape) // 2 :]
-    # A second difference leaves out a steady drift, and the median a step during a pause.
-    scatter = np.diff(weak.T @ midway, 2) / np.sqrt(6)
-    return float(np.sqrt(np.median(np.mean(scatter**2, axis=0)))) if scatter.size else 0.0
+def _scatter(columns: Floats) -> float:
+    """A second difference leaves out a steady drift, and the clipping a step during a pause."""
+    if not columns[:, 2:].size:
+        return 0.0
+    squares = np.mean(np.diff(columns, 2) ** 2, axis=0) / 6
+    return float(np.sqrt(squares.clip(max=_OUTLIER * np.median(squares)).mean()))
 
 
 def _equalised(stage: Stage, kicks: Floats) -> Floats:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ioc.config import Config
-from ioc.devices import SIDES
+from ioc.devices import SIDES, correctors_of
 from ioc.diagnostics.events import Events, changes
 from ioc.diagnostics.health import OrbitWatch, TopUpWatch
 from ioc.diagnostics.overview import Overview, Timing
@@ -28,11 +28,13 @@ from ioc.operation.resuming import Resumer
 from ioc.operation.retuning import DeviceFollower, Retuner
 from ioc.realtime.core import Core, prepared
 from ioc.realtime.links.wiring import Link
-from ioc.storage.archive import Archive, MeasuredResponse
+from ioc.storage.archive import Archive
 from ioc.storage.journal import Journal
-from ioc.storage.loop_state import ClosedLoopFile
+from ioc.storage.loop_state import ClosedLoopFile, read_feed_forward, write_feed_forward
+from ioc.storage.measured import MeasuredResponse
 from ioc.storage.settings import OF_THE_DESIGN, DesignSettings, Saved
 from ioc.supervisor import Progress, State, Status, Supervisor
+from ioc.supervisor.excitation import Plan, planned
 from ioc.supervisor.recorder import frames_after
 from ioc.supervisor.runner import Action, Runner, look
 from ioc.supervisor.settings import changed
@@ -101,9 +103,16 @@ class Plane:
         self.archive = Archive(config, name, self.warn)
 
         controller = prepared(saved.design)
-        core = Core(controller, own.limits, config.mode(name))
+        self._core = core = Core(controller, own.limits, config.mode(name))
         supervisor = Supervisor(core, saved.settings)
         supervisor.outages.restore(saved.taken_out)
+        self._state_folder = config.state
+        try:
+            like = correctors_of(saved.design)
+            supervisor.feed_forward = read_feed_forward(config.state, name, like)
+        except InputError as error:
+            self.warn(f"the feed-forward starts from zero: {error}")
+        self._saved_feed_forward = supervisor.feed_forward
         self.status = supervisor.status(time.monotonic())
         self.runner = Runner(own.prefix, supervisor, link)
 
@@ -225,7 +234,7 @@ class Plane:
         path = file_in(self._config_folder, self.candidate_file)
         arguments = path, self._name, self._config, self.status.design, self.retuner.wanted
         await self.retuner.load(
-            lambda: candidate_from(*arguments), path.name, self.measured.to_tune
+            lambda: candidate_from(*arguments, self.delay.frames), path.name, self.measured.to_tune
         )
 
     async def watch_resuming(self, *, may_close: bool = False) -> None:
@@ -257,7 +266,14 @@ class Plane:
             status = self.status
             if self.measured.still_to_store(status.measuring):
                 await self.measured.store(status.measuring, status.design)
+                if status.measuring.record and (found := self.measured.correctors):
+                    async with self._checking_delay:
+                        self.delay.take_fitted(found.delay)
                 await self.save()
+
+    async def plan_measurement(self) -> Plan:
+        """Design the sines for the beam as it moves now."""
+        return await asyncio.to_thread(planned, self._core, self.status)
 
     async def check_delay(self) -> None:
         """Work out the loop's delay from a new move, if there was one, and tell the supervisor."""
@@ -293,6 +309,8 @@ class Plane:
             tasks.create_task(_every(_OVERVIEW_SECONDS, self._refresh_overview))
             tasks.create_task(_every(_DISPLAY_SECONDS, self.check_delay))
             tasks.create_task(_every(_DISPLAY_SECONDS, self.store_measurement))
+            tasks.create_task(_every(_DISPLAY_SECONDS, lambda: self.measured.write_page()))
+            tasks.create_task(_every(_OVERVIEW_SECONDS, self._save_feed_forward))
             tasks.create_task(_every(_DISPLAY_SECONDS, lambda: self.follower.follow(self.status)))
             tasks.create_task(_every(_DISPLAY_SECONDS, self._renew_preview))
             tasks.create_task(_every(_FILES_SECONDS, self.reference.list_golden_orbits))
@@ -308,6 +326,7 @@ class Plane:
         await self._wait_while(_measuring, _RESTORE_SECONDS)
         await self.retuner.stop()
         await self.store_measurement()
+        await self._save_feed_forward()
         await self._write_post_mortems(at_once=True)
         await self.save()
         self.events.note("The IOC has stopped")
@@ -399,6 +418,15 @@ class Plane:
             fault = await asyncio.to_thread(self.delay.fault_with, design)
             if fault:
                 raise RefusedError(fault, design.response)
+
+    async def _save_feed_forward(self) -> None:
+        kicks, like = self.status.feed_forward, correctors_of(self.status.design)
+        if not np.array_equal(kicks, self._saved_feed_forward):
+            with suppress(InputError, OSError):  # It is tried again in a second.
+                await asyncio.to_thread(
+                    write_feed_forward, self._state_folder, self._name, like, kicks
+                )
+                self._saved_feed_forward = kicks
 
     async def _save_again(self) -> None:
         if self.archive.save_problem or self._unsaved:

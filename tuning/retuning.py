@@ -12,12 +12,15 @@ from symfb.design import Design
 from symfb.errors import InputError, NoDesignError, UnstableDesignError
 from symfb.request import MAX_LOSS_SHAPED_DB, MAX_PEAK_DB
 from symfb.stage import Stage
+from tuning.actuators import Actuators
 from tuning.recording import Recording, read_recording, spectrum_of
 from tuning.selection import selected_again
 from tuning.stages.stacking import on_all_rings, restacked, rf_stage, unmeasured_rf
 from tuning.synthesis.tracker import Progress
 
 __all__ = ["retuned", "rf_stage", "unmeasured_rf", "with_bandwidth"]
+
+_SAME_DELAY = 0.25  # frames
 
 
 def retuned(
@@ -32,6 +35,7 @@ def retuned(
     noise: float | Sequence[float] = 0.0,
     progress: Progress | None = None,
     recording: Recording | None = None,
+    actuators: Actuators | None = None,
 ) -> Design:
     """Tune a design again. An array is tuned only if something of its own has changed.
 
@@ -53,6 +57,8 @@ def retuned(
         recording: Beam motion, as `tune` takes it. The first array's loop is then shaped anew, and
             its bandwidth and regularisation are chosen. Without one, a shape stays while the
             bandwidth does, and is made again from its spectrum if it is past its limits.
+        actuators: The first array's frequency responses, as `tune` takes them. Its corner
+            frequency, its delay and its equaliser are then made anew.
 
     Raises:
         NoDesignError: The last method fails too.
@@ -77,6 +83,8 @@ def retuned(
     if len(base.arrays) > 1:  # A BPM that is dead in one matrix is lost to all.
         for stage, own in zip(wanted[: len(base.arrays)], idle, strict=False):
             unread |= set(selected_again(stage, unread, own).bpms.set_aside)
+    if actuators is not None:
+        wanted[0] = _for_actuators(wanted[0], actuators, sorted(unread), idle[0])
     arrays = []
     for old, new, own in zip(base.arrays, wanted, idle, strict=False):
         is_as_asked = _is_as_asked(old.alone, new.alone)
@@ -136,6 +144,22 @@ def _for_recording(stage: Stage, recording: Recording, bpms: Indices) -> tuple[S
     return replace(stage, loop=loop, request=request, spectrum=spectrum), orbits.notes
 
 
+def _for_actuators(
+    stage: Stage, actuators: Actuators, bpms: list[int], correctors: list[int]
+) -> Stage:
+    """Return the stage with the loop and the equaliser for these responses, less those devices."""
+    from tuning.equalising import correctors_of
+
+    selection = selected_again(stage, bpms, correctors)
+    regularisation = stage.request.usual_regularisation
+    plain = replace(stage.loop, shape=())
+    loop, equaliser, dynamics = correctors_of(selection, plain, regularisation, actuators, None)
+    # A shape suits only the delay that it was made for. Without one, the spectrum gives another.
+    if stage.spectrum is None or abs(loop.delay - stage.loop.delay) < _SAME_DELAY:
+        loop = replace(loop, shape=stage.loop.shape)
+    return replace(stage, loop=loop, equaliser=equaliser, dynamics=dynamics)
+
+
 def _remeasured(base: Design, matrix: ArrayLike | None, noise: ArrayLike) -> list[Stage]:
     """The stages with the new matrix. An unchanged one keeps its source and its noise."""
     stages = list(base.stages)
@@ -177,6 +201,7 @@ def _is_as_asked(old: Stage, new: Stage) -> bool:
         and new.request.method in (old.request.method, old.method)
         and new.request.regularisation in (old.request.regularisation, old.regularisation)
         and new.loop == old.loop
+        and (new.equaliser, new.dynamics) == (old.equaliser, old.dynamics)
         and new.spectrum is old.spectrum
     )
 

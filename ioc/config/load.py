@@ -52,11 +52,13 @@ class PlaneConfig:
     resume: bool
     resume_orbit: float
 
-    def fitted(self, design: Design, plane: str) -> Design:
+    def fitted(self, design: Design, plane: str, *known_delays: float) -> Design:
         """Return a design for the plane's devices, with the RF stage that it has, or refuse it."""
         own = self.design
         design = self.mode.clock.adapted(design)
-        check_timing(design, plane, own.loop.sample_hz, own.loop.delay)
+        # It must suit the configured delay, or one that has been measured since.
+        delay = next((one for one in known_delays if _fits_delay(design, one)), own.loop.delay)
+        check_timing(design, plane, own.loop.sample_hz, delay)
         if timing_of(design) != timing_of(own):
             design = design.with_rf(own.rf and unmeasured_rf(design, own.rf.loop.sample_hz))
         if timing_of(design) != timing_of(own):

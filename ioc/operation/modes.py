@@ -96,7 +96,12 @@ def _faulty(saved: Saved, side: Side) -> Mask:
 
 
 def candidate_from(
-    path: Path, plane: str, config: PlaneConfig, in_force: Design, wanted: DesignSettings
+    path: Path,
+    plane: str,
+    config: PlaneConfig,
+    in_force: Design,
+    wanted: DesignSettings,
+    measured_delay: float | None = None,
 ) -> Design:
     """Read a design that was tuned offline, and fit it to the devices that are in use."""
     design = Design.load(path)
@@ -105,7 +110,9 @@ def candidate_from(
         design = only_with(design, np.array(wanted.bpms), np.array(wanted.correctors))
         if not design.rf:
             design = with_rf_of(in_force, design, np.arange(design.response.bpms))
-        design = config.fitted(design, plane)
+        design = config.fitted(
+            design, plane, in_force.loop.delay if measured_delay is None else measured_delay
+        )
         check_design_limits(design, config.limits)
     return design
 

@@ -331,7 +331,7 @@ def _to_start_from(base: Design, measured: Measured | None) -> Design:
     """Return the design for the tuning process. A blank one cannot be loaded without a matrix."""
     if not base.is_unmeasured or measured is None:
         return base
-    return base.replacing(response=replace(base.response, matrix=measured[0].matrix))
+    return base.replacing(response=replace(base.response, matrix=measured.responses[0].matrix))
 
 
 def _request(settings: DesignSettings, methods: list[str], seconds: float) -> dict[str, Any]:

@@ -124,10 +124,12 @@ async def tuning_job(
     """
 
     def order() -> bytes:
-        numbers = np.hstack([one.matrix for one in measured]).tobytes() if measured else b""
+        responses, actuators = measured or ((), "")
+        numbers = np.hstack([one.matrix for one in responses]).tobytes() if measured else b""
         parts = {"base": _as_text(base), "matrix": base64.b64encode(numbers).decode()}
-        noise = [one.noise for one in measured or ()]
-        return json.dumps(parts | {"noise": noise, "request": request}).encode() + b"\n"
+        noise = [one.noise for one in responses]
+        asked = request | {"actuators": actuators} if actuators else request
+        return json.dumps(parts | {"noise": noise, "request": asked}).encode() + b"\n"
 
     line = await asyncio.to_thread(order)
     process = await asyncio.create_subprocess_exec(

@@ -35,6 +35,7 @@ Unit = Literal[
     "Hz",
     "dB",
     "deg",
+    "s",
     "ms",
     "us",
     "%",

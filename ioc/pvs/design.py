@@ -28,10 +28,11 @@ from ioc.pvs.declaration import (
     setting,
 )
 from ioc.pvs.modes import CANDIDATE_FILE, LOAD_CANDIDATE
-from ioc.pvs.orbit import KICKS, kick_plot
 from ioc.supervisor.status import Progress
 from symfb.arrays import Floats
 from symfb.request import METHODS
+from tuning.measuring.result import AGREEMENT_DB, Correctors
+from tuning.measuring.sensitivity import BANDS
 
 
 def _mode_curves(stem: str, what: str, field: str, note: str) -> tuple[Curve, Curve]:
@@ -77,12 +78,25 @@ MODES_PAGE = Page(
 def _measure_state(plane: Plane) -> Progress:
     """A measurement is ready only once it has been stored."""
     measuring = plane.status.measuring
-    return Progress.RUNNING if plane.measured.still_to_store(measuring) else measuring.state
+    if plane.measured.still_to_store(measuring):
+        return Progress.RUNNING
+    has_no_result = plane.measured.problem and measuring.state is Progress.READY
+    return Progress.FAILED if has_no_result else measuring.state
+
+
+def _measure_message(plane: Plane) -> str:
+    measuring, measured = plane.status.measuring, plane.measured
+    if measuring.state is not Progress.READY:
+        return measuring.message
+    if measured.still_to_store(measuring):
+        return f"{measuring.message}; working out the result"
+    findings = measured.result.findings_in_words() if measured.result else []
+    return "; ".join([measuring.message, *([measured.problem] if measured.problem else findings)])
 
 
 def _measure_severity(plane: Plane) -> Severity:
     measuring = plane.status.measuring
-    if measuring.state is not Progress.FAILED:
+    if _measure_state(plane) is not Progress.FAILED:
         return Severity.NONE
     return Severity.MINOR if measuring.restored else Severity.MAJOR
 
@@ -94,23 +108,35 @@ _KICK = setting(
     "measure_kick",
     "kick",
     most=lambda limits: limits.kick,
-    note="At first, about what moves the orbit by 0.1 mm, or with no matrix 0.5% of `max_kick`.",
+    note="At first, about what moves the orbit by 0.1 mm, or with no matrix 0.5% of `max_kick`. "
+    "With the loop open, all correctors' sines together are as large as this one kick.",
 )
 _FRAMES = setting("MeasureFrames-SP", "Frames averaged for each kick", "int", "measure_frames")
+_MOTION = setting(
+    "MeasureMotion-SP",
+    "Beam motion that it may add",
+    "float",
+    "measure_motion",
+    "um",
+    note="The rms over the BPMs. With the loop open, this and the length count only if one of them "
+    "was written after the kick and the frames.",
+)
+_SECONDS = setting("MeasureSeconds-SP", "Its length", "float", "measure_seconds", "s")
 _MEASURE = command(
     "Measure-Cmd",
     "Measure the response matrix",
     "Measure",
     lambda controls: controls.measure(),
     moves=True,
-    question="Kick every corrector in turn?",
-    note="Each corrector in use is kicked both ways.",
+    question="Move the beam to measure the ring?",
+    note="The loop stays closed, or open. Refused if the error would be over 10%.",
 )
 _ABORT = command(
     "MeasureAbort-Cmd",
-    "Stop, and restore the correctors",
-    "Abort and restore",
+    "Stop measuring",
+    "Abort",
     lambda controls: controls.stop(lambda supervisor, now: supervisor.stop_measuring(now)),
+    note="A closed loop runs on. With the loop open, the correctors are restored.",
 )
 _MEASURE_STATE = Pv(
     "MeasureState-Sts",
@@ -130,9 +156,9 @@ _PROGRESS = Pv(
 )
 _MEASURE_MESSAGE = Pv(
     "MeasureMessage-Mon",
-    "What the measurement is doing",
+    "What it is doing, or has found",
     "text",
-    lambda p: p.status.measuring.message,
+    _measure_message,
     severity=_measure_severity,
 )
 _FILE = Pv(
@@ -154,18 +180,103 @@ _CHANGE = Pv(
 )
 _NOISE = Pv(
     "MeasureNoise-Mon",
-    "Its noise, which tuning allows for",
+    "Its error",
     "float",
     lambda p: p.measured.noise_percent,
     "%",
     unknown="none measured",
-    note="As a share of the entries' rms. Larger kicks or more frames lower it.",
+    note="The whole error of the entries, as a share of their rms. More motion or time lowers it.",
+)
+
+_PAGE = Pv("MeasurePage-Mon", "Page that shows all results", "text", lambda p: p.measured.page)
+
+
+def _of_the_correctors(
+    name: str, text: str, unit: Unit, pick: Callable[[Correctors], Floats]
+) -> Pv:
+    def value(plane: Plane) -> Floats:
+        found = plane.measured.correctors
+        return pick(found) if found and found.delays[1:].size else np.full(2, np.nan)
+
+    note = "Of the first array. NaN where it was not measured."
+    return Pv(
+        name, text, "floats", value, unit, length=lambda one: max(one.correctors, 2), note=note
+    )
+
+
+_DYNAMICS = (
+    _of_the_correctors("MeasureCorner-Mon", "Corner frequencies", "Hz", lambda c: c.corners_hz),
+    _of_the_correctors(
+        "MeasureCornerError-Mon", "Their errors", "%", lambda c: 100 * c.corner_errors
+    ),
+    _of_the_correctors("MeasureDelay-Mon", "Delay of each corrector", "frames", lambda c: c.delays),
+    _of_the_correctors("MeasureDelayError-Mon", "Their errors", "frames", lambda c: c.delay_errors),
+)
+
+
+def _sensitivity(stem: str, text: str, field: str, unit: Unit = "dB") -> Pv:
+    def value(plane: Plane) -> Floats:
+        curves = plane.measured.result and plane.measured.result.sensitivity
+        values = getattr(curves, field, ())
+        return np.concatenate([values, np.full(max(0, 2 - len(values)), np.nan)])
+
+    return Pv(f"Sens{stem}-Mon", text, "floats", value, unit, length=lambda one: BANDS)
+
+
+def _peak(plane: Plane, field: str = "peak_db") -> float:
+    return getattr(plane.measured.result, field, math.nan)
+
+
+_PEAK = Pv(
+    "MeasurePeak-Mon",
+    "Peak sensitivity, as measured",
+    "float",
+    _peak,
+    "dB",
+    severity=lambda p: Severity.MINOR.when(_peak(p) > _peak(p, "predicted_peak_db") + AGREEMENT_DB),
+    unknown="none measured",
+    note="In the worst direction, on the ring that a measurement of the closed loop has found. "
+    "MINOR if it is over 1 dB above the predicted one.",
+)
+_PREDICTED_PEAK = Pv(
+    "MeasurePredictedPeak-Mon",
+    "As that design predicted it",
+    "float",
+    lambda p: _peak(p, "predicted_peak_db"),
+    "dB",
+    unknown="none measured",
+)
+_SENSITIVITIES = (
+    Curve(
+        _sensitivity("Strong", "Sensitivity of the strongest modes", "strong"),
+        "blue",
+        name="strongest",
+        mark="ring",
+    ),
+    Curve(
+        _sensitivity("StrongPredicted", "The same, as predicted", "predicted_strong"),
+        "blue",
+        False,
+        "predicted",
+    ),
+    Curve(
+        _sensitivity("Weak", "Sensitivity of the weakest modes", "weak"),
+        "orange",
+        name="weakest",
+        mark="cross",
+    ),
+    Curve(
+        _sensitivity("WeakPredicted", "The same, as predicted", "predicted_weak"),
+        "orange",
+        False,
+        "predicted",
+    ),
 )
 
 MEASUREMENT_PAGE = Page(
     "Measurement",
-    "With the loop open: kick each corrector both ways, and restore it.",
-    *map(labelled, (_KICK, _FRAMES)),
+    "Excite all correctors at once, with the loop closed or open.",
+    *map(labelled, (_MOTION, _SECONDS, _KICK, _FRAMES)),
     Row(
         (BUTTON, _MEASURE),
         (BUTTON, _ABORT),
@@ -176,7 +287,14 @@ MEASUREMENT_PAGE = Page(
     Row((0, _MEASURE_MESSAGE), height=TWO_LINES),
     "The result. To use it, choose Measured under Retuning.",
     *(labelled(_FILE, height=TWO_LINES), labelled(_CHANGE), labelled(_NOISE)),
-    kick_plot("Kicks{kick}", 280, Curve(KICKS, "orange")),
+    *map(labelled, (_PEAK, _PREDICTED_PEAK)),
+    Plot(
+        "Sensitivity in dB, against Hz",
+        180,
+        *_SENSITIVITIES,
+        x=_sensitivity("Freq", "Frequencies of the sensitivities", "hz", "Hz"),
+    ),
+    for_scripts=(_PAGE, *_DYNAMICS),
 )
 
 

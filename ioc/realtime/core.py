@@ -8,6 +8,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ioc.clock import stale_seconds
 from ioc.devices import Mask, in_use
@@ -100,6 +101,7 @@ class Core:
         self._lay_out_tables(controller.design)
         self._lay_out_parts(controller.design)
         self._lay_out_shadow()
+        self._tables: tuple[object, ...] = (None,)  # These must live while the core plays them.
         self._depth = 0  # of nested `editing` blocks
         self._controller = LiveController(controller)
         self._exchange = Exchange(self._mirror, self._controller.mirror)
@@ -219,12 +221,29 @@ class Core:
         return faults
 
     def use(self, controller: Controller) -> None:
-        """Put another controller in force. Let it take over in the same `editing` block."""
+        """Put another controller in force. Let it take over in the same `editing` block.
+
+        With another whole delay, the frames that pass meanwhile are lost to it: see `add_pending`.
+        """
         with self.editing():
             old, new = self._controller, LiveController(controller)
-            self._exchange = Exchange(self._mirror, new.mirror, transfers=new.transfers_from(old))
+            is_alike = controller.design.loop.whole_delay == self.design.loop.whole_delay
+            transfers = new.transfers_from(old) if is_alike else None
+            self._exchange = Exchange(self._mirror, new.mirror, transfers=transfers)
             self._controller = new
             self._point_at_controller()
+
+    def excite(self, stage: int, table: NDArray[np.float32], frames: int, level: float) -> int:
+        """Play a table at a stage's actuators. Return the counter of its first frame."""
+        actuators = self.design.actuators
+        with self.editing() as shadow:
+            start: int = shadow.frame.counter + 1
+            self.set("excitation", table=table.ctypes.data, rows=len(table), level=level)
+            self.set("excitation", first=actuators.spans[stage].start, count=table.shape[1])
+            self.set("excitation", hold=actuators.periods[stage], start=start, frames=frames)
+            self.set("excitation", active=True)
+        self._tables = self._tables[-1], table  # An outer block may yet have to put it in.
+        return start
 
     def note_closed_stages(self) -> None:
         """Call this when one of the controller's stages has been opened or closed."""
@@ -292,11 +311,11 @@ class Core:
         fill(
             live["steering"],
             error=self._bpms["error"].ctypes.data,
-            feed_forward=self._correctors["feed_forward"].ctypes.data,
             output=self._correctors["output"].ctypes.data,
             equations=memory.zeros(EQUATIONS).ctypes.data,
         )
         fill(live["growth"], factor=limits.growth_factor, floor=limits.growth_floor)
+        fill(live["excitation"], kicks=memory.zeros(correctors).ctypes.data)
         fill(live["writes"], **write_fields(design, mode, memory))
         fill(live["history"], rows=self._history.ctypes.data, row_count=rows)
 

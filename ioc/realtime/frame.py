@@ -8,6 +8,7 @@ from enum import IntEnum
 
 from ioc.faults import Code
 from ioc.realtime.exchange import STOPS, exchange, keep_stop, take_stop
+from ioc.realtime.excitation import EXCITATION, excite_open_loop
 from ioc.realtime.growth import GROWTH, seems_to_grow
 from ioc.realtime.guard import GUARD, guard_bpms
 from ioc.realtime.history import HISTORY, record_frame
@@ -43,6 +44,7 @@ CORE = record(
     model=MODEL,
     guard=GUARD,
     steering=STEERING,
+    excitation=EXCITATION,
     growth=GROWTH,
     writes=WRITES,
     outlets=OUTLETS,
@@ -93,6 +95,8 @@ def finish(core: Record, now: float) -> None:
     if core.history.to_record:
         record_frame(core, now)
     core.writes.to_commit = core.history.to_record = False
+    if core.control.fault:
+        core.excitation.active = False
     keep_stop(core)
 
 
@@ -107,7 +111,8 @@ def _make_kicks(core: Record, now: float) -> bool:
     lagging = writes.unconfirmed >= writes.most_unconfirmed
     made = False
     if control.activity == Activity.MOVING:
-        made = not (lagging or abandoned) and move(core, now)
+        if not (lagging or abandoned):
+            made = excite_open_loop(core, now) if core.excitation.active else move(core, now)
     elif not lagging:
         made = _guard_and_steer(core, abandoned)
     writes.to_commit = made and last_check(core) and send(core)

@@ -41,6 +41,7 @@ class CoreState:
         self.model = core.model
         self.guard = core.guard
         self.steering = core.steering
+        self.excitation = core.excitation
         self.growth = core.growth
         self.writes = core.writes
         bpms_end = _CORE_WORDS + BPM.shared * core.bpm_count

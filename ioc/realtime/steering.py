@@ -11,6 +11,7 @@ import math
 from ioc.clock import Clock
 from ioc.faults import Code
 from ioc.limits import MOST_BRIDGED, Limits
+from ioc.realtime.excitation import excited_feed_forward
 from ioc.realtime.growth import watch_growth
 from ioc.realtime.layout import Values, bpm_at, corrector_at, stop
 from symfb.design import Design
@@ -25,7 +26,7 @@ STEERING = record(
     """,
     words="""
     controller step coast reset feed kicks limited  # the addresses in the controller's `Native`
-    error feed_forward output  # the addresses of these columns
+    error output  # the addresses of these columns
     equations  # the address of room for `_bridge`
     counter  # of the last frame that was steered on
     ramp_steps  # that are left
@@ -60,8 +61,11 @@ def steer(core: Record) -> bool:
     """Step the controller on the latest frame. Return whether `output` holds kicks to send."""
     steering = core.steering
     _let_time_pass(core)
+    feeds = steering.ramp_steps or core.excitation.active or core.excitation.fed
     if steering.ramp_steps:
         _ramp(core)
+    if feeds and call(steering.feed, (steering.controller, excited_feed_forward(core))):
+        stop(core, Code.READING_REFUSED.value)
     level = _fill_error(core)
     if call(steering.step, (steering.controller, steering.error)):
         stop(core, Code.READING_REFUSED.value)
@@ -116,8 +120,6 @@ def _ramp(core: Record) -> None:
         corrector = corrector_at(correctors, index)
         target = corrector.feed_target
         corrector.feed_forward = target + left * (corrector.feed_forward - target)
-    if call(steering.feed, (steering.controller, steering.feed_forward)):
-        stop(core, Code.READING_REFUSED.value)
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""What the loops were doing, kept over a restart: the lattice mode, and which loops were closed."""
+"""What the loops were doing, kept over a restart: the mode, the closed loops, the feed-forward."""
 
 import json
 from contextlib import suppress
@@ -6,11 +6,15 @@ from pathlib import Path
 from typing import TypeVar
 
 import msgspec
+import numpy as np
 
 from ioc.storage.folder import Header, with_room
+from symfb.arrays import Floats
 from symfb.errors import InputError
 from symfb.files import decode_text, reading, writing
+from symfb.response import Response
 from symfb.schema import Finite
+from symfb.units import conversion
 
 _File = TypeVar("_File", bound=Header)
 
@@ -73,6 +77,35 @@ class ClosedLoopFile:
                 self._path.write_bytes(b"")
             return False
         return True
+
+
+class FeedForward(Header, kw_only=True):
+    """The kicks that the correctors contain for another program, by the correctors' names."""
+
+    format: str = "symfb feed-forward"
+    version: int = 1
+    unit: str
+    kicks: dict[str, Finite]
+
+
+def read_feed_forward(folder: Path, plane: str, like: Response) -> Floats:
+    """Return the last feed-forward, so that the next write moves the correctors by its change."""
+    path = folder / f"{plane}-feed-forward.json"
+    stored = _read(path, FeedForward) if path.exists() else None
+    factor = stored and (stored.unit == like.kick_unit or conversion(stored.unit, like.kick_unit))
+    kicks = stored.kicks if stored else {}
+    return np.array([(factor or 0) * kicks.get(name, 0.0) for name in _labels(like)])
+
+
+def write_feed_forward(folder: Path, plane: str, like: Response, kicks: Floats) -> None:
+    named = dict(zip(_labels(like), kicks.tolist(), strict=True))
+    _write(folder / f"{plane}-feed-forward.json", FeedForward(unit=like.kick_unit, kicks=named))
+
+
+def _labels(like: Response) -> list[str]:
+    """A corrector with no name of its own is known by its place."""
+    names = like.corrector_names or ("",) * like.correctors
+    return [name if name and names.count(name) == 1 else f"#{at}" for at, name in enumerate(names)]
 
 
 def _read(path: Path, schema: type[_File]) -> _File:

@@ -324,7 +324,7 @@ class Store:
                 why_not = ""
             elif _has_measured_rf(saved) and configured.rf and not _has_measured_rf(configured):
                 design = with_rf_of(saved, configured, carried.places["bpms"])
-            design = self._config.fitted(design, self._plane)
+            design = self._config.fitted(design, self._plane, design.loop.delay)
         except (InputError, UnstableDesignError) as error:
             return configured, f"the saved design no longer fits ({error})"
         self._stored_design = saved

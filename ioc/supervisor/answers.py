@@ -79,6 +79,11 @@ class Answers:
         return max(self._delays, default=None)
 
     @property
+    def noise(self) -> float:
+        """The orbit's rms change from one frame to the next, at rest."""
+        return self._noise
+
+    @property
     def knows_the_noise(self) -> bool:
         return len(self._quiet_steps) == self._quiet_steps.maxlen
 

@@ -90,10 +90,11 @@ class ClosedLoop:
             core.controller.step_limit = limits.step_limits(len(kicks), settings.step_limit)
             self._put_limits()
 
-    def feed_forward(self, kicks: Floats) -> None:
+    def feed_forward(self, kicks: Floats, *, at_once: bool = False) -> None:
         """Add these kicks to the feed-forward, in a ramp that is slow enough for the step limit.
 
         A short bump is a weak mode, which feedback alone takes thousands of frames to make local.
+        Its ramp is also slow enough for the loop to follow, unless it is to come `at_once`.
         """
         core, actuators = self._core, self._core.design.actuators
         least_steps = _LEAST_BUMP_STEPS * (core.mode.clock.delay(core.design.loop) + 1)
@@ -103,7 +104,12 @@ class ClosedLoop:
             table["feed_target"] += kicks
             frames = np.abs(kicks) / table["step_limit"] * actuators.each(actuators.periods)
             steps = shadow.steering.ramp_steps + math.ceil(2 * frames.max())
-            core.set("steering", ramp_steps=max(steps, least_steps))
+            core.set("steering", ramp_steps=max(steps, 1 if at_once else least_steps))
+
+    def expect_motion(self, level: float) -> None:
+        """A measurement is about to add this rms orbit, and that is no growth."""
+        with self._core.editing() as shadow:
+            self._allow(math.hypot(shadow.growth.usual_level, level))
 
     def lower_limits(self) -> None:
         """Close in on a lower kick limit, as far as the steps since the last call allow."""
@@ -149,7 +155,12 @@ class ClosedLoop:
         core = self._core
         with core.editing() as shadow:
             old, table = core.controller, shadow.correctors
-            new.take_over(old)
+            if new.design.loop.whole_delay == old.design.loop.whole_delay:
+                new.take_over(old)
+            else:  # It starts from rest, as if all kicks on their way had arrived.
+                new.reset(old.kicks, old.applied_feed_forward)
+                new.feed_forward = old.feed_forward
+                new.operating_point = old.operating_point
             same_correctors = np.array_equal(old.design.actuators.used, new.design.actuators.used)
             same_bpms = np.array_equal(shadow.bpms["used"], in_use(new.design.gain.bpms))
             if not same_correctors:  # A disabled corrector may have been moved meanwhile.

@@ -7,7 +7,8 @@ from ioc.devices import Mask, naming
 from ioc.faults import Code, Fault, RefusedError
 from ioc.limits import Bounds
 from ioc.realtime.layout import Activity
-from ioc.supervisor.measurement import Measurement
+from ioc.supervisor.excitation import Plan, SineMeasurement
+from ioc.supervisor.measurement import BipolarMeasurement, Measurement
 from ioc.supervisor.moves import Move
 from ioc.supervisor.ring import RingView
 from ioc.supervisor.status import Measuring, Preview, Settings
@@ -34,7 +35,6 @@ class OpenLoop:
         self._ring = ring
         self._limits = ring.core.limits
         self._response = ring.core.design.actuators.response
-        self._delay = ring.core.design.loop.whole_delay  # or the real one, if that is longer
         self._last_measuring = Measuring()
 
     @property
@@ -51,11 +51,6 @@ class OpenLoop:
 
     def bounds(self, settings: Settings) -> Bounds:
         return self._limits.bounds(self._response.correctors, settings.kick_limit)
-
-    def allow_for_delay(self, frames: int, now: float) -> None:
-        self._delay = max(self._ring.core.design.loop.whole_delay, frames)
-        if self.measurement and frames > self.measurement.longest_delay:
-            self.measurement.stop(Fault(Code.LONGER_DELAY, (frames,)), now)
 
     def set_kicks(self, values: ArrayLike, settings: Settings, now: float) -> None:
         """Start a move of all actuators to these kicks, in place of any move under way."""
@@ -116,10 +111,13 @@ class OpenLoop:
         target = self.bounds(settings).clip(preview.start + preview.change)  # for rounding only
         self.set_kicks(np.where(self._ring.watched, target, preview.start), settings, now)
 
-    def measure(self, settings: Settings, now: float) -> None:
-        if self._ring.core.mode.clock.ring_waits:
-            raise InputError("a measurement needs a ring on its own clock")
-        self._begin(Measurement(self._ring, self._delay, settings, now), now)
+    def measure(self, plan: Plan, settings: Settings, now: float) -> None:
+        """Play these sines, or with none, kick one corrector at a time."""
+        ring = self._ring
+        if plan:
+            self._begin(SineMeasurement(ring, plan, settings, now), now)
+        else:
+            self._begin(BipolarMeasurement(ring, settings, now), now)
 
     def proceed(self, now: float, new_frames: int) -> None:
         """Follow the move that is under way."""

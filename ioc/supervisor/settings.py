@@ -9,6 +9,7 @@ from ioc.devices import STAGES, Mask, largest_entry, stage_names
 from ioc.faults import Code, Fault, blame
 from ioc.limits import BLIND_SHARE, MEASURED_ORBIT_MM, Limits, Mode, check_within, positive_up_to
 from ioc.supervisor.closed_loop import ClosedLoop
+from ioc.supervisor.excitation import usual_seconds
 from ioc.supervisor.ring import RingView
 from ioc.supervisor.status import Settings
 from symfb import checks
@@ -19,6 +20,14 @@ from symfb.errors import InputError
 
 _MEASURE_SECONDS = 0.04
 _MOST_MEASURE_FRAMES = 100_000
+_MOST_MEASURE_MICRONS = 1000.0
+_MOST_MEASURE_SECONDS = 86_400.0
+_BY_KICK = {
+    "measure_kick": True,
+    "measure_frames": True,
+    "measure_motion": False,
+    "measure_seconds": False,
+}
 
 
 class SettingsInForce:
@@ -81,6 +90,7 @@ def first_settings(design: Design, limits: Limits, mode: Mode) -> Settings:
         step_fraction=1.0,
         measure_kick=min(float(f"{kick:.1g}"), narrowest / 10),
         measure_frames=max(1 if mode.clock.awaits_answers else 2, frames),
+        measure_seconds=usual_seconds(design),
         follow_golden=mode.site.golden,
     )
 
@@ -94,7 +104,7 @@ def changed(settings: Settings, limits: Limits, name: str, value: Any) -> Settin
         settings = replace(settings, reference_name=label, **{name: value})
         check_within(settings.reference, limits.reference, "reference")
         check_within(settings.target, limits.reference, "with its bump, reference")
-    elif name in ("reference_name", "follow_golden", "reference_chosen"):
+    elif name in ("reference_name", "follow_golden", "reference_chosen", "measure_by_kick"):
         if type(value) is not type(getattr(settings, name)):
             raise InputError(f"{what} cannot be {value!r}")
     elif name == "bump_names":
@@ -111,12 +121,16 @@ def changed(settings: Settings, limits: Limits, name: str, value: Any) -> Settin
             "step_limit": limits.step,
             "step_fraction": 1.0,
             "measure_kick": limits.kick,
+            "measure_motion": _MOST_MEASURE_MICRONS,
+            "measure_seconds": _MOST_MEASURE_SECONDS,
         }
         value = positive_up_to(value, most[name], what)
         nearest = np.ravel(np.maximum(limits.low, np.negative(limits.high)))
         least = float(nearest[: -1 if limits.rf_measure_hz else None].max())
         if name == "kick_limit" and value <= least:
             raise InputError(f"{what} must be above {least:g}, which a corrector cannot go below")
+    if name in _BY_KICK:  # Whichever pair was written last sizes a measurement of the open loop.
+        settings = replace(settings, measure_by_kick=_BY_KICK[name])
     return replace(settings, **{name: value})
 
 

@@ -14,6 +14,7 @@ from ioc.realtime.history import Cursor, Rows
 from ioc.realtime.layout import Words
 from symfb.arrays import Floats
 from symfb.design import Design
+from tuning.measuring.folding import Lines
 
 
 class State(StrEnum):
@@ -56,6 +57,9 @@ class Settings:
     reference_chosen: bool = True  # False while nobody has set or accepted it
     unreferenced: tuple[int, ...] = ()  # BPMs that came after it was set, and must not steer
     bump_names: tuple[str, ...] = ()  # for each BPM, the name of the bump that it is in, if any
+    measure_motion: float = 1.0  # in µm rms
+    measure_seconds: float = 30.0
+    measure_by_kick: bool = True  # The open loop goes by the kick and the frames, not by those two.
 
     @property
     def target(self) -> Floats:
@@ -149,13 +153,29 @@ class Preview:
 
 
 @dataclass(frozen=True, eq=False)
+class Bipolar:
+    """What kicks of one corrector at a time have found, for a unit kick."""
+
+    matrix: Floats  # NaN where it could not be measured
+    midway: Floats  # the mean of each corrector's two orbits
+    jitter: Floats  # each column's error, if the beam moved only as it does between frames at rest
+
+
+@dataclass(frozen=True, eq=False)
+class Swept:
+    """What sines have recorded."""
+
+    lines: tuple[Lines, ...]  # for each stage that was excited
+    unread: tuple[int, ...]  # the BPMs that are not in use, and cannot be believed
+
+
+@dataclass(frozen=True, eq=False)
 class Measuring:
     state: Progress = Progress.IDLE
     percent: float = 0.0
     message: str = ""
     restored: bool = True
-    matrix: Floats | None = None  # NaN where it could not be measured
-    midway: Floats | None = None  # the mean of each corrector's two orbits, for a unit kick
+    record: Bipolar | Swept | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,6 +217,7 @@ class Status:
     move_failure: Fault | None
     preview: Preview | None
     measuring: Measuring
+    feed_forward: Floats  # what another program has last asked to add to the correctors' kicks
     response_to_a_move: Recording | None
     answer_delay: int | None  # in frames, on the IOC's own clock
     rate_hz: float
@@ -216,8 +237,8 @@ class Status:
         """What to show for good, once the supervisor has died after this status."""
         measuring = self.measuring
         if measuring.state is Progress.RUNNING:
-            message = f"{self.words(fault)}; NOT ALL WERE RESTORED"
-            measuring = Measuring(Progress.FAILED, measuring.percent, message, restored=False)
+            message = self.words(fault) + ("" if measuring.restored else "; NOT ALL WERE RESTORED")
+            measuring = replace(measuring, state=Progress.FAILED, message=message)
         return replace(
             self,
             state=State.TRIPPED,

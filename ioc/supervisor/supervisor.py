@@ -4,17 +4,17 @@ Each method takes the time `now`, by `time.monotonic`. A request that cannot be 
 `InputError`, and changes nothing.
 """
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ioc.devices import SIDES, Mask
-from ioc.faults import Code, Fault, refuse
+from ioc.devices import SIDES, Mask, naming
+from ioc.faults import Code, Fault, blame, refuse
 from ioc.realtime.core import Core
 from ioc.realtime.links.wiring import Update
+from ioc.supervisor.excitation import Excitation, Plan
 from ioc.supervisor.machine import StateMachine
 from ioc.supervisor.open_loop import OpenLoop
 from ioc.supervisor.outages import Outages
@@ -63,12 +63,15 @@ class Supervisor:
         self.moves = MoveHistory()
         self.left_open: Fault | None = None
         self._wrong_delay: Fault | None = None
+        self._excitation: Excitation | None = None  # the latest measurement, if the loop was closed
+        self.feed_forward = np.zeros(core.design.actuators.correctors)
 
     # News
 
     def poll(self, now: float) -> None:
         """Call this 50 times a second, and before each request."""
         self.machine.poll(now)
+        self._follow_excitation()
 
     def hear(self, update: Update, now: float) -> None:
         """Take the link's news."""
@@ -95,7 +98,6 @@ class Supervisor:
     def delay_measured(self, frames: float, fault: Fault | None, now: float) -> None:
         """Take the loop's real delay. `fault` says that the design in force is unstable with it."""
         self._wrong_delay = fault
-        self._open_loop.allow_for_delay(math.ceil(frames), now)
         if fault and self.machine.run:
             self.machine.trip(fault, now)
 
@@ -115,6 +117,7 @@ class Supervisor:
     def open(self, now: float) -> None:
         """Stop whatever moves the correctors. A measurement first restores them."""
         self.machine.open(now)
+        self._follow_excitation()
 
     def reset(self, now: float) -> None:
         """Clear the latched fault, and leave a tripped loop open."""
@@ -298,16 +301,64 @@ class Supervisor:
         self._note_move("the single step", before, now)
 
     def check_measure(self, now: float) -> None:
-        self._refuse(self._running() or self._why_not_steer(now))
+        if not self.machine.run:
+            self._refuse(self._why_not_steer(now))
+        elif self.core.mode.clock.awaits_answers:
+            raise InputError('with clock = "own", a measurement needs the loop open')
+        elif self.machine.state is State.HELD:
+            raise InputError("the loop is held: measure once it is closed again")
+        elif self._excitation and self._excitation.running:
+            self._refuse(Fault(Code.MEASURING))
 
-    def measure(self, now: float) -> None:
+    def measure(self, plan: Plan, now: float) -> None:
+        """Measure the response with the sines from `planned`, and leave the loop as it is."""
         self.check_measure(now)
-        self._open_loop.measure(self._settings.values, now)
-        self.ring.recorder.expect_a_move()
+        loop = self.machine.loop
+        if plan and (plan[0].design is not self.core.design or bool(plan[0].closed) != bool(loop)):
+            raise InputError("the loop or its design has changed meanwhile: measure again")
+        if loop:
+            loop.expect_motion(plan[0].allowed)
+            self._excitation = Excitation(self.ring, plan)
+        else:
+            self._open_loop.measure(plan, self._settings.values, now)
+            self._excitation = None
+            self.ring.recorder.expect_a_move()
 
     def stop_measuring(self, now: float) -> None:
+        if self._excitation:
+            self._excitation.stop(Fault(Code.STOPPED))
         if self._open_loop.measurement:
             self.open(now)
+
+    def set_feed_forward(self, values: ArrayLike, now: float) -> None:
+        """Take the kicks that another program adds. A running loop makes their change."""
+        count = self.core.design.actuators.count
+        kicks = finite_vector(values, len(self.feed_forward), "the feed-forward")
+        self._refuse(self._read_only())
+        low, high = self.core.limits.bounds(count)
+        if (far := np.abs(kicks) > (high - low)[: len(kicks)]).any():
+            who = naming("corrector", self.core.design.actuators.response.corrector_names, far)
+            raise InputError(f"the feed-forward of {who} is larger than its whole range")
+        if self.machine.loop and (change := kicks - self.feed_forward).any():
+            self.machine.loop.feed_forward(np.pad(change, (0, count - len(kicks))), at_once=True)
+        self.feed_forward = kicks.copy()
+
+    def _follow_excitation(self) -> None:
+        """Go on with a measurement of the closed loop, unless anything has disturbed the loop."""
+        machine, excitation = self.machine, self._excitation
+        if not (excitation and excitation.running):
+            return
+        frozen = self.outages.out("correctors") & self.ring.used_correctors
+        fault = blame(Code.CORRECTOR_DOUBTED, frozen) or excitation.fault()
+        if machine.state is State.TRIPPED and machine.incident:
+            fault = machine.incident.fault
+        elif machine.state is not State.CLOSED:
+            opened = Fault(Code.INTERRUPTED if machine.run else Code.STOPPED)
+            fault = machine.pause or machine.hold_cause or opened
+        if fault:
+            excitation.stop(fault)
+        else:
+            excitation.proceed()
 
     def _move(self, kicks: Floats, now: float) -> None:
         self._refuse(self._read_only() or self._running())
@@ -416,7 +467,8 @@ class Supervisor:
             awaiting_answer=ring.awaiting_answer(now),
             move_failure=open_loop.failure,
             preview=open_loop.preview,
-            measuring=open_loop.measuring,
+            measuring=self._excitation.status if self._excitation else open_loop.measuring,
+            feed_forward=self.feed_forward,
             response_to_a_move=ring.recorder.response_to_a_move,
             answer_delay=ring.answers.delay,
             rate_hz=ring.rate.taken_hz(now),

@@ -1,5 +1,8 @@
 """Requests that change what the loop steers with: its stages, its devices and its design."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from ioc.devices import Mask, Side, stage_names, timing_of, used
@@ -10,6 +13,7 @@ from ioc.supervisor.outages import Outages
 from ioc.supervisor.ring import RingView
 from ioc.supervisor.settings import SettingsInForce, changed, reference_fault
 from symfb.controller import Controller
+from symfb.design import Design
 from symfb.errors import InputError
 
 _NEAR_ITS_REFERENCE = 10  # times the jump limit: as far off as a BPM may be when it is taken back
@@ -100,19 +104,34 @@ class Switching:
         """Put another controller in force, with no bump. It must come from `prepared`."""
         new, ring, loop = controller.design, self._ring, self._machine.loop
         if timing_of(new) != timing_of(self._core.design):
-            raise InputError("the design is for other devices, or another rate or delay")
+            raise InputError("the design is for other devices, or another rate")
         if loop and new.is_unmeasured:
             raise InputError("the loop is closed, and cannot run without a design")
         self.check_devices(used(new, "bpms"), used(new, "correctors"), now)
         self._open_loop.preview = None
         self._settings.switch_stages(controller, None)
         watched = ring.watched
-        with self._core.editing():
+        with self._standing_still_for(new, now), self._core.editing():
             (loop.swap if loop else self._core.use)(controller)
             ring.note_design()
             if self._open_loop.move:
                 ring.watch(watched)
                 self._machine.trip(Fault(Code.DESIGN_CHANGED), now)
+
+    @contextmanager
+    def _standing_still_for(self, new: Design, now: float) -> Iterator[None]:
+        """A controller for another delay cannot catch up on frames, so it is made to miss them."""
+        core = self._core
+        count = int(new.loop.whole_delay != core.design.loop.whole_delay)
+        core.add_pending(count)
+        try:
+            yield
+        finally:
+            core.add_pending(-count)
+        if count and core.mode.clock.ring_waits:
+            snapshot = core.snapshot()
+            if snapshot.steering.counter != snapshot.frame.counter:
+                core.step(now)
 
     def _with_rf(self, correctors: Mask) -> Mask:
         return np.pad(correctors, (0, self._core.design.actuators.count - len(correctors)))

@@ -229,7 +229,11 @@ class AnySequence(RuleBasedStateMachine):
         status = self.bench.status
         assert status.state in (State.OPEN, State.CLOSED, State.HELD) or status.incident
         assert status.state is not State.HELD or status.obstacle
-        assert not (status.state.running and status.measuring.state is Progress.RUNNING)
+        assert not (
+            status.state.running
+            and status.measuring.state is Progress.RUNNING
+            and not status.measuring.restored
+        )
         assert status.settings.kick_limit <= KICK
         assert status.settings.step_limit <= STEP
 

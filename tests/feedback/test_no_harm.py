@@ -240,8 +240,7 @@ def test_a_matrix_that_is_wrong_in_a_weak_mode_alarms_and_then_trips():
 
 def test_a_measurement_kicks_a_corrector_at_its_limit_inwards():
     bench = Watched(DESIGN, {"min_kick": 0, "max_kick": 1}, vibration_mm=0, drift_mm=0)
-    bench.do("measure").run_until(lambda status: not status.moving)
-    assert_allclose(bench.status.measuring.matrix, DESIGN.response.matrix, atol=0.05)
+    assert_allclose(bench.do("measure").measured_matrix(), DESIGN.response.matrix, atol=0.05)
     assert np.min(bench.sent) == 0
 
 

@@ -72,10 +72,11 @@ def test_a_measurement_finds_the_true_matrix_and_restores_every_corrector(mode):
     bench = measuring(mode, step=0.05).run_until(still)
     result = bench.status.measuring
     assert (result.state, result.percent, result.restored) == (Progress.READY, 100, True)
-    assert np.linalg.norm(result.matrix - MATRIX) < 0.03 * np.linalg.norm(MATRIX)
+    assert np.linalg.norm(bench.measured_matrix() - MATRIX) < 0.03 * np.linalg.norm(MATRIX)
     assert_array_equal(bench.ring.setpoints, START)
     size, moves = bench.status.settings.measure_kick, np.array(bench.sent) - START
-    assert_allclose([moves.min(axis=0), moves.max(axis=0)], np.outer([-size, size], np.ones(6)))
+    assert size / 10 < np.abs(moves).max() <= size
+    assert np.abs(np.diff(moves, axis=0)).max() <= 0.05 + 1e-12
 
 
 @pytest.mark.parametrize("frames", [1, 40, 111])
@@ -88,7 +89,7 @@ def test_a_measurement_that_is_ended_restores_every_corrector(end, frames):
     bench = measuring().run(frames)
     assert not np.array_equal(bench.ring.setpoints, START)
     result = bench.do(*end).run(20, lambda frame: None).run_until(still).status.measuring
-    assert (result.state, result.restored, result.matrix) == (Progress.FAILED, True, None)
+    assert (result.state, result.restored, result.record) == (Progress.FAILED, True, None)
     assert_array_equal(bench.ring.setpoints, START)
 
 
@@ -154,10 +155,6 @@ def test_a_preview_of_an_orbit_that_has_since_moved_is_refused():
         bench.do("apply_preview")
 
 
-def test_a_measurement_waits_for_the_real_delay():
-    bench = Bench().fault(extra_delay=9).do("set", "measure_frames", 2).do("measure").run(20)
-    bench.do("delay_measured", 10, None).run_until(lambda status: not status.moving)
-    assert "the real delay is 10 frames" in bench.status.measuring.message
-    bench.do("measure").run_until(lambda status: not status.moving)
-    truth = bench.ring.response.matrix
-    assert np.linalg.norm(bench.status.measuring.matrix - truth) < 0.1 * np.linalg.norm(truth)
+def test_a_measurement_needs_no_right_delay():
+    bench = Bench().fault(extra_delay=9).do("measure")
+    assert np.linalg.norm(bench.measured_matrix() - MATRIX) < 0.03 * np.linalg.norm(MATRIX)

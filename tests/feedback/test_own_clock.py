@@ -197,7 +197,7 @@ def test_with_no_matrix_the_response_is_measured_and_then_steered_with(link):
             bench.do(request)
     result = measured(bench)
     assert result.state is Progress.READY
-    assert_allclose(result.matrix, bench.ring.matrix, atol=0.03)
+    assert_allclose(result.record.matrix, bench.ring.matrix, atol=0.03)
     assert_array_equal(bench.ring.setpoints, 0)
     bench.do("swap", prepared(slow_design(True))).close(300)
     assert untroubled(bench)
@@ -209,12 +209,12 @@ def test_a_measurement_does_not_take_an_earlier_disturbance_for_noise():
     for bpm in range(7):
         bench.ring.disturbance[bpm] += 1
         bench.run(1)
-    assert_allclose(measured(bench.run(8)).matrix, bench.ring.matrix, atol=1e-9)
+    assert_allclose(measured(bench.run(8)).record.matrix, bench.ring.matrix, atol=1e-9)
 
 
 def test_a_measurement_in_several_steps_waits_for_the_last():
     bench = blank_bench({"lag": 6}).do("set", "step_limit", 0.012)
-    assert_allclose(measured(bench).matrix, bench.ring.matrix, atol=1e-9)
+    assert_allclose(measured(bench).record.matrix, bench.ring.matrix, atol=1e-9)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-4])
@@ -223,7 +223,7 @@ def test_a_measurement_names_a_corrector_that_does_nothing(noise):
         blank_bench({"noise": noise}, slow_design(True).response.matrix * [1, 0, 1, 1])
     )
     assert "the orbit did not answer corrector 1" in result.message
-    assert result.matrix.any(axis=0).tolist() == [True, False, True, True]
+    assert result.record.matrix.any(axis=0).tolist() == [True, False, True, True]
 
 
 def test_a_measurement_gives_up_on_an_orbit_that_never_answers():

@@ -114,6 +114,7 @@ def test_the_request_files_leave_out_whatever_moves_a_magnet(config, cli, tmp_pa
     # Spelled out, so that whoever adds a setting has to ask whether it is safe to restore.
     assert set(restored) == {
         *("StepLimit-SP", "StepFraction-SP", "MeasureKick-SP", "MeasureFrames-SP", "RefName-SP"),
+        *("MeasureMotion-SP", "MeasureSeconds-SP"),
         *("BumpFrom-SP", "BumpTo-SP", "BumpPosition-SP", "BumpAngle-SP", "BumpName-SP"),
         *("TuneMethod-Sel", "TuneSource-Sel", "CandFile-SP"),
     }

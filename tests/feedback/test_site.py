@@ -98,16 +98,13 @@ def test_on_its_own_clock_the_loop_does_not_steer_on_what_it_read_in_a_pause():
     assert np.abs(np.array(bench.sent[-30:]) - bench.sent[-1]).max() < 1e-4
 
 
-def test_a_measurement_waits_out_a_pause():
-    bench = signalled().do("measure")
-    for _ in range(12):
-        bench.run(37).do("signals", PAUSE)
-        sent = len(bench.sent)
-        assert len(bench.run(500, lambda frame: frame + np.r_[0, np.ones(9)]).sent) == sent
-        bench.do("signals", GO)
-    result = bench.run_until(lambda status: not status.moving).status.measuring
-    assert result.state is Progress.READY
-    assert_allclose(result.matrix, DESIGN.response.matrix, atol=0.3 * DESIGN.response.matrix.std())
+def test_a_pause_ends_a_measurement_which_restores_only_after_it():
+    bench = signalled().do("measure").run(37).do("signals", PAUSE)
+    sent = len(bench.sent)
+    assert len(bench.run(500).sent) == sent
+    result = bench.do("signals", GO).run_until(lambda status: not status.moving).status.measuring
+    assert (result.state, "pause" in result.message) == (Progress.FAILED, True)
+    assert not bench.ring.setpoints.any()
 
 
 def masking(*bpms, in_use=1):

@@ -168,11 +168,11 @@ def test_the_first_stages_delay_is_told_from_the_others_moves(tmp_path):
 @pytest.mark.long
 def test_every_stage_is_measured(tmp_path):
     bench = Staged(tmp_path, noise_mm=0, **STILL).do("set", "measure_frames", 1).do("measure")
-    measuring = bench.run_until(lambda status: not status.moving, 20_000).status.measuring
-    assert measuring.message == "measured 128 correctors and the RF, and restored them"
+    matrix = bench.measured_matrix()
+    assert bench.status.measuring.message == "measured 128 correctors and the RF, and restored them"
     true = bench.design.actuators.response.matrix
     for span in (FAST, SLOW, slice(128, None)):
-        assert_allclose(measuring.matrix[:, span], true[:, span], atol=5e-3 * rms(true[:, span]))
+        assert_allclose(matrix[:, span], true[:, span], atol=0.02 * rms(true[:, span]))
     assert_array_equal(bench.setpoints, np.r_[np.zeros(128), RF_HZ])
 
 
@@ -187,7 +187,7 @@ def test_an_rf_that_the_design_lacks_is_measured_tuned_and_used_on_the_own_clock
     bench.do("open").run(20).do("enable_stage", "slow", False).do("measure")
     measuring = bench.run_until(lambda status: not status.moving).status.measuring
     assert measuring.state is Progress.READY, measuring.message
-    bench.retune(np.c_[design.response.matrix, measuring.matrix[:, -1]])
+    bench.retune(np.c_[design.response.matrix, measuring.record.matrix[:, -1]])
     bench.do("enable_stage", "slow", True).run(20).close(5).fault(circumference_um=50).run(3000)
     assert quiet(bench), bench.warnings
     assert abs(rf_error(bench)) < 0.02 * abs(bench.ring.rf_ideal_hz - RF_HZ)

@@ -8,9 +8,11 @@ from ioc.limits import Limits, Mode
 from ioc.realtime.core import Core, prepared
 from ioc.realtime.links.wiring import Update
 from ioc.supervisor import Supervisor
+from ioc.supervisor.excitation import planned
 from rings import exact_design
 from sim_ioc import Ring, RingSettings
 from symfb import Loop, parse_symmetry
+from tuning.measuring.result import result_of
 
 LOOP = Loop(sample_hz=200, actuator_hz=50, bandwidth_hz=10, delay=1)
 DESIGN = exact_design(parse_symmetry("bc:3", (9, 6)), LOOP)
@@ -67,6 +69,10 @@ class Bench:
                     core.echo(np.zeros(0), self.now)
                 elif source == "frames":
                     core.forget_frames()
+            case "measure", _:
+                supervisor.poll(self.now)
+                supervisor.check_measure(self.now)
+                supervisor.measure(planned(core, self.status), self.now)
             case "awake", _:
                 supervisor.ring.host.take(0, self.now)
             case _:
@@ -111,6 +117,12 @@ class Bench:
                 return self
             self.run(1)
         raise AssertionError(f"the condition never came true: {self.obstacle}")
+
+    def measured_matrix(self):
+        """Run a measurement of the open loop to its end, and return all stages' matrix."""
+        measuring = self.run_until(lambda status: not status.moving, 20_000).status.measuring
+        assert measuring.record, measuring.message
+        return np.hstack([one.measured.matrix for one in result_of(measuring.record.lines).stages])
 
     def send(self, write):
         kicks = write.kicks.copy()

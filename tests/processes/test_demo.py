@@ -163,3 +163,11 @@ def test_the_demo_shows_the_rf_taking_over_beneath_both_arrays(demo):
     process.terminate()
     figures = assert_corrected(process)["x"]["rf"]
     assert 0.5 < figures["moved_hz"] / figures["needed_hz"] < 1.1
+
+
+@pytest.mark.long
+def test_the_demo_commissions_a_ring_that_differs_from_its_design(start):
+    demo = start("demo", "--commission", "--port", loopback.IOC_PORT, "--json")
+    figures = json.load(demo.stdout)["y"]["commissioning"]
+    assert figures["peak_db"] == pytest.approx(figures["predicted_peak_db"], abs=1)
+    assert figures["peak_db"] < figures["peak_before_db"] - 1

@@ -61,12 +61,39 @@ def test_the_measured_matrix_is_the_rings_and_can_be_tuned(iocs, truth, client, 
     client.put(f"{X}TuneSource-Sel", "Measured")
     client.put(f"{X}Tune-Cmd", 1)
     client.wait_for_text(f"{X}TuneState-Sts", "Ready")
-    assert client.get(f"{X}CandNoise-Mon") == pytest.approx(percent, rel=0.05)
+    assert 0 < client.get(f"{X}CandNoise-Mon") < 1.05 * percent
     client.put(f"{X}Apply-Cmd", 1)
     assert client.get(f"{X}MeasureChange-Mon") == 0
     (saved,) = tmp_path.glob("feedback-state/x-design-*.npz")
     assert_allclose(Design.load(saved).response.matrix, truth, atol=0.03)
-    assert Design.load(saved).response.noise == noise
+    assert Design.load(saved).response.noise <= noise
+
+
+@pytest.mark.long
+def test_the_loop_stays_closed_from_measuring_to_verifying(iocs, truth, client):
+    client.close_loop(X)
+    client.wait_until_corrected()
+    states = client.record(f"{X}LoopState-Sts")
+    client.put(f"{X}MeasureMotion-SP", 5)
+    client.put(f"{X}MeasureSeconds-SP", 2)
+
+    def measured_peak():
+        client.put(f"{X}Measure-Cmd", 1)
+        wait_for(lambda: client.text(f"{X}MeasureState-Sts") != "Running")
+        assert client.text(f"{X}MeasureState-Sts") == "Ready", client.text(f"{X}MeasureMessage-Mon")
+        return client.get(f"{X}MeasurePeak-Mon")
+
+    measured_peak()
+    assert_allclose(load_response(client.text(f"{X}MeasureFile-Mon")).matrix, truth, atol=0.3)
+    client.put(f"{X}TuneSource-Sel", "Measured")
+    client.put(f"{X}Tune-Cmd", 1)
+    client.wait_for_text(f"{X}TuneState-Sts", "Ready")
+    client.put(f"{X}Apply-Cmd", 1)
+    assert measured_peak() == pytest.approx(client.get(f"{X}MeasurePredictedPeak-Mon"), abs=1)
+    client.wait_for_text(f"{X}MeasurePage-Mon", ".html")
+    client.put(f"{X}FeedForward-SP", START / 10)
+    assert_allclose(client.get(f"{X}FeedForward-SP"), START / 10)
+    assert len(states) == 1
 
 
 @pytest.mark.long

@@ -15,7 +15,7 @@ from ioc.pvs import PVS
 WRITABLE = [pv for pv in PVS.values() if pv.writable]
 REASONS = [
     ("Kick-SP", np.zeros(88), "the loop is closed"),
-    ("Measure-Cmd", 1, "the loop is closed"),
+    ("MeasureMotion-SP", 0, "above 0"),
     ("Step-Cmd", 1, "the loop is closed"),
     ("Undo-Cmd", 1, "no earlier design"),
     ("TuneSource-Sel", 1, "no response has been measured"),

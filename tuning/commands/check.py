@@ -2,6 +2,7 @@
 
 The matrices may be later measurements, models, or the ring with a BPM less. Devices are matched
 by name, or by place where there are no names. One that a file lacks counts as switched off.
+Devices that are reversed, dead, off in gain or swapped are named.
 
 For a design with stages, join one ring's files with +, as in fast.npy+slow.npy+dispersion.mat. A
 stage with no file stays as it was designed. Where a matrix couples the planes, the two planes'
@@ -11,7 +12,7 @@ loops are tested together too.
 import argparse
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from symfb.cli.output import add_json_flag, note, one_line, print_result, table
 from symfb.errors import InputError, UnstableDesignError
@@ -24,6 +25,8 @@ from tuning.commands.options import (
 )
 
 if TYPE_CHECKING:
+    from symfb.design import Design
+    from symfb.plant import Plant
     from tuning.analysis.design import Analysis
 
 EXAMPLE = "symfb check y.npz measured-in-may.mat model.mat"
@@ -62,18 +65,44 @@ def run(arguments: argparse.Namespace) -> None:
     results = [Analysis(design, plant, other) for plant in rings]
     with sharing():
         plants = [one.checked() for one in results]
+    for ring, plant in zip(rings, plants, strict=True):
+        plant["devices"] = _odd_devices(design, ring)
+    odd = [
+        one_line(f"{ring.source}: {one['text']}.")
+        for ring, plant in zip(rings, plants, strict=True)
+        for one in plant["devices"]
+    ]
     for text in (text for checked in results for text in checked.notes):
         note(text)
     unstable = [checked for checked in results if not checked.stable]
     print_result(
         arguments,
         {"design": arguments.design, "stable": not unstable, "plants": plants},
-        "\n\n".join([table([_HEAD, *map(_row, results)], "<><<>>>>"), *_more(results)]),
+        "\n\n".join(
+            [
+                table([_HEAD, *map(_row, results)], "<><<>>>>"),
+                *_more(results),
+                *["\n".join(odd)] * bool(odd),
+            ]
+        ),
     )
     if unstable:
         raise UnstableDesignError(
             "; ".join([*(one.instability for one in unstable), _advice(unstable)])
         )
+
+
+def _odd_devices(design: "Design", ring: "Plant") -> list[dict[str, Any]]:
+    from tuning.diagnosis import compared
+
+    return [
+        {"stage": name, **one._asdict(), "text": one.words(stage.response)}
+        for name, stage, other in zip(
+            design.actuators.stage_names, design.stages, ring.responses, strict=True
+        )
+        if not stage.is_rf
+        for one in compared(stage.in_use(stage.response.matrix), other.matrix, other.noise).findings
+    ]
 
 
 def _more(results: list["Analysis"]) -> Iterator[str]:

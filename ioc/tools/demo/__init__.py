@@ -34,6 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="use the RF, and let the ring grow (default: on the embedded ring, unless --json)",
     )
+    add(
+        "--commission",
+        action="store_true",
+        help="on a ring that differs from its design: measure, retune and verify, and then stop",
+    )
     add("--fast", action="store_true", help="run the embedded ring's fast correctors on top")
     add(
         "--10khz",

@@ -8,16 +8,20 @@ from typing import Any
 import numpy as np
 from epics import PV, ca
 
+from ioc.client import Feedback
 from ioc.devices import in_use
 from ioc.supervisor.status import State
 from ioc.tools.demo.setup import prefix
 from symfb.design import Design
+from symfb.errors import RunError
 
 _JUMP_MM = 1.0
 _WATCH_SECONDS = 2.0
 _SETTLE_SECONDS = 0.5
 _GROWTH_UM = 50.0
 _GROWTH_SECONDS = 4.0
+_MOTION_UM = 10.0
+_MEASURE_SECONDS = 8.0
 _SHOWN = (
     "LoopState-Sts",
     "OrbitRms-Mon",
@@ -162,3 +166,54 @@ class RingGrowth:
     def disconnect(self) -> None:
         self._ring.disconnect()
         self._loop.disconnect()
+
+
+class Commissioning:
+    """An act in which the ring is measured, and its design renewed and verified."""
+
+    name = "commissioning"
+    after_seconds = 1.0
+
+    def __init__(self, plane: str) -> None:
+        self._plane = plane
+        self._loop = Feedback(prefix(plane))
+        self.figures: dict[str, float] | None = None
+
+    def play(self, say: Callable[[str], None]) -> Iterator[None]:
+        loop = self._loop
+        say(f"The {self._plane} plane is measured: {_MOTION_UM:g} um, {_MEASURE_SECONDS:g} s.")
+        loop.put("MeasureMotion-SP", _MOTION_UM)
+        loop.put("MeasureSeconds-SP", _MEASURE_SECONDS)
+        yield from self._run("Measure")
+        before = loop.get("MeasurePeak-Mon")
+        say(f"MeasureMessage-Mon: {loop.get('MeasureMessage-Mon')}")
+        say(
+            f"The matrix is {loop.get('MeasureChange-Mon'):.0f}% off, measured to "
+            f"{loop.get('MeasureNoise-Mon'):.1f}%, and the delay is "
+            f"{loop.get('Delay-Mon'):.2f} frames."
+        )
+        say(f"{self._peaks()} A new design is tuned, applied and measured.")
+        loop.put("TuneSource-Sel", "Measured")
+        yield from self._run("Tune")
+        loop.put("Apply-Cmd", 1)
+        yield from self._run("Measure")
+        say(self._peaks())
+        self.figures = {
+            "peak_before_db": before,
+            "peak_db": loop.get("MeasurePeak-Mon"),
+            "predicted_peak_db": loop.get("MeasurePredictedPeak-Mon"),
+        }
+
+    def disconnect(self) -> None:
+        self._loop.disconnect()
+
+    def _run(self, job: str) -> Iterator[None]:
+        self._loop.put(f"{job}-Cmd", 1)
+        while (state := self._loop.get(f"{job}State-Sts")) == "Running":
+            yield
+        if state != "Ready":
+            raise RunError(f"{job}-Cmd has failed: {self._loop.get(f'{job}Message-Mon')}")
+
+    def _peaks(self) -> str:
+        measured, predicted = map(self._loop.get, ("MeasurePeak-Mon", "MeasurePredictedPeak-Mon"))
+        return f"The loop peaks at {measured:.1f} dB, and its design predicts {predicted:.1f} dB."

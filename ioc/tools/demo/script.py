@@ -34,7 +34,7 @@ from symfb.hosting.process import STOP_SIGNALS
 from symfb.readers import load_ring
 
 if TYPE_CHECKING:
-    from ioc.tools.demo.acts import BpmFailure, PlaneView, RingGrowth
+    from ioc.tools.demo.acts import BpmFailure, Commissioning, PlaneView, RingGrowth
 
 _STOP_SECONDS = 3
 _POLL_SECONDS = 0.1
@@ -189,7 +189,7 @@ class Demo:
         self._closed: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_CLOSED_SAMPLES))
         self._stopping = False
         self._panel: Child | None = None
-        self._acts: list[tuple[str, BpmFailure | RingGrowth]] = []  # each with its plane
+        self._acts: list[tuple[str, BpmFailure | Commissioning | RingGrowth]] = []  # by plane
 
     def stop(self, *_: object) -> None:
         """Handle a signal. It only sets a flag, so that it cannot cut the clean-up short."""
@@ -203,11 +203,13 @@ class Demo:
         """End the demo when this panel's window is closed."""
         self._panel = panel
 
-    def connect(self, designs: dict[str, Design], *, failure: bool) -> None:
+    def connect(self, designs: dict[str, Design], *, failure: bool, commission: bool) -> None:
         # Only now is the environment safe for pyepics.
-        from ioc.tools.demo.acts import BpmFailure, PlaneView, RingGrowth
+        from ioc.tools.demo.acts import BpmFailure, Commissioning, PlaneView, RingGrowth
 
         self._views = {plane: PlaneView(prefix(plane)) for plane in designs}
+        if commission:
+            self._acts.append((plane := max(designs), Commissioning(plane)))
         if failure:
             self._acts.append((plane := max(designs), BpmFailure(plane, designs[plane])))
         self._acts += [(plane, RingGrowth()) for plane, design in designs.items() if design.rf]
@@ -231,8 +233,8 @@ class Demo:
         for plane, view in self._views.items():
             self._wait_for(view.try_to_close, f"the {plane} loop would not close", _POLL_SECONDS)
 
-    def follow(self, seconds: float, addresses: str) -> None:
-        """Show the orbit and play the acts, for so many seconds or until a signal comes."""
+    def follow(self, seconds: float, addresses: str, *, to_the_end: bool) -> None:
+        """Show the orbit and play the acts, until the time is up, a signal comes or they end."""
         started = time.monotonic()
         elapsed = 0.0
         hinted = False
@@ -250,6 +252,8 @@ class Demo:
                 if elapsed >= start:
                     next(play, None)
             self._console.show(elapsed, self._readings())
+            if to_the_end and all(act.figures for _, act in self._acts):
+                break
         self._console.finish()
 
     def result(self) -> dict[str, dict[str, Any]]:
@@ -302,7 +306,10 @@ def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> N
         pydm_ui.check_can_show()
     if arguments.fast and arguments.matrix:
         raise InputError("--fast is for the embedded ring, and excludes --matrix")
-    rf = not (arguments.json or arguments.matrix) if arguments.rf is None else arguments.rf
+    if arguments.commission and (arguments.fast or arguments.rf or arguments.failure):
+        raise InputError("--commission excludes --fast, --rf and --failure")
+    is_plain = arguments.json or arguments.commission
+    rf = not (is_plain or arguments.matrix) if arguments.rf is None else arguments.rf
     ring = load_ring(arguments.matrix, **reading)
     loop = setup.PAPERS_LOOP if arguments.ten_khz else setup.LOOP
     designs = setup.design_planes(ring, loop, rf=rf, fast=arguments.fast)
@@ -325,6 +332,8 @@ def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> N
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="symfb-demo-"))
         folder = _new_folder(arguments.keep) or Path(scratch)
         config = setup.write_config(designs, folder, udp, embedded=arguments.matrix is None)
+        if arguments.commission:
+            ring_options = setup.other_ring_options(designs, Path(scratch), udp)
         console.introduce(designs)
         network.overwrite_epics_settings(settings | stack.enter_context(private_repeater()))
         load_libca()
@@ -341,10 +350,11 @@ def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> N
         else:
             shutil.rmtree(scratch)  # It has been read, so not even a kill need leave it behind.
         stack.callback(demo.disconnect)
-        failure = not arguments.json if arguments.failure is None else arguments.failure
-        demo.connect(designs, failure=failure)
+        failure = not is_plain if arguments.failure is None else arguments.failure
+        demo.connect(designs, failure=failure, commission=arguments.commission)
         demo.close_loops()
-        demo.follow(seconds, settings["EPICS_CA_ADDR_LIST"])
+        to_the_end = arguments.commission and not arguments.panel
+        demo.follow(seconds, settings["EPICS_CA_ADDR_LIST"], to_the_end=to_the_end)
         result = demo.result()
     for plane, design in designs.items():
         result[plane] |= {"symmetry": design.symmetry.name, "unit": design.response.orbit_unit}

@@ -26,6 +26,10 @@ PAPERS_LOOP = Loop(sample_hz=10_000, actuator_hz=700, bandwidth_hz=200, delay=8)
 
 _SLOW_BANDWIDTH_RATIO = 5  # the fast correctors' bandwidth over the slow ones'
 _RF_BANDWIDTH_HZ = 0.3  # High, so that nobody has to wait for it.
+# How the ring of --commission differs from its design
+_OTHER_OPTICS, _OTHER_GAINS, _OTHER_CORNERS = 0.04, 0.03, 0.2
+_WEAK_GAIN = 0.6
+_LATER_FRAMES = 0.6
 _LARGEST_ORBIT_MM = 5.0
 _EMBEDDED_RING = f"circumference = {CIRCUMFERENCE}\nsectors = 4\n"
 _STRAIGHTS = "straights = {ID1 = [87, 0], ID2 = [21, 22], ID3 = [43, 44], ID4 = [65, 66]}\n"
@@ -41,8 +45,7 @@ def ring_options(loop: Loop, udp: int | None = None) -> list[str]:
     With `udp`, datagrams take four ports from there on: x's and y's frames, and then their kicks.
     """
     options = [f"--sample-hz={loop.sample_hz}", f"--actuator-hz={loop.actuator_hz}"]
-    addresses = [f"--frames-to={LOOPBACK}:{udp}", f"--kicks-at={LOOPBACK}:{udp + 2}"] if udp else []
-    return [*options, f"--delay={loop.delay}", *addresses]
+    return [*options, f"--delay={loop.delay}", *_addresses(udp)]
 
 
 def design_planes(
@@ -60,6 +63,33 @@ def design_planes(
             array = embedded_response(plane, array="fast")
             designs[plane] = tune(array, loop=loop, over=designs[plane])
     return designs
+
+
+def other_ring_options(designs: dict[str, Design], folder: Path, udp: int | None) -> list[str]:
+    """Return options of `symfb sim` for a ring whose optics and correctors are not as designed."""
+    options = _addresses(udp)
+    for plane, design in designs.items():
+        random, loop = np.random.default_rng(0), design.loop
+        matrix = np.nan_to_num(design.response.matrix)
+        bpms, correctors = matrix.shape
+        # A gradient error kicks in proportion to the orbit at its place.
+        orbits = matrix[np.arange(correctors) * bpms // correctors]
+        optics = matrix * random.standard_normal(correctors) @ orbits
+        matrix = matrix + _OTHER_OPTICS * optics * np.linalg.norm(matrix) / np.linalg.norm(optics)
+        gains = random.normal(1, _OTHER_GAINS, (correctors,))
+        gains[correctors // 3] = _WEAK_GAIN
+        corners = loop.actuator_hz * np.exp(_OTHER_CORNERS * random.standard_normal(correctors))
+        real = replace(design.response, matrix=matrix * gains, plane=plane, rf=None)
+        later = replace(loop, delay=loop.delay + _LATER_FRAMES)
+        tune(real, "dense", loop=later, actuator_hz=corners.tolist()).save(
+            folder / f"ring-{plane}.npz"
+        )
+        options.append(f"--design={folder / f'ring-{plane}.npz'}")
+    return options
+
+
+def _addresses(udp: int | None) -> list[str]:
+    return [f"--frames-to={LOOPBACK}:{udp}", f"--kicks-at={LOOPBACK}:{udp + 2}"] if udp else []
 
 
 def write_config(
