@@ -22,7 +22,7 @@ _MOVE_SECONDS = 0.5
 _CHANGE_SECONDS = 15.0
 _POLL_SECONDS = 0.02
 _HOLD_SECONDS = 10.0  # for which a write waits while the loop is held
-_SETTLING_CYCLES = 0.5  # at the bandwidth: about three time constants
+_SETTLING_RESPONSES = 3.0
 _MOST_SETTLING_SECONDS = 5.0
 _RAMPED = ("reference", "follow_golden", "kick_limit")
 
@@ -123,7 +123,7 @@ class Controls:
         if not status.state.running:
             raise InputError("the loop stopped before the beam was there; the setting stays")
         loop = status.design.loop
-        settling = _SETTLING_CYCLES / loop.bandwidth_hz + (loop.delay + 1) / loop.sample_hz
+        settling = _SETTLING_RESPONSES * loop.response_seconds + 1 / loop.sample_hz
         await asyncio.sleep(min(settling, _MOST_SETTLING_SECONDS))
 
     async def saving(self, change: Awaitable[object]) -> None:

@@ -68,6 +68,11 @@ def used(design: Design, side: Side) -> Mask:
     return design.actuators.used[: design.actuators.correctors]
 
 
+def is_shaped(design: Design) -> bool:
+    """Whether tuning chose the loop's bandwidth, for a spectrum."""
+    return design.stages[0].request.max_peak_db is not None
+
+
 def measured_matrix(design: Design) -> Floats:
     """The matrix of all actuators, as it was given to tuning."""
     return np.hstack([stage.measured_matrix for stage in design.stages])

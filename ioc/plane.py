@@ -12,15 +12,18 @@ from pathlib import Path
 import numpy as np
 
 from ioc.config import Config
+from ioc.config.limits import check_design_limits
 from ioc.devices import SIDES, correctors_of
 from ioc.diagnostics.events import Events, changes
 from ioc.diagnostics.health import OrbitWatch, TopUpWatch
 from ioc.diagnostics.overview import Overview, Timing
 from ioc.diagnostics.ranking import Conditions, conditions
 from ioc.diagnostics.repairs import FailedDevices
+from ioc.diagnostics.sources import SourceWatch
 from ioc.faults import Code, RefusedError
 from ioc.identification import DelayWatch
 from ioc.limits import Limits
+from ioc.operation.capture import Capturer
 from ioc.operation.effects import sentence
 from ioc.operation.modes import LatticeModes, candidate_from, file_in
 from ioc.operation.reference import ReferenceEditor
@@ -129,7 +132,9 @@ class Plane:
         self.candidate_file = ""
         self.draft = Draft(own.limits)
         self.delay = DelayWatch()
-        self.overview = Overview(core, own.layout)
+        sources = SourceWatch(saved.design, own.sources, own.specification)
+        self.overview = Overview(core, own.layout, sources)
+        self.capturer = Capturer(core, config.state, name, self.warn)
         self.orbit_watch = OrbitWatch(saved.design, own.limits.orbit_tolerance, _DISPLAY_SECONDS)
         self.top_up = TopUpWatch()
         self.timing = Timing(link.real_time)
@@ -161,6 +166,11 @@ class Plane:
         if not self._conditions or self._conditions[0] is not self.status:
             self._conditions = self.status, {side: conditions(self.status, side) for side in SIDES}
         return self._conditions[1]
+
+    @property
+    def source_warning(self) -> str:
+        """Words for a closed loop that misses the source points' specification, or nothing."""
+        return self.overview.sources.words * (self.status.state is State.CLOSED)
 
     async def ask(self, action: Action = look) -> Status:
         """Run an action in the supervisor's thread, in turn, and return the status after it."""
@@ -221,6 +231,7 @@ class Plane:
             self.modes.name = name
             self.modes.picked = ""
             self._take_up(saved, controller)
+            self.capturer.forget()
             self.measured.pass_over(self.status.measuring)
             await old.stop()
         self.draft.values.clear()
@@ -228,6 +239,15 @@ class Plane:
         self.retuner.start()
         self.events.note(f"The mode {name} is in force")
         await self.save()
+
+    async def start_capture(self) -> None:
+        self.capturer.start(await self.ask(), time.monotonic())
+
+    async def tune(self) -> None:
+        """Start to tune a candidate, for the matrix and the capture that are chosen."""
+        await self.retuner.tune(
+            self.measured.to_tune, self.capturer.to_tune, self.status.settings.step_limit
+        )
 
     async def load_candidate(self) -> None:
         """Make a candidate of the design in `candidate_file`."""
@@ -313,6 +333,7 @@ class Plane:
             tasks.create_task(_every(_OVERVIEW_SECONDS, self._save_feed_forward))
             tasks.create_task(_every(_DISPLAY_SECONDS, lambda: self.follower.follow(self.status)))
             tasks.create_task(_every(_DISPLAY_SECONDS, self._renew_preview))
+            tasks.create_task(_every(_DISPLAY_SECONDS, self._capture))
             tasks.create_task(_every(_FILES_SECONDS, self.reference.list_golden_orbits))
             tasks.create_task(_every(_FILES_SECONDS, self._save_again))
             tasks.create_task(_every(_DISPLAY_SECONDS, self._write_journal))
@@ -397,6 +418,9 @@ class Plane:
         self.overview.note_rms(status.orbit_rms if status.rate_hz else math.nan, time.monotonic())
         await self.show()
 
+    async def _capture(self) -> None:
+        await self.capturer.go_on(self.ask, time.monotonic())
+
     async def _renew_preview(self) -> None:
         await self.reference.renew_preview(self.status)
 
@@ -410,9 +434,10 @@ class Plane:
             log.exception("%s the spectrum and the tables could not be made", self.prefix)
 
     async def _vet(self, design: Design) -> None:
-        """Refuse a new design that would be unstable on this link."""
+        """Refuse a new design that is past a hard limit, or would be unstable on this link."""
         if self.modes.is_changing:
             raise InputError("the mode is being changed")
+        check_design_limits(design, self.limits)
         await asyncio.to_thread(self._config.mode.clock.check, design)
         if self.status.state.running:
             fault = await asyncio.to_thread(self.delay.fault_with, design)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ioc.devices import SIDES, Mask, correctors_of, used
+from ioc.devices import SIDES, Mask, correctors_of, is_shaped, used
 from symfb.arrays import Floats, Indices
 from symfb.beam import Spectrum, reordered_sources
 from symfb.design import Design
@@ -24,6 +24,8 @@ from tuning.retuning import retuned, rf_stage, unmeasured_rf
 
 NEW = -1
 """In a list of `places`, which has each device's former index: the device had none."""
+
+SHAPING_SECONDS = 90.0  # for a shaped loop, which other devices may take past its peak
 
 _TUNING_SECONDS = 10.0
 _WEAKEST_MODE = 1e-3  # of the strongest
@@ -90,8 +92,9 @@ def only_with(design: Design, bpms: Mask, correctors: Mask) -> Design:
             return _without(design, ~bpms, ~actuators)
     methods = [design.stages[0].request.method, "auto"]
     settings = design.loop.bandwidth_hz, design.regularisation, bpms.tolist(), actuators.tolist()
+    seconds = SHAPING_SECONDS if is_shaped(design) else _TUNING_SECONDS
     try:
-        return retuned(design, None, methods, _TUNING_SECONDS, *settings)
+        return retuned(design, None, methods, seconds, *settings)
     except NoDesignError as error:
         raise InputError(f"it cannot do without the devices that are left out: {error}") from None
 

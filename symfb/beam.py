@@ -10,6 +10,9 @@ from symfb import checks
 from symfb.arrays import MAX_DEVICES, Complexes, Floats, Indices
 from symfb.errors import InputError, about
 
+NOISE_ABOVE = 0.6
+"""Above this share of half the sample rate, readings are taken to be the BPMs' noise."""
+
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:

@@ -22,6 +22,7 @@ _SLOWEST_POLE = 1e-10
 _HIGHEST_HZ = 1e15
 _WIDTHS_APART = 5
 _OVER_THE_WASHOUT = 10
+_STEP, _FAR_BELOW = 1.1, 1000  # for the search of the lowest frequency that is not rejected
 # Rounding could undo the damping of a narrower notch.
 _NARROWEST_OF_LINE = 1e-4
 _NARROWEST_OF_RATE = 1e-8
@@ -128,6 +129,18 @@ class Loop:
         from symfb.filters import Filter
 
         return Filter(frame_hz, math.exp(-math.tau * self.actuator_hz / frame_hz))
+
+    @cached_property
+    def response_seconds(self) -> float:
+        """How long the loop takes to answer a step. A shaped loop's bandwidth does not tell."""
+        if not self.shape:
+            return self.delay / self.sample_hz + 1 / (math.tau * self.bandwidth_hz)
+        hz = self.sample_hz / (math.tau * (self.delay + 1))
+        lowest_left = hz
+        while (hz := hz / _STEP) > self.bandwidth_hz / _FAR_BELOW:
+            if abs(1 - self.target(hz)) ** 2 > 0.5 and hz > _OVER_THE_WASHOUT * self.washout_hz:
+                lowest_left = hz
+        return 1 / (math.tau * lowest_left)
 
     @property
     def most_washout_hz(self) -> float:

@@ -73,6 +73,8 @@ class Request:
         step_limit: The most that a supply's kick can change in one frame, in the kicks' unit.
         slew_limit: The same for one second.
         max_peak_db: The highest peak of a loop that is shaped for a spectrum, or None if it is not.
+        max_bandwidth_hz: The highest bandwidth that shaping may choose.
+        min_regularisation: The least regularisation that it may choose.
         specification: The share of the beam's size and divergence that a source point may move.
     """
 
@@ -92,6 +94,8 @@ class Request:
     step_limit: float | None = None
     slew_limit: float | None = None
     max_peak_db: float | None = None
+    max_bandwidth_hz: float | None = None
+    min_regularisation: float = 0.0
     specification: float = 0.1
 
     def __post_init__(self) -> None:
@@ -107,6 +111,9 @@ class Request:
             "specification": checks.below(
                 "specification", checks.positive("specification", self.specification), 1
             ),
+            "min_regularisation": checks.non_negative(
+                "min_regularisation", self.min_regularisation
+            ),
             "restarts": checks.whole("restarts", self.restarts, 0, _MOST_RESTARTS),
         }
         if self.regularisation is not None:
@@ -115,7 +122,7 @@ class Request:
             checked["modes"] = checks.whole("modes", self.modes, 1, _MOST_MODES)
         if self.leak is not None:
             checked["leak"] = checks.below("leak", self.leak, 1)
-        for name in ("time_limit", "step_limit", "slew_limit", "max_peak_db"):
+        for name in ("time_limit", "step_limit", "slew_limit", "max_peak_db", "max_bandwidth_hz"):
             if getattr(self, name) is not None:
                 checked[name] = checks.positive(name, getattr(self, name))
         for name, value in checked.items():

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from symfb import __version__, npy
 from symfb.arrays import Floats, Indices
-from symfb.beam import Spectrum
+from symfb.beam import NOISE_ABOVE, Spectrum
 from symfb.design import Design
 from symfb.errors import InputError, about
 from symfb.files import PathLike, reading
@@ -40,7 +40,6 @@ _FADE = 0.1  # of a record, half at each end
 _BAND, _LINE_BAND = 0.025, 0.003  # of the frequency
 _PROMINENT = 4  # times the power of the frequencies round a line
 _SINES = 12  # in a band, at the most
-_NOISE_ABOVE = 0.6  # of half the sample rate
 _DAMPING = 0.02
 
 
@@ -53,7 +52,13 @@ class Orbits(NamedTuple):
 
 
 def write_capture(
-    file: BinaryIO, design: Design, counter: ArrayLike, orbit: ArrayLike, kicks: ArrayLike
+    file: BinaryIO,
+    design: Design,
+    counter: ArrayLike,
+    orbit: ArrayLike,
+    kicks: ArrayLike,
+    steady: tuple[int, int] | None = None,
+    sound: ArrayLike | None = None,
 ) -> None:
     """Write frames that were recorded with the loop open or closed.
 
@@ -63,11 +68,15 @@ def write_capture(
         counter: Each frame's number, which shows the gaps.
         orbit: Frames × BPMs, from any fixed origin, and NaN where a reading was not valid.
         kicks: Frames × actuators: those made from each frame, from any fixed origin.
+        steady: The first and the end of the frames that tuning may use, if that is not all.
+        sound: True for each BPM that it may use, if that is not all.
     """
     bare = Design(tuple(replace(stage, spectrum=None) for stage in design.stages))
     bare.write(model := io.BytesIO())
     header = {"format": FORMAT, "version": VERSION, "written_by": f"symfb {__version__}"}
     arrays: dict[str, Any] = {"counter": counter, "orbit": orbit, "kicks": kicks}
+    arrays["steady"] = steady or (0, np.size(counter))
+    arrays["sound"] = np.ones(design.response.bpms, bool) if sound is None else sound
     np.savez(
         file, header=json.dumps(header), design=np.frombuffer(model.getbuffer(), "u1"), **arrays
     )
@@ -86,13 +95,15 @@ def read_recording(recording: Recording, like: Response, used: Indices, sample_h
         return _mended(np.asarray(recording), like, used, "")
     source = os.fspath(recording)
     with reading(recording) as file:
+        notes: list[str] = []
         if npy.recognises(file):
             frames = npy.read_array(file, _check_size)
         elif zipfile.is_zipfile(file):
-            frames = _read_capture(file, like, sample_hz)
+            frames = _read_capture(file, like, sample_hz, notes)
         else:
             raise InputError("is neither a .npy of frames x BPMs, nor a capture of the IOC")
-        return _mended(frames, like, used, source)
+        orbits = _mended(frames, like, used, source)
+    return orbits._replace(notes=notes + orbits.notes)
 
 
 def spectrum_of(orbits: Orbits, sample_hz: float) -> Spectrum:
@@ -106,7 +117,7 @@ def spectrum_of(orbits: Orbits, sample_hz: float) -> Spectrum:
     hz = np.arange(1, bins.shape[1] + 1) * sample_hz / len(fade)
     powers = np.abs(bins) ** 2
     # The median passes over any lines. That of a bin's power is ln 2 of its mean.
-    noise = np.median(powers[:, hz > _NOISE_ABOVE * hz[-1]], axis=1) * len(hz) / math.log(2)
+    noise = np.median(powers[:, hz > NOISE_ABOVE * hz[-1]], axis=1) * len(hz) / math.log(2)
     power = powers.sum(axis=0) + 1e-300
     edges = _band_edges(power)
     random = np.random.default_rng(0)
@@ -206,7 +217,7 @@ def _without_gaps(frames: Floats) -> tuple[Floats, list[str]]:
     return frames, notes
 
 
-def _read_capture(file: BinaryIO, like: Response, sample_hz: float) -> Floats:
+def _read_capture(file: BinaryIO, like: Response, sample_hz: float, notes: list[str]) -> Floats:
     """Return the orbits that there would have been with no kicks, y − R g u."""
     with zipfile.ZipFile(file) as archive:
 
@@ -224,18 +235,29 @@ def _read_capture(file: BinaryIO, like: Response, sample_hz: float) -> Floats:
         with about("its design"):
             design = Design.read(io.BytesIO(member("design").tobytes()))
         counter, orbit, kicks = map(member, ("counter", "orbit", "kicks"))
+        steady, sound = member("steady"), member("sound")
     if not math.isclose(design.loop.sample_hz, sample_hz):
         raise InputError(f"was captured at {design.loop.sample_hz:g} Hz, not at {sample_hz:g}")
     shapes = (len(counter), design.response.bpms), (len(counter), design.actuators.count)
     if (orbit.shape, kicks.shape) != shapes or (np.diff(counter) <= 0).any():
         raise InputError("is damaged: its frames do not fit its design, or are out of order")
-    _check_length(len(counter), "it has")
+    if (steady.shape, sound.shape) != ((2,), orbit.shape[1:]):
+        raise InputError("is damaged: it does not say which frames and BPMs are sound")
+    _check_length(taken := len(counter), "it has")
+    counter, orbit, kicks = (
+        one[int(steady[0]) : int(steady[1])] for one in (counter, orbit, kicks)
+    )
+    _check_length(len(counter), "between moves of the beam it has at most")
+    if len(counter) < taken:
+        notes.append(f"the recording was disturbed, so only {len(counter)} of {taken} frames count")
     places = (counter - counter[0]).astype(np.intp)
     _check_size((int(places[-1]), max(kicks.shape[1], orbit.shape[1])))
     # A kick stays through a gap.
-    held = (kicks - kicks[0])[np.searchsorted(places, np.arange(places[-1] + 1), "right") - 1]
+    held = np.nan_to_num(kicks - kicks[0])[
+        np.searchsorted(places, np.arange(places[-1] + 1), "right") - 1
+    ]
     frames = np.full((len(held), orbit.shape[1]), np.nan)
-    frames[places] = orbit
+    frames[places] = np.where(sound, orbit, np.nan)
     frames -= _orbits_of_kicks(design, held)
     rows, factor = matched_bpms(design.response, like)
     # The kicks from before the capture are not known.

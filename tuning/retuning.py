@@ -1,8 +1,9 @@
 """A design made again with some settings changed, and all else as it was asked."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,6 +37,7 @@ def retuned(
     progress: Progress | None = None,
     recording: Recording | None = None,
     actuators: Actuators | None = None,
+    bounds: Mapping[str, Any] | None = None,
 ) -> Design:
     """Tune a design again. An array is tuned only if something of its own has changed.
 
@@ -59,6 +61,7 @@ def retuned(
             bandwidth does, and is made again from its spectrum if it is past its limits.
         actuators: The first array's frequency responses, as `tune` takes them. Its corner
             frequency, its delay and its equaliser are then made anew.
+        bounds: Fields of the first array's `Request` that limit the shaping.
 
     Raises:
         NoDesignError: The last method fails too.
@@ -73,7 +76,9 @@ def retuned(
             raise InputError(f"there must be a flag for each {what}: {count}, not {len(flags)}")
     wanted = _remeasured(base, matrix, noise)
     first = _at_bandwidth(wanted[0].alone, bandwidth_hz)
-    request = replace(first.request, method=methods[0], regularisation=regularisation)
+    request = replace(
+        first.request, method=methods[0], regularisation=regularisation, **bounds or {}
+    )
     wanted[0] = replace(first, request=request)
     notes: list[str] = []
     if recording is not None:

@@ -205,13 +205,17 @@ class _Search:
         self._most_db = most_db
         self._most_fragile_db = _FRAGILE_DB
         self._given = request.regularisation
-        self._least_regularisation = _least_regularisation(selection)
+        self._floor = request.min_regularisation
+        self._least_regularisation = min(max(_least_regularisation(selection), self._floor), 0.5)
+        self._most_hz = min(loop.sample_hz / 4, request.max_bandwidth_hz or math.inf)
         self._scale = 1.0  # It makes the motion's part of the cost about 1.
 
     def shape(self, parameters: Floats) -> Shape:
         bandwidth_hz, regularisation = (
             float(f"{one:.4g}") for one in np.exp(parameters[:_SECTIONS])
         )
+        bandwidth_hz = min(bandwidth_hz, self._most_hz)
+        regularisation = max(regularisation, self._floor)
         loop = replace(self._loop, bandwidth_hz=bandwidth_hz, shape=self._sections(parameters))
         return Shape(loop, regularisation if self._given is None else self._given)
 
@@ -219,7 +223,7 @@ class _Search:
         """Return the parameters of the best loop that is found."""
         loop = self._loop
         cautious_hz = loop.sample_hz / (40 * (loop.delay + 1))
-        bandwidths = np.minimum(cautious_hz * 2.0 ** np.arange(4), loop.sample_hz / 8)
+        bandwidths = np.minimum(cautious_hz * 2.0 ** np.arange(4), self._most_hz / 2)
         starts = (np.log([hz, self._least_regularisation]) for hz in bandwidths)
         best = self._rescaled(min(starts, key=self._cost))
         # Where lines rule, no plain loop helps, and it would be regularised away too soon.
@@ -237,9 +241,9 @@ class _Search:
         """Return the nearest minimum, with the least regularisation unless `is_regularised`."""
         loop, least = self._loop, self._least_regularisation
         sections = (len(parameters) - _SECTIONS) // 4
-        slowest_hz = loop.sample_hz / (200 * (loop.delay + 1))
+        slowest_hz = min(loop.sample_hz / (200 * (loop.delay + 1)), self._most_hz / 2)
         low = [*np.log([slowest_hz, least])]
-        high = [*np.log([loop.sample_hz / 4, 1.0 if is_regularised else least * (1 + 1e-9)])]
+        high = [*np.log([self._most_hz, 1.0 if is_regularised else least * (1 + 1e-9)])]
         low += [*np.log([self._motion.hz[0], _LEAST_DAMPING]), -np.inf, -np.inf] * sections
         high += [*np.log([0.4 * loop.sample_hz, _MOST_DAMPING]), np.inf, np.inf] * sections
         start = np.clip(parameters, low, high)

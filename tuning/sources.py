@@ -18,8 +18,13 @@ _NUMBERS = ("position", "size", "divergence", "length")
 _PLANES = {"x": "xh", "y": "yv"}
 
 
-def read_sources(sources: Sources, like: Response) -> tuple[SourcePoint, ...]:
-    """Return the source points of a matrix's plane, with its BPMs' indices."""
+def read_sources(
+    sources: Sources, like: Response, circumference: float | None = None
+) -> tuple[SourcePoint, ...]:
+    """Return the source points of a matrix's plane, with its BPMs' indices.
+
+    With the ring's `circumference`, a device list may have one between its last and first BPM.
+    """
     if not isinstance(sources, str | os.PathLike):
         return tuple(sources)
     optional = "upstream_bpm", "downstream_bpm", "length", "plane", "kind", "element"
@@ -36,7 +41,7 @@ def read_sources(sources: Sources, like: Response) -> tuple[SourcePoint, ...]:
         rows = [row for row in rows if row.text("plane").lower()[:1] in own]
         bpms = [row for row in rows if row.text("kind").lower() == "bpm"]
         points = [
-            _between_nearest(row, bpms, like) if bpms else _between_named(row, like)
+            _between_nearest(row, bpms, like, circumference) if bpms else _between_named(row, like)
             for row in rows
             if row.text("kind").lower() in ("", "source")
         ]
@@ -53,10 +58,18 @@ def _between_named(row: Row, like: Response) -> SourcePoint:
     )
 
 
-def _between_nearest(row: Row, bpms: Sequence[Row], like: Response) -> SourcePoint:
+def _between_nearest(
+    row: Row, bpms: Sequence[Row], like: Response, turn: float | None
+) -> SourcePoint:
     """In a device list, positions are along the ring."""
     place = _number(row, "position", "m")
     places = sorted((_number(one, "position", "m"), at) for at, one in enumerate(bpms))
+    if turn:
+        places = [
+            (places[-1][0] - turn, places[-1][1]),
+            *places,
+            (places[0][0] + turn, places[0][1]),
+        ]
     before = [one for one in places if one[0] <= place]
     if not before or len(before) == len(places):
         raise row.error("a source point needs a BPM on either side: let positions start elsewhere")

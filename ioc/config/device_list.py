@@ -17,17 +17,18 @@ REQUIRED = ("name", "kind", "plane", "pv")
 OPTIONAL = (
     *("readback_pv", "unit", "scale", "min", "max", "actuator_hz"),
     *("position", "element", "golden_pv", "enable_pv"),
+    *("size", "divergence"),
 )
 ELEMENT_HINT = "if it has another name there, put that in the column element"
 
-_NUMBERS = ("scale", "min", "max", "position", "actuator_hz")
+_NUMBERS = ("scale", "min", "max", "position", "actuator_hz", "size", "divergence")
 _PVS = ("pv", "readback_pv", "golden_pv", "enable_pv")
 _ALL_OR_NONE = {"BPM": (*_PVS, "position"), "corrector": (*_PVS, "actuator_hz")}
 _PLANES = {"x": "x", "h": "x", "horizontal": "x", "y": "y", "v": "y", "vertical": "y"}
 _BASE_UNITS = {"BPM": "m", "corrector": "rad"}
 _NOT_FOR = {
-    "BPM": ("readback_pv", "min", "max", "actuator_hz"),
-    "corrector": ("golden_pv", "enable_pv"),
+    "BPM": ("readback_pv", "min", "max", "actuator_hz", "size", "divergence"),
+    "corrector": ("golden_pv", "enable_pv", "size", "divergence"),
 }
 _LARGEST_CALIBRATION = 2.0
 
@@ -134,7 +135,7 @@ def read_device_list(path: PathLike) -> dict[str, PlaneDevices]:
     """Read and check a device list, in CSV or a spreadsheet's file. Return each plane's devices."""
     rows = read_table(path, REQUIRED, OPTIONAL, numeric=_NUMBERS).rows
     with about(path):
-        devices = [_device(row) for row in rows]
+        devices = [_device(row) for row in rows if not _is_source(row)]
         _refuse_repeats(devices)
         planes = {}
         for plane in sorted({device.plane for device in devices}):
@@ -144,16 +145,32 @@ def read_device_list(path: PathLike) -> dict[str, PlaneDevices]:
     return planes
 
 
+def planes_with_sources(path: PathLike) -> set[str]:
+    """Return the planes for which a device list has source points. Tuning's reader reads those."""
+    rows = read_table(path, REQUIRED, OPTIONAL, numeric=_NUMBERS).rows
+    with about(path):
+        return {_plane(row) for row in rows if _is_source(row)}
+
+
+def _is_source(row: Row) -> bool:
+    return row.text("kind").lower() == "source"
+
+
+def _plane(row: Row) -> str:
+    plane = _PLANES.get(row.text("plane").lower())
+    if plane is None:
+        raise row.error(f"plane must be x or y, with a row for each, not {row.text('plane')!r}")
+    return plane
+
+
 def _device(row: Row) -> Device:
     for column in REQUIRED:
         if not row.text(column):
             raise row.error(f"{column} is blank")
     kind = {kind.lower(): kind for kind in _BASE_UNITS}.get(row.text("kind").lower())
     if kind is None:
-        raise row.error(f"kind must be BPM or corrector, not {row.text('kind')!r}")
-    plane = _PLANES.get(row.text("plane").lower())
-    if plane is None:
-        raise row.error(f"plane must be x or y, with a row for each, not {row.text('plane')!r}")
+        raise row.error(f"kind must be BPM or corrector, or source, not {row.text('kind')!r}")
+    plane = _plane(row)
     for column in filter(row.text, _NOT_FOR[kind]):
         raise row.error(f"a {kind} has no {column}, but here it is {row.text(column)!r}")
     try:

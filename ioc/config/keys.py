@@ -176,6 +176,7 @@ class PlaneKeys(ArrayKeys, frozen=True):
     # Faults
     max_orbit: Positive | None = None
     orbit_tolerance: Positive | None = None
+    specification: Positive | None = None
     jump_limit: Positive | None = None
     max_bpm_faults: int | None = None  # Its range depends on the number of devices.
     max_corrector_faults: int | None = None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ioc.clock import Clock, LockStep, OwnClock
-from ioc.config.device_list import PlaneDevices, read_device_list
+from ioc.config.device_list import PlaneDevices, planes_with_sources, read_device_list
 from ioc.config.keys import VERSION, FileKeys, FileVersion, LinkKeys, ModeKeys, PlaneKeys, SiteKeys
 from ioc.config.limits import check_design_limits, read_limits
 from ioc.config.listed import for_the_list, with_listed
@@ -22,12 +22,14 @@ from ioc.realtime.links.wiring import Signals, Source, Wiring
 from ioc.rearranging import for_the_devices_of
 from ioc.site import Signal, SiteRules
 from symfb import checks
+from symfb.beam import SourcePoint
 from symfb.design import Design
 from symfb.errors import DeviceError, InputError, SettingError, about
 from symfb.files import PathLike, decode_text, reading
 from symfb.loop import Loop
 from symfb.schema import checked
 from tuning.retuning import unmeasured_rf
+from tuning.sources import read_sources
 
 _REAL_TIME_HZ = 1000  # From this rate on, the loop asks for real-time priority by default.
 _PRIORITY = 60
@@ -51,6 +53,8 @@ class PlaneConfig:
     lattice_modes: dict[str, tuple[Design, Path | None]]  # The first is `design`.
     resume: bool
     resume_orbit: float
+    sources: tuple[SourcePoint, ...]  # those of the device list
+    specification: float | None
 
     def fitted(self, design: Design, plane: str, *known_delays: float) -> Design:
         """Return a design for the plane's devices, with the RF stage that it has, or refuse it."""
@@ -209,6 +213,10 @@ def _plane(name: str, file: FileKeys, folder: Path, devices: PlaneDevices | None
     design_path = folder / keys.design if keys.design else None
     modes = {file.mode: (design, design_path)}
     resume_orbit = keys.max_resume_orbit or _RESUME_ORBIT_MM * design.response.millimetre
+    sources: tuple[SourcePoint, ...] = ()
+    if file.devices and name in planes_with_sources(folder / file.devices):
+        like = replace(design.response, plane=name)
+        sources = read_sources(folder / file.devices, like, file.circumference)
     return PlaneConfig(
         keys.prefix,
         design,
@@ -220,6 +228,8 @@ def _plane(name: str, file: FileKeys, folder: Path, devices: PlaneDevices | None
         modes,
         file.resume,
         resume_orbit,
+        sources,
+        keys.specification and checks.below("specification", keys.specification, 1),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ioc.devices import Layout, Side, used
 from ioc.diagnostics.ranking import Ranking, rank_bpms, rank_correctors
+from ioc.diagnostics.sources import SourceWatch
 from ioc.diagnostics.spectrum import Analyser, Segment
 from ioc.realtime.core import Core
 from ioc.realtime.history import Cursor
@@ -71,8 +72,9 @@ class Overview:
         picked: The device that an operator has picked from a list.
     """
 
-    def __init__(self, core: Core, layout: Layout) -> None:
+    def __init__(self, core: Core, layout: Layout, sources: SourceWatch | None = None) -> None:
         self.layout = layout
+        self.sources = sources or SourceWatch(core.design, (), None)
         self._core = core
         self._analyser = Analyser(core.design.response.bpms, core.design.loop.sample_hz)
         self.spectrum = self.open_spectrum = self._analyser.nothing
@@ -112,11 +114,13 @@ class Overview:
             self._design = design
 
     def _segment(self, frames: Cursor, status: Status) -> Segment | None:
-        if not status.rate_hz:  # The record is old.
-            return None
         sound = used(status.design, "bpms") & ~status.faulty_bpms & ~status.masked_bpms
         analyser = self._analyser
-        return analyser.take(frames.read(analyser.frames, into=analyser.room), sound)
+        segment = None
+        if status.rate_hz:  # Otherwise the record is old.
+            segment = analyser.take(frames.read(analyser.frames, into=analyser.room), sound)
+        self.sources.take(analyser.orbits if segment else None, sound, status)
+        return segment
 
 
 class Timing:

@@ -56,6 +56,7 @@ class Analyser:
     Attributes:
         frames: The length of one segment.
         room: For a cursor to read that many frames into.
+        orbits: The latest segment's readings, with no gaps.
         nothing: The spectrum that is shown while there is none.
     """
 
@@ -64,7 +65,7 @@ class Analyser:
         self.frames = frames = frames - frames % 2
         scalars = [(name, "f8") for name in ("counter", "state", "calm")]
         self.room = np.zeros(frames, [*scalars, ("orbit", "f4", (bpms,))])
-        self._orbits = np.zeros((frames, bpms), np.float32)
+        self.orbits = np.zeros((frames, bpms), np.float32)
         self._block = np.zeros((_BPMS_AT_ONCE, frames), np.float32)
         self._bins: NDArray[Any] = np.zeros((_BPMS_AT_ONCE, frames // 2 + 1), np.complex64)
         self._window = np.hanning(frames + 1)[:-1].astype(np.float32)
@@ -110,7 +111,7 @@ class Analyser:
         there = slots[first:]
         if len(there) < (1 - _MOST_MISSING) * self.frames or there[0] > self.frames // 50:
             return frames[:0]
-        orbits = self._orbits
+        orbits = self.orbits
         orbits[there] = frames["orbit"][first:]
         missing = np.flatnonzero(np.bincount(there, minlength=self.frames) == 0)
         after = np.searchsorted(there, missing)
@@ -126,7 +127,7 @@ class Analyser:
         for start in range(0, len(sound), _BPMS_AT_ONCE):
             own = slice(start, start + _BPMS_AT_ONCE)
             block, bins = self._block[: len(sound[own])], self._bins[: len(sound[own])]
-            block[:] = self._orbits[:, own].T
+            block[:] = self.orbits[:, own].T
             block -= (offsets := block.mean(axis=1))[:, None]
             mean[own], squares[own] = offsets, np.einsum("ij,ij->i", block, block)
             counted = sound[own] & np.isfinite(squares[own])

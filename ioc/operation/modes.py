@@ -85,6 +85,8 @@ class LatticeModes:
             saved.wanted, bpms=tuple(bpms.tolist()), correctors=tuple(correctors.tolist())
         )
         design = only_with(saved.design, bpms, correctors)
+        if wanted.is_shape_of(saved.design):
+            wanted = wanted.with_loop_of(design)
         return replace(saved, design=design, wanted=wanted, masked=returning)
 
 

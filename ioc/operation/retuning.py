@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ioc.devices import Mask, Measured, Side, blank_design, measured_matrix
+from ioc.devices import Mask, Measured, Side, blank_design, is_shaped, measured_matrix
 from ioc.faults import Code, Fault, RefusedError
 from ioc.limits import Limits
 from ioc.operation.tuning_process import Figures, tuning_job
 from ioc.realtime.core import prepared
+from ioc.rearranging import SHAPING_SECONDS
 from ioc.storage.settings import DesignSettings
 from ioc.supervisor import Progress, Status
 from ioc.supervisor.runner import Action
@@ -104,6 +105,13 @@ class Retuner:
         in_force = DesignSettings.of(self.in_force.design)
         return (wanted.bpms, wanted.correctors) != (in_force.bpms, in_force.correctors)
 
+    @property
+    def motions_um(self) -> tuple[float, float]:
+        """The predicted motion with the design in force and with the candidate, on one spectrum."""
+        if self.candidate and (figures := self.candidate.figures):
+            return figures.rival_motion_um, figures.motion_um
+        return getattr(self.in_force.figures, "motion_um", math.nan), math.nan
+
     def why_stale(self, measured: Measured | None) -> str:
         """Return why the candidate no longer fits the settings and this response, or nothing."""
         if not self.candidate or not self._made_for:
@@ -154,15 +162,21 @@ class Retuner:
         if self._taken_back is not before:
             raise InputError(str(self._taken_back))
 
-    async def tune(self, measured: Measured | None) -> None:
-        """Start to tune a candidate for the measured response, or else for the one in force."""
+    async def tune(
+        self, measured: Measured | None, capture: str = "", step_limit: float = math.inf
+    ) -> None:
+        """Start to tune a candidate for the measured response, or else for the one in force.
+
+        With the file of a `capture`, the loop is shaped for it, within the `step_limit`.
+        """
+        shaping = {"recording": capture, "bounds": self._bounds(step_limit)} if capture else {}
         async with self._deciding:
             if self._running("tune"):
                 raise InputError("a tuning is running: wait, or write 1 to Cancel-Cmd")
             if measured is None and self.in_force.design.is_unmeasured:
                 raise RefusedError(Fault(Code.NO_DESIGN), self.in_force.design.response)
             self._drop_candidate(Progress.RUNNING, f"tuning: {self.method}")
-            self._launch("tune", self._tune(self.method, measured))
+            self._launch("tune", self._tune(self.method, measured, shaping))
 
     async def load(self, read: Callable[[], Design], name: str, measured: Measured | None) -> None:
         """Make a candidate of the design that `read` returns, in a thread, from the file `name`."""
@@ -179,7 +193,7 @@ class Retuner:
         if size := np.linalg.norm(new.in_use(old.measured_matrix)):
             distance = np.linalg.norm(new.in_use(new.measured_matrix - old.measured_matrix))
             self.message += f", which is {distance / size:.0%} from the one in force"
-        self._launch("candidate's figures", self._find_figures(compiled))
+        self._launch("candidate's figures", self._find_figures(compiled, self.in_force.design))
 
     async def apply(self, measured: Measured | None) -> None:
         """Put the candidate in force. `measured` is what `tune` would be given now."""
@@ -210,6 +224,16 @@ class Retuner:
                 await self._take_back("it was cancelled")
             self._drop_candidate(Progress.IDLE, "cancelled")
 
+    def _bounds(self, step_limit: float) -> dict[str, float]:
+        """Return the limits within which a loop is shaped, as fields of its request."""
+        limits, stage = self._limits, self.in_force.design.stages[0]
+        steps = np.ravel(limits.steps)[: stage.response.correctors]
+        return {
+            "step_limit": min(step_limit, limits.step, float(np.median(steps))),
+            "max_bandwidth_hz": limits.bandwidth_hz,
+            "min_regularisation": limits.min_regularisation,
+        }
+
     def _drop_candidate(self, state: Progress, message: str) -> None:
         self.candidate = None
         self.state = state
@@ -222,7 +246,9 @@ class Retuner:
             try:
                 compiled = CompiledDesign(await self._controller_for(wanted))
                 async with self._deciding:
-                    await self._swap(compiled, self.wanted.bandwidth_hz)
+                    # A shaped loop may have come back with another bandwidth than was asked.
+                    latest_hz = self.wanted.bandwidth_hz
+                    await self._swap(compiled, latest_hz * (latest_hz != wanted.bandwidth_hz))
             except Exception as error:
                 await self._take_back(_explain(error))
             else:
@@ -237,7 +263,8 @@ class Retuner:
             return await asyncio.to_thread(_blank_controller, base, wanted)
         if controller := await asyncio.to_thread(_with_the_same_gain, base, wanted):
             return controller
-        request = _request(wanted, [_method_of(base), "auto"], _LIVE_SECONDS)
+        seconds = SHAPING_SECONDS if is_shaped(base) else _LIVE_SECONDS
+        request = _request(wanted, [_method_of(base), "auto"], seconds)
         async with tuning_job(base, request) as job:
             return await job.controller()
 
@@ -250,7 +277,7 @@ class Retuner:
         self._taken_back = InputError(_TAKEN_BACK + reason)
         self._warn(_TAKEN_BACK + reason)
 
-    async def _tune(self, method: str, measured: Measured | None) -> None:
+    async def _tune(self, method: str, measured: Measured | None, shaping: dict[str, Any]) -> None:
         def progress(text: str) -> None:
             self.message = f"tuning: {method}, {text}"
 
@@ -258,7 +285,7 @@ class Retuner:
             await asyncio.wait([self._tasks["change"]])
         base = self.in_force.design
         settings = self.wanted
-        request = _request(settings, [method], _TUNE_SECONDS)
+        request = _request(settings, [method], _TUNE_SECONDS) | shaping
         try:
             start = await asyncio.to_thread(_to_start_from, base, measured)
             async with tuning_job(start, request, measured, progress) as job:
@@ -269,9 +296,8 @@ class Retuner:
             return
         self.candidate = compiled
         self._made_for = (settings, base, measured)
-        warnings = [
-            note for note in compiled.design.notes if note.startswith(("warning", "stopped"))
-        ]
+        starts = "warning", "stopped", "the recording"
+        warnings = [note for note in compiled.design.notes if note.startswith(starts)]
         if idle := _without_response(settings, DesignSettings.of(compiled.design)):
             warnings.insert(0, f"{idle} no response, and would be disabled")
         self.state = Progress.READY
@@ -289,11 +315,12 @@ class Retuner:
             self._launch("figures", self._find_figures(compiled))
         await self._save()
 
-    async def _find_figures(self, compiled: CompiledDesign) -> None:
+    async def _find_figures(self, compiled: CompiledDesign, rival: Design | None = None) -> None:
         if compiled.design.is_unmeasured:
             return
         try:
-            async with tuning_job(compiled.design, {}) as job:
+            rival = None if rival and rival.is_unmeasured else rival
+            async with tuning_job(compiled.design, {}, rival=rival) as job:
                 compiled.figures = await job.figures()
         except Exception as error:
             log.warning("no figures for the design in force: %s", _explain(error))

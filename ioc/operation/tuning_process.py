@@ -9,6 +9,7 @@ import asyncio
 import base64
 import io
 import json
+import math
 import os
 import sys
 from collections.abc import AsyncIterator, Callable
@@ -24,6 +25,7 @@ from symfb.controller import Controller
 from symfb.design import Design
 from symfb.errors import InputError, NoDesignError, RunError
 from symfb.hosting.process import exit_on_eof, release_free_memory
+from symfb.plant import Plant
 from tuning.retuning import retuned
 
 _NICENESS = 15
@@ -37,6 +39,7 @@ class Figures(NamedTuple):
     """The first stage's figures, as `symfb tune` prints them.
 
     `noise_percent` is the matrix's noise that it allows for, or else the most that it bears.
+    The motions are those of the whole design and of its rival, on one spectrum, or NaN with none.
     """
 
     loss_db: float
@@ -46,9 +49,11 @@ class Figures(NamedTuple):
     phase_margin_deg: float
     static_rejection_db: float
     noise_percent: float
+    motion_um: float
+    rival_motion_um: float
 
 
-def figures_of(design: Design) -> Figures:
+def figures_of(design: Design, rival: Design | None = None) -> Figures:
     """Return a design's figures. This is slow, so only the tuning process calls it."""
     from tuning.analysis.array import ArrayAnalysis
     from tuning.analysis.linalg import sharing
@@ -57,7 +62,28 @@ def figures_of(design: Design) -> Figures:
     size = rms(design.response.matrix[np.ix_(design.gain.bpms.used, design.gain.correctors.used)])
     with sharing():
         noise_percent = 100 * (array.matrix_noise or array.bearable_noise) / size
-        return Figures(**array.figures(Figures._fields[:-1]), noise_percent=noise_percent)
+        own = array.figures(Figures._fields[: Figures._fields.index("noise_percent")])
+        motion, rivals = _motions(design, rival)
+        return Figures(**own, noise_percent=noise_percent, motion_um=motion, rival_motion_um=rivals)
+
+
+def _motions(design: Design, rival: Design | None) -> tuple[float, float]:
+    """Both run on the design's ring, which is the later. The RF is too slow."""
+    from tuning.analysis.beam import BeamAnalysis
+    from tuning.analysis.design import Analysis
+
+    spectrum = design.stages[0].spectrum or (rival.stages[0].spectrum if rival else None)
+    plant = Plant.of(design.arrays)
+
+    def motion(one: Design | None) -> float:
+        if not (one and spectrum and one.gain.values.any()):
+            return math.nan
+        analysis = Analysis(one.with_rf(None), plant)
+        if not analysis.is_stable_alone:
+            return math.inf
+        return float(BeamAnalysis(one.stages[0], spectrum, analysis.frequency_response).closed_um)
+
+    return motion(design), motion(rival)
 
 
 def _as_text(design: Design) -> str:
@@ -113,6 +139,7 @@ async def tuning_job(
     request: dict[str, Any],
     measured: Measured | None = None,
     progress: Callable[[str], None] = lambda text: None,
+    rival: Design | None = None,
 ) -> AsyncIterator[Job]:
     """Run a tuning process, which ends with the block.
 
@@ -121,12 +148,14 @@ async def tuning_job(
         request: Keywords of `retuned`. If it is empty, only the figures of `base` are worked out.
         measured: Responses that take the place of those of `base`.
         progress: It takes each line of progress.
+        rival: A design whose motion is to stand beside that of `base`. A new one's rival is `base`.
     """
 
     def order() -> bytes:
         responses, actuators = measured or ((), "")
         numbers = np.hstack([one.matrix for one in responses]).tobytes() if measured else b""
         parts = {"base": _as_text(base), "matrix": base64.b64encode(numbers).decode()}
+        parts["rival"] = _as_text(rival) if rival else ""
         noise = [one.noise for one in responses]
         asked = request | {"actuators": actuators} if actuators else request
         return json.dumps(parts | {"noise": noise, "request": asked}).encode() + b"\n"
@@ -154,10 +183,12 @@ async def tuning_job(
         asyncio.get_running_loop().run_in_executor(None, release_free_memory)
 
 
-def main(base: str, matrix: str, noise: list[float], request: dict[str, Any]) -> None:
+def main(base: str, rival: str, matrix: str, noise: list[float], request: dict[str, Any]) -> None:
     """Carry out one order, in the tuning process."""
     design = _from_text(base)
+    other = _from_text(rival) if rival else None
     if request:
+        other = design
         numbers = np.frombuffer(base64.b64decode(matrix))
         measured = numbers.reshape(design.actuators.response.matrix.shape) if matrix else None
         request["correctors"] += [True] * bool(design.rf)
@@ -169,7 +200,7 @@ def main(base: str, matrix: str, noise: list[float], request: dict[str, Any]) ->
             progress=lambda text: _reply(progress=text),
         )
         _reply(design=_as_text(design))
-    _reply(figures=figures_of(design))
+    _reply(figures=figures_of(design, other))
 
 
 def _reply(**reply: object) -> None:

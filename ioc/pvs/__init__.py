@@ -3,7 +3,7 @@
 The server's records, the panels and the manual's page are all made from these declarations.
 """
 
-from ioc.pvs import design, loop, orbit, overview, settings, steering
+from ioc.pvs import beam, design, loop, orbit, overview, settings, steering
 from ioc.pvs.declaration import Pv, Severity
 from ioc.pvs.loop import BOTH, HEAD
 from ioc.pvs.settings import SIDES, SWITCH_STATES, Side
@@ -28,6 +28,7 @@ OPERATORS_TABS = (
     steering.REFERENCE_PAGE,
     *settings.DEVICE_PAGES,
     orbit.SPECTRUM_PAGE,
+    beam.BEAMLINES_PAGE,
     loop.EVENTS_PAGE,
 )
 EXPERTS_TABS = (

@@ -346,6 +346,23 @@ def _figure(stem: str, what: str, better: str, field: str, unit: Unit = "dB") ->
     )
 
 
+def _motion(start: str, whose: str, at: int, note: str) -> Pv:
+    return Pv(
+        f"{start}Motion-Mon",
+        f"{whose}: predicted beam motion",
+        "float",
+        lambda p: p.retuner.motions_um[at],
+        "um",
+        unknown="none",
+        note=note,
+    )
+
+
+_MOTIONS = Row(
+    (LABEL, "Predicted motion (lower is better)"),
+    (FIELD, _motion("Design", "In force", 0, "On the candidate's spectrum, or else on its own.")),
+    (0, _motion("Cand", "Candidate", 1, "Of the true beam, rms. It takes a recorded spectrum.")),
+)
 _METHOD = Pv(
     "TuneMethod-Sel",
     "Method for Tune-Cmd",
@@ -363,11 +380,22 @@ _SOURCE = Pv(
     write=lambda controls, source: controls.select_matrix(measured=source == _SOURCES[1]),
     states=_SOURCES,
 )
+_AIMS = ("Bandwidth", "Capture")
+_AIM = Pv(
+    "TuneFor-Sel",
+    "What Tune-Cmd makes the loop for",
+    "enum",
+    lambda p: _AIMS[p.capturer.is_chosen],
+    write=lambda controls, aim: controls.plane.capturer.choose(chosen=aim == _AIMS[1]),
+    states=_AIMS,
+    note="The loop keeps its bandwidth and shape, or is shaped for the latest capture. A new "
+    "capture chooses that by itself.",
+)
 _TUNE = command(
     "Tune-Cmd",
     "Make a candidate design",
     "Tune",
-    lambda controls: controls.plane.retuner.tune(controls.plane.measured.to_tune),
+    lambda controls: controls.plane.tune(),
     note="It runs in another process, for up to 10 minutes.",
 )
 _CANCEL = command(
@@ -415,7 +443,8 @@ _UNDO = command(
 RETUNING_PAGE = Page(
     "Retuning",
     "1. Make a candidate. The loop runs on meanwhile.",
-    *map(labelled, (_METHOD, _SOURCE)),
+    labelled(_METHOD),
+    Row((LABEL, "The matrix, and what the loop is for"), (FIELD, _SOURCE), (FIELD, _AIM), (0, "")),
     Row((BUTTON, _TUNE), (BUTTON, _CANCEL), (FIELD, _TUNE_STATE), height=BUTTONS),
     Row((LABEL, "Or load one from a file"), (FIELD, CANDIDATE_FILE), (0, LOAD_CANDIDATE)),
     Row((0, _TUNE_MESSAGE), height=THREE_LINES),
@@ -430,6 +459,7 @@ RETUNING_PAGE = Page(
         "int",
         lambda e: e.design.coefficients,
     ),
+    _MOTIONS,
     _figure("Loss", "loss against dense", "lower", "loss_db"),
     _figure("Peak", "peak sensitivity", "lower", "peak_db"),
     _figure("Margin", "gain margin", "higher", "gain_margin_db"),

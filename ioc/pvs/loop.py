@@ -83,7 +83,7 @@ def _warnings(plane: Plane) -> str:
     """Return all warnings in words, the gravest first."""
     faults = sorted(plane.status.warnings, key=lambda fault: fault.code not in _GRAVE)
     words = *map(plane.status.words, faults), plane.orbit_watch.words(plane.status)
-    return ". Also, ".join(filter(None, words))
+    return ". Also, ".join(filter(None, [*words, plane.source_warning]))
 
 
 def _warning_severity(plane: Plane) -> Severity:
@@ -91,7 +91,7 @@ def _warning_severity(plane: Plane) -> Severity:
     return (
         Severity.MAJOR
         if codes & _GRAVE
-        else Severity.MINOR.when(codes or plane.orbit_watch.exceeded)
+        else Severity.MINOR.when(codes or plane.orbit_watch.exceeded or plane.source_warning)
     )
 
 

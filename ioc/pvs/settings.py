@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ioc.config import PlaneConfig
-from ioc.devices import Mask, stage_names, used
+from ioc.devices import Mask, is_shaped, stage_names, used
 from ioc.diagnostics.ranking import ROWS, names_of
 from ioc.operation.effects import of_new_kicks
 from ioc.plane import DRAFT_SECONDS, Plane
@@ -57,6 +57,7 @@ _BANDWIDTH = (
         "Hz",
         most=lambda limits: limits.bandwidth_hz,
         moves=True,
+        note="A shaped loop shows the corner of its lag here. Another value makes it plain.",
     ),
     Pv(
         "Bandwidth-RB",
@@ -65,6 +66,12 @@ _BANDWIDTH = (
         lambda p: p.status.design.loop.bandwidth_hz,
         "Hz",
     ),
+)
+_SHAPE = Pv(
+    "DesignShape-Mon",
+    "Shape of the loop in force",
+    "string",
+    lambda p: "shaped for a spectrum" if is_shaped(p.status.design) else "plain",
 )
 _REGULARISATION = (
     design_setting(
@@ -230,6 +237,7 @@ SETTINGS_PAGE = Page(
     *map(_drafted, _DRAFTED),
     Row((0, _EFFECT), height=THREE_LINES),
     Row((BUTTON, _APPLY), (BUTTON, _DROP), height=BUTTONS),
+    labelled(_SHAPE),
     *(labelled(CHANGE), labelled(_SAVED, height=TWO_LINES)),
     "The link to {prefix}",
     *map(labelled, (_DESIGN_DELAY, _KERNEL, _LATENCY)),

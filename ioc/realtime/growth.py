@@ -56,7 +56,7 @@ _OVER_A_TRANSIENT, _TRANSIENT_MEMORY = 1.5, 0.75
 
 def fresh_windows(fastest: Loop, frame_hz: float) -> Values:
     """Fields that start the watch anew, with windows that suit the fastest closed stage's loop."""
-    settling = fastest.delay / fastest.sample_hz + 1 / (math.tau * fastest.bandwidth_hz)
+    settling = fastest.response_seconds
     seconds = max(_SHORTEST_WINDOW_SECONDS, 2 * settling)
     cleared = "peak_level struck_level strikes rises short_level long_level"
     cleared += " short_squares long_squares short_frames long_frames"

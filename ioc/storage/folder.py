@@ -85,13 +85,13 @@ def prune(paths: Iterable[Path], most_bytes: float) -> None:
 
 
 def with_room(folder: Path, write: Callable[[], None]) -> None:
-    """Call `write`. While the disk is too full for it, remove the oldest post-mortem."""
+    """Call `write`. While the disk is too full for it, remove the oldest record of frames."""
     while True:
         try:
             return write()
         except StorageError as error:
             is_full = getattr(error.__cause__, "errno", 0) in (errno.ENOSPC, errno.EDQUOT)
-            files = post_mortems_in(folder)
+            files = captures_in(folder) or post_mortems_in(folder)
             if not (is_full and files):
                 raise
             with suppress(FileNotFoundError):  # The other plane may be making room too.
@@ -101,6 +101,10 @@ def with_room(folder: Path, write: Callable[[], None]) -> None:
 def post_mortems_in(folder: Path, plane: str = "[xy]") -> list[Path]:
     """Return the post-mortems in a state folder, of one plane or of both."""
     return [path for kind in ("trip", "hold") for path in folder.glob(f"{plane}-{kind}-*.npz")]
+
+
+def captures_in(folder: Path, plane: str = "[xy]") -> list[Path]:
+    return list(folder.glob(f"{plane}-capture-*.npz"))
 
 
 def write_response(path: Path, response: Response) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 
 from ioc.config.limits import check_design_limits
 from ioc.config.load import PlaneConfig
-from ioc.devices import SIDES, Mask, Side, stage_names, used
+from ioc.devices import SIDES, Mask, Side, is_shaped, stage_names, used
 from ioc.limits import Limits, positive_up_to
 from ioc.rearranging import only_with, rearranged, with_rf_of
 from ioc.storage.carrying import Carried
@@ -68,6 +68,15 @@ class DesignSettings:
         """Return the settings that a design was made with."""
         bpms, correctors = (tuple(used(design, side).tolist()) for side in SIDES)
         return cls(design.loop.bandwidth_hz, design.regularisation, bpms, correctors)
+
+    def is_shape_of(self, design: Design) -> bool:
+        """Return whether the bandwidth is the one that tuning chose for this design's shape."""
+        return is_shaped(design) and self.bandwidth_hz == design.loop.bandwidth_hz
+
+    def with_loop_of(self, design: Design) -> "DesignSettings":
+        """Return a copy with the design's bandwidth and regularisation."""
+        own = self.of(design)
+        return replace(self, bandwidth_hz=own.bandwidth_hz, regularisation=own.regularisation)
 
     def changed(self, name: str, value: Any, design: Design, limits: Limits) -> "DesignSettings":
         """Return a copy with one field changed, or raise `InputError` if the value is refused."""
@@ -231,7 +240,11 @@ class Store:
             measured=saved.measured,
             settings=settings,
             configured=Tuning(configured.bandwidth_hz, configured.regularisation),
-            wanted=Tuning(saved.wanted.bandwidth_hz, saved.wanted.regularisation),
+            wanted=Tuning(
+                saved.wanted.bandwidth_hz,
+                saved.wanted.regularisation,
+                saved.wanted.is_shape_of(saved.design),
+            ),
             orbit_unit=self._config.design.response.orbit_unit,
             kick_unit=self._config.design.response.kick_unit,
             bpms=bpms,
@@ -268,6 +281,8 @@ class Store:
         changes = [carried.words] * carried.is_changed
         design, why_not = self._design(stored, carried)
         wanted = self._wanted(stored, carried, is_designed_anew=bool(why_not))
+        if stored.wanted.shaped:
+            wanted = wanted.with_loop_of(design)
         try:
             self._check_limits(design, wanted)
         except InputError as error:
@@ -425,6 +440,8 @@ def _waiting_for_references(saved: Saved) -> Saved:
     with suppress(InputError):  # The retuner tries again, and until then the loop cannot close.
         design = only_with(design, ~waiting, used(design, "correctors"))
     wanted = replace(saved.wanted, bpms=tuple((bpms & ~waiting).tolist()))
+    if wanted.is_shape_of(saved.design):
+        wanted = wanted.with_loop_of(design)
     return replace(saved, design=design, wanted=wanted, masked=(*saved.masked, *_indices(waiting)))
 
 

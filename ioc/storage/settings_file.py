@@ -37,6 +37,7 @@ class Device(Identity, kw_only=True, omit_defaults=True):
 class Tuning(msgspec.Struct):
     bandwidth_hz: Finite
     regularisation: Finite
+    shaped: bool = False  # Tuning chose both, and they mean nothing without that design.
 
 
 class _Common(Header, kw_only=True):
@@ -69,7 +70,7 @@ def read_settings_file(path: Path, config: PlaneConfig) -> tuple[SettingsFile, b
         return SettingsFile.parse(document, _FOREIGN), False
 
 
-class _DesignSettings1(Tuning):
+class _DesignSettings1(Tuning, kw_only=True):
     disabled_bpms: list[Count]
     disabled_correctors: list[Count]
 

@@ -116,7 +116,7 @@ def test_the_request_files_leave_out_whatever_moves_a_magnet(config, cli, tmp_pa
         *("StepLimit-SP", "StepFraction-SP", "MeasureKick-SP", "MeasureFrames-SP", "RefName-SP"),
         *("MeasureMotion-SP", "MeasureSeconds-SP"),
         *("BumpFrom-SP", "BumpTo-SP", "BumpPosition-SP", "BumpAngle-SP", "BumpName-SP"),
-        *("TuneMethod-Sel", "TuneSource-Sel", "CandFile-SP"),
+        *("TuneMethod-Sel", "TuneSource-Sel", "TuneFor-Sel", "CandFile-SP", "CaptureSeconds-SP"),
     }
     assert {name for name in archived if PVS[name].writable} == set(restored)
     assert {"LoopState-Sts", "Orbit-Mon", "Kick-Mon", "RefOrbit-RB", "Fault-Mon"} <= set(archived)

@@ -59,6 +59,15 @@ def test_the_demo_shows_a_bpm_failing_and_the_beam_staying(demo, client):
 
 
 @pytest.mark.long
+def test_the_demo_shows_the_motion_falling_after_a_capture(demo):
+    process = demo("--retune")
+    wait_for(lambda: "worst beamline" in process.log.read_text() or process.poll(), 240)
+    process.terminate()
+    figures = assert_corrected(process)["y"]["retuning"]
+    assert figures["after_um"] < 0.85 * figures["before_um"]
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("file", ["bessy2.mat", "alba_perturbed.npy"])
 def test_the_demo_corrects_real_rings(orm, demo, file):
     assert_corrected(demo("--seconds", 2, "--matrix", orm / file))

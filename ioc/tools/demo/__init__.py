@@ -1,7 +1,8 @@
 """Watch the feedback correct a simulated ring, with two real IOCs on loopback.
 
 It starts the ring and the feedback, closes both planes, prints caget lines to try, lets the ring
-grow and a BPM fail. It never leaves this machine, whatever the EPICS variables say.
+grow and a BPM fail, and shapes the loop for a capture of the beam. It never leaves this machine,
+whatever the EPICS variables say.
 """
 
 import argparse
@@ -38,6 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--commission",
         action="store_true",
         help="on a ring that differs from its design: measure, retune and verify, and then stop",
+    )
+    add(
+        "--retune",
+        action=argparse.BooleanOptionalAction,
+        help="capture the beam 8 s after closing, and tune to it (default: unless --json)",
     )
     add("--fast", action="store_true", help="run the embedded ring's fast correctors on top")
     add(

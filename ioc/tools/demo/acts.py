@@ -10,7 +10,7 @@ from epics import PV, ca
 
 from ioc.client import Feedback
 from ioc.devices import in_use
-from ioc.supervisor.status import State
+from ioc.supervisor.status import Progress, State
 from ioc.tools.demo.setup import prefix
 from symfb.design import Design
 from symfb.errors import RunError
@@ -22,6 +22,8 @@ _GROWTH_UM = 50.0
 _GROWTH_SECONDS = 4.0
 _MOTION_UM = 10.0
 _MEASURE_SECONDS = 8.0
+_CAPTURE_SECONDS = 6.0
+_SPECTRUM_SECONDS = 7.0  # until the live spectrum has forgotten the old loop
 _SHOWN = (
     "LoopState-Sts",
     "OrbitRms-Mon",
@@ -217,3 +219,55 @@ class Commissioning:
     def _peaks(self) -> str:
         measured, predicted = map(self._loop.get, ("MeasurePeak-Mon", "MeasurePredictedPeak-Mon"))
         return f"The loop peaks at {measured:.1f} dB, and its design predicts {predicted:.1f} dB."
+
+
+class Retuning:
+    """An act in which the loop is shaped for a capture. `play` yields when it has to wait."""
+
+    name = "retuning"
+    after_seconds = 8.0  # The other acts are over.
+
+    def __init__(self, plane: str) -> None:
+        self._plane = plane
+        shown = "CaptureState-Sts", "TuneState-Sts", "TuneFor-Sel"
+        motions = "Motion-Mon", "SourceWorst-Mon", "DesignMotion-Mon", "CandMotion-Mon"
+        messages = "CaptureMessage-Mon", "TuneMessage-Mon"
+        written = "CaptureSeconds-SP", "Capture-Cmd", "Tune-Cmd", "Apply-Cmd"
+        self._loop = View(prefix(plane), [*shown, *motions, *messages], written)
+        self.figures: dict[str, float] | None = None
+
+    def play(self, say: Callable[[str], None]) -> Iterator[None]:
+        loop = self._loop
+        while not loop.connected:
+            yield
+        say(f"The IOC now captures {_CAPTURE_SECONDS:g} s of {self._plane}, with the loop closed.")
+        loop.put("CaptureSeconds-SP", _CAPTURE_SECONDS)
+        yield from self._carry_out("Capture")
+        if not loop["TuneFor-Sel"]:
+            say(f"CaptureMessage-Mon: {loop.text('CaptureMessage-Mon')}")
+            return
+        say("It shapes the loop for that beam motion, while the old loop runs on.")
+        yield from self._carry_out("Tune")
+        old, new = loop["DesignMotion-Mon"], loop["CandMotion-Mon"]
+        if not new < old:
+            say(f"It has found no better loop. TuneMessage-Mon: {loop.text('TuneMessage-Mon')}")
+            return
+        say(f"It predicts {new:.2f} um of motion in the place of {old:.2f}, and swaps the loops.")
+        before, share_before = loop["Motion-Mon"], loop["SourceWorst-Mon"]
+        loop.put("Apply-Cmd", 1)
+        yield from _for_seconds(_SPECTRUM_SECONDS)
+        after, share = loop["Motion-Mon"], loop["SourceWorst-Mon"]
+        self.figures = {"before_um": before, "predicted_um": new, "after_um": after}
+        say(f"The motion at the BPMs has gone from {before:.2f} to {after:.2f} um.")
+        if share > 0:
+            say(f"At the worst beamline: from {share_before:.1f}% to {share:.1f}% of the beam.")
+
+    def _carry_out(self, stem: str) -> Iterator[None]:
+        self._loop.put(f"{stem}-Cmd", 1)
+        yield from _for_seconds(_SETTLE_SECONDS)
+        while list(Progress)[int(self._loop[f"{stem}State-Sts"])] is Progress.RUNNING:
+            yield
+        yield from _for_seconds(_SETTLE_SECONDS)
+
+    def disconnect(self) -> None:
+        self._loop.disconnect()

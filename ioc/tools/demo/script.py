@@ -34,7 +34,7 @@ from symfb.hosting.process import STOP_SIGNALS
 from symfb.readers import load_ring
 
 if TYPE_CHECKING:
-    from ioc.tools.demo.acts import BpmFailure, Commissioning, PlaneView, RingGrowth
+    from ioc.tools.demo.acts import BpmFailure, Commissioning, PlaneView, Retuning, RingGrowth
 
 _STOP_SECONDS = 3
 _POLL_SECONDS = 0.1
@@ -189,7 +189,7 @@ class Demo:
         self._closed: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_CLOSED_SAMPLES))
         self._stopping = False
         self._panel: Child | None = None
-        self._acts: list[tuple[str, BpmFailure | Commissioning | RingGrowth]] = []  # by plane
+        self._acts: list[tuple[str, BpmFailure | Commissioning | Retuning | RingGrowth]] = []
 
     def stop(self, *_: object) -> None:
         """Handle a signal. It only sets a flag, so that it cannot cut the clean-up short."""
@@ -203,15 +203,19 @@ class Demo:
         """End the demo when this panel's window is closed."""
         self._panel = panel
 
-    def connect(self, designs: dict[str, Design], *, failure: bool, commission: bool) -> None:
+    def connect(
+        self, designs: dict[str, Design], *, failure: bool, commission: bool, retune: bool
+    ) -> None:
         # Only now is the environment safe for pyepics.
-        from ioc.tools.demo.acts import BpmFailure, Commissioning, PlaneView, RingGrowth
+        from ioc.tools.demo.acts import BpmFailure, Commissioning, PlaneView, Retuning, RingGrowth
 
         self._views = {plane: PlaneView(prefix(plane)) for plane in designs}
         if commission:
             self._acts.append((plane := max(designs), Commissioning(plane)))
         if failure:
             self._acts.append((plane := max(designs), BpmFailure(plane, designs[plane])))
+        if retune:
+            self._acts.append((plane := max(designs), Retuning(plane)))
         self._acts += [(plane, RingGrowth()) for plane, design in designs.items() if design.rf]
         self._wait_for(
             lambda: all(view.connected and view["Rate-Mon"] > 0 for view in self._views.values()),
@@ -313,6 +317,8 @@ def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> N
     ring = load_ring(arguments.matrix, **reading)
     loop = setup.PAPERS_LOOP if arguments.ten_khz else setup.LOOP
     designs = setup.design_planes(ring, loop, rf=rf, fast=arguments.fast)
+    if arguments.matrix is None:
+        designs = {plane: setup.with_beamlines(one, plane) for plane, one in designs.items()}
     require_free(port, ring_port - port)  # Again, for a large ring takes a while to design.
     settings = network.loopback_settings(port, (port, ring_port))
     udp = free_ports(4, port) if arguments.ten_khz else None
@@ -351,7 +357,8 @@ def run_demo(arguments: argparse.Namespace, seconds: float, ring_port: int) -> N
             shutil.rmtree(scratch)  # It has been read, so not even a kill need leave it behind.
         stack.callback(demo.disconnect)
         failure = not is_plain if arguments.failure is None else arguments.failure
-        demo.connect(designs, failure=failure, commission=arguments.commission)
+        retune = not is_plain if arguments.retune is None else arguments.retune
+        demo.connect(designs, failure=failure, commission=arguments.commission, retune=retune)
         demo.close_loops()
         to_the_end = arguments.commission and not arguments.panel
         demo.follow(seconds, settings["EPICS_CA_ADDR_LIST"], to_the_end=to_the_end)

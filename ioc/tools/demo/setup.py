@@ -10,6 +10,7 @@ import numpy as np
 from ioc.config.keys import VERSION
 from ioc.devices import stage_names
 from ioc.tools.commissioning.template import rf_section
+from symfb.beam import SourcePoint
 from symfb.checks import PLANES
 from symfb.design import Design
 from symfb.embedded import CIRCUMFERENCE, embedded_positions, embedded_response
@@ -32,7 +33,8 @@ _WEAK_GAIN = 0.6
 _LATER_FRAMES = 0.6
 _LARGEST_ORBIT_MM = 5.0
 _EMBEDDED_RING = f"circumference = {CIRCUMFERENCE}\nsectors = 4\n"
-_STRAIGHTS = "straights = {ID1 = [87, 0], ID2 = [21, 22], ID3 = [43, 44], ID4 = [65, 66]}\n"
+_STRAIGHTS = {"ID1": (87, 0), "ID2": (21, 22), "ID3": (43, 44), "ID4": (65, 66)}
+_BEAM = {"x": (150.0, 20.0), "y": (25.0, 6.0)}  # its size in µm and its divergence in µrad
 
 
 def prefix(plane: str) -> str:
@@ -92,6 +94,16 @@ def _addresses(udp: int | None) -> list[str]:
     return [f"--frames-to={LOOPBACK}:{udp}", f"--kicks-at={LOOPBACK}:{udp + 2}"] if udp else []
 
 
+def with_beamlines(design: Design, plane: str) -> Design:
+    """Give a design of the embedded ring a source point in the middle of each straight."""
+    positions = embedded_positions("bpms")
+    sources = []
+    for name, (first, last) in _STRAIGHTS.items():
+        length = (positions[last] - positions[first]) % CIRCUMFERENCE
+        sources.append(SourcePoint(name, first, last, length / 2, length, *_BEAM[plane]))
+    return design.replacing(sources=tuple(sources))
+
+
 def write_config(
     designs: dict[str, Design], folder: Path, udp: int | None = None, *, embedded: bool = False
 ) -> Path:
@@ -122,7 +134,7 @@ design = "{plane}.npz"
 # Wide, for experiments. On a real ring, leave this out or make it small.
 max_reference = {1e3 * design.response.millimetre:.6g}
 """
-        text += _positions(design) + _STRAIGHTS if embedded else ""
+        text += _positions(design) + _straights() if embedded else ""
         if len(design.arrays) > 1:
             text += f"{_array(design.stages[0], ring + 'Fast', by_pv=not udp)}\n[{plane}.slow]\n"
         text += _array(design.slowest_array, ring, by_pv=not udp)
@@ -131,6 +143,11 @@ max_reference = {1e3 * design.response.millimetre:.6g}
     with writing(path) as file:
         file.write(text.encode())
     return path
+
+
+def _straights() -> str:
+    entries = ", ".join(f"{name} = {list(ends)}" for name, ends in _STRAIGHTS.items())
+    return f"straights = {{{entries}}}\n"
 
 
 def _positions(design: Design) -> str:

@@ -1,0 +1,104 @@
+"""How far the true beam moves at the beamlines' source points. No I/O."""
+
+import math
+from collections import deque
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ioc.devices import Mask, stage_names
+from ioc.supervisor.status import State, Status
+from symfb.arrays import Floats
+from symfb.beam import NOISE_ABOVE, SourcePoint, source_readout
+from symfb.design import Design
+
+_SEGMENTS = 5  # Their median leaves out an injection, which two of them may hold.
+_MODES = 16  # that stand for all
+
+
+class SourceWatch:
+    """It takes the spectrum's segments of readings.
+
+    A kick never answers the noise of its own frame. So, open or closed, the true beam's variance
+    is that of the readings less that of their noise.
+
+    Args:
+        design: The one in force.
+        listed: The device list's source points, which go before a design's.
+        specification: The configuration's, which goes before a design's.
+
+    Attributes:
+        points: The source points.
+        shares: Each one's rms position over the beam's size, and its rms angle over the divergence,
+            as two rows. They are NaN while it is not known, or one of its BPMs is not sound.
+    """
+
+    def __init__(
+        self, design: Design, listed: tuple[SourcePoint, ...], specification: float | None
+    ) -> None:
+        self._listed = listed
+        self._specification = specification
+        self._variances = deque[Floats](maxlen=_SEGMENTS)
+        self._start(design, State.OPEN)
+
+    @property
+    def worst(self) -> float:
+        return float(np.fmax.reduce(self.shares, axis=None, initial=math.nan))
+
+    @property
+    def words(self) -> str:
+        """Name the worst source point if it is past the specification, or say nothing."""
+        shares, points = self.shares, self.points
+        if shares.shape[1] != len(points) or not (shares > self.specification).any():
+            return ""
+        row, at = np.unravel_index(np.nanargmax(shares), shares.shape)
+        return (
+            f"the beam at {points[at].name} moves by {shares[row, at]:.1%} of its "
+            f"{('size', 'divergence')[row]}, past the specified {100 * self.specification:g}%"
+        )
+
+    def take(self, orbits: NDArray[Any] | None, sound: Mask, status: Status) -> None:
+        """Take a segment's readings as frames × BPMs, or None if there are too few."""
+        design = status.design
+        if (design, status.state) != self._made_for or orbits is None:
+            self._start(design, status.state)
+        if orbits is None or not self.points or status.ramping or status.moving:
+            return
+        bpms = np.unique([(one.upstream, one.downstream) for one in self.points])
+        readout = source_readout(self.points, len(sound))[:, bpms]
+        readings = orbits[:, bpms].T * (1000 / design.response.millimetre)
+        is_known = sound[bpms] & np.isfinite(readings).all(axis=1)
+        signals = readout @ np.where(is_known[:, None], readings, 0)
+        signals -= signals.mean(axis=1, keepdims=True)
+        variances = signals.var(axis=1) - _noise(signals, status)
+        self._variances.append(np.where(readout[:, ~is_known].any(axis=1), np.nan, variances))
+        motion = np.sqrt(np.maximum(np.median(self._variances, axis=0), 0))
+        beam = np.array([(one.size_um, one.divergence_urad) for one in self.points]).T
+        self.shares = motion.reshape(2, -1) / beam
+
+    def _start(self, design: Design, state: State) -> None:
+        stage = design.stages[0]
+        self._made_for = design, state
+        self._variances.clear()
+        self.points = self._listed or stage.sources
+        self.specification = self._specification or stage.request.specification
+        self.shares = np.full((2, len(self.points)), np.nan)
+
+
+def _noise(signals: Floats, status: Status) -> Floats:
+    """Return each signal's white noise as a variance, from its level at high frequencies."""
+    stage, frames = status.design.stages[0], signals.shape[1]
+    window = np.hanning(frames + 1)[:-1]
+    hz = np.fft.rfftfreq(frames, 1 / stage.loop.sample_hz)
+    high = hz > NOISE_ABOVE * hz[-1]
+    power = np.abs(np.fft.rfft(signals * window)[:, high]) ** 2 / np.sum(window**2)
+    is_open = stage_names(status.design)[0] in status.settings.open_stages
+    if status.state is State.CLOSED and not is_open:  # The readings have it through the loop.
+        gains = np.zeros(len(stage.gain.bpms.used))
+        strongest = np.sort(np.abs(stage.eigenvalues))[::-1][: len(gains)]
+        gains[: len(strongest)] = strongest
+        some = np.quantile(gains, (np.arange(_MODES) + 0.5) / _MODES)
+        power /= np.mean(np.abs(1 + np.outer(some, stage.loop.open_loop(hz[high]))) ** -2, axis=0)
+    # The median passes over any lines. That of a bin's power is ln 2 of its mean.
+    return np.asarray(np.median(power, axis=1) / math.log(2))
