@@ -207,7 +207,10 @@ class ArrayAnalysis(Analysed):
     @figure(
         "Margins",
         "Delay margin",
-        lambda it: words.delay_text(it.delay_margin_seconds, it.loop),
+        lambda it: (
+            "at least " * bool(it.stage.dynamics)
+            + words.delay_text(it.delay_margin_seconds, it.loop)
+        ),
         "on top of the design's delay",
     )
     def delay_margin_seconds(self) -> float:

@@ -57,7 +57,7 @@ def angles(study: Study) -> Axes | str:
 
 
 def _at_sources(study: Study, beam: BeamAnalysis, part: int, measure: str) -> Axes:
-    axes = chart(FREQUENCY, f"Motion below this frequency, % of the {measure}", log_x=True)
+    axes = chart(FREQUENCY, f"Integrated, % of the {measure}", log_x=True)
     sizes = np.array([(one.size_um, one.divergence_urad)[part] for one in beam.points])
     for name, variance, colour in (
         ("open", beam.opened, DENSE),

@@ -178,7 +178,7 @@ def _beam(studies: Sequence[Study]) -> dict[str, list[Element]]:
             "Position at each source": beam_plots.positions,
             "Angle at each source": beam_plots.angles,
         }
-    parts = [about, _plots(studies, plots)]
+    parts = [about]
     for study, beam in beams:
         if beam:
             rows = [[one.words, one.cell] for one in beam.rows("Beam") if one.cell]
@@ -188,7 +188,7 @@ def _beam(studies: Sequence[Study]) -> dict[str, list[Element]]:
             ]
             parts.append(markup.table([tag("span", _badge(study), study.name), ""], rows))
             parts += [markup.table(*tables.sources(beam))] if beam.points else []
-    return {"Is the beam good?": parts}
+    return {"Is the beam good?": [*parts, _plots(studies, plots)]}
 
 
 def _correctors(studies: Sequence[Study]) -> dict[str, list[Element]]:

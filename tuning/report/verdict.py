@@ -357,7 +357,7 @@ def _margins(array: ArrayAnalysis) -> Remark:
     text = f"Its margins are {size}{gain} in gain and {phase} in phase."
     if math.isfinite(spare := array.delay_margin_seconds) and math.isfinite(array.delay_peak_db):
         assumed = "more delay" if array.loop.delay else "of delay, where it assumes none"
-        text += f" It bears {duration(spare)} {assumed}."
+        text += f" It bears {'at least ' * bool(array.stage.dynamics)}{duration(spare)} {assumed}."
     return Remark(grade, text)
 
 
