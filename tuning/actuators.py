@@ -3,6 +3,7 @@
 docs/reference/files.md describes the files.
 """
 
+import logging
 import os
 import re
 import zipfile
@@ -10,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from itertools import compress
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -37,6 +39,8 @@ _ARRAYS = ("hz", "response", "corrector_names")
 _COLUMNS = ("name", "hz", "gain", "phase_deg")
 
 Value = TypeVar("Value")
+
+log = logging.getLogger(__name__)
 
 
 class OtherCorrectorsError(InputError):
@@ -118,10 +122,13 @@ def _by_name(
     """Return each corrector's value: that of its name, or of the pattern that fits closest."""
     found = []
     missing = []
+    idle = dict.fromkeys(patterns)
     for index in range(like.correctors):
         name = like.corrector_names[index] if like.corrector_names else str(index)
         ranks = [_closeness("".join(one.split()), "".join(name.split()), index) for one in patterns]
         best = max(ranks)
+        for pattern in compress(patterns, np.array(ranks) >= 0):
+            idle.pop(pattern, None)
         if index in used and best < 0:
             missing.append(name)
         elif index in used and ranks.count(best) > 1:
@@ -132,6 +139,8 @@ def _by_name(
         hint = "" if like.corrector_names else "; the matrix has no names, so count from 0"
         error = OtherCorrectorsError if len(missing) == len(used) else InputError
         raise error(f"{source}: names nothing for corrector {listing(missing)}{hint}")
+    if idle and any("*" in one for one in patterns):  # A pattern would hide a mistyped name.
+        log.warning("warning: %s: no corrector is called %s", source, listing(idle))
     return found
 
 
@@ -199,6 +208,8 @@ def _read_table(path: PathLike) -> tuple[Floats, Complexes, list[str]]:
         sweeps = {}
         for name, own in points.items():
             with about(name):
+                if len(own) < 2:
+                    raise InputError("has only one row, and a response needs many frequencies")
                 sweeps[name] = _checked(*map(np.array, zip(*own, strict=True)))
         grids = [hz for hz, _ in sweeps.values()]
         hz = np.unique(np.concatenate(grids))

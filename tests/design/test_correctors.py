@@ -146,6 +146,11 @@ def test_corner_frequencies_come_as_a_list_by_name_or_from_a_device_list(folder,
     assert true_peak_db(Design.load("d.npz"), lags(corners, 2)) == pytest.approx(printed, abs=0.05)
 
 
+def test_a_mistyped_name_is_not_hidden_by_a_pattern(caplog):
+    tuning.tune(RING, "dense", actuator_hz={"*": 900, "CV*": 100})
+    assert "no corrector is called CV*" in caplog.text
+
+
 def test_a_table_gives_families_by_pattern_at_their_own_frequencies(folder, cli):
     lines = ["name,hz,gain [dB],phase_deg"]
     for name, corner, hz in (("CU*", 150, HZ), ("*", 1200, np.geomspace(2, 4500, 111))):
