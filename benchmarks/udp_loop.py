@@ -30,6 +30,7 @@ CORNERS_HZ = (500, 700, 1000)  # of the correctors in turn
 SLOW = Loop(actuator_hz=200, bandwidth_hz=20, delay=10)
 RIVALS = ("echo", "numpy")
 PRIORITY = 60
+BUSY_WAIT_HZ = 12_000  # the ring's
 SLEEPING = ("symfb", *RIVALS)
 SPINNING = ("spinning-symfb", "spinning-echo")
 HEADER = (
@@ -63,6 +64,9 @@ def start_feedback(rig: Rig, name: str, cores: Sequence[int] = ()) -> subprocess
     spins = name.startswith("spinning")
     options = [f"--cpu={core}" for core in cores[1:]]
     options += ["--stages"] * bool(first.stages[1:])
+    # Beside a spinning feedback, the ring must leave room for the IOC's other threads.
+    is_alone = len(set(cores)) > 1 and not spins
+    options += ["--busy-wait"] * (is_alone and first.loop.sample_hz > BUSY_WAIT_HZ)
     if name.endswith(RIVALS):
         rig.start_ring(*options)
     if name.endswith("echo"):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, BinaryIO
@@ -38,6 +38,8 @@ class Design:
 
     Args:
         stages: At most three arrays of correctors, and then at most one RF stage.
+        _stable_together: Only for the very stages of a design that another process has just made.
+            Each stage is tested again, but not their interplay, which can take seconds.
 
     Raises:
         InputError: The stages do not fit together.
@@ -47,10 +49,14 @@ class Design:
     stages: tuple[Stage, ...]
     pole_radius: float = field(init=False, default=math.nan)
     """The magnitude of the slowest closed-loop pole."""
+    _: KW_ONLY
+    _stable_together: InitVar[bool] = False
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _stable_together: bool) -> None:
         object.__setattr__(self, "stages", tuple(self.stages))
         self._check_order()
+        if _stable_together:
+            object.__setattr__(self, "_own_certificates", self._certificates_of_each_stage())
         if not self.is_unmeasured:
             self._certify()
 
@@ -250,6 +256,16 @@ class Design:
         return {
             tuple(self.actuators.stage_names[at] for at in choice): certify(
                 [self.stages[at] for at in choice], plant.for_stages(choice)
+            )
+            for choice in choices(len(self.stages))
+        }
+
+    def _certificates_of_each_stage(self) -> dict[tuple[str, ...], Certificate]:
+        alone = [certify([stage]) for stage in self.stages]
+        return {
+            tuple(self.actuators.stage_names[at] for at in choice): Certificate(
+                max(alone[at].pole_radius for at in choice),
+                sum(alone[at].unstable_poles for at in choice),
             )
             for choice in choices(len(self.stages))
         }

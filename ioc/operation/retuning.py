@@ -13,7 +13,7 @@ import numpy as np
 from ioc.devices import Mask, Measured, Side, blank_design, is_shaped, measured_matrix
 from ioc.faults import Code, Fault, RefusedError
 from ioc.limits import Limits
-from ioc.operation.tuning_process import Figures, tuning_job
+from ioc.operation.tuning_process import Figures, Spare, tuning_job
 from ioc.realtime.core import prepared
 from ioc.rearranging import SHAPING_SECONDS
 from ioc.storage.settings import DesignSettings
@@ -90,6 +90,7 @@ class Retuner:
         self._made_for: tuple[DesignSettings, Design, Measured | None] | None = None
         self._taken_back: InputError | None = None  # why the last change that failed did
         self._tasks: dict[str, asyncio.Task[None]] = {}
+        self._spare = Spare()
         # This covers each check with its swap. It is never held while a tuning process works.
         self._deciding = asyncio.Lock()
 
@@ -134,6 +135,7 @@ class Retuner:
         for task in self._tasks.values():
             task.cancel()
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+        await self._spare.keep(None)
 
     async def change(self, name: str, value: Any) -> None:
         """Start a live change, and return once the wish is saved.
@@ -265,7 +267,7 @@ class Retuner:
             return controller
         seconds = SHAPING_SECONDS if is_shaped(base) else _LIVE_SECONDS
         request = _request(wanted, [_method_of(base), "auto"], seconds)
-        async with tuning_job(base, request) as job:
+        async with tuning_job(self._spare, base, request) as job:
             return await job.controller()
 
     async def _take_back(self, reason: str) -> None:
@@ -288,7 +290,7 @@ class Retuner:
         request = _request(settings, [method], _TUNE_SECONDS) | shaping
         try:
             start = await asyncio.to_thread(_to_start_from, base, measured)
-            async with tuning_job(start, request, measured, progress) as job:
+            async with tuning_job(self._spare, start, request, measured, progress) as job:
                 compiled = CompiledDesign(await job.controller(), await job.figures())
         except Exception as error:
             self.state = Progress.FAILED
@@ -320,7 +322,7 @@ class Retuner:
             return
         try:
             rival = None if rival and rival.is_unmeasured else rival
-            async with tuning_job(compiled.design, {}, rival=rival) as job:
+            async with tuning_job(self._spare, compiled.design, {}, rival=rival) as job:
                 compiled.figures = await job.figures()
         except Exception as error:
             log.warning("no figures for the design in force: %s", _explain(error))

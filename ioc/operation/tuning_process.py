@@ -1,8 +1,8 @@
 """Tuning in another process, so that no solver can stall the loop.
 
-The process is `python -m ioc.operation.tuning_process`. Its first line of input has the design in
-force and a request. Each line of its output is a JSON object with `progress`, `design`, `figures`
-or `error`.
+The process is `python -m ioc.operation.tuning_process`. Each line of its input is an order, with
+the design in force and a request. Each line of its output is a JSON object with `progress`,
+`design`, `figures` or `error`.
 """
 
 import asyncio
@@ -12,8 +12,12 @@ import json
 import math
 import os
 import sys
+import threading
+import traceback
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, redirect_stdout, suppress
+from importlib import import_module
+from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,14 +27,15 @@ from ioc.realtime.core import prepared
 from symfb.arrays import rms
 from symfb.controller import Controller
 from symfb.design import Design
+from symfb.design_file import read_stages
 from symfb.errors import InputError, NoDesignError, RunError
-from symfb.hosting.process import exit_on_eof, release_free_memory
+from symfb.hosting.process import release_free_memory
 from symfb.plant import Plant
 from tuning.retuning import retuned
 
 _NICENESS = 15
-_SPARE_SECONDS = 60.0
-_SPARE_SECONDS_PER_DEVICE = 0.3
+_MARGIN_SECONDS = 60.0
+_MARGIN_SECONDS_PER_DEVICE = 0.3
 _LONGEST_LINE = 2**33
 _STANDARD_OUTPUT = sys.stdout  # The process redirects it, because solvers print.
 
@@ -92,8 +97,46 @@ def _as_text(design: Design) -> str:
 
 
 def _from_text(text: str) -> Design:
-    """Read a design. That repeats the stability test, so the other process is not trusted."""
-    return Design.read(io.BytesIO(base64.b64decode(text)))
+    """Read a design that the other process has proven. Each stage is tested again."""
+    return Design(read_stages(io.BytesIO(base64.b64decode(text))), _stable_together=True)
+
+
+class Spare:
+    """A process that has finished its order, and waits for the next with all its imports done."""
+
+    def __init__(self) -> None:
+        self._process: asyncio.subprocess.Process | None = None
+
+    async def take(self) -> asyncio.subprocess.Process:
+        """Return the process that waits, or else a new one."""
+        process = self._process
+        self._process = None
+        if process and process.returncode is None:
+            return process
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", "ioc.operation.tuning_process"),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            limit=_LONGEST_LINE,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+            process_group=0,  # Ctrl-C is for the IOC.
+        )
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, process.pid, _NICENESS)
+        return process
+
+    async def keep(self, process: asyncio.subprocess.Process | None) -> None:
+        """Keep this process, or none, and end the one that waits."""
+        old = self._process
+        self._process = process
+        if old:
+            await _end(old)
+
+
+async def _end(process: asyncio.subprocess.Process) -> None:
+    with suppress(ProcessLookupError):
+        process.kill()
+    await process.communicate()
 
 
 class Job:
@@ -105,13 +148,16 @@ class Job:
         self._process = process
         self._timeout = timeout
         self._progress = progress
+        self.is_done = False
 
     async def controller(self) -> Controller:
         text = await self._wait_for("design")
         return await asyncio.to_thread(lambda: prepared(_from_text(text)))
 
     async def figures(self) -> Figures:
-        return Figures(*await self._wait_for("figures"))
+        figures = Figures(*await self._wait_for("figures"))
+        self.is_done = True
+        return figures
 
     async def _wait_for(self, key: str) -> Any:
         output = self._process.stdout
@@ -135,15 +181,17 @@ class Job:
 
 @asynccontextmanager
 async def tuning_job(
+    spare: Spare,
     base: Design,
     request: dict[str, Any],
     measured: Measured | None = None,
     progress: Callable[[str], None] = lambda text: None,
     rival: Design | None = None,
 ) -> AsyncIterator[Job]:
-    """Run a tuning process, which ends with the block.
+    """Give a tuning process an order. Unless it has done all of that, it ends with the block.
 
     Args:
+        spare: It provides the process, and keeps one that is done.
         base: The design to start from.
         request: Keywords of `retuned`. If it is empty, only the figures of `base` are worked out.
         measured: Responses that take the place of those of `base`.
@@ -161,25 +209,15 @@ async def tuning_job(
         return json.dumps(parts | {"noise": noise, "request": asked}).encode() + b"\n"
 
     line = await asyncio.to_thread(order)
-    process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-m", "ioc.operation.tuning_process"),
-        stdin=asyncio.subprocess.PIPE,
-        stdout=asyncio.subprocess.PIPE,
-        limit=_LONGEST_LINE,
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
-        process_group=0,  # Ctrl-C is for the IOC.
-    )
+    margin = _MARGIN_SECONDS + _MARGIN_SECONDS_PER_DEVICE * max(base.response.matrix.shape)
+    process = await spare.take()
+    job = Job(process, 2 * request.get("time_limit", 0) + margin, progress)
     try:
-        with suppress(OSError):
-            os.setpriority(os.PRIO_PROCESS, process.pid, _NICENESS)
         if process.stdin:
             process.stdin.write(line)
-        spare = _SPARE_SECONDS + _SPARE_SECONDS_PER_DEVICE * max(base.response.matrix.shape)
-        yield Job(process, 2 * request.get("time_limit", 0) + spare, progress)
+        yield job
     finally:
-        with suppress(ProcessLookupError):
-            process.kill()
-        await process.communicate()
+        await (spare.keep(process) if job.is_done else _end(process))
         asyncio.get_running_loop().run_in_executor(None, release_free_memory)
 
 
@@ -207,12 +245,29 @@ def _reply(**reply: object) -> None:
     print(json.dumps(reply), file=_STANDARD_OUTPUT, flush=True)
 
 
+def _serve() -> None:
+    """Carry out orders. The end of the input ends the process at once, even in a solver."""
+    orders = SimpleQueue[str]()
+
+    def read() -> None:
+        while (line := sys.stdin.readline()).endswith("\n"):
+            orders.put(line)
+        os._exit(0)
+
+    threading.Thread(target=read, name="orders", daemon=True).start()
+    with redirect_stdout(sys.stderr):
+        while True:
+            try:
+                main(**json.loads(orders.get()))
+            except (InputError, NoDesignError, MemoryError, OSError) as error:
+                _reply(error=str(error) or "the tuning ran out of memory")
+            import_module("tuning.array")  # The next order may be urgent.
+            release_free_memory()
+
+
 if __name__ == "__main__":
-    if not (order := sys.stdin.readline()).endswith("\n"):
-        sys.exit()
-    exit_on_eof(grace_seconds=0)
     try:
-        with redirect_stdout(sys.stderr):
-            main(**json.loads(order))
-    except (InputError, NoDesignError, MemoryError, OSError) as error:
-        _reply(error=str(error) or "the tuning ran out of memory")
+        _serve()
+    except Exception:
+        traceback.print_exc()
+        os._exit(1)  # Python's own exit would wait for the thread that reads.

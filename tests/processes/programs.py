@@ -65,7 +65,7 @@ class Programs:
 
     @contextmanager
     def tuning_held(self):
-        """The tuning processes that an IOC starts meanwhile do nothing until the block ends."""
+        """The orders that an IOC gives its tuning processes meanwhile wait until the block ends."""
         with self._gate.open("a") as gate:
             fcntl.flock(gate, fcntl.LOCK_EX)
             yield

@@ -30,10 +30,15 @@ def wait_until_ready(client):
 
 @pytest.fixture
 def tuning_process(ioc, client):
-    """Finds the IOC's next child, once the one that works out the first figures has ended."""
-    children = psutil.Process(ioc.pid).children
-    wait_for(lambda: client.get(f"{X}DesignMargin-Mon") > 0 and not children())
-    return lambda: wait_for(children)[0]
+    """Finds the IOC's child that has worked out the first figures, once it holds another order."""
+    wait_for(lambda: client.get(f"{X}DesignMargin-Mon") > 0)
+    (child,) = psutil.Process(ioc.pid).children()
+
+    def holding_an_order():
+        wait_for(lambda: any(one.mode == "a" and one.fd > 2 for one in child.open_files()))
+        return child
+
+    return holding_an_order
 
 
 @on_both_servers
