@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 from ioc.config import PlaneConfig
@@ -120,7 +121,7 @@ class Pv:
     def writable(self) -> bool:
         return self.write is not None
 
-    @property
+    @cached_property
     def has_the_bpms_time(self) -> bool:
         """Whether it shows one frame's orbit, and so carries that frame's time stamp."""
         return self.name.startswith(_OF_ONE_FRAME)

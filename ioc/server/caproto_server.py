@@ -208,6 +208,11 @@ class _Value(caproto.ChannelData):  # type: ignore[misc]
         if data_type == ChannelType.CTRL_STRING:  # caproto gives it a time stamp, which it lacks.
             data_type = ChannelType.STS_STRING
         metadata = caproto.DBR_TYPES[data_type]()
+        if hasattr(metadata, "stamp"):  # Most monitors ask for this type, which has no limits.
+            metadata.status = owner.cause
+            metadata.severity = owner.severity
+            metadata.stamp = caproto.TimeStamp(*owner.stamp)
+            return metadata
         fields = owner.record.fields if self.field == "VAL" else {}
         limits = {name: fields.get(field, math.nan) for name, field in _ALARM_LIMITS.items()}
         for kind in ("disp", "ctrl"):  # The drive limits are the display's too.
@@ -220,7 +225,6 @@ class _Value(caproto.ChannelData):  # type: ignore[misc]
         known = limits | {
             "status": owner.cause,
             "severity": owner.severity,
-            "stamp": caproto.TimeStamp(*owner.stamp),
             "units": fields.get("EGU", "").encode(),
             "precision": fields.get("PREC", 0),
             "enum_strings": [state.encode() for state in self.states],

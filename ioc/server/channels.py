@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 _EPICS_EPOCH = 631_152_000  # the start of 1990, in Unix time
 _LAST_SECOND = _EPICS_EPOCH + 2**32 - 1
 _NUDGE_SECONDS = 1e-5
+_PLAIN = str, tuple, int  # Others are compared by their bytes, so that NaN equals NaN.
 _MOST_LOGGED_VALUES = 8
 _MOST_LOGGED_LETTERS = 200
 
@@ -66,7 +67,7 @@ class Channel(ABC):
             severity: The declared alarm. An alarm limit may raise it.
             source_time: The Unix time at which the BPMs took the value, or NaN for now.
         """
-        latest = value if isinstance(value, str | tuple) else np.asarray(value).tobytes(), severity
+        latest = value if isinstance(value, _PLAIN) else np.asarray(value).tobytes(), severity
         if latest == self._latest:
             return False
         self.values = self.record.encode(value)

@@ -3,8 +3,8 @@
 import asyncio
 import logging
 import math
-from collections.abc import Iterator
-from contextlib import AsyncExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AsyncExitStack
 from functools import partial
 
 import numpy as np
@@ -83,6 +83,10 @@ class Database:
         self._correctors = config.design.actuators.correctors
         self._channels = {name: server.add(record) for name, record in records_of(config).items()}
         self._switch_states = dict.fromkeys(SIDES, np.array(-1))
+        self._updates: list[tuple[str, Callable[[Plane], Iterable[Channel]]]] = [
+            *((side.switch(0), partial(self._update_switches, side)) for side in SIDES),
+            *((pv.name, partial(self._update, pv)) for pv in _IN_ORDER),
+        ]
         self._failing: set[str] = set()
         self._showing = asyncio.Lock()
 
@@ -96,35 +100,25 @@ class Database:
         """Read every PV's value from the plane in one go, and then post those that have changed."""
         async with self._showing:
             changed: list[Channel] = []
-            for side in SIDES:
-                with self._guarded(side.switch(0), plane, changed):
-                    changed += self._update_switches(side, plane)
-            for pv in _IN_ORDER:
-                with self._guarded(pv.name, plane, changed):
-                    if self._update(pv, plane):
-                        changed.append(self._channels[pv.name])
+            failing: set[str] = set()
+            for name, update in self._updates:
+                try:
+                    changed += update(plane)
+                except Exception as error:  # A display must never end the loop.
+                    failing.add(name)
+                    if name not in self._failing:
+                        log.exception("%s%s cannot be shown", plane.prefix, name)
+                        plane.events.warn(f"{name} cannot be shown: {error!r}")
+                        self._channels[name].invalidate()
+                        changed.append(self._channels[name])
+            self._failing = failing
             for channel in changed:
                 await channel.post()
 
-    @contextmanager
-    def _guarded(self, name: str, plane: Plane, changed: list[Channel]) -> Iterator[None]:
-        """Make a PV INVALID while its display function fails: that must never end the loop."""
-        try:
-            yield
-        except Exception as error:
-            if name not in self._failing:
-                self._failing.add(name)
-                log.exception("%s%s cannot be shown", plane.prefix, name)
-                plane.events.warn(f"{name} cannot be shown: {error!r}")
-                self._channels[name].invalidate()
-                changed.append(self._channels[name])
-        else:
-            self._failing.discard(name)
-
-    def _update(self, pv: Pv, plane: Plane) -> bool:
+    def _update(self, pv: Pv, plane: Plane) -> tuple[Channel, ...]:
         value = pv.value(plane)
         if value is None:
-            return False
+            return ()
         if pv.kind.startswith("corrector"):
             value = np.asarray(value)[: self._correctors]  # without the RF
         stamp = plane.status.orbit_stamp if pv.has_the_bpms_time else math.nan
@@ -132,7 +126,7 @@ class Database:
         severity = pv.severity(plane)
         if plane.top_up.under_way and severity is not Severity.INVALID:  # It raises no alarm.
             severity = min(severity, channel.severity)
-        return channel.update(value, severity, stamp)
+        return (channel,) if channel.update(value, severity, stamp) else ()
 
     def _update_switches(self, side: Side, plane: Plane) -> Iterator[Channel]:
         """A ring has hundreds of switches, so only those whose device has changed are visited."""

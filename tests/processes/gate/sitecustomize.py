@@ -1,7 +1,7 @@
 """Python runs this as an IOC or its tuning process starts.
 
-A tuning process waits with each order while a test has locked the gate. An IOC ends if its pvAccess server
-is about to load without being confined to loopback.
+A tuning process waits with each order while a test has locked the gate. An IOC ends if its
+pvAccess server is about to load without being confined to loopback.
 """
 
 import fcntl
