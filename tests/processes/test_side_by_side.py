@@ -30,7 +30,8 @@ COMMON = "VAL NAME DESC RTYP STAT SEVR SCAN PINI DTYP PHAS DISA DISV DISP PACT P
 RECORDS = {
     "Current-Mon": (
         "ai",
-        {"DESC": "Beam current", "PREC": 2, "LOLO": 10, "LLSV": "MAJOR", "ADEL": 0.1},
+        {"DESC": "Beam current", "EGU": "mA", "PREC": 2, "ADEL": 0.1}
+        | {"LOLO": 10, "LLSV": "MAJOR"},
         f"{ANALOGUE} PREC INP",
     ),
     "KickLimit-SP": (
