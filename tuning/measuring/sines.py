@@ -139,7 +139,9 @@ class Sines:
         sizes = np.where(is_tight, np.resize(most_steps, len(turns)) * shares / turns, sizes)
         most = np.minimum(most_kicks, kick)
         sizes /= np.resize(np.maximum(self._by_corrector(sizes) / most, 1), len(turns))
-        return replace(self, amplitudes=self.amplitudes / np.abs(self.amplitudes) * sizes)
+        # Those lines begin and end at zero, from where no ramp is needed.
+        phases = np.where(is_tight, -1j, self.amplitudes / np.abs(self.amplitudes))
+        return replace(self, amplitudes=sizes * phases)
 
     @cached_property
     def table(self) -> NDArray[np.float32]:
