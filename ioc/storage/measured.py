@@ -14,7 +14,7 @@ from ioc.storage.folder import keep_dated, new_path, with_room, write_response
 from ioc.storage.settings import Saved
 from ioc.supervisor import Progress
 from ioc.supervisor.status import Bipolar, Measuring, Swept
-from symfb.arrays import Floats, rms
+from symfb.arrays import Complexes, Floats, rms
 from symfb.design import Design
 from symfb.errors import InputError, RunError
 from symfb.files import writing
@@ -154,7 +154,8 @@ class MeasuredResponse:
         self.page = ""
         first = new_path(self._folder, f"{self._plane}-response", ".npz")
         combined = _beside(first, _COMBINED)
-        news = self.correctors if self.correctors and self.correctors.are_news else None
+        found = self.correctors
+        news = (found.hz, found.best) if found and found.best is not None else None
 
         def write() -> None:
             for start, responses in ((first, measured), (combined, best)):
@@ -163,9 +164,11 @@ class MeasuredResponse:
                         write_response(path, response)
             for path, stage in zip(_stage_paths(first, design), result.stages, strict=True):
                 if stage.correctors:
-                    _write_actuators(_beside(path, _ACTUATORS), stage.correctors)
+                    _write_actuators(
+                        _beside(path, _ACTUATORS), stage.correctors.hz, stage.correctors.responses
+                    )
             if news:
-                _write_actuators(_beside(combined, _ACTUATORS), news)
+                _write_actuators(_beside(combined, _ACTUATORS), *news)
 
         await asyncio.to_thread(with_room, self._folder, write)
         self.best = Measured(best, str(_beside(combined, _ACTUATORS)) if news else "")
@@ -233,10 +236,10 @@ def result_from(record: Bipolar | Swept, design: Design) -> Result:
     return Result(tuple(stages))
 
 
-def _write_actuators(path: Path, correctors: Correctors) -> None:
+def _write_actuators(path: Path, hz: Floats, responses: Complexes) -> None:
     """Write frequency responses as `--actuators` reads them."""
     with writing(path) as file:
-        np.savez(file, hz=correctors.hz, response=correctors.responses)
+        np.savez(file, hz=hz, response=responses)
 
 
 def _beside(path: Path, ending: str) -> Path:

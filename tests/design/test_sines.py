@@ -126,7 +126,7 @@ def test_a_vibrating_ring_gives_its_matrix_and_dynamics_with_their_errors(closed
     found = plant.check(plant.measure(1, 3, closed, missed), 1, 0.025).correctors
     assert rms(found.corners_hz / plant.corners - 1) < 2 * rms(found.corner_errors) < 0.06
     assert found.delay == pytest.approx(3.4, abs=0.05)
-    assert (found.are_lags, found.are_news) == (True, True)
+    assert (found.are_lags, found.best is None) == (True, False)
 
 
 @pytest.mark.long

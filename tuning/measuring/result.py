@@ -25,6 +25,7 @@ AGREEMENT_DB = 1.0
 
 _FREQUENCIES = 60
 _BELOW_THE_BANDWIDTH = 20
+_LEAST_REAL = 0.4  # of the difference from the design's responses
 _WORTH_A_CHANGE = 0.01  # of the target response
 
 
@@ -42,7 +43,7 @@ class Correctors:
         delays: The delay that goes with that lag, in the stage's frames.
         delay_errors: Their errors.
         are_lags: Whether such lags fit within the noise.
-        are_news: Whether the design's own responses are further from the truth than these.
+        best: `responses` combined with the design's own, or None if they hardly differ from those.
     """
 
     hz: Floats
@@ -53,7 +54,7 @@ class Correctors:
     delays: Floats
     delay_errors: Floats
     are_lags: bool
-    are_news: bool
+    best: Complexes | None
 
     @property
     def delay(self) -> float:
@@ -180,7 +181,9 @@ def _correctors(found: Estimate, findings: Sequence[Finding]) -> tuple[Corrector
     designed = modelled_responses(stage, hz)[:, alive]
     relevance = np.abs(Filter(loop.sample_hz, loop.target_pole)(hz[:, None]) / designed)
     differences = np.abs(own - designed) * relevance
-    are_news = np.mean(differences**2) > 2 * np.mean((errors[:, is_alive] * relevance) ** 2)
+    noise = np.mean((errors[:, is_alive] * relevance) ** 2)
+    share = 1 - noise / (np.mean(differences**2) + 1e-100)  # of the difference, that is real
+    are_news = share > _LEAST_REAL and share * differences.max() > _WORTH_A_CHANGE
 
     at = np.searchsorted(hz[:-1], loop.bandwidth_hz)
     per_frame = math.tau * hz[at] / loop.sample_hz
@@ -189,6 +192,8 @@ def _correctors(found: Estimate, findings: Sequence[Finding]) -> tuple[Corrector
     corners = np.exp(lags.numbers[:, CORNER])
     lag = loop.sample_hz / math.tau / float(np.median(corners))
     responses = np.tile(own[:, [np.argsort(lateness)[len(alive) // 2]]], stage.response.correctors)
+    best = responses.copy()
+    best[:, alive] = designed + share * (own - designed)
     responses[:, alive] = own
     correctors = Correctors(
         hz,
@@ -199,7 +204,7 @@ def _correctors(found: Estimate, findings: Sequence[Finding]) -> tuple[Corrector
         delays=each(lags.numbers[:, DELAY].clip(0)),
         delay_errors=each(lags.error(DELAY)),
         are_lags=found.dynamics is lags,
-        are_news=bool(are_news and differences.max() > _WORTH_A_CHANGE),
+        best=best if are_news else None,
     )
     return correctors, slow_correctors(lateness, lateness_errors, lag, alive)
 
@@ -212,8 +217,8 @@ def _peaks(design: Design, closed: Sequence[int], stages: list[StageResult]) -> 
     dynamics = []
     for stage, result in zip(steering, results, strict=True):
         dynamics.append(stage.dynamics)
-        if (found := result.correctors) and found.are_news:
-            misfit = found.responses / stage.actuator(found.hz[:, None])
+        if (found := result.correctors) and found.best is not None:
+            misfit = found.best / stage.actuator(found.hz[:, None])
             dynamics[-1] = Dynamics(stage.actuator, found.hz, misfit)
     plant = Plant(tuple(one.best for one in results), tuple(dynamics))
     peaks = (FrequencyResponse.of(steering, one).peak() for one in (plant, None))
