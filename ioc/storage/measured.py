@@ -1,6 +1,7 @@
 """The latest measurement: what it comes to, and its files."""
 
 import asyncio
+import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,6 +21,8 @@ from symfb.errors import InputError, RunError
 from symfb.files import writing
 from symfb.response import Response
 from tuning.measuring.result import Correctors, Result, result_of, stage_result
+
+log = logging.getLogger(__name__)
 
 _COMBINED, _ACTUATORS = "combined", "actuators"  # the endings of files' names
 
@@ -118,10 +121,13 @@ class MeasuredResponse:
                 await self._write(
                     await asyncio.to_thread(result_from, measuring.record, design), design
                 )
-        except (RunError, np.linalg.LinAlgError) as error:
+        except RunError as error:
             self.problem = f"no result: {error}"
         except (InputError, OSError) as error:
             self._warn(f"the measurement could not be stored: {error}")
+        except Exception as error:  # No fit may ever end the loop.
+            log.exception("the measurement could not be worked out")
+            self.problem = f"no result: {error!r}"
         finally:
             self._stored = measuring
 
@@ -141,7 +147,7 @@ class MeasuredResponse:
 
         try:
             await asyncio.to_thread(write, path := Path(file).with_suffix(".html"))
-        except (InputError, OSError) as error:
+        except Exception as error:  # Nor may a drawing.
             self._warn(f"the measurement's page could not be written: {error}")
         else:
             self.page = str(path)

@@ -11,6 +11,7 @@ import tuning
 from rings import storage_ring
 from symfb import Controller, Loop, load_response
 from symfb.arrays import rms
+from symfb.errors import RunError
 from tuning.diagnosis import compared
 from tuning.measuring.folding import Fold
 from tuning.measuring.result import result_of, stage_result
@@ -156,6 +157,13 @@ def test_a_delay_far_from_the_designs_is_found():
     plant = Plant(tuning.tune(MATRIX, "dense", loop=FAST), 11.6, spectrum=None)
     found = plant.check(plant.measure(3, 1, closed=False), 3, 0.01)
     assert found.correctors.delay == pytest.approx(11.6, abs=0.05)
+
+
+def test_a_ring_that_does_not_answer_gives_no_result():
+    plant = Plant(tuning.tune(MATRIX, "dense", loop=FAST), 3, spectrum=None)
+    plant.matrix *= 0
+    with pytest.raises(RunError, match="does not answer"):
+        plant.measure(3, 0.3, closed=False)
 
 
 def test_each_faulty_device_is_named():

@@ -91,8 +91,10 @@ class _Fit:
         kept = np.resize(has_moved, len(kicks))
         self._correctors = sines.correctors[has_moved]
         self._bpms = np.sort(design.gain.bpms.used)
-        if not has_moved.any() or not np.isfinite(lines.orbits[:, self._bpms]).all():
-            raise RunError("no corrector has moved, or a BPM could not be read")
+        if not has_moved.any():
+            raise RunError("no corrector has moved")
+        if not 0 < np.abs(lines.orbits[:, self._bpms]).max() < math.inf:
+            raise RunError("the orbit does not answer: check the BPMs")
 
         hz = sines.hz[kept]
         self.hz = hz.reshape(-1, len(self._correctors))

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from symfb.arrays import Complexes, Floats
+from symfb.arrays import Complexes, Floats, rms
 from symfb.design import Design
+from symfb.errors import RunError
 from symfb.filters import Dynamics, Filter
 from symfb.plant import Plant
 from symfb.response import Response
@@ -25,6 +26,7 @@ AGREEMENT_DB = 1.0
 
 _FREQUENCIES = 60
 _BELOW_THE_BANDWIDTH = 20
+_MOST_ERROR = 0.5  # of the entries' rms
 _LEAST_REAL = 0.4  # of the difference from the design's responses
 _WORTH_A_CHANGE = 0.01  # of the target response
 
@@ -112,12 +114,14 @@ def result_of(records: Sequence[Lines], unread: Sequence[int] = ()) -> Result:
         unread: BPMs that are not in use, and whose readings cannot be believed either.
 
     Raises:
-        RunError: A record holds nothing to fit.
+        RunError: A record holds nothing to fit, or all hold little but noise.
     """
     design, closed = records[0].sines.design, records[0].sines.closed
     estimates: dict[int, Estimate] = {}
     for lines in records:
         estimates[lines.sines.index] = estimated(lines, estimates)
+    if not any(one.noise < _MOST_ERROR * _size(one) for one in estimates.values()):
+        raise RunError("the orbit does not answer: check the BPMs, or allow more motion")
     stages = [stage_result(stage, np.nan * stage.response.matrix, 0) for stage in design.stages]
     for index, found in estimates.items():
         stage, matrix = design.stages[index], found.matrix.copy()
@@ -160,6 +164,10 @@ def stage_result(
     of_the_gains = max(noise**2 - covariance.trace() / len(bpms), 0)
     error = math.sqrt(error**2 + of_the_gains + noise**2 / shared[1].size)
     return StageResult(measured, replace(measured, matrix=best, noise=min(error, noise)), findings)
+
+
+def _size(found: Estimate) -> float:
+    return rms(found.matrix[np.ix_(found.sines.stage.gain.bpms.used, found.correctors)])
 
 
 def _correctors(found: Estimate, findings: Sequence[Finding]) -> tuple[Correctors, list[Finding]]:

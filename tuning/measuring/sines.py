@@ -141,7 +141,7 @@ class Sines:
         sizes /= np.resize(np.maximum(self._by_corrector(sizes) / most, 1), len(turns))
         # Those lines begin and end at zero, from where no ramp is needed.
         phases = np.where(is_tight, -1j, self.amplitudes / np.abs(self.amplitudes))
-        return replace(self, amplitudes=sizes * phases)
+        return replace(self, amplitudes=np.asarray(sizes * phases, complex))
 
     @cached_property
     def table(self) -> NDArray[np.float32]:
