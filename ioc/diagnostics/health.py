@@ -6,7 +6,7 @@ from collections import deque
 
 from ioc.faults import Code
 from ioc.operation.effects import in_microns
-from ioc.supervisor.status import State, Status
+from ioc.supervisor.status import Progress, State, Status
 from symfb.design import Design
 
 TOP_UP_SECONDS = 60.0
@@ -67,7 +67,7 @@ class OrbitWatch:
         if not status.state.running:
             self._window.clear()
             self.level = math.nan
-        elif status.state is State.CLOSED and status.orbit_valid and not status.ramping:
+        elif status.state is State.CLOSED and status.orbit_valid and not _is_moved(status):
             self._window.append(status.orbit_rms)
             if len(self._window) == self._window.maxlen:
                 self.level = statistics.median(self._window)
@@ -84,6 +84,11 @@ class OrbitWatch:
             self._usual *= (level / self._usual) ** weight
         elif not self.exceeded:
             self._usual *= (level / self._usual) ** (self._period / _RISE_SECONDS)
+
+
+def _is_moved(status: Status) -> bool:
+    """Return whether the beam moves because somebody has asked for it."""
+    return status.ramping or status.measuring.state is Progress.RUNNING
 
 
 class TopUpWatch:

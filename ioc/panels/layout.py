@@ -277,12 +277,12 @@ class _Column:
 
     def _title_and_legend(self, title: str, curves: list[Curve]) -> None:
         named = [one for one in curves if one.name and len(curves) > 1]
-        keys = {f"{_KEYS[one.mark]} {one.name}": one.colour for one in named}
+        keys = [f"{_KEYS[one.mark]} {one.name}" for one in named]
         widths = [_LETTER * len(key) + 12 for key in keys]
         box = self._heading(title, sum(widths))
-        for (key, colour), width in zip(keys.items(), widths, strict=True):
+        for key, curve, width in zip(keys, named, widths, strict=True):
             box = box._replace(x=box.x + box.width, width=width)
-            self.widgets.append(w.Label(box, key, 12, colour=_COLOURS[colour]))
+            self.widgets.append(w.Label(box, key, 12, colour=_COLOURS[curve.colour]))
 
     def _devices(self, part: Switches) -> None:
         box = self._next_box(self._bottom - self._y - 2)

@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import sysconfig
+import warnings
 from importlib.util import find_spec
 from xml.etree.ElementTree import Element, SubElement
 
@@ -343,6 +344,7 @@ def prepare() -> None:
             connection.send_connection_state(conn=True)
 
     Connection.add_listener = add_listener_and_look_again
+    warnings.filterwarnings("ignore", "All-NaN", module="pyqtgraph")  # a plot that is still empty
     pyqtgraph.setConfigOption("foreground", SLATE)  # A screen's file cannot darken the ticks.
     # PyDM looks for Qt's compiler on the PATH, which lacks an environment that is not activated.
     os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])

@@ -8,6 +8,7 @@ from ioc.pvs.declaration import (
     BUTTON,
     BUTTONS,
     FIELD,
+    LONGEST_TEXT,
     TWO_LINES,
     Page,
     Pv,
@@ -20,7 +21,6 @@ from ioc.pvs.declaration import (
 from ioc.supervisor.status import Progress
 
 _MOST_SOURCES = 256
-_LINE_LENGTH = 120
 
 
 def _severity(plane: Plane) -> Severity:
@@ -54,7 +54,7 @@ def _shares(stem: str, what: str, row: int) -> Pv:
     )
 
 
-_WORST = Pv(
+WORST = Pv(
     "SourceWorst-Mon",
     "Most motion at any source point",
     "float",
@@ -65,7 +65,7 @@ _WORST = Pv(
     note="As a share of the beam's size or divergence. MINOR [past the specification]"
     "(alarms.md#source-points).",
 )
-_SPECIFICATION = Pv(
+SPECIFICATION = Pv(
     "SourceSpec-Mon",
     "The most that is specified",
     "float",
@@ -77,7 +77,7 @@ _TABLE = Pv(
     "The source points, the worst first",
     "text",
     lambda p: _table(p)[:_MOST_SOURCES],
-    length=lambda response: _MOST_SOURCES * _LINE_LENGTH,
+    length=lambda response: LONGEST_TEXT,
 )
 _NAMES = Pv(
     "SourceNames-Mon",
@@ -94,9 +94,10 @@ def _capture_severity(plane: Plane) -> Severity:
 
 _SECONDS = Pv(
     "CaptureSeconds-SP",
-    "Length of a capture, in seconds",
+    "Length of a capture",
     "float",
     lambda p: p.capturer.seconds,
+    "s",
     write=lambda controls, seconds: controls.plane.capturer.set_seconds(seconds),
     note=f"At a start it is 10, or 1024 frames if that is longer. Refused past "
     f"{MOST_BYTES / 1e6:g} MB, at 4 bytes a value, or 8 a kick with an RF stage.",
@@ -140,7 +141,7 @@ _FILE = Pv(
 
 BEAMLINES_PAGE = Page(
     "Beamlines",
-    *map(labelled, (_WORST, _SPECIFICATION)),
+    *map(labelled, (WORST, SPECIFICATION)),
     Row((0, Shown(_TABLE, "lines")), height=330),
     "To lower the motion, capture the beam, and then tune under Retuning.",
     labelled(_SECONDS),

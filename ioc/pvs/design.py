@@ -22,6 +22,7 @@ from ioc.pvs.declaration import (
     Row,
     Severity,
     Unit,
+    asking,
     command,
     fixed_scale,
     labelled,
@@ -94,6 +95,15 @@ def _measure_message(plane: Plane) -> str:
     return "; ".join([measuring.message, *([measured.problem] if measured.problem else findings)])
 
 
+def _measuring_effect(plane: Plane) -> str:
+    settings = plane.status.settings
+    sines = f"it adds {settings.measure_motion:g} um rms, for {settings.measure_seconds:g} s"
+    if plane.status.state.running:
+        return sines
+    kick = f"{settings.measure_kick:g} {plane.status.design.response.kick_unit}".strip()
+    return f"it kicks by {kick}. Or, if the motion or the length was written last, {sines}"
+
+
 def _measure_severity(plane: Plane) -> Severity:
     measuring = plane.status.measuring
     if _measure_state(plane) is not Progress.FAILED:
@@ -111,7 +121,9 @@ _KICK = setting(
     note="At first, about what moves the orbit by 0.1 mm, or with no matrix 0.5% of `max_kick`. "
     "With the loop open, all correctors' sines together are as large as this one kick.",
 )
-_FRAMES = setting("MeasureFrames-SP", "Frames averaged for each kick", "int", "measure_frames")
+_FRAMES = setting(
+    "MeasureFrames-SP", "Frames averaged for each kick", "int", "measure_frames", "frames"
+)
 _MOTION = setting(
     "MeasureMotion-SP",
     "Beam motion that it may add",
@@ -128,7 +140,7 @@ _MEASURE = command(
     "Measure",
     lambda controls: controls.measure(),
     moves=True,
-    question="Move the beam to measure the ring?",
+    question=asking("Measure", "Move the beam to measure the ring?", _measuring_effect),
     note="The loop stays closed, or open. Refused if the error would be over 10%.",
 )
 _ABORT = command(
@@ -263,7 +275,7 @@ _SENSITIVITIES = (
         _sensitivity("Weak", "Sensitivity of the weakest modes", "weak"),
         "orange",
         name="weakest",
-        mark="cross",
+        mark="triangle",
     ),
     Curve(
         _sensitivity("WeakPredicted", "The same, as predicted", "predicted_weak"),
@@ -433,7 +445,7 @@ _APPLY = command(
 _UNDO = command(
     "Undo-Cmd",
     "Go back to the design before",
-    "Undo",
+    "Previous design",
     lambda controls: controls.undo(),
     moves=True,
     question="Go back to the design before?",

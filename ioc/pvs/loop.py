@@ -38,7 +38,7 @@ from ioc.pvs.orbit import RMS_UM
 from ioc.realtime.layout import Count
 from ioc.storage.journal import TRIPPED
 from ioc.supervisor.pace import RATE_TOLERANCE
-from ioc.supervisor.status import State
+from ioc.supervisor.status import Progress, State
 from symfb import __version__
 from symfb.errors import InputError
 
@@ -378,6 +378,8 @@ def _summary(plane: Plane) -> str:
             one and (one.code, one.devices) == (latched.code, latched.devices) for one in shown
         ):
             sentences.append(f"At {when}, {incident.text}; Reset clears that")
+    if status.measuring.state is Progress.RUNNING:
+        sentences.append("A measurement is moving the beam")
     if status.state is State.CLOSED:
         sentences.append(sentence(status.words(status.golden_fault)))
         sentences.append(f"Frames come at {status.rate_hz:.4g} Hz" * (not status.rate_as_designed))

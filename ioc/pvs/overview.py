@@ -5,7 +5,7 @@ from ioc.devices import Side
 from ioc.diagnostics.ranking import SHORTLIST, Condition, who
 from ioc.operation.effects import how_far
 from ioc.plane import Plane
-from ioc.pvs import loop, orbit, steering
+from ioc.pvs import beam, loop, orbit, steering
 from ioc.pvs.declaration import (
     BUTTONS,
     LIST_LINE,
@@ -112,6 +112,13 @@ OVERVIEW_PAGE = Page(
     "Overview",
     Only(has_modes, Row((110, "Lattice mode"), (0, MODE_IN_FORCE))),
     *orbit.ERROR_PLOTS,
+    Only(
+        lambda config: config.layout.straights,
+        Row(
+            *((212, "The worst source point moves"), (90, beam.WORST)),
+            *((0, "of its size or divergence. Limit:"), (76, beam.SPECIFICATION)),
+        ),
+    ),
     orbit.KICK_PLOT,
     orbit.TREND_PLOT,
     Row((0, "The worst BPMs"), (0, "The worst correctors"), height=18, bold=True),

@@ -36,6 +36,7 @@ from ioc.pvs.declaration import (
     setting,
 )
 from ioc.pvs.modes import ENABLE_RECOVERED
+from ioc.pvs.orbit import kick_plot
 from ioc.supervisor.status import State
 from symfb.arrays import Floats, rms
 from symfb.response import Response
@@ -229,6 +230,17 @@ _APPLY = command(
 _DROP = command(
     "DraftDrop-Cmd", "Drop the draft", "Discard", lambda controls: controls.drop_draft()
 )
+_FEED_FORWARD = Pv(
+    "FeedForward-SP",
+    "Kicks that another program adds",
+    "correctors",
+    lambda p: p.status.feed_forward,
+    "kick",
+    write=lambda controls, kicks: controls.feed_forward(kicks),
+    moves=True,
+    note="A running loop makes each change at once, within all limits. An open loop moves nothing, "
+    "and takes the kicks in place to contain the value when it closes.",
+)
 
 SETTINGS_PAGE = Page(
     "Settings",
@@ -246,6 +258,7 @@ SETTINGS_PAGE = Page(
         "The site's signals",
         labelled(_SITE_HOLD, height=TWO_LINES),
     ),
+    kick_plot("Another program's feed-forward{kick}", 100, Curve(_FEED_FORWARD, "orange")),
     for_scripts=(*(wanted for wanted, _ in _DRAFTED.values()), _MASKED),
 )
 

@@ -284,17 +284,6 @@ _BUMPS_IN_FORCE = list_to_pick_from(
 )
 _FOLLOW = asking("RefSource", "Follow the site's golden orbit?", _following_effect)
 _UNFOLLOW = "Stop following the site's golden orbit?"
-_FEED_FORWARD = Pv(
-    "FeedForward-SP",
-    "Kicks that another program adds",
-    "correctors",
-    lambda p: p.status.feed_forward,
-    "kick",
-    write=lambda controls, kicks: controls.feed_forward(kicks),
-    moves=True,
-    note="A running loop makes each change at once, within all limits. An open loop moves nothing, "
-    "and takes the kicks in place to contain the value when it closes.",
-)
 
 REFERENCE_PAGE = Page(
     "Reference",
@@ -327,7 +316,7 @@ REFERENCE_PAGE = Page(
         Curve(in_microns(_IN_FORCE), "grey", False, "reference with bumps"),
         Curve(ORBIT_UM, "blue", name="orbit"),
     ),
-    for_scripts=(_FEED_FORWARD, _WANTED, _IN_FORCE, _LIST, MODE),
+    for_scripts=(_WANTED, _IN_FORCE, _LIST, MODE),
 )
 
 BUMPS_PAGE = Page(

@@ -23,7 +23,7 @@ from ioc.plane import DRAFT_SECONDS, Draft
 from ioc.pvs import PVS, Severity
 from ioc.realtime.history import history_row
 from ioc.storage.settings import DesignSettings
-from ioc.supervisor import State
+from ioc.supervisor import Progress, State
 from symfb import InputError
 
 
@@ -45,6 +45,7 @@ def looked_at(bench, positions=(), **parts):
         conditions={side: conditions(status, side) for side in SIDES},
         archive=SimpleNamespace(save_problem=""),
         top_up=TopUpWatch(),
+        source_warning="",
         limits=bench.limits,
         **{"orbit_watch": OrbitWatch(status.design, None, 0.1)} | parts,
     )
@@ -186,6 +187,8 @@ def test_an_orbit_far_worse_than_usual_is_not_well_but_an_injection_is(tolerance
     exceeded(200, 0.5)  # as the loop closes
     assert not any(exceeded(1, 4) + exceeded(2, 60))
     assert not any(exceeded(300, 5, ramping=True) + exceeded(1, 2))
+    measuring = replace(closed.measuring, state=Progress.RUNNING)
+    assert not any(exceeded(300, 5, measuring=measuring))
     for _ in range(5):
         watch.take(replace(closed, orbit_rms=0.3))
     assert not any(exceeded(1, 3))
