@@ -12,9 +12,10 @@ from ioc.supervisor.status import State, Status
 from symfb.arrays import Floats
 from symfb.beam import NOISE_ABOVE, SourcePoint, source_readout
 from symfb.design import Design
+from symfb.stage import Stage
 
 _SEGMENTS = 5  # Their median leaves out an injection, which two of them may hold.
-_MODES = 16  # that stand for all
+_GAINS = np.linspace(0, 1.2, 25)  # The loop's gain in each mode is rounded to these.
 
 
 class SourceWatch:
@@ -40,7 +41,8 @@ class SourceWatch:
         self._listed = listed
         self._specification = specification
         self._variances = deque[Floats](maxlen=_SEGMENTS)
-        self._start(design, State.OPEN)
+        self._state = State.OPEN
+        self._use(design)
 
     @property
     def worst(self) -> float:
@@ -61,8 +63,11 @@ class SourceWatch:
     def take(self, orbits: NDArray[Any] | None, sound: Mask, status: Status) -> None:
         """Take a segment's readings as frames × BPMs, or None if there are too few."""
         design = status.design
-        if (design, status.state) != self._made_for or orbits is None:
-            self._start(design, status.state)
+        if design is not self._design:
+            self._use(design)
+        if status.state is not self._state or orbits is None:
+            self._state = status.state
+            self._forget()
         if orbits is None or not self.points or status.ramping or status.moving:
             return
         bpms = np.unique([(one.upstream, one.downstream) for one in self.points])
@@ -71,22 +76,27 @@ class SourceWatch:
         is_known = sound[bpms] & np.isfinite(readings).all(axis=1)
         signals = readout @ np.where(is_known[:, None], readings, 0)
         signals -= signals.mean(axis=1, keepdims=True)
-        variances = signals.var(axis=1) - _noise(signals, status)
+        variances = signals.var(axis=1) - _noise(signals, self._parts, status)
         self._variances.append(np.where(readout[:, ~is_known].any(axis=1), np.nan, variances))
         motion = np.sqrt(np.maximum(np.median(self._variances, axis=0), 0))
         beam = np.array([(one.size_um, one.divergence_urad) for one in self.points]).T
         self.shares = motion.reshape(2, -1) / beam
 
-    def _start(self, design: Design, state: State) -> None:
+    def _use(self, design: Design) -> None:
         stage = design.stages[0]
-        self._made_for = design, state
-        self._variances.clear()
+        self._design = design
         self.points = self._listed or stage.sources
         self.specification = self._specification or stage.request.specification
+        if self.points:
+            self._parts = _parts_by_gain(stage, self.points)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._variances.clear()
         self.shares = np.full((2, len(self.points)), np.nan)
 
 
-def _noise(signals: Floats, status: Status) -> Floats:
+def _noise(signals: Floats, parts: Floats, status: Status) -> Floats:
     """Return each signal's white noise as a variance, from its level at high frequencies."""
     stage, frames = status.design.stages[0], signals.shape[1]
     window = np.hanning(frames + 1)[:-1]
@@ -95,10 +105,16 @@ def _noise(signals: Floats, status: Status) -> Floats:
     power = np.abs(np.fft.rfft(signals * window)[:, high]) ** 2 / np.sum(window**2)
     is_open = stage_names(status.design)[0] in status.settings.open_stages
     if status.state is State.CLOSED and not is_open:  # The readings have it through the loop.
-        gains = np.zeros(len(stage.gain.bpms.used))
-        strongest = np.sort(np.abs(stage.eigenvalues))[::-1][: len(gains)]
-        gains[: len(strongest)] = strongest
-        some = np.quantile(gains, (np.arange(_MODES) + 0.5) / _MODES)
-        power /= np.mean(np.abs(1 + np.outer(some, stage.loop.open_loop(hz[high]))) ** -2, axis=0)
+        power /= parts @ np.abs(1 + np.outer(_GAINS, stage.loop.open_loop(hz[high]))) ** -2
     # The median passes over any lines. That of a bin's power is ln 2 of its mean.
     return np.asarray(np.median(power, axis=1) / math.log(2))
+
+
+def _parts_by_gain(stage: Stage, points: tuple[SourcePoint, ...]) -> Floats:
+    """Return the part of each position's and angle's noise that is in modes of each of `_GAINS`."""
+    response, gain = stage.weighted_pair()
+    orbits = np.linalg.svd(response)[0]
+    gains = np.einsum("ij,ij->j", orbits, response @ gain @ orbits)
+    nearest = np.abs(gains[:, None] - _GAINS).argmin(axis=1)
+    parts = (source_readout(points, len(orbits)) @ orbits) ** 2 @ np.eye(len(_GAINS))[nearest]
+    return np.asarray(parts / parts.sum(axis=1, keepdims=True))

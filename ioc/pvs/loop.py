@@ -327,7 +327,7 @@ _DELAY = Pv(
 )
 TOLERANCE = Pv(
     "OrbitTolerance-Mon",
-    "Rms orbit above which it is not well",
+    "Tolerance of the rms orbit",
     "float",
     lambda p: p.orbit_watch.tolerance,
     "orbit",

@@ -2,7 +2,6 @@
 
 import asyncio
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +21,6 @@ from ioc.realtime.core import prepared
 from ioc.storage.settings import DesignSettings, Store
 from ioc.supervisor import Progress, State
 from ioc.tools.demo.setup import write_config
-from sim_ioc import Ring
 from symfb import InputError, embedded_response
 from symfb.arrays import rms
 from symfb.beam import SourcePoint, source_readout
@@ -70,17 +68,14 @@ def watched(design=None):
     return Watched(design, response=REAL_RING, drift_mm=0.002, vibration_mm=0.002).settle()
 
 
-def shaped(design, recording, **bounds):
-    settings = DesignSettings.of(design)
-    return retuning.retuned(
-        design, None, ["auto"], None, **vars(settings), recording=recording, bounds=bounds
-    )
-
-
-@cache
-def shaped_design():
-    ring = Ring(REAL_RING, watched().ring.settings)
-    return shaped(embedded_design(), np.array([ring.advance() for _ in range(1000)]))
+@pytest.fixture(scope="module")
+def shaped(tmp_path_factory):
+    """The design for a capture of the closed loop, within hard limits that bind."""
+    design = embedded_design()
+    file = captured(watched(), tmp_path_factory.mktemp("state"), 8).to_tune
+    settings = vars(DesignSettings.of(design))
+    bounds = {"max_bandwidth_hz": 20, "min_regularisation": 0.006}
+    return retuning.retuned(design, None, ["auto"], None, **settings, recording=file, bounds=bounds)
 
 
 def test_every_frame_is_kept_and_the_oldest_captures_go(tmp_path, monkeypatch):
@@ -135,23 +130,24 @@ def test_what_operators_and_faults_do_is_not_taken_for_beam_motion(tmp_path, eve
 
 
 @pytest.mark.long
-def test_a_capture_of_the_closed_loop_leads_to_less_motion_as_predicted(tmp_path):
+def test_a_capture_of_the_closed_loop_leads_to_less_motion_as_predicted(shaped):
     bench = watched()
     before = true_motion(bench, 6)
-    design = shaped(embedded_design(), captured(bench, tmp_path, 8).to_tune)
+    assert shaped.loop.bandwidth_hz <= 20
+    assert shaped.regularisation >= 0.006
     usual_peak = bench.mark().seconds(1).worst
-    assert bench.mark().do("swap", prepared(design)).seconds(1).worst < 1.5 * usual_peak
+    assert bench.mark().do("swap", prepared(shaped)).seconds(1).worst < 1.5 * usual_peak
     after = true_motion(bench.seconds(2), 6)
     assert after < 0.6 * before
-    figures = figures_of(design, embedded_design())
+    figures = figures_of(shaped, embedded_design())
     assert figures.rival_motion_um == pytest.approx(1e3 * before, rel=0.15)
     assert figures.motion_um == pytest.approx(1e3 * after, rel=0.2)
     assert (bench.status.state, bench.status.incident, bench.warnings) == (State.CLOSED, None, "")
 
 
 @pytest.mark.long
-def test_no_guard_takes_a_shaped_loop_for_a_fault():
-    bench = watched(shaped_design())
+def test_no_guard_takes_a_shaped_loop_for_a_fault(shaped):
+    bench = watched(shaped)
     for fault in ({"orbit_step_mm": 0.3}, {"injection_mm": 0.1}, {"injection_mm": 0}):
         bench.fault(**fault).seconds(2)
     bench.do("set", "reference", 0.02 * REAL_RING.matrix[:, 3]).seconds(3)
@@ -159,16 +155,9 @@ def test_no_guard_takes_a_shaped_loop_for_a_fault():
 
 
 @pytest.mark.long
-def test_shaping_keeps_the_hard_limits():
-    design = shaped(DESIGN, SAMPLES / "capture-v1.npz", max_bandwidth_hz=3, min_regularisation=0.05)
-    assert design.loop.bandwidth_hz <= 3
-    assert design.regularisation >= 0.05
-
-
-@pytest.mark.long
-def test_a_shapes_bandwidth_never_reaches_a_plain_loop_after_a_restart(tmp_path):
+def test_a_shapes_bandwidth_never_reaches_a_plain_loop_after_a_restart(tmp_path, shaped):
     config = load_config(write_config({"y": embedded_design()}, tmp_path)).planes["y"]
-    store, design = Store(tmp_path, "y", config), shaped_design()
+    store, design = Store(tmp_path, "y", config), shaped
     store.save(replace(store.load(), design=design, wanted=DesignSettings.of(design)))
     saved = Store(tmp_path, "y", config).load()
     assert (saved.design.loop, saved.wanted) == (design.loop, DesignSettings.of(design))
@@ -181,12 +170,12 @@ def test_a_shapes_bandwidth_never_reaches_a_plain_loop_after_a_restart(tmp_path)
 
 
 @pytest.mark.parametrize("closed", [False, pytest.param(True, marks=pytest.mark.long)])
-def test_source_points_show_the_true_beam_through_noisy_bpms(closed):
-    design = shaped_design() if closed else embedded_design()
-    bench = Watched(design, drift_mm=0, vibration_mm=0.002, noise_mm=0.002)
+def test_source_points_show_the_true_beam_through_noisy_bpms(closed, request):
+    design = request.getfixturevalue("shaped") if closed else embedded_design()
+    bench = Watched(design, static_mm=0, drift_mm=0, vibration_mm=0.002, noise_mm=0.002)
     if closed:
         bench.settle()
-    sources = SourceWatch(design, POINTS, None)
+    sources = SourceWatch(design, POINTS, 0.04)
     overview = Overview(bench.core, Layout(), sources)
     bench.seconds(2).mark()
     for _ in range(6):
