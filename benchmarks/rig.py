@@ -107,7 +107,7 @@ class Rig(ExitStack):
             for name in (*PVS, *switches):
                 self.pv(prefix(plane) + name)
         for start in map(prefix, self.designs):
-            until(lambda start=start: self.get(f"{start}DesignPeak-Mon") > -np.inf, 300)
+            until(lambda start=start: (self.get(f"{start}DesignPeak-Mon") or 0) > 0, 300)
         start_ring()
         for start in map(prefix, self.designs):
             until(lambda start=start: self._closed(start))

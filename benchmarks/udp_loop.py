@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 from psutil import Process
-from rig import Rig, cpu_seconds, loopback, retimed, until
+from rig import Rig, loopback, retimed, until
 
 import tuning
 from symfb import Design, Loop, load_response
@@ -117,13 +117,12 @@ def measure(
         time.sleep(1)
         rig.clear_answers()
         began = time.monotonic()
-        before = np.array([*cpu_seconds(feedback), thread_seconds(feedback)[thread]])
+        before = thread_seconds(feedback)
         time.sleep(arguments.seconds)
         answers = rig.answers()
-        whole, frames = (
-            np.array([*cpu_seconds(feedback), thread_seconds(feedback)[thread]]) - before
-        )
-        rest = (whole - frames) / (time.monotonic() - began)
+        spent = {one: now - before.get(one, 0) for one, now in thread_seconds(feedback).items()}
+        frames = spent.pop(thread)
+        rest = sum(spent.values()) / (time.monotonic() - began)
         faults = "" if name.endswith(RIVALS) else rig.faults()
     sent, _, never, late, *_, skipped, _ = answers.sum(axis=0)
     times = " | ".join(f"{one:.1f}" for one in answers[:, 4:7].mean(axis=0))
