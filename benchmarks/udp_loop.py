@@ -83,9 +83,7 @@ def start_feedback(rig: Rig, name: str, cores: Sequence[int] = ()) -> subprocess
     thread = answering_thread(feedback)
     if cores:  # Where the IOC sleeps, its key `cpu` would leave its other threads only one core.
         os.sched_setaffinity(thread, cores[:1])
-    if spins:
-        os.setpriority(os.PRIO_PROCESS, thread, -20)
-    else:
+    if not spins:
         os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(PRIORITY))
     return feedback
 

@@ -15,7 +15,6 @@ from symfb.hosting.process import ask_for_real_time
 log = logging.getLogger(__name__)
 
 _CURRENT, _FUTURE, _ON_FAULT = 1, 2, 4  # mlockall's flags
-_LEAST_NICE = -20
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,8 @@ class RealTime:
 
         It may only on a core that the IOC's other threads avoid. It then takes no real-time
         priority: that would starve Linux's own work there, and Linux would stop it for 50 ms in
-        each second.
+        each second. Nor does it take a lower nice value: it would get its control group's whole
+        share, and the supervisor would starve on a busy host.
         """
         if self.wishes.busy_wait:
             is_spare = self.wishes.cpu not in os.sched_getaffinity(0)
@@ -75,8 +75,6 @@ class RealTime:
                 self._refused(f"cannot busy-wait without core {self.wishes.cpu} and another one")
         if self._busy_waiting:
             os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
-            with suppress(PermissionError):
-                os.setpriority(os.PRIO_PROCESS, 0, _LEAST_NICE)  # On Linux, this thread's alone.
             self._threads.add(threading.get_native_id())
         else:
             self.for_frames()
