@@ -1,7 +1,6 @@
 """How the correctors' fields follow their setpoints, as the guards and the measurements need it.
 
-This is the only part of the IOC that looks into a stage's actuator filters. Times are in frames of
-the fastest stage.
+Times are in frames of the fastest stage. The core runs the same filters in `realtime.fields`.
 """
 
 import math
@@ -40,14 +39,18 @@ def undelayed_polynomials(design: Design) -> tuple[Floats, Floats]:
 
 
 def fields(design: Design, stage: int, kicks: Floats) -> Floats:
-    """One stage's fields in each frame, from rest, by its correctors' common lag and delay.
+    """One stage's fields in each frame, from rest, by its `actuator`.
 
     Args:
         design: The design.
         stage: The stage's index.
-        kicks: Frames × that stage's correctors: the kicks that were made from each frame.
+        kicks: The kicks that were made from each frame. The last axis is that stage's correctors.
     """
-    loop, period = design.stages[stage].loop, design.actuators.periods[stage]
-    actuator = replace(loop.lag_at(design.loop.sample_hz), delay=loop.delay * period)
-    advance = actuator.simulation(kicks.shape[1])
-    return np.array([np.zeros(kicks.shape[1]), *map(advance, kicks[:-1])])
+    actuator, period = design.stages[stage].actuator, design.actuators.periods[stage]
+    # The delay and the sections go at the stage's rate, whichever frames it steps in.
+    ahead = [replace(actuator, pole=0.0).simulation(kicks.shape[-1]) for _ in kicks[:period]]
+    pole = actuator.pole ** (1 / period)
+    made = np.zeros(kicks.shape)
+    for frame, row in enumerate(kicks[:-1]):
+        made[frame + 1] = pole * made[frame] + (1 - pole) * ahead[frame % period](row)
+    return made

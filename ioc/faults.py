@@ -46,8 +46,11 @@ class Code(IntEnum):
     BPM_PAST_LIMIT = 21, "{bpm} reads {0:.4g}, past the orbit limit of {1:g}"
     BPM_STUCK = 22, "{bpm} is stuck at {0:.4g}"
     BPM_DEAD = 23, "{bpm} is dead: it reads exactly 0"
-    BPM_JUMPED = 24, "{bpm} jumped by {0:.3g}, and the beam did not"
-    BPM_NOT_FOLLOWING = 25, "{bpm} does not follow the beam: it is off by {0:.3g}"
+    BPM_JUMPED = 24, "{bpm} jumped by {0:.3g}: it is faulty, or the beam has a closed bump there"
+    BPM_NOT_FOLLOWING = (
+        25,
+        "{bpm} does not follow the beam by {0:.3g}, unless that is a closed bump",
+    )
     BPM_TAKEN_OUT = 26, "{bpm} was found faulty before the IOC's restart"
     READING_REFUSED = 30, "the controller refused a reading as too large"
     UNCONFIRMED = 40, "the ring does not confirm the kicks"
@@ -57,6 +60,7 @@ class Code(IntEnum):
     SUPERVISOR_SILENT = 60, "the IOC's supervisor has stalled"
     IOC_STALLED = 61, "the IOC itself stood still for {0:.2g} s: see to its host"
     IOC_BEHIND = 62, "the IOC cannot keep up, and misses {0:.0%} of the frames: see to its host"
+    PAUSE_ENDED = 70, "the kicks were kept for a moment, to see what moves the orbit"
 
     # It trips.
     DISCONNECTED = 100, "{detail} is not connected"
@@ -83,6 +87,8 @@ class Code(IntEnum):
     CORRECTOR_TAKEN_OUT = 125, "{corrector} was found faulty before the IOC's restart"
     FROZEN_TOO_LONG = 126, "no design without {corrector} has come"
     BRIDGED_TOO_LONG = 127, "no design without {bpm} has come"
+    REVERSED = 128, "{corrector} acts in reverse"
+    SUPPLY_OFF = 129, "the supply of {corrector} is off"
     KICK_SATURATION = 130, "the kicks have been saturated at the kick limit for {0:g} s"
     STEP_SATURATION = 131, "the kicks have been saturated at the step limit for {0:g} s"
     ORBIT_GROWING = 140, "the orbit is growing: its rms went from {0:.3g} to {1:.3g}"
@@ -130,7 +136,6 @@ class Code(IntEnum):
     # It runs on, with an alarm.
     TAKEN_OUT = 400, "{cause}; it is left out until it is enabled again"
     AT_A_LIMIT = 401, "the others make up for what is at a limit: {correctors}"
-    BPM_CREEPING = 402, "{bpm} has crept by {0:.3g} since the loop was closed, and the beam with it"
     KICKS_GROWING = (
         403,
         "the kicks grow in a weak mode, most at {corrector}: measure the response, and tune",
@@ -138,6 +143,8 @@ class Code(IntEnum):
     RF_LEFT_OUT = 404, "{cause}; the RF stage is disabled, and the correctors go on without it"
     RF_UNMEASURED = 405, "the RF stage does nothing yet: measure the response, then tune and apply"
     IOC_LATE = 406, "the IOC falls behind, and answers many frames late or never: see to its host"
+    BRIDGED = 407, "{cause}; the loop does without it until it agrees with the others"
+    SLOW_SUPPLIES = 408, "the supplies slew by only {0:.2g} a step, so the loop keeps to that pace"
     NO_OWN_REFERENCE = (
         420,
         "it has no reference orbit of its own, and closing steers to {detail}: take or load one",

@@ -64,6 +64,7 @@ class Limits:
     orbit_resolution: float = 0.0  # 0 if it is to be learnt
     orbit_tolerance: float | None = None  # None to follow the usual orbit
     jump_limit: float = 0.01
+    bpm_jump_limits: Each = 0.0  # if they differ, and then `jump_limit` is their median
     bpm_faults: int = 1
     corrector_faults: int = 1
     go_back: bool = True
@@ -83,6 +84,9 @@ class Limits:
     def step_limits(self, actuators: int, step_limit: float = math.inf) -> Floats:
         most = self._for_correctors(actuators, min(self.step, step_limit))
         return np.asarray(np.minimum(self.steps, most))
+
+    def jump_limits(self, bpms: int) -> Floats:
+        return np.where(self.bpm_jump_limits, self.bpm_jump_limits, np.full(bpms, self.jump_limit))
 
     def differ(self, kicks: Floats, others: Floats) -> Mask:
         """Which kicks differ by more than the ring's rounding."""

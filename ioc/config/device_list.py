@@ -17,17 +17,17 @@ REQUIRED = ("name", "kind", "plane", "pv")
 OPTIONAL = (
     *("readback_pv", "unit", "scale", "min", "max", "actuator_hz"),
     *("position", "element", "golden_pv", "enable_pv"),
-    *("size", "divergence"),
+    *("status_pv", "size", "divergence"),
 )
 ELEMENT_HINT = "if it has another name there, put that in the column element"
 
 _NUMBERS = ("scale", "min", "max", "position", "actuator_hz", "size", "divergence")
-_PVS = ("pv", "readback_pv", "golden_pv", "enable_pv")
+_PVS = ("pv", "readback_pv", "status_pv", "golden_pv", "enable_pv")
 _ALL_OR_NONE = {"BPM": (*_PVS, "position"), "corrector": (*_PVS, "actuator_hz")}
 _PLANES = {"x": "x", "h": "x", "horizontal": "x", "y": "y", "v": "y", "vertical": "y"}
 _BASE_UNITS = {"BPM": "m", "corrector": "rad"}
 _NOT_FOR = {
-    "BPM": ("readback_pv", "min", "max", "actuator_hz", "size", "divergence"),
+    "BPM": ("readback_pv", "status_pv", "min", "max", "actuator_hz", "size", "divergence"),
     "corrector": ("golden_pv", "enable_pv", "size", "divergence"),
 }
 _LARGEST_CALIBRATION = 2.0
@@ -227,7 +227,11 @@ def _refuse_repeats(devices: list[Device]) -> None:
             ("element", device.element, *side),
         ]
         claims += [
-            ("PV", row.text(column).removesuffix(".VAL"), *side * (column == "enable_pv"))
+            (
+                "PV",
+                row.text(column).removesuffix(".VAL"),
+                *side * (column in ("enable_pv", "status_pv")),
+            )
             for column in filter(row.text, _PVS)
         ]
         for claim in claims:

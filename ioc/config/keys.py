@@ -107,6 +107,7 @@ class ArrayKeys(Section, frozen=True, kw_only=True):
     setpoint_pv: Pv | None = None
     readback_pv: Pv | None = None
     readback_pvs: Pvs | None = None
+    status_pvs: Pvs | None = None
     kick_unit: Unit | None = None
     kick_scale: PerDevice | None = None
     max_kick: PerDevice | None = None  # required, unless a device list gives it
@@ -177,7 +178,7 @@ class PlaneKeys(ArrayKeys, frozen=True):
     max_orbit: Positive | None = None
     orbit_tolerance: Positive | None = None
     specification: Positive | None = None
-    jump_limit: Positive | None = None
+    jump_limit: Positive | list[Positive] | None = None
     max_bpm_faults: int | None = None  # Its range depends on the number of devices.
     max_corrector_faults: int | None = None
     go_back: bool = Limits.go_back

@@ -52,6 +52,7 @@ def read_limits(keys: PlaneKeys, design: Design, min_current: float | None, cloc
     loop = design.loop
     millimetre = design.response.millimetre
     reference = keys.max_reference or _MAX_REFERENCE_MM * millimetre
+    jump_limits = keys.per_device("jump_limit", design.response.bpms, _JUMP_MM * millimetre)
     # A slow loop needs some frames for each of these, and a slow link lags in its readbacks too.
     saturation_seconds = max(Limits.saturation_seconds, _SATURATED_FRAMES / loop.sample_hz)
     answer_seconds = max(Limits.answer_seconds, (loop.delay + _SPARE_FRAMES) / loop.sample_hz)
@@ -68,7 +69,8 @@ def read_limits(keys: PlaneKeys, design: Design, min_current: float | None, cloc
         stuck_frames=keys.stuck_frames,
         orbit_resolution=keys.orbit_resolution,
         orbit_tolerance=keys.orbit_tolerance,
-        jump_limit=keys.jump_limit or _JUMP_MM * millimetre,
+        jump_limit=float(np.median(jump_limits)),
+        bpm_jump_limits=jump_limits,
         bpm_faults=_most_faults("max_bpm_faults", keys.max_bpm_faults, design.response.bpms),
         corrector_faults=_most_faults(
             "max_corrector_faults", keys.max_corrector_faults, correctors

@@ -107,6 +107,7 @@ def corrector_keys(correctors: list[Device], response: Response) -> dict[str, An
     low, high = np.sort(np.array([device.limits for device in correctors]).T * scale, axis=0)
     return {
         "corrector_pvs": _column(correctors, "pv"),
+        "status_pvs": _column(correctors, "status_pv"),
         "readback_pvs": _column(correctors, "readback_pv"),
         "kick_scale": scale,
         "kick_unit": _common_unit(correctors),

@@ -88,7 +88,8 @@ def _array_drive(keys: ArrayKeys, response: Response, has_datagram: bool) -> Dri
     written = _signals(keys, _CORRECTORS, units)
     if not (written or has_datagram):
         raise InputError(f"{' or '.join(_CORRECTORS)} is missing")
-    return _drive(keys, written, units)
+    statuses = _signals(keys, ("status_pvs",), _Units(np.ones(response.correctors), ""))
+    return _drive(keys, written, units)._replace(statuses=statuses)
 
 
 def _rf_drive(keys: RfKeys, has_datagram: bool) -> Drive:

@@ -63,7 +63,7 @@ def conditions(status: Status, side: Side) -> NDArray[np.int_]:
         mask[[index for fault in faults for index in _devices(fault, side)]] = True
         return mask[:count]
 
-    outages = [one for one in status.warnings if one.code is Code.TAKEN_OUT]
+    outages = [one for one in status.warnings if one.code in (Code.TAKEN_OUT, Code.BRIDGED)]
     others = [one for one in status.warnings if one.code not in (Code.TAKEN_OUT, Code.AT_A_LIMIT)]
     if side == "correctors":
         found[in_use & status.at_limit[:count]] = Condition.AT_A_LIMIT

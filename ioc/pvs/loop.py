@@ -69,7 +69,7 @@ def _current_fields(config: PlaneConfig) -> dict[str, float]:
 
 _LARGEST_INT = 2**31 - 1
 _IDLE, _WELL, _DOUBTFUL = "Not correcting", "All is well", "Needs a look"
-_GRAVE = {Code.KICKS_GROWING, Code.BPM_CREEPING, Code.LEFT_OPEN}
+_GRAVE = {Code.KICKS_GROWING, Code.LEFT_OPEN}
 
 
 def _state_severity(plane: Plane) -> Severity:

@@ -15,8 +15,9 @@ from ioc.devices import Mask, in_use
 from ioc.faults import Fault
 from ioc.limits import Limits, Mode
 from ioc.realtime.exchange import MOST_STOPS, Exchange, LiveController, Mirror, Region
+from ioc.realtime.fields import lay_out_fields
 from ioc.realtime.frame import CORE, Operation
-from ioc.realtime.guard import guard_fields
+from ioc.realtime.guard import EQUATIONS, guard_fields
 from ioc.realtime.history import Cursor, history_length, history_row
 from ioc.realtime.interlocks import interlock_fields
 from ioc.realtime.layout import (
@@ -31,7 +32,7 @@ from ioc.realtime.layout import (
 from ioc.realtime.orbit_model import model_fields, orbit_model
 from ioc.realtime.readings import frame_fields, readings_fields
 from ioc.realtime.snapshot import CoreState, Snapshot
-from ioc.realtime.steering import EQUATIONS, steering_fields
+from ioc.realtime.steering import steering_fields
 from ioc.realtime.writes import write_fields
 from symfb.arrays import Floats
 from symfb.controller import Controller
@@ -274,6 +275,7 @@ class Core:
         bpms["reading"] = math.nan
         bpms["least_step"] = math.inf
         bpms["scale"] = 1
+        bpms["jump_limit"] = bpms["threshold"] = limits.jump_limits(len(bpms))
         self._correctors = correctors = self._table(CORRECTOR, actuators.count)
         correctors["watched"] = True
         correctors["scale"] = 1
@@ -307,12 +309,14 @@ class Core:
         fill(live["frame"], **frame_fields(design, mode))
         fill(live["readings"], **readings_fields(design, limits))
         fill(live["interlocks"], **interlock_fields(limits, mode, memory))
+        fill(live["fields"], **lay_out_fields(design, mode.clock, memory))
+        fill(live["guard"], change=self._bpms["change"].ctypes.data)
+        fill(live["guard"], equations=memory.zeros(EQUATIONS).ctypes.data)
         fill(live["model"], partial=memory.zeros(bpms, np.float32).ctypes.data)
         fill(
             live["steering"],
             error=self._bpms["error"].ctypes.data,
             output=self._correctors["output"].ctypes.data,
-            equations=memory.zeros(EQUATIONS).ctypes.data,
         )
         fill(live["growth"], factor=limits.growth_factor, floor=limits.growth_floor)
         fill(live["excitation"], kicks=memory.zeros(correctors).ctypes.data)
@@ -341,7 +345,9 @@ class Core:
         limits, clock = self.limits, self.mode.clock
         with self.editing() as shadow:
             shadow.bpms["used"] = in_use(design.gain.bpms)
-            self.set("model", **model_fields(design, clock))
+            model, fields = model_fields(design, clock, limits.jump_limit)
+            self.set("model", **model)
+            self.set("fields", **fields)
             self.set("guard", **guard_fields(design, limits, clock, shadow.model.frames))
             self.set("steering", **steering_fields(design, native, limits, clock))
             self.note_closed_stages()

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ioc.realtime.guard import restart_guard
 from ioc.realtime.history import keep_recent_frames
 from ioc.realtime.layout import CORRECTOR, Words, corrector_at
 from ioc.realtime.writes import adopt
@@ -150,8 +149,6 @@ def exchange(core: Record, address: int) -> None:
     _transfer(plan)
     if core.writes.adopting:
         adopt(core)
-    if core.guard.restarting:
-        restart_guard(core)
     for index in range(pulled):
         region = _region_at(plan.regions, index)
         memcpy(region.base, region.live, 8 * region.count)

@@ -9,7 +9,8 @@ from enum import IntEnum
 from ioc.faults import Code
 from ioc.realtime.exchange import STOPS, exchange, keep_stop, take_stop
 from ioc.realtime.excitation import EXCITATION, excite_open_loop
-from ioc.realtime.growth import GROWTH, seems_to_grow
+from ioc.realtime.fields import FIELDS
+from ioc.realtime.growth import GROWTH, count_pause, seems_to_grow
 from ioc.realtime.guard import GUARD, guard_bpms
 from ioc.realtime.history import HISTORY, record_frame
 from ioc.realtime.interlocks import INTERLOCKS, take_current, take_signal
@@ -17,7 +18,7 @@ from ioc.realtime.layout import BINS, BINS_PER_E, CONTROL, Activity, Count, stop
 from ioc.realtime.orbit_model import MODEL, advance_model
 from ioc.realtime.outlets import OUTLETS, send, send_again
 from ioc.realtime.readings import FRAME, READINGS, first_bpm_fault, read_bpms, read_counter
-from ioc.realtime.steering import STEERING, steer
+from ioc.realtime.steering import STEERING, keep_kicks, steer
 from ioc.realtime.writes import WRITES, commit, last_check, move, take_echo
 from symfb.native.language import (
     Array,
@@ -41,6 +42,7 @@ CORE = record(
     frame=FRAME,
     readings=READINGS,
     interlocks=INTERLOCKS,
+    fields=FIELDS,
     model=MODEL,
     guard=GUARD,
     steering=STEERING,
@@ -75,7 +77,10 @@ def answer(core: Record, counter: float, orbit: Array, valid: bool, now: float) 
         frame.bad_time = now if fault else frame.bad_time
         return False
     idle = not (control.activity or core.writes.unconfirmed or control.pending or control.fault)
-    has_sent = not control.on_request and _make_kicks(core, now)
+    has_sent = False
+    if not control.on_request:
+        guard_bpms(core)
+        has_sent = _make_kicks(core, now)
     if has_sent and core.outlets.count:
         _count_answer(core, seconds(core.timespec) - now)
     sound = not (fault or first_bpm_fault(core))
@@ -90,8 +95,7 @@ def finish(core: Record, now: float) -> None:
     """Do what could wait until the answer had gone."""
     if core.writes.to_commit:
         commit(core, now)
-        if core.control.activity == Activity.STEERING:
-            advance_model(core)
+        advance_model(core)
     if core.history.to_record:
         record_frame(core, now)
     core.writes.to_commit = core.history.to_record = False
@@ -114,7 +118,7 @@ def _make_kicks(core: Record, now: float) -> bool:
         if not (lagging or abandoned):
             made = excite_open_loop(core, now) if core.excitation.active else move(core, now)
     elif not lagging:
-        made = _guard_and_steer(core, abandoned)
+        made = _check_and_steer(core, abandoned)
     writes.to_commit = made and last_check(core) and send(core)
     if not made and writes.lossy and control.activity and writes.unconfirmed and not abandoned:
         send_again(core)
@@ -122,18 +126,20 @@ def _make_kicks(core: Record, now: float) -> bool:
 
 
 @compiled
-def _guard_and_steer(core: Record, abandoned: bool) -> bool:
+def _check_and_steer(core: Record, abandoned: bool) -> bool:
     fault = core.interlocks.beam_fault or core.interlocks.signal_fault or core.frame.fault
     if abandoned:
         fault = Code.SUPERVISOR_SILENT.value
-    if not fault:
-        if not guard_bpms(core):
-            return False
+    if not (fault or core.guard.waiting):
         fault = first_bpm_fault(core)
     if fault:
         ran_away = fault == Code.BPM_PAST_LIMIT and seems_to_grow(core.growth)
         stop(core, Code.ORBIT_RAN_AWAY.value if ran_away else fault)
         return False
+    if core.guard.waiting or core.growth.pause_frames:
+        keep_kicks(core)
+        count_pause(core)
+        return not core.control.on_request
     return steer(core)
 
 
@@ -179,6 +185,8 @@ def call_core(address: int, operation: int, place: int, count: int, index: int, 
     elif operation == Operation.SIGNAL:
         take_signal(core, index, values[0])
     elif operation == Operation.STEP:
+        if core.control.on_request and core.control.activity != Activity.MOVING:
+            guard_bpms(core)
         has_sent = _make_kicks(core, now)
     elif operation == Operation.ADD_PENDING:
         core.control.pending = max(0, core.control.pending + index)

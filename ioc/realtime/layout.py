@@ -68,16 +68,20 @@ BPM = TableLayout(
         reading steered_reading  # the latest, and the one that the controller last had
         least_step  # its resolution, as far as it has shown
         reference target  # The reference ramps to the target.
-        mean_unexplained mean_explained suspect_figure  # the guard's
+        jump_limit threshold  # the least change that is its fault: as given, and with its noise
+        sound baseline mean_explained suspect_figure  # see `guard`
+        shift  # The guard is to take this much off `sound` and `baseline`.
         """,
         words="""
         repeats  # frames for which the reading has not changed
         fault  # the code of what is wrong with this reading, or 0
-        suspect  # the code of what the guard has found, which stays until an operator clears it
+        suspect  # the code of what the guard has found, until the BPM agrees with the others
+        agreed  # frames in a row for which a suspect has done so
         """,
         flags="""
         used  # by the design
         bridged  # The reading that the other BPMs imply takes the place of its own.
+        masked taken_out  # It stays bridged: for the site's mask, or until an operator enables it.
         accepted  # An operator has disabled it, so it no longer counts among the bridged.
         stuck guarded  # `guarded`: the guard has its past readings.
         """,
@@ -86,9 +90,9 @@ BPM = TableLayout(
         reals="""
         scale error  # the ring's unit in the matrix's, and the controller's input
         last_step noise reversals usual_repeats mean_step  # see `readings`
-        model explained unexplained last before_last slack change  # see `guard`
+        model explained unexplained before doubted slack change  # see `guard`
         """,
-        flags="outlier  # The guard has singled it out in this frame.",
+        flags="tested outlier  # In this frame, the guard has looked at it, and singled it out.",
     ),
 )
 
@@ -101,12 +105,14 @@ CORRECTOR = TableLayout(
         step_limit target write_seconds  # A move ends at the target, and writes at most so often.
         feed_forward feed_target  # The feed-forward ramps to its target, as the reference does.
         lowest highest  # the range of the reported setpoints, since the supervisor cleared it
+        modelled  # its field in the guard's model, from its first setpoint
         """,
         words="stage",
         flags="""
         used  # by a closed stage of the design
         watched  # It must echo our writes, and nobody else may set it.
         separate  # It has a PV of its own, so it can be left out of a write.
+        parked  # It is out of the closed loop, goes to its target, and others may set it.
         known ours  # Its setpoint can be read, and it is one of our recent writes.
         blamed  # for the core's latest stop
         adopting  # The next exchange is to take its reported setpoint for our latest write.
@@ -116,10 +122,15 @@ CORRECTOR = TableLayout(
         reals="""
         scale low high  # the ring's unit in the matrix's, and the hard limits
         output move_time  # the kick that is about to be sent, and when a move last wrote it
-        modelled unmodelled  # the kick in the guard's model, and the change that it has yet to add
+        origin in_place arrived drive field  # see `fields`
+        unmodelled  # the change of its field that the guard's model is adding
         """,
         words="matched  # the number of the latest write that had the reported setpoint",
-        flags="to_write ever_known sought  # `sought`: its echo must be looked up in older writes.",
+        flags="""
+        to_write ever_known
+        sought  # Its echo must be looked up in older writes.
+        unread  # Its latest echo could not be read.
+        """,
     ),
 )
 

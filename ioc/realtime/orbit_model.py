@@ -1,6 +1,6 @@
 """What a design's matrix says of an orbit: what the kicks make, and what looks like beam.
 
-R u would cost the core as much as a dense gain. So it multiplies only the kicks that have changed,
+R u would cost the core as much as a dense gain. So it multiplies only the fields that have changed,
 in single precision, after the answer has gone. A large ring spreads that work over some frames,
 fewer than a kick takes to show. Only changes of the model's orbit matter, so it starts anywhere.
 """
@@ -12,6 +12,7 @@ import numpy as np
 
 from ioc.clock import Clock
 from ioc.devices import in_use
+from ioc.realtime.fields import advance_fields, filter_numbers
 from ioc.realtime.layout import Values, bpm_at, corrector_at
 from symfb.arrays import Floats
 from symfb.design import Design
@@ -19,15 +20,19 @@ from symfb.native.language import Record, compiled, numbers, reals, summing
 from symfb.native.memory import record
 
 MODEL = record(
+    reals="negligible  # A change of a field waits until its orbit is larger than this.",
     words="""
-    columns weights  # the addresses of Rᵀ and W
+    columns peaks weights  # the addresses of Rᵀ, of its rows' largest entries, and of W
+    counter  # of the frame that the model is ready for
     partial  # the address of the part of R Δu that is summed so far
     frames  # over how many frames one product is spread
     next_corrector  # how far that product has come
-    """
+    """,
 )
 
 _ENTRIES_A_SECOND = 2e8  # of R, which take a few hundredths of a processor
+_NEGLIGIBLE = 1e-3  # of the jump limit
+_MOST_MISSED = 256  # frames that the fields are taken through at once
 _LEAST_REGULARISATION = 0.005
 _STANDS_OUT = 7.0  # times the median BPM's misfit, or about five standard deviations
 
@@ -43,14 +48,20 @@ class OrbitModel:
         arrays: For each array, its matrix and that one's largest singular value.
         weights: The inverse covariance of the motion, W = (R Rᵀ + c² I)⁻¹ times c². It is zero for
             the BPMs that are not in use.
+        weighted_matrix: W R.
+        roots: The square roots of W's diagonal, with 1 for its zeros.
+        kick_roots: The same of Rᵀ W R.
+        row_sizes: The norms of W's rows, with 1 for its zeros.
     """
 
     def __init__(self, design: Design) -> None:
         self.matrix = np.nan_to_num(design.actuators.response.matrix, nan=0, posinf=0, neginf=0)
         self.columns = np.ascontiguousarray(self.matrix.T, np.float32)
+        self.peaks = np.abs(self.matrix).max(axis=0)
+        self.filters: dict[Clock, Floats] = {}  # The core has their addresses.
         self.known = bool(self.matrix.any())
         self.millimetre = design.response.millimetre
-        self._used = bpms = in_use(design.gain.bpms)
+        self.used = bpms = in_use(design.gain.bpms)
         matrices = [stage.in_use(stage.response.matrix) for stage in design.arrays]
         self.arrays = [(matrix, float(np.linalg.norm(matrix, 2))) for matrix in matrices]
         self.weights = np.zeros((len(bpms), len(bpms)))
@@ -61,24 +72,23 @@ class OrbitModel:
             share = max(design.slowest_array.regularisation, _LEAST_REGULARISATION)
             floor = share**2 * powers[-1]
             self.weights[np.ix_(bpms, bpms)] = (modes * (floor / (powers + floor))) @ modes.T
+        self.weighted_matrix = self.weights @ self.matrix
+        self.roots = _roots(self.weights.diagonal())
+        self.kick_roots = _roots(np.sum(self.matrix * self.weighted_matrix, axis=0))
+        self.row_sizes = _roots(np.square(self.weights).sum(axis=1))
 
-    def odd_one_out(self, weighted: Floats) -> tuple[int, Floats | None]:
-        """Find the BPM that fits worst into an orbit.
-
-        Args:
-            weighted: W times the orbit.
-
-        Returns:
-            Its index. If it stands out, also the misfits that the other BPMs have without it, as
-            shares of its own.
-        """
-        roots = np.sqrt(np.where(self._used, self.weights.diagonal(), np.inf))
+    def odd_one_out(self, weighted: Floats) -> int | None:
+        """The BPM that fits worst into an orbit, if it stands out. `weighted` is W times that."""
+        roots = self.roots
         misfits = np.abs(weighted) / roots
         index = int(misfits.argmax())
         rest = weighted - self.weights[index] * weighted[index] / roots[index] ** 2
-        others = np.delete(np.abs(rest) / roots, [index, *np.flatnonzero(~self._used)])
-        stands_out = others.size and misfits[index] > _STANDS_OUT * np.median(others)
-        return index, others / misfits[index] if stands_out else None
+        others = np.delete(np.abs(rest) / roots, [index, *np.flatnonzero(~self.used)])
+        return index if others.size and misfits[index] > _STANDS_OUT * np.median(others) else None
+
+
+def _roots(squares: Floats) -> Floats:
+    return np.sqrt(np.where(squares > 0, squares, 1))
 
 
 def orbit_model(design: Design) -> OrbitModel:
@@ -88,58 +98,59 @@ def orbit_model(design: Design) -> OrbitModel:
     return _models[design]
 
 
-def model_fields(design: Design, clock: Clock) -> Values:
+def model_fields(design: Design, clock: Clock, jump_limit: float) -> tuple[Values, Values]:
+    """What depends on the design: in the model's record, and in that of the correctors' fields."""
     model = orbit_model(design)
-    entries = sum(one.response.matrix.size * one.loop.sample_hz for one in design.stages)
-    # A kick waits for up to two products, and must be in the model before the BPMs show it.
-    most_frames = (design.loop.delay + 1) // 2 if clock.set_by_the_ring else 1
-    return {
+    entries = model.matrix.size * design.loop.sample_hz
+    # A product that is spread comes late, so the fields run ahead, by some of their delay.
+    shortest_delay = int(np.min(design.stages[0].actuator.delay))
+    most_frames = shortest_delay // 2 + 1 if clock.set_by_the_ring else 1
+    frames = min(math.ceil(entries / _ENTRIES_A_SECOND), most_frames)
+    numbers = model.filters.setdefault(clock, filter_numbers(design, clock, 2 * (frames - 1)))
+    sections = max(len(stage.actuator.sections) for stage in design.stages)
+    own = {
         "columns": model.columns.ctypes.data,
+        "peaks": model.peaks.ctypes.data,
         "weights": model.weights.ctypes.data,
-        "frames": max(1, min(math.ceil(entries / _ENTRIES_A_SECOND), most_frames)),
+        "frames": frames,
+        "negligible": _NEGLIGIBLE * jump_limit,
     }
+    rows = max(stage.loop.whole_delay for stage in design.stages) + 2
+    return own, {"numbers": numbers.ctypes.data, "section_count": sections, "line_rows": rows}
 
 
 @compiled
 def advance_model(core: Record) -> None:
-    """Do one frame's share of the product."""
+    """Go on to the next frame, and do that frame's share of the product."""
+    advance_fields(core)
     if core.model.next_corrector == core.corrector_count:
-        _take_kicks(core)
+        _take_fields(core)
     _multiply(core, -(-core.corrector_count // core.model.frames))
+    core.model.counter = core.frame.counter + 1
 
 
 @compiled
-def complete_model(core: Record) -> None:
-    """Bring each BPM's `model` up to the latest kicks."""
-    _multiply(core, core.corrector_count)
-    if _take_kicks(core):
-        _multiply(core, core.corrector_count)
+def catch_up(core: Record) -> None:
+    """Bring each BPM's `model` up to the latest frame, unless the last write has done so."""
+    missed = core.frame.counter - core.model.counter
+    if missed:
+        for _ in range(min(missed, _MOST_MISSED) - 1):
+            advance_fields(core)
+        advance_model(core)
+        core.model.counter = core.frame.counter
 
 
 @compiled
-def restart_model(core: Record) -> None:
-    """Take the kicks in place to be in the model already."""
-    _take_kicks(core)
-    core.model.next_corrector = core.corrector_count
-    partial = numbers(core.model.partial, core.bpm_count, np.float32)
-    for index in range(core.bpm_count):
-        partial[index] = 0
-
-
-@compiled
-def _take_kicks(core: Record) -> bool:
-    """Start a product for the kicks' changes. Return whether there are any."""
-    correctors, kicks = core.correctors, reals(core.steering.kicks, core.corrector_count)
-    changed = 0
+def _take_fields(core: Record) -> None:
+    """Start a product for the fields' changes."""
+    correctors, peaks = core.correctors, reals(core.model.peaks, core.corrector_count)
+    negligible = core.model.negligible
     for index in range(core.corrector_count):
         corrector = corrector_at(correctors, index)
-        steered, reported = kicks[index], corrector.reported
-        kick = steered if corrector.used else reported
-        corrector.unmodelled = kick - corrector.modelled
-        corrector.modelled = kick
-        changed += corrector.unmodelled != 0
-    core.model.next_corrector = 0 if changed else core.corrector_count
-    return changed > 0
+        change = corrector.field - corrector.modelled
+        corrector.unmodelled = change = change if abs(change) * peaks[index] > negligible else 0.0
+        corrector.modelled += change
+    core.model.next_corrector = 0
 
 
 @summing
@@ -147,8 +158,6 @@ def _multiply(core: Record, correctors: int) -> None:
     """Add so many more columns to the product. Once it is whole, add it to the model's orbit."""
     model, rows = core.model, core.bpm_count
     first = model.next_corrector
-    if first == core.corrector_count:
-        return
     table, columns = core.correctors, model.columns
     partial = numbers(model.partial, rows, np.float32)
     model.next_corrector = min(first + correctors, core.corrector_count)

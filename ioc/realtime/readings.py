@@ -185,7 +185,8 @@ def _learn_noise(core: Record, orbit: Array) -> tuple[int, int]:
         bpm.least_step = min(least * (_COARSER if repeats else 1.0), abs(step)) if moved else least
         # One large step must not raise the threshold that is to catch it.
         size = min(abs(step), _OUTLIER * mean_step + least_outlier)
-        bpm.mean_step = mean_step + step_share * (size - mean_step) if possible else mean_step
+        learns = possible & (bpm.suspect == 0)
+        bpm.mean_step = mean_step + step_share * (size - mean_step) if learns else mean_step
         bpm.repeats = repeats = repeats + 1 if step == 0 else 0
         bpm.reading = reading
         bpm.last_step = step

@@ -73,6 +73,7 @@ class Snapshot(CoreState):
     def bridges_left(self) -> int:
         """How many more faulty BPMs may be bridged."""
         counted = self.suspect_bpms & self.bpms["bridged"] & ~self.bpms["accepted"]
+        counted &= (self.bpms["agreed"] == 0) | self.bpms["taken_out"]
         return max(0, int(self.guard.most_bridged - counted.sum()))
 
     def frame_fault(self) -> Fault | None:

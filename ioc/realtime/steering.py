@@ -10,7 +10,7 @@ import math
 
 from ioc.clock import Clock
 from ioc.faults import Code
-from ioc.limits import MOST_BRIDGED, Limits
+from ioc.limits import Limits
 from ioc.realtime.excitation import excited_feed_forward
 from ioc.realtime.growth import watch_growth
 from ioc.realtime.layout import Values, bpm_at, corrector_at, stop
@@ -27,15 +27,12 @@ STEERING = record(
     words="""
     controller step coast reset feed kicks limited  # the addresses in the controller's `Native`
     error output  # the addresses of these columns
-    equations  # the address of room for `_bridge`
     counter  # of the last frame that was steered on
     ramp_steps  # that are left
     rest_frames  # If each step starts from rest: frames that bring stages to rest, or 0 to reset
     saturated_steps most_saturated_steps
     """,
 )
-
-EQUATIONS = (MOST_BRIDGED, MOST_BRIDGED + 2)
 
 _AT_THE_STEP_LIMIT, _AT_A_LIMIT = 2, 4  # bits of `Controller.limited`. The RF has others.
 
@@ -73,11 +70,14 @@ def steer(core: Record) -> bool:
     correctors, kicks = core.correctors, reals(steering.kicks, core.corrector_count)
     for index in range(core.corrector_count):
         corrector = corrector_at(correctors, index)
-        kick, commanded, used = kicks[index], corrector.commanded, corrector.used != 0
+        kick, commanded, parked = kicks[index], corrector.commanded, corrector.parked != 0
+        steered = (corrector.used != 0) & (corrector.parked == 0)
+        way = min(max(corrector.target - commanded, -corrector.step_limit), corrector.step_limit)
         # A corrector that is not in use stays. Only the ring's rounding can have left it too far.
-        kept = min(max(commanded, corrector.low), corrector.high)
-        corrector.output = kick if used else kept
-        corrector.to_write = used & ((corrector.stage == 0) | (kick != commanded))
+        kept = min(max(commanded + (way if parked else 0.0), corrector.low), corrector.high)
+        corrector.output = output = kick if steered else kept
+        moves = (steered | parked) & (output != commanded)
+        corrector.to_write = moves | (steered & (corrector.stage == 0))
     limited = words(steering.limited, 1)[0]
     watch_growth(core, level, limited & _AT_A_LIMIT != 0)
     # Limited steps count up and the others down, so that a flicker hides no saturation.
@@ -86,6 +86,15 @@ def steer(core: Record) -> bool:
     if steering.saturated_steps > steering.most_saturated_steps:
         stop(core, Code.STEP_SATURATION.value, steering.saturation_seconds)
     return not core.control.fault
+
+
+@compiled
+def keep_kicks(core: Record) -> None:
+    """Make `output` the latest write again, for a ring that expects an answer to each frame."""
+    for index in range(core.corrector_count):
+        corrector = corrector_at(core.correctors, index)
+        corrector.output = corrector.commanded
+        corrector.to_write = corrector.used & ~corrector.parked & (corrector.stage == 0)
 
 
 @compiled
@@ -126,15 +135,12 @@ def _ramp(core: Record) -> None:
 def _fill_error(core: Record) -> float:
     """Work out the controller's input. Return the rms orbit error."""
     bpms = core.bpms
-    bridged = 0
     for index in range(core.bpm_count):
         bpm = bpm_at(bpms, index)
-        error = bpm.reading - bpm.reference
-        bpm.error = error if bpm.used & ~bpm.bridged else 0.0
-        bpm.steered_reading = bpm.reading
-        bridged += bpm.used & bpm.bridged
-    if bridged:
-        _bridge(core)
+        reading, implied = bpm.reading, bpm.explained + bpm.sound
+        error = (implied if bpm.bridged else reading) - bpm.reference
+        bpm.error = error if bpm.used else 0.0
+        bpm.steered_reading = reading
     level = _rms_error(core)
     share = core.steering.error_share
     if share != 1:
@@ -153,38 +159,3 @@ def _rms_error(core: Record) -> float:
         squares += bpm.error * bpm.error
         count += bpm.used
     return math.sqrt(squares / count)
-
-
-@summing
-def _bridge(core: Record) -> None:
-    """Give the bridged BPMs the errors y that the others imply, by solving (W y)[bridged] = 0.
-
-    For a dense gain, that is exactly the controller without those BPMs.
-    """
-    weights = reals(core.model.weights, (core.bpm_count, core.bpm_count))
-    error = reals(core.steering.error, core.bpm_count)
-    # Each row has an equation's coefficients, then its right side, and then its BPM's index.
-    system = reals(core.steering.equations, EQUATIONS)
-    right, owner = MOST_BRIDGED, MOST_BRIDGED + 1
-    size = 0
-    for index in range(core.bpm_count):
-        bpm = bpm_at(core.bpms, index)
-        if bpm.used and bpm.bridged and size < MOST_BRIDGED:
-            system[size, owner] = index
-            size += 1
-    for row in range(size):
-        own = weights[int(system[row, owner])]
-        total = 0.0
-        for index in range(core.bpm_count):
-            total += own[index] * error[index]
-        system[row, right] = -total
-        for column in range(size):
-            system[row, column] = own[int(system[column, owner])]
-    for pivot in range(size):  # W is positive definite, so no rows need swapping.
-        for row in range(size):
-            factor = system[row, pivot] / system[pivot, pivot] if row != pivot else 0.0
-            system[row, right] -= factor * system[pivot, right]
-            for column in range(size):
-                system[row, column] -= factor * system[pivot, column]
-    for row in range(size):
-        error[int(system[row, owner])] = system[row, right] / system[row, row]

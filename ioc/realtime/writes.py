@@ -139,7 +139,7 @@ def commit(core: Record, now: float) -> None:
         row[index] = corrector.commanded = kick = corrector.output
         differs, matched = abs(kick - corrector.reported) > corrector.tolerance, corrector.matched
         corrector.matched = matched if differs else number
-        changes += corrector.watched & differs
+        changes += corrector.watched & ~corrector.parked & differs
     row[core.corrector_count] = writes.sent_time = writes.echo_due_since = now
     # A record may post nothing for a write that changes nothing.
     writes.unconfirmed += writes.unconfirmed > 0 or changes > 0
@@ -173,7 +173,8 @@ def take_echo(core: Record, values: Array, first: int, count: int, now: float) -
     oldest = unreadable = foreign = 0
     for index in range(core.corrector_count):
         corrector = corrector_at(correctors, index)
-        watched, known, age = corrector.watched, corrector.known, latest - corrector.matched
+        watched = corrector.watched & ~corrector.parked
+        known, age = corrector.known, latest - corrector.matched
         corrector.ours = (watched & known & (age < kept)) | (~watched & corrector.ours)
         # With a coarse tolerance, a write can count as confirmed before its own echo comes.
         in_this_echo = (first <= index) & (index < first + count)
@@ -197,16 +198,19 @@ def _read_setpoints(core: Record, values: Array, first: int) -> int:
     Return how many have moved to a value other than the latest write's.
     """
     correctors, latest = core.correctors + 8 * first, core.writes.count
+    steering = core.control.activity == Activity.STEERING
     sought = 0
     for index in range(len(values)):
         corrector = corrector_at(correctors, index)
-        before, matched, modelled = corrector.reported, corrector.matched, corrector.modelled
+        before, matched, origin = corrector.reported, corrector.matched, corrector.origin
         value, tolerance = values[index] * corrector.scale, corrector.tolerance
-        corrector.known = known = abs(value) < math.inf
+        known = abs(value) < math.inf
+        # A closed loop takes a single unreadable echo for one that was lost.
+        corrector.known = known | (steering & corrector.known & ~corrector.unread)
+        corrector.unread = not known
         corrector.reported = value = value if known else before
         corrector.blamed = abs(value - before) > tolerance
-        # A first setpoint is no move, though the guard's model has taken it for 0 so far.
-        corrector.modelled = modelled if corrector.ever_known | corrector.used else value
+        corrector.origin = origin if corrector.ever_known else value
         corrector.ever_known |= known
         corrector.lowest = min(corrector.lowest, value if known else math.inf)
         corrector.highest = max(corrector.highest, value if known else -math.inf)

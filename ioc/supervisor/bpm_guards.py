@@ -1,7 +1,4 @@
-"""The slow guards against faulty BPMs: one that misses a motion of the beam, and one that creeps.
-
-The core's own guard finds the faults that show within a second.
-"""
+"""The guard against a BPM that stands still, and misses a motion of the beam."""
 
 import math
 
@@ -9,20 +6,14 @@ import numpy as np
 
 from ioc.correctors import settling_frames
 from ioc.devices import Mask, in_use
-from ioc.faults import Code, Fault
 from ioc.realtime.core import Core
-from ioc.realtime.orbit_model import OrbitModel, orbit_model
+from ioc.realtime.orbit_model import orbit_model
 from ioc.realtime.snapshot import Snapshot
-from symfb.arrays import Floats, rms
+from symfb.arrays import Floats
 
 _CLEAR_STEPS, _LEAST_CLEAR_MM = 3, 0.001
 _SPARE_FRAMES = 2
 _SETTLED = math.exp(-math.tau)  # of a step, after one period of the corner frequency
-_ROUND_SECONDS = 0.5
-_ROUNDS_AFTER_A_RAMP = 6
-_ALARM, _HARM = 2.0, 10.0  # times the jump limit
-_CALIBRATION = 0.5  # the share of a true motion by which a sound BPM may be off
-_OVER_THE_NEXT = 2.0  # times the second largest misfit
 
 
 def clear_change(snapshot: Snapshot, millimetre: float) -> Floats:
@@ -94,81 +85,7 @@ class StuckBpmGuard:
         missed = np.abs(weighted - self._own_origins) / self._own_weights
         suspected = still & (missed > clear * self._spread)
         for index in np.flatnonzero(suspected).tolist():
-            worst, others = self._model.odd_one_out(weighted - self._origins[index])
-            suspected[index] = worst == index and others is not None
+            suspected[index] = self._model.odd_one_out(weighted - self._origins[index]) == index
         self._suspected_since = np.where(suspected, np.minimum(self._suspected_since, now), np.inf)
         stuck: Mask = now - self._suspected_since >= self._patience
         return stuck
-
-
-class CreepGuard:
-    """It finds a BPM that creeps away, which a closed loop hides by taking the beam along.
-
-    In rounds of half a second, it adds up the changes of the core's mean orbits since the loop was
-    closed. It skips rounds in which the whole beam moved fast, or they would hide a creep for good.
-
-    Attributes:
-        fault: The warning that names such a BPM.
-    """
-
-    def __init__(self, core: Core) -> None:
-        self.fault: Fault | None = None
-        self._jump_limit = core.limits.jump_limit
-        # The rows of these two are the orbit that the kicks do not explain, and the one they do.
-        self._totals: Floats = np.zeros((2, core.design.response.bpms))
-        self._last_means = self._totals.copy()
-        self._last_guarded: Mask = np.ones(core.design.response.bpms, bool)
-        self._last_model: OrbitModel | None = None
-        self._last_time = -math.inf
-        self._rounds_to_skip = 0
-
-    @property
-    def harmful(self) -> bool:
-        return bool(self.fault and abs(self.fault.figures[0]) > _HARM * self._jump_limit)
-
-    def watch(self, snapshot: Snapshot, model: OrbitModel, now: float) -> None:
-        bpms = snapshot.bpms
-        if snapshot.steering.ramp_steps:
-            self._rounds_to_skip = _ROUNDS_AFTER_A_RAMP
-        if now - self._last_time < _ROUND_SECONDS or not bpms["guarded"].any():
-            return
-        guarded = bpms["guarded"] & snapshot.trusted_bpms
-        throughout = guarded & self._last_guarded
-        means = np.array([bpms["mean_unexplained"], bpms["mean_explained"]])
-        self._rounds_to_skip = max(0, self._rounds_to_skip - 1)
-        if model is self._last_model and not self._rounds_to_skip:
-            change = np.where(throughout, means - self._last_means, 0)
-            if np.median(np.abs(change[0])) < self._jump_limit:
-                self._totals += change
-        self._last_means = means
-        self._last_guarded = guarded
-        self._last_model = model
-        self._last_time = now
-        self._fill_in(~throughout, model.weights)
-        if (guarded == bpms["used"]).all():
-            self.fault = self._find(model)
-
-    def _fill_in(self, missing: Mask, weights: Floats) -> None:
-        """Give the BPMs that missed this round the totals that the others imply."""
-        if missing.any():
-            others = weights[np.ix_(missing, ~missing)] @ self._totals[:, ~missing].T
-            own = weights[np.ix_(missing, missing)]
-            self._totals[:, missing] = -np.linalg.lstsq(own, others)[0].T
-
-    def _find(self, model: OrbitModel) -> Fault | None:
-        unexplained, explained = self._totals
-        weighted = model.weights @ unexplained
-        index, others = model.odd_one_out(weighted)
-        if others is None or _OVER_THE_NEXT * others.max() > 1:
-            return None
-        offset = weighted[index] / model.weights[index, index]
-        threshold = max(
-            _ALARM * self._jump_limit,
-            _CALIBRATION * abs(explained[index] + unexplained[index]),  # the motion that it read
-            rms(np.delete(unexplained, index)),
-        )
-        if self.fault and self.fault.devices == (index,):
-            threshold /= 2  # A BPM that has been named stays so until it is well back.
-        if abs(offset) <= threshold:
-            return None
-        return Fault(Code.BPM_CREEPING, (float(offset),), (index,))

@@ -14,6 +14,8 @@ from symfb.arrays import Floats, rms
 from symfb.controller import Controller
 
 _LIMIT_RAMP_SECONDS = 0.5
+_UNDER_THE_PACE = 0.8  # that was found, or the setpoints might still run ahead
+_OVER_A_RISE = 1.5
 _LEAST_BUMP_STEPS = 10  # times the delay
 
 
@@ -23,6 +25,7 @@ class ClosedLoop:
     Attributes:
         bounds: The kick limits in force.
         frozen: The correctors that keep their setpoints while the others make up for them.
+        paces: The largest steps that the supplies have been found to follow.
         first_kicks: Each stage's kicks when it was first closed in this run, or NaN.
     """
 
@@ -31,13 +34,14 @@ class ClosedLoop:
         self._core = core
         self._settings = settings
         self.frozen: Mask = np.zeros(count, bool)
+        self._parked: Mask = np.zeros(count, bool)
+        self.paces: Floats = np.full(count, np.inf)
         self.bounds = self._wanted_bounds = core.limits.bounds(count, settings.kick_limit)
         self._closings: dict[int, tuple[int, Floats]] = {}  # each stage's last: counter and kicks
         with core.editing() as shadow:
             shadow.bpms["reference"] = shadow.bpms["target"] = settings.target
             shadow.bpms["steered_reading"] = shadow.bpms["reading"]
             core.set("steering", ramp_steps=0, saturated_steps=0, counter=shadow.frame.counter)
-            core.set("guard", restarting=True)
             core.forget_writes(now)
             self._start_afresh(core.controller, self._in_place())
             closed = core.design.actuators.each(core.controller.closed_stages)
@@ -52,6 +56,47 @@ class ClosedLoop:
 
     def hold(self) -> None:
         self._core.set("control", activity=Activity.IDLE)
+        self._core.set("growth", pause_frames=0, alarmed=False)
+
+    def end(self) -> None:
+        with self._core.editing() as shadow:
+            shadow.correctors["parked"] = False
+
+    def go_on(self, pause_frames: int = 0, *, alarmed: bool = False) -> None:
+        """Steer on after a pause, or let it last for so many more frames."""
+        with self._core.editing() as shadow:
+            alarmed |= bool(pause_frames and shadow.growth.alarmed)
+            self._core.set("growth", pause_frames=pause_frames, alarmed=alarmed)
+            self._core.set("control", activity=Activity.STEERING)
+
+    def accept_rise(self) -> None:
+        """What a disturbance has added during a pause is no reason for the next one."""
+        with self._core.editing() as shadow:
+            growth = shadow.growth
+            level = self._rms(shadow.bpms["reading"] - shadow.bpms["reference"])
+            excess = math.sqrt(max(level**2 - growth.least_square, 0))
+            usual = max(growth.usual_excess, _OVER_A_RISE * excess / growth.factor)
+            self._core.set("growth", usual_excess=usual)
+
+    def forget_growth(self, usual_level: float = 0.0) -> None:
+        """The orbit's growth has been explained. An rms orbit of this size is usual from now on."""
+        with self._core.editing() as shadow:
+            self._restart_growth_watch(max(usual_level, shadow.growth.usual_level))
+
+    def keep_pace(self, paces: Floats, reached: Floats) -> None:
+        """Go on from where the fastest array's supplies have got, at the pace that they follow."""
+        core, controller = self._core, self._core.controller
+        span = core.design.actuators.spans[0]
+        with core.editing() as shadow:
+            half_step = shadow.correctors["step_limit"][span] / 2
+            self.paces[span] = np.minimum(_UNDER_THE_PACE * paces, half_step)
+            # At this pace, the kicks may be limited for as long as their whole range takes.
+            across = np.max((self.bounds.high - self.bounds.low)[span] / self.paces[span])
+            most = max(shadow.steering.most_saturated_steps, int(across))
+            core.set("steering", most_saturated_steps=most)
+            kicks = controller.kicks.copy()
+            kicks[span] += np.clip(reached - kicks[span], -half_step, half_step)
+            self._carry_on_from(np.where(self.frozen, controller.kicks, kicks))
 
     def resume(self, now: float) -> None:
         """Steer from where the beam and the correctors are now: a site may have moved both."""
@@ -62,11 +107,9 @@ class ClosedLoop:
                 kicks = self._in_place()
                 core.forget_writes(now)
                 if (core.limits.differ(kicks, controller.kicks) & watched).any():
-                    before = resting_kicks(controller)
-                    controller.reset(kicks)
-                    _rest_here(controller, before)
-                    self.follow(self._settings)
+                    self._carry_on_from(kicks)
             self._allow(self._rms(shadow.bpms["reading"] - shadow.bpms["steered_reading"]))
+            core.set("growth", least_square=math.inf)
             core.set("control", activity=Activity.STEERING)
 
     def follow(self, settings: Settings) -> None:
@@ -87,7 +130,8 @@ class ClosedLoop:
             ramp_frames = _LIMIT_RAMP_SECONDS * sample_hz
             self._bounds_per_frame = np.subtract(wanted, self.bounds) / ramp_frames
             self._bounds_counter = shadow.steering.counter
-            core.controller.step_limit = limits.step_limits(len(kicks), settings.step_limit)
+            largest = limits.step_limits(len(kicks), settings.step_limit)
+            core.controller.step_limit = np.minimum(largest, self.paces)
             self._put_limits()
 
     def feed_forward(self, kicks: Floats, *, at_once: bool = False) -> None:
@@ -120,14 +164,30 @@ class ClosedLoop:
             low, high = self.bounds + self._bounds_per_frame * frames
             self.bounds = Bounds(np.minimum(low, wanted.low), np.maximum(high, wanted.high))
             self._put_limits()
+            self._core.set("growth", least_square=math.inf)
             self._allow(self._rms(shadow.bpms["reading"] - shadow.bpms["reference"]))
 
-    def freeze(self, correctors: Mask) -> None:
-        """Freeze these correctors, and let all others go."""
-        if not np.array_equal(correctors, self.frozen):
-            with self._core.editing():
-                self.frozen = correctors
-                self._put_limits()
+    def do_without(self, out: Mask, doubted: Mask | bool = False) -> None:
+        """Freeze these correctors, and let all others go. Those that are `out` are parked too."""
+        core = self._core
+        if np.array_equal(out | doubted, self.frozen) and np.array_equal(out, self._parked):
+            return
+        with core.editing() as shadow:
+            table = shadow.correctors
+            new, back = out & ~self._parked, self._parked & ~out
+            table["target"][new] = table["commanded"][new]
+            table["parked"] = self._parked = out
+            self.frozen = out | doubted
+            if back.any():
+                core.adopt(back)
+                self._carry_on_from(np.where(back, self._in_place(), core.controller.kicks))
+            self._put_limits()
+
+    def move_parked(self, corrector: int, kick: float) -> None:
+        """Take a corrector that is out to this kick, within the limits."""
+        with self._core.editing() as shadow:
+            low, high = (side[corrector] for side in self.bounds)
+            shadow.correctors["target"][corrector] = min(max(kick, low), high)
 
     def switch(self, stage: int, *, closed: bool) -> None:
         """Open or close one stage. While it is open, others may move its actuators."""
@@ -187,6 +247,13 @@ class ClosedLoop:
                 kicks[self._core.design.actuators.spans[stage]] = closing_kicks
         return kicks
 
+    def _carry_on_from(self, kicks: Floats) -> None:
+        controller = self._core.controller
+        before = resting_kicks(controller)
+        controller.reset(kicks)
+        _rest_here(controller, before)
+        self.follow(self._settings)
+
     def _start_afresh(self, controller: Controller, kicks: Floats) -> None:
         """Any feed-forward that these kicks contain counts as the loop's own from now on."""
         table = self._core.shadow.correctors
@@ -205,7 +272,8 @@ class ClosedLoop:
     def _restart_growth_watch(self, usual_level: float) -> None:
         core, bpms = self._core, self._core.shadow.bpms
         fastest = core.design.stages[core.controller.closed_stages.index(True)]
-        windows = fresh_windows(fastest.loop, core.design.loop.sample_hz)
+        pauses = not core.mode.clock.awaits_answers
+        windows = fresh_windows(fastest.loop, core.design.loop.sample_hz, pauses=pauses)
         core.set("growth", **windows, usual_level=usual_level)
         self._allow(self._rms(bpms["reading"] - bpms["reference"]))
 

@@ -1,4 +1,4 @@
-"""The slow guards on the correctors: their readbacks, and kicks that run away unseen."""
+"""The slow guards on the correctors: their readbacks, their signs, and kicks that run away."""
 
 import math
 from collections import deque
@@ -8,16 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ioc.correctors import settling_frames
 from ioc.devices import Mask
 from ioc.faults import Code, Fault
 from ioc.realtime.core import Core
 from ioc.realtime.layout import Table
-from ioc.realtime.orbit_model import OrbitModel
+from ioc.realtime.orbit_model import OrbitModel, orbit_model
 from ioc.realtime.snapshot import Snapshot
+from ioc.supervisor.closed_loop import ClosedLoop
 from symfb.arrays import Floats
 
 _RISES = 3  # of the rms orbit in a row, before a lagging corrector is frozen
 _TRUST_SECONDS = 10.0
+_TRIAL_SECONDS, _SETTLED = 0.1, 0.05
+_ROUND_SECONDS, _ROUND_MEMORY = 0.25, 0.9
+_LEFT_OVER = 0.1, 0.25  # by a reversal: of the power of its own kick, and of the whole orbit's
+_CLEAR_MOVE = 2.0  # times the jump limit
 _SHORTEST_WINDOW_SECONDS, _LEAST_FRAMES = 0.1, 4
 _WINDOW_LENGTHS = 14  # each twice the last
 _WEAK = 0.05  # of the largest singular value
@@ -104,6 +110,94 @@ class LaggingCorrectorGuard:
             self._levels.clear()
 
 
+def _unexplained_kicks(snapshot: Snapshot, model: OrbitModel) -> Floats:
+    """For each actuator, the kick there that comes nearest to making the unexplained orbit."""
+    unexplained = np.where(snapshot.bpms["used"], snapshot.bpms["sound"], 0)
+    return np.asarray(unexplained @ model.weighted_matrix / model.kick_roots**2)
+
+
+class Parking:
+    """It takes a failed supply's setpoint to its readback, so that its return makes no bump.
+
+    It may be only the readback that has failed. So a small step comes first, and the rest follows
+    only if the beam has not felt that.
+    """
+
+    def __init__(self, core: Core, loop: ClosedLoop, corrector: int, readback: float) -> None:
+        self.corrector = corrector
+        self._core = core
+        self._loop = loop
+        self._readback = readback
+        frames = max(settling_frames(core.design, _SETTLED)[: len(core.design.arrays)])
+        posting = core.mode.clock.post_seconds(core.limits.answer_seconds)
+        self._wait = _TRIAL_SECONDS + frames / core.design.loop.sample_hz + posting
+        self._due = math.inf
+        self._start: tuple[float, float, float] | None = None  # setpoint, step, unexplained kick
+
+    def is_done(self, snapshot: Snapshot, now: float) -> bool:
+        """Go on with it. The first wait lets the other correctors make up for this one."""
+        self._due = min(self._due, now + self._wait)
+        if now < self._due:
+            return False
+        model, index = orbit_model(self._core.design), self.corrector
+        unexplained = _unexplained_kicks(snapshot, model)[index]
+        if self._start:
+            setpoint, step, before = self._start
+            is_unfelt = abs(unexplained - before + step) < abs(step) / 2
+            self._loop.move_parked(index, self._readback if is_unfelt else setpoint)
+            return True
+        setpoint = snapshot.correctors["commanded"][index]
+        most = self._core.limits.jump_limit / (model.peaks[index] or 1)
+        step = min(max(self._readback - setpoint, -most), most)
+        self._loop.move_parked(index, setpoint + step)
+        self._start = setpoint, step, unexplained
+        self._due = math.inf
+        return False
+
+
+class SlowReversalGuard:
+    """It finds an actuator of a slower stage, such as the RF, that acts in reverse.
+
+    The faster stages hide that from the orbit. But each of its moves leaves an unexplained kick of
+    twice the size, where a disturbance that it follows leaves one of the same size.
+
+    Attributes:
+        kicks_before: A mean of the kicks over the last seconds.
+    """
+
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self._time = -math.inf
+        self.kicks_before: Floats = core.snapshot().reported
+        self._last: tuple[OrbitModel, Floats, Floats] | None = None
+        # Fading sums: of the moves, of two powers, and of what a reversal leaves of each
+        self._sums: Floats = np.zeros((5, core.design.actuators.count))
+
+    def watch(self, snapshot: Snapshot, among: Mask, now: float) -> Fault | None:
+        among = among & (snapshot.correctors["stage"] > 0)
+        if now - self._time < _ROUND_SECONDS or not among.any():
+            return None
+        model, fields = orbit_model(self._core.design), snapshot.correctors["modelled"].copy()
+        unexplained = np.where(model.used, snapshot.bpms["sound"], 0)
+        if self._last and self._last[0] is model:
+            move, change = fields - self._last[1], unexplained - self._last[2]
+            kick = change @ model.weighted_matrix / model.kick_roots**2
+            left = change[:, None] + 2 * move * model.matrix * model.used[:, None]
+            powers = 4 * move**2, np.full(len(move), change @ change)
+            lefts = (kick + 2 * move) ** 2, np.square(left).sum(axis=0)
+            self._sums = _ROUND_MEMORY * self._sums + [np.abs(move) * model.peaks, *powers, *lefts]
+        self._time = now
+        self.kicks_before = snapshot.reported + _ROUND_MEMORY * (
+            self.kicks_before - snapshot.reported
+        )
+        self._last = model, fields, unexplained
+        moved = self._sums[0]
+        found = among & (moved > _CLEAR_MOVE * self._core.limits.jump_limit)
+        found &= (self._sums[3:] < np.array(_LEFT_OVER)[:, None] * self._sums[1:3]).all(axis=0)
+        index = int(np.argmax(found * moved))
+        return Fault(Code.REVERSED, devices=(index,)) if found.any() else None
+
+
 class _Threshold(NamedTuple):
     code: Code
     windows: int  # in a row, in which the kicks have sped up
@@ -113,7 +207,7 @@ class _Threshold(NamedTuple):
 
 _THRESHOLDS = (
     _Threshold(Code.KICKS_RAN_AWAY, 3, 3.0, 0.01),
-    _Threshold(Code.KICKS_GROWING, 2, 1.7, 0.002),
+    _Threshold(Code.KICKS_GROWING, 2, 1.7, 0.0005),
 )
 
 
@@ -133,9 +227,9 @@ class _Windows:
 class RunawayGuard:
     """It finds kicks that run away in a mode that the BPMs hardly see, where the matrix is wrong.
 
-    A stable mode slows down, a drift keeps its pace, and an unstable mode speeds up. So does a
-    disturbance that sets in smoothly, but by a smaller factor in each window. Nothing says how fast
-    a runaway is, so the kicks are watched over windows of every length up to some minutes.
+    A stable mode slows down, a drift keeps its pace, and an unstable mode speeds up. So may a
+    disturbance that sets in smoothly, and only a probe can tell. Nothing says how fast a runaway
+    is, so the kicks are watched over windows of every length up to some minutes.
 
     Args:
         core: The plane's core.
@@ -143,7 +237,8 @@ class RunawayGuard:
         now: The time.
 
     Attributes:
-        fault: A warning, or a fault that trips the loop.
+        fault: A warning, or a fault that trips the loop, if a probe confirms it.
+        pattern: With a fault, the way that the array's kicks are going.
         last_good: With a fault, the loop's own kicks from before it began.
     """
 
@@ -156,6 +251,7 @@ class RunawayGuard:
         frame_seconds = 1 / design.stages[stage].loop.sample_hz
         self._window_seconds = max(_SHORTEST_WINDOW_SECONDS, _LEAST_FRAMES * frame_seconds)
         self.last_good: Floats | None = None
+        self.pattern: Floats = np.zeros(0)
         self.start_over(now)
 
     def start_over(self, now: float) -> None:
@@ -214,5 +310,6 @@ class RunawayGuard:
                 shares = np.abs(windows.change) / self._ranges[self._span]
                 if shares.max() >= threshold.share:
                     self.last_good = windows.start
+                    self.pattern = windows.change
                     return Fault(threshold.code, devices=(self._span.start + int(shares.argmax()),))
         return None

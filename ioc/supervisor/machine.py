@@ -1,5 +1,6 @@
 """The states of one plane's loop: when the core steers, and what a fault does."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from enum import Enum, auto
@@ -45,6 +46,7 @@ _NOTICED_LATE = (
     *(Code.NO_BEAM, Code.BPM_PAST_LIMIT, Code.BPM_INVALID, Code.BPM_STUCK, Code.BPM_DEAD),
     *(Code.ORBIT_GROWING, Code.ORBIT_RAN_AWAY, Code.STEP_SATURATION),
     *(Code.BPM_JUMPED, Code.BPM_NOT_FOLLOWING, Code.NOT_FOLLOWING),
+    *(Code.REVERSED, Code.SUPPLY_OFF, Code.WRONG_DELAY),
 )
 
 
@@ -74,6 +76,7 @@ class StateMachine:
         self._settings = settings
         self._open_loop = open_loop
         self._outages = outages
+        self._has_paused = False  # In lock step, a frame may then be waiting for its answer.
         self._last_resting_kicks: Floats | None = None  # of the run before
 
     @property
@@ -134,6 +137,8 @@ class StateMachine:
                 self.poll(now)
             finally:
                 self._ring.heard_pause = None
+        elif fault.code is Code.PAUSE_ENDED:
+            self._after_pause(now)
         elif not fault.code.trips:
             if not self.pause:
                 self._hold(fault, now)
@@ -174,6 +179,8 @@ class StateMachine:
         if self.run and state is not State.CLOSED:
             self.run.loop.hold()
             self._last_resting_kicks = resting_kicks(self._core.controller)
+        if self.run and not state.running:
+            self.run.end()
         self.state = state
         self.run = self.run if state.running else None
         self.hold_cause = None
@@ -190,6 +197,9 @@ class StateMachine:
             self._leave_rf_out(fault, now)
         if holds.pause:
             self._go(Event.HOLD)
+        elif closed and (fault := run.reversed_in_a_slow_stage(now)):
+            if not self._leave_rf_out(fault, now):
+                self.trip(fault, now)
         elif fault := run.watch(now, closed=closed):
             self.trip(ring.host.true_cause(fault, now), now)
         elif cause := holds.cause(closed=closed):
@@ -201,6 +211,10 @@ class StateMachine:
             else:
                 self._hold(cause, now)
         elif closed:
+            if self._has_paused and not ring.snapshot.control.pending:
+                self._has_paused = False
+                if ring.snapshot.frame.time > ring.snapshot.writes.sent_time:
+                    self._core.step(now)
             if (
                 new_frames
                 and self._core.mode.clock.awaits_answers
@@ -215,6 +229,19 @@ class StateMachine:
             self._latch(run.found.pop(0), now)
         if self.hold_cause and holds.too_long:
             self.trip(self.hold_cause, now, holds.idle_seconds)
+
+    def _after_pause(self, now: float) -> None:
+        if not (self.run and self.state is State.CLOSED):
+            return
+        self._has_paused = self._core.mode.clock.ring_waits
+        fault = self.run.after_pause(now)
+        while self.run.found:  # The recording is to end before the loop's remedy.
+            self._latch(self.run.found.pop(0), now)
+        if fault:
+            if not self._leave_rf_out(fault, now):
+                self.trip(fault, now)
+                return
+            self.run.loop.go_on()
 
     def _steer(self, run: Run, event: Event, now: float) -> None:
         self._ring.stuck_guard.start_over()
@@ -268,7 +295,9 @@ class StateMachine:
         if fault.code is Code.KICKS_RAN_AWAY:
             kicks = run.kicks_before_the_runaway
         elif fault.code in _NOTICED_LATE:
-            good = last_good_frame(recording, ring.snapshot.trusted_bpms, limits.jump_limit / 2)
+            late = math.ceil(fault.figures[0]) if fault.code is Code.WRONG_DELAY else 0
+            bpms = ring.snapshot.trusted_bpms
+            good = last_good_frame(recording, bpms, 0 if late else limits.jump_limit / 2, late)
             kicks = run.loop.not_before_closing(*good) if good else None
         if kicks is not None and limits.go_back:
             among = ring.used_correctors & ~self._outages.out("correctors")

@@ -83,17 +83,23 @@ class Recorder:
             return np.asarray(core.cursor(back=count).read(count)["orbit"].mean(axis=0))
 
 
-def last_good_frame(recording: Recording, bpms: Mask, harmless: float) -> tuple[int, Floats] | None:
+def last_good_frame(
+    recording: Recording, bpms: Mask, harmless: float, late: int
+) -> tuple[int, Floats] | None:
     """The counter and the kicks of the last frame whose orbit was about the best on record.
 
     Args:
         recording: The frames.
         bpms: Those whose readings count.
         harmless: An rms orbit error that is good in any case.
+        late: The frames after which kicks show, if that is long. The orbit must stay good so long.
     """
     with np.errstate(all="ignore"):
         errors = (recording.frames["orbit"] - recording.reference)[:, bpms]
         levels = np.sqrt(np.square(errors).mean(axis=1))
+    later = np.pad(levels, (0, 2 * late), constant_values=np.inf)
+    if levels.size:
+        levels = np.lib.stride_tricks.sliding_window_view(later, 2 * late + 1).max(axis=1)
     if not np.isfinite(levels).any():
         return None
     good = np.flatnonzero(levels <= _NEAR_THE_BEST * np.nanmin(levels) + harmless)

@@ -13,6 +13,7 @@ from ioc.site import Site
 from ioc.supervisor.answers import Answer, Answers
 from ioc.supervisor.bpm_guards import StuckBpmGuard
 from ioc.supervisor.corrector_guards import Readbacks
+from ioc.supervisor.drift_guard import DriftGuard
 from ioc.supervisor.pace import FrameRate, HostLoad
 from ioc.supervisor.recorder import Recorder
 from symfb.arrays import Floats
@@ -24,6 +25,7 @@ class RingView:
     Attributes:
         snapshot: The core's state at the last `refresh`.
         denied: The correctors whose PVs refuse our writes.
+        supplies_off: Those whose status PVs read 0.
         lost: For each source of news whose PV is disconnected, the fault that says so.
         heard_pause: A pause at which the core has stopped. It counts for one poll, even if the
             site has taken it back by then.
@@ -33,11 +35,13 @@ class RingView:
         self.core = core
         self.site = Site(core.mode.site, core.design.response.bpms)
         self.readbacks = Readbacks(core)
+        self.drift_guard = DriftGuard(core)
         self.rate = FrameRate(core)
         self.host = HostLoad(core)
         self.answers = Answers(core)
         self.recorder = Recorder(core)
         self.denied: Mask = np.zeros(core.design.actuators.count, bool)
+        self.supplies_off: Mask = np.zeros(core.design.actuators.count, bool)
         self.lost: dict[str, Fault] = {}
         self.heard_pause: Fault | None = None
         self._frames_taken = 0
@@ -79,6 +83,12 @@ class RingView:
             with self.core.editing() as shadow:  # A reading may have changed meanwhile.
                 shadow.bpms["stuck"] |= stuck & (shadow.bpms["reading"] == snapshot.orbit)
             self.refresh()
+        shows_the_beam = not (snapshot.interlocks.beam_fault or self.objection)
+        if shows_the_beam and not (measuring or self.awaiting_answer(now)):
+            if self.core.mode.clock.awaits_answers and not (steering or snapshot.control.activity):
+                self.core.step(now)  # It makes no kicks, but its guard sees this frame.
+            if self.drift_guard.watch(snapshot, now):
+                self.refresh()
         return frames
 
     def take_readbacks(self, values: Floats) -> None:
@@ -147,7 +157,7 @@ class RingView:
         return not now - frame.time <= frame.stale_seconds
 
     def faulty_correctors(self) -> Mask:
-        unwritable = ~self.snapshot.correctors["known"] | self.denied
+        unwritable = ~self.snapshot.correctors["known"] | self.denied | self.supplies_off
         return np.asarray(unwritable | self.readbacks.not_following(self.snapshot))
 
     # Their faults
@@ -197,6 +207,8 @@ class RingView:
     def corrector_fault(self, among: Mask) -> Fault | None:
         """Why these correctors cannot be written, or do not follow."""
         if fault := self.setpoint_fault(among) or self.lost.get("readbacks"):
+            return fault
+        if fault := blame(Code.SUPPLY_OFF, self.supplies_off & among):
             return fault
         faulty = self.faulty_correctors() & among
         return blame(Code.NOT_FOLLOWING, faulty, self.snapshot.reported, self.readbacks.values)

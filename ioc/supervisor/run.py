@@ -8,9 +8,14 @@ from ioc.devices import Mask
 from ioc.faults import Code, Fault, blame
 from ioc.limits import MOST_BRIDGED
 from ioc.realtime.orbit_model import orbit_model
-from ioc.supervisor.bpm_guards import CreepGuard
 from ioc.supervisor.closed_loop import ClosedLoop
-from ioc.supervisor.corrector_guards import LaggingCorrectorGuard, RunawayGuard
+from ioc.supervisor.corrector_guards import (
+    LaggingCorrectorGuard,
+    Parking,
+    RunawayGuard,
+    SlowReversalGuard,
+)
+from ioc.supervisor.experiments import Pause, Probe
 from ioc.supervisor.outages import Outages
 from ioc.supervisor.ring import RingView
 from ioc.supervisor.status import Settings
@@ -21,6 +26,9 @@ _WRONG_RATE_SECONDS = 3.0
 _UNPROVEN_SECONDS = 60.0  # for which the loop may do without a device that its design has
 _MOST_MASKED_SHARE = 0.25
 _SPARE_FRAMES = 2
+_TO_CONFIRM = 4  # short pauses. For one, a vibration at a corrector can pass for its reversal.
+_RISES_TO_ALARM, _RISE_SECONDS = 3, 5.0
+_MOST_EXCUSES, _EXCUSE_SECONDS = 2, 10.0  # An orbit that outgrows them trips the loop after all.
 
 
 class Run:
@@ -43,34 +51,49 @@ class Run:
         self._outages = outages
         self._arrays = design.actuators.spans[: len(design.arrays)]
         self._runaway_guards = [RunawayGuard(core, one, now) for one in range(len(self._arrays))]
-        self._creep_guard = CreepGuard(core)
+        self._reversal_guard = SlowReversalGuard(core)
+        self._runaway: Fault | None = None  # that a probe has confirmed
+        self._probed = self._runaway_guards[0]
+        self._probe: Probe | None = None
+        self._parkings: list[Parking] = []
+        self._paused = 0  # frames by which the latest pause has been prolonged
+        self._rise_times: list[float] = []
+        self._excuse_times: list[float] = []
         self._lagging_guard = LaggingCorrectorGuard(core)
         self._limit_times = np.full(design.actuators.count, -np.inf)
         self._unsaturated_time = now
 
     @property
     def warnings(self) -> list[Fault]:
-        faults = self._runaway.fault, self._creep_guard.fault, blame(Code.AT_A_LIMIT, self.at_limit)
+        pace = self.loop.paces.min()
+        slow = Fault(Code.SLOW_SUPPLIES, (pace,)) if pace < math.inf else None
+        faults = self._runaway, slow, blame(Code.AT_A_LIMIT, self.at_limit)
         return [fault for fault in faults if fault]
 
     @property
     def kicks_before_the_runaway(self) -> Floats | None:
-        own = self._runaway.last_good
+        own = self._probed.last_good
         return None if own is None else own + self._ring.core.controller.applied_feed_forward
+
+    def end(self) -> None:
+        self.loop.end()
+        self._ring.drift_guard.matrix_is_wrong = False
 
     def expect_other_kicks(self, now: float) -> None:
         """The kicks are about to move for a good reason, and that is no runaway."""
         for guard in self._runaway_guards:
             guard.start_over(now)
+        self._runaway = None
+        self._ring.drift_guard.matrix_is_wrong = False
 
     def watch(self, now: float, *, closed: bool) -> Fault | None:
         """Take out the devices that have failed. Return a fault that must trip the loop."""
         outages = self._outages
-        self.found += outages.newly_bridged(self._ring.snapshot)
+        self.found += outages.watch_bpms(self._ring.snapshot, now, closed=closed)
         corrector_fault = self._watch_correctors(now)
         if closed:
             self._watch_steering(now)
-        runaway = self._runaway.fault
+        runaway = self._runaway
         lasting = self.holds.lasting_outage(outages.out("bpms"), outages.out("correctors"))
         return (
             self._saturation(now, closed=closed)
@@ -80,49 +103,135 @@ class Run:
             or self.holds.lasting_wrong_rate()
         )
 
-    @property
-    def _runaway(self) -> RunawayGuard:
-        """The guard of the array that is worst off."""
-        return max(
-            self._runaway_guards,
-            key=lambda guard: (bool(guard.fault and guard.fault.code.trips), bool(guard.fault)),
-        )
+    def after_pause(self, now: float) -> Fault | None:
+        """Act on what the core's pause has shown. Return a fault, or else let the core go on."""
+        ring, loop, core = self._ring, self.loop, self._ring.core
+        ring.refresh()
+        growth = ring.snapshot.growth
+        frames = self._paused + (growth.long_pause if growth.alarmed else growth.short_pause)
+        pause = Pause(core, ring.snapshot, frames)
+        low, high = core.limits.bounds(len(loop.frozen))
+        more = 0
+        index = pause.reversed_corrector(ring.used_correctors & ~loop.frozen)
+        if index is not None and frames < _TO_CONFIRM * growth.short_pause:
+            more = _TO_CONFIRM * growth.short_pause - frames
+        elif index is not None:
+            if fault := self._take_out(Fault(Code.REVERSED, devices=(index,))):
+                return fault
+            loop.move_parked(index, pause.kicks_before[index])
+            loop.forget_growth()
+        elif slew := pause.slew(high - low):
+            loop.keep_pace(*slew)
+            loop.forget_growth()
+        else:
+            late, delay = pause.lateness(), core.design.loop.delay
+            if late:  # The pause must last until its start has shown.
+                more = max(0, late + 2 * growth.short_pause - frames)
+            if late and not (more or core.design.is_stable_with(delay + late)):
+                return Fault(Code.WRONG_DELAY, (delay + late, delay))
+            if not more:
+                self._paused = 0
+                return self._after_unexplained_pause(pause, now)
+        self._paused = self._paused + more if more else 0
+        loop.go_on(more)
+        return None
+
+    def _after_unexplained_pause(self, pause: Pause, now: float) -> Fault | None:
+        loop, growth = self.loop, self._ring.snapshot.growth
+        reached = max(growth.short_level, growth.long_level)
+        self._excuse_times = [time for time in self._excuse_times if now - time < _EXCUSE_SECONDS]
+        self._rise_times = [time for time in self._rise_times if now - time < _RISE_SECONDS]
+        if not growth.alarmed:
+            loop.accept_rise()
+            self._rise_times += [now] * (reached > self._ring.core.limits.growth_floor)
+        elif pause.goes_on() and len(self._excuse_times) < _MOST_EXCUSES:
+            self._excuse_times.append(now)
+            self._rise_times = []
+            loop.forget_growth(reached)
+        else:
+            return Fault(Code.ORBIT_GROWING, (growth.usual_level, reached))
+        # Pauses interrupt the core's windows, so growth from one to the next is an alarm too.
+        alarmed = len(self._rise_times) >= _RISES_TO_ALARM
+        loop.go_on(growth.long_pause * alarmed, alarmed=alarmed)
+        return None
+
+    def reversed_in_a_slow_stage(self, now: float) -> Fault | None:
+        """Take such a corrector out. Return a fault that this cannot mend."""
+        among = self._ring.used_correctors & ~self.loop.frozen
+        fault = self._reversal_guard.watch(self._ring.snapshot, among, now)
+        if fault and not self._take_out(fault):
+            (index,) = fault.devices
+            self.loop.move_parked(index, self._reversal_guard.kicks_before[index])
+            return None
+        return fault
+
+    def _take_out(self, fault: Fault) -> Fault | None:
+        """Go on without a fault's correctors. Return it if they are too many, or have the RF."""
+        if fault.devices[-1] >= self._arrays[-1].stop or not self._outages.take_out_correctors(
+            fault
+        ):
+            return fault
+        self.found.append(fault)
+        self.loop.do_without(self._outages.out("correctors"), self._lagging_guard.frozen)
+        return None
 
     def _watch_correctors(self, now: float) -> Fault | None:
         """Freeze those that do not follow. Return a fault that freezing cannot mend."""
         ring, outages = self._ring, self._outages
         fault = ring.corrector_fault(ring.used_correctors & ~outages.out("correctors"))
-        if fault and fault.code is Code.NOT_FOLLOWING:
-            includes_the_rf = fault.devices[-1] >= self._arrays[-1].stop
-            if not includes_the_rf and outages.take_out("correctors", fault):
-                self.found.append(fault)
-                fault = None
+        if (
+            fault
+            and fault.code in (Code.NOT_FOLLOWING, Code.SUPPLY_OFF)
+            and not self._take_out(fault)
+        ):
+            # A supply that reports nothing is taken to be off.
+            readbacks = np.nan_to_num(ring.readbacks.values, nan=0, posinf=0, neginf=0)
+            readbacks[ring.supplies_off] = 0
+            self._parkings += [
+                Parking(ring.core, self.loop, at, readbacks[at]) for at in fault.devices
+            ]
+            fault = None
         out = outages.out("correctors")
+        self._parkings = [one for one in self._parkings if out[one.corrector]]
         gaps = ring.readbacks.gaps(ring.snapshot) * (ring.used_correctors & ~out)
         self._lagging_guard.watch(ring.snapshot.growth.short_level, gaps, now)
-        self.loop.freeze(out | self._lagging_guard.frozen)
+        self.loop.do_without(out, self._lagging_guard.frozen)
         return fault
 
     def _watch_steering(self, now: float) -> None:
         ring, controller = self._ring, self._ring.core.controller
-        model, used = orbit_model(controller.design), ring.used_correctors
+        used = ring.used_correctors
         if self.loop.lowering:
             self.loop.lower_limits()
         low, high = self.loop.bounds
         at_limit = (controller.kicks <= low) | (controller.kicks >= high)
         self._limit_times[at_limit & used & ~self.loop.frozen] = now
         self.at_limit = (now - self._limit_times < _AT_LIMIT_SECONDS) & used
+        if self._parkings and self._parkings[0].is_done(ring.snapshot, now):
+            del self._parkings[0]
+        if not self._probe:
+            self._watch_kicks(now)
+        elif (is_reversed := self._probe.is_reversed(ring.snapshot, now)) is not None:
+            self._probe = None
+            if is_reversed:
+                self._runaway = self._probed.fault
+                self._ring.drift_guard.matrix_is_wrong = True
+            else:
+                self.expect_other_kicks(now)
+
+    def _watch_kicks(self, now: float) -> None:
+        """Probe a pattern in which the kicks seem to run away, to warn and again to trip."""
+        ring, core = self._ring, self._ring.core
         if ring.snapshot.steering.ramp_steps or self.loop.lowering:
             self.expect_other_kicks(now)
-        own_kicks = (ring.kicks(now) - ring.snapshot.correctors["feed_forward"]) * used
-        for guard in self._runaway_guards:
-            guard.watch(own_kicks, model, now)
-        self._creep_guard.watch(ring.snapshot, model, now)
-        if self._creep_guard.harmful and (creep := self._creep_guard.fault):
-            fault = Fault(Code.BPM_NOT_FOLLOWING, creep.figures, creep.devices)
-            if self._outages.take_out("bpms", fault):
-                self.found.append(fault)
-                self._creep_guard.fault = None
+        steered = ring.used_correctors & ~self.loop.frozen
+        own_kicks = (ring.kicks(now) - ring.snapshot.correctors["feed_forward"]) * steered
+        for stage, guard in enumerate(self._runaway_guards):
+            guard.watch(own_kicks, orbit_model(core.design), now)
+            if guard.fault and (guard.fault.code.trips or not self._runaway):
+                self._probed = guard
+                self._probe = Probe(core, self.loop, stage, guard.pattern)
+                return
 
     def _saturation(self, now: float, *, closed: bool) -> Fault | None:
         """With most of an array at a limit, too few correctors are left to make up for them."""

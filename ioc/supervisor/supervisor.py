@@ -84,8 +84,11 @@ class Supervisor:
             ring.site.report(source, values)
             with self.core.editing() as shadow:
                 bpms = shadow.bpms
+                bpms["masked"] = ring.site.masked
                 bpms["bridged"] = ring.site.masked | (bpms["bridged"] & (bpms["suspect"] != 0))
             self.poll(now)
+        elif source == "supplies":
+            ring.supplies_off = np.asarray(values) == 0  # A status that is unknown says nothing.
         elif values is None:
             fault = Fault(Code.DISCONNECTED, detail=pv)
             (self.machine.disturb if source == "kicks" else self.machine.trip)(fault, now)
@@ -296,6 +299,7 @@ class Supervisor:
 
     def apply_preview(self, now: float) -> None:
         self._refuse(self._running() or self._why_not_steer(now) or self._settings.golden_fault)
+        self._refuse(self.ring.snapshot.bpm_fault(self.ring.used_bpms))  # A step has no bridges.
         before = self.ring.kicks(now)
         self._open_loop.apply_preview(self._settings.values, now)
         self._note_move("the single step", before, now)
@@ -399,7 +403,6 @@ class Supervisor:
         return (
             self._open_loop.busy
             or ring.orbit_fault(now)
-            or ring.snapshot.bpm_fault(ring.used_bpms & ring.snapshot.suspect_bpms)
             or ring.corrector_fault(ring.used_correctors)
             or (Fault(Code.ECHO_AWAITED) if ring.echo_is_due(now) else None)
             or ring.site_fault()
@@ -488,7 +491,8 @@ class Supervisor:
         if run and rf_enabled and self.core.design.stages[-1].is_unmeasured:
             rf_fault = rf_fault or Fault(Code.RF_UNMEASURED)
         of_the_run = run.warnings if run else []
-        faults = *self.outages.warnings(), rf_fault, *of_the_run, self.ring.host.warning(now)
+        of_devices = self.outages.warnings(self.ring.snapshot)
+        faults = *of_devices, rf_fault, *of_the_run, self.ring.host.warning(now)
         return tuple(
             filter(None, (None if run else self.left_open, *faults, self._reference_warning()))
         )

@@ -85,9 +85,11 @@ class Switching:
             refuse(blame(Code.STILL_OFF, suspects & far, error), design)
         elif loop:
             refuse(ring.corrector_fault(self._with_rf(devices) & self._outages.out(side)), design)
+        if side == "bpms":
+            ring.drift_guard.forget(devices & snapshot.suspect_bpms)
         self._outages.take_back(side, devices, ring.site.masked)
         if loop:
-            loop.freeze(self._outages.out("correctors"))
+            loop.do_without(self._outages.out("correctors"))
 
     def working(self, side: Side, now: float) -> Mask:
         """Return the devices that show no fault now, whether they are in use or not."""

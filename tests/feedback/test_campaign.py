@@ -3,10 +3,12 @@ import pytest
 
 
 @pytest.mark.long
+@pytest.mark.timeout(900)
 def test_random_faults_on_real_rings_leave_the_beam_in_place(orm):
-    """Each kind of event comes on 4 of the 20 planes, and each plane gets two or three kinds."""
-    outcomes = campaign.run(orm, 1, "dense", every=5)
-    assert [len(cases) for cases in outcomes.values()] == [4] * 11
+    """Each kind of event comes on about two of the 22 designs, at a random size and moment."""
+    outcomes = campaign.run(orm, 1, "dense", every=11)
+    assert set(outcomes) == set(campaign.KINDS)
     for kind, cases in outcomes.items():
-        bad = [(case, it) for case, it in cases if it.moved > 0.02 or any(it[1:])]
-        assert not bad, kind.__doc__
+        # An open-loop measurement hides a drift: see "What the guards cannot see".
+        seen = [one for one in cases if not (kind is campaign.creep and "measuring" in one[0])]
+        assert not [one for one in seen if campaign.went_badly(kind, one[1])], kind.__doc__

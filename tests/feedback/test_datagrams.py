@@ -58,7 +58,8 @@ def odd_frame(kind, counter, kicks):
 def test_only_sound_frames_are_steered_on_and_the_others_are_counted(troubles):
     with (
         tempfile.TemporaryDirectory() as folder,
-        Site(Path(folder)) as site,
+        # These orbits do not answer the kicks, and the guards would pause the loop for that.
+        Site(Path(folder), x={"jump_limit": 10}) as site,
         ring_socket("127.0.0.2") as stranger,
     ):
         oracle, counter, counts = Controller(DESIGN), 100, Counter()

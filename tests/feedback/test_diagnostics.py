@@ -94,7 +94,9 @@ def test_the_motion_is_the_true_beams_in_microns_and_has_no_closing_in_it():
 @pytest.mark.parametrize("fault", ["dead_bpm", "nan_bpm", "stuck_bpm"])
 def test_a_failed_bpm_is_blamed_marked_and_first_with_the_loop_open_or_closed(fault):
     bench = Watched().fault(**{fault: 7}).run(100)
-    assert looked_at(bench)("Blame-Mon") == ("BPM 7 is faulty", Severity.MAJOR)
+    is_bridged = fault == "dead_bpm"  # It has jumped, and the loop can be closed without it.
+    blame = ("taken out", Severity.MINOR) if is_bridged else ("faulty", Severity.MAJOR)
+    assert looked_at(bench)("Blame-Mon") == (f"BPM 7 is {blame[0]}", blame[1])
     bench.fault(**{fault: -1}).run(100).settle().fault(**{fault: 7}).seconds(1)
     pvs = looked_at(bench, tuple(2.0 * np.arange(88)))
     assert pvs("Blame-Mon") == ("BPM 7 is taken out", Severity.MINOR)

@@ -25,8 +25,14 @@ def closed(bandwidth_hz, delay, **limits):
 def test_a_runaway_is_stopped_while_the_orbit_is_small(bandwidth_hz, delay):
     bench = closed(bandwidth_hz, delay).fault(reversed_corrector=2)
     status = bench.run_until(lambda status: status.state is State.TRIPPED).status
+    assert status.incident.text == "corrector 2 acts in reverse"
+    assert status.orbit_rms < bench.limits.growth_floor
+
+
+def test_an_instability_with_no_single_cause_trips_the_loop():
+    bench = closed(10, 1)
+    status = bench.run(400, lambda frame: np.r_[frame[0], -frame[1:]]).status
     assert "the orbit is growing" in status.incident.text
-    assert status.orbit_rms < 4 * bench.limits.growth_floor
 
 
 def test_a_runaway_that_passes_the_orbit_limit_is_not_blamed_on_a_bpm():

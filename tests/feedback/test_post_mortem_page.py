@@ -42,8 +42,8 @@ def altered(folder, header=(), **members):
     [
         ({"dead_bpm": 7}, "BPM 7 began to read exactly 0"),
         ({"nan_bpm": 7}, "BPM 7 became invalid"),
-        ({"glitching_bpm": 7}, "BPM 7 alone jumped by"),
-        ({"reversed_corrector": 7}, "The loop answered with corrector 7 alone"),
+        ({"jumped_bpm": 7}, "BPM 7 alone jumped by"),
+        ({"reversed_corrector": 7}, "BPMs jumped together"),
         ({"orbit_step_mm": 30}, "88 BPMs jumped together"),
     ],
     ids=str,

@@ -164,7 +164,7 @@ def test_a_model_that_is_spread_over_frames_still_tells_a_bpm_from_the_beam(dela
     monkeypatch.setattr(orbit_model, "_ENTRIES_A_SECOND", 1)
     loop = Loop(sample_hz=1000, actuator_hz=70, bandwidth_hz=20, delay=delay)
     bench = Watched(embedded_design().replacing(loop=loop))
-    assert bench.core.snapshot().model.frames == (delay + 1) // 2
+    assert bench.core.snapshot().model.frames == delay // 2 + 1
     bump = 0.5 * (np.arange(88) == 20)
     bench.close(300).do("set", "reference", bump).fault(orbit_step_mm=0.2).run(1500)
     assert (bench.status.warnings, bench.status.incident) == ((), None)

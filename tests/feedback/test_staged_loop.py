@@ -31,7 +31,8 @@ def rf_error(bench):
 
 def test_each_stage_is_written_at_its_own_rate_and_hands_down(tmp_path):
     bench = Staged(tmp_path, bpm_offsets_mm=0.05, drift_mm=0).close(200)
-    assert [len(writes) for writes in bench.writes] == [200, 50, 10]
+    before = [len(writes) for writes in bench.writes]
+    assert np.subtract([*map(len, bench.run(200).writes)], before).tolist() == [200, 50, 10]
     most = max(rms(kicks) for _, kicks in bench.writes[0])
     assert quiet(bench.seconds(14)), bench.warnings
     assert rms(np.mean([kicks for _, kicks in bench.writes[0][-400:]], axis=0)) < 0.01 * most

@@ -143,7 +143,7 @@ BAD_FRAMES = {
 def test_bad_frames_hold_the_loop_and_then_trip_it(cause):
     bench = Bench().close()
     bench.run(60, BAD_FRAMES[cause])
-    assert (bench.status.state, len(bench.sent)) == (State.HELD, 100)
+    assert (bench.status.state, len(np.unique(bench.sent, axis=0))) == (State.HELD, 100)
     assert not bench.status.orbit_valid
     bench.run_until(lambda status: status.state is State.CLOSED, most=30).run(1)
     assert_allclose(bench.sent[-1], bench.sent[-2], atol=0.01)
@@ -151,7 +151,7 @@ def test_bad_frames_hold_the_loop_and_then_trip_it(cause):
 
     bench.run(450, BAD_FRAMES[cause])
     bench.run(100)
-    assert (bench.status.state, len(bench.sent)) == (State.TRIPPED, 101)
+    assert (bench.status.state, len(np.unique(bench.sent, axis=0))) == (State.TRIPPED, 101)
     assert cause in bench.status.incident.text
     with pytest.raises(InputError, match="Reset-Cmd"):
         bench.close()
@@ -212,8 +212,8 @@ def test_a_counter_may_wrap(modulus):
         ({"stuck_bpm": 0}, "BPM 0 is stuck"),
         ({"nan_bpm": 8}, "BPM 8 is invalid"),
         ({"stuck_corrector": 2, "orbit_step_mm": 0.3}, "corrector 2 does not follow"),
-        ({"reversed_corrector": 1}, "the orbit is growing"),
-        ({"extra_delay": 30}, "the orbit is growing"),
+        ({"reversed_corrector": 1}, "corrector 1 acts in reverse"),
+        ({"extra_delay": 30}, "the loop's delay is 3"),
         ({"orbit_step_mm": 3}, "saturated at the kick limit"),
     ],
 )

@@ -24,16 +24,25 @@ def embedded_design():
 
 
 class Watched(Bench):
-    """`worst` is the largest true motion at any BPM since `mark`, from the mean before, in mm."""
+    """`worst` is the largest true motion at any BPM since `mark`, from the mean before, in mm.
+
+    `motion` gives a further true orbit at each time, and `misread` takes the time and spoils the
+    readings. `supplies` takes the setpoints and what was delivered, and gives what is now.
+    """
 
     poll_frames = 4
+    motion = misread = supplies = None
 
     def __init__(self, design=None, keys=None, response=None, mode=None, **settings):
         design = design or embedded_design()
         response, self._beams, self._usual = response or design.response, [], None
         loop = design.loop
-        timing = {"sample_hz": loop.sample_hz, "actuator_hz": loop.actuator_hz, "delay": loop.delay}
-        ring = Ring(response, RingSettings(**timing | settings))
+        ring = Ring(
+            response,
+            RingSettings(loop.sample_hz, **settings),
+            None,
+            {"slow": design.stages[0].actuator},
+        )
         self.millimetre = design.response.millimetre
         # Room for an orbit of 10 mm from each corrector, as `symfb config new` guesses.
         self.room = 10 * self.millimetre / np.abs(np.nan_to_num(response.matrix)).max()
@@ -45,10 +54,30 @@ class Watched(Bench):
 
     def run(self, frames, change=lambda frame: frame, **options):
         def noted(frame):
-            self._beams.append(self.ring.beam)
+            moved = self.motion(self.now) if self.motion else 0
+            self._beams.append(self.ring.beam + moved)
+            frame[1:] += moved
+            if self.misread:
+                frame[1:] = self.misread(self.now, frame[1:])
+            if self.supplies:
+                self.ring.set_kicks(self.supplies(self._asked, self.ring.setpoints))
             return change(frame)
 
         return super().run(frames, noted, **options)
+
+    def through(self, supplies):
+        self._asked, self.supplies = self.ring.setpoints, supplies
+        return self
+
+    def send(self, write):
+        if not self.supplies:
+            return super().send(write)
+        self._asked, self._echo_due = write.kicks.copy(), True
+        return self.sent.append(self._asked)
+
+    @property
+    def setpoints(self):
+        return self._asked if self.supplies else self.ring.setpoints
 
     def seconds(self, seconds, change=lambda frame: frame):
         return self.run(round(seconds / self.period), change)
@@ -63,6 +92,16 @@ class Watched(Bench):
     @property
     def worst(self):
         return np.abs(self._beams - self._usual).max() / self.millimetre
+
+    @property
+    def stays(self):
+        """The largest of that motion's means over the latest frames."""
+        return np.abs(np.mean(self._beams[-40:], axis=0) - self._usual).max() / self.millimetre
+
+    def against(self, twin):
+        """Judge by the difference from a bench that has had the same run with no fault."""
+        self._beams, self._usual = list(np.subtract(self._beams, twin._beams)), np.zeros(1)
+        return self
 
     @property
     def left(self):

@@ -59,7 +59,7 @@ class Bench:
             case "signals", [values]:
                 for index, value in enumerate(values):
                     core.signal(index, value)
-            case "readbacks" | "mask" | "golden", [values]:
+            case "readbacks" | "supplies" | "mask" | "golden", [values]:
                 supervisor.hear(Update(action, "", values), self.now)
             case "lost", ["beam", _]:
                 core.current(None)

@@ -182,10 +182,17 @@ def test_a_disturbance_is_corrected_and_is_no_fault(start_closed, client, name, 
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("name", "size"), [("ReversedCorr-SP", 5), ("OpticsDrift-SP", 400.0)])
-def test_a_growing_orbit_trips_the_loop(start_closed, client, name, size):
+def test_a_reversed_corrector_is_named_and_the_loop_runs_on(start_closed, client):
     start_closed()
-    client.put(f"RING:X:{name}", size)
+    client.put("RING:X:ReversedCorr-SP", 5)
+    client.wait_for_text(f"{X}Warning-Mon", "corrector 5 acts in reverse")
+    client.wait_for_state(X, "Closed")
+
+
+@pytest.mark.long
+def test_a_growing_orbit_trips_the_loop(start_closed, client):
+    start_closed()
+    client.put("RING:X:OpticsDrift-SP", 400.0)
     assert_trips(client, "the orbit is growing", "ORBIT_GROWING", "ORBIT_RAN_AWAY")
 
 

@@ -112,6 +112,7 @@ class PlaneLink:
         self._follow_interlocks()
         readbacks = [drive.readbacks for drive in wiring.drives]
         self._monitor("readbacks", readbacks, list(map(len, scales)))
+        self._monitor("supplies", [one.statuses for one in wiring.drives], list(map(len, scales)))
         for source in ("mask", "golden"):
             if signals := wiring.optional.get(source):
                 self._monitor(source, [signals], [len(signals.scale)])

@@ -12,7 +12,9 @@ from symfb.arrays import Floats
 
 INVALID = 3  # EPICS's highest alarm severity
 
-Source = Literal["frames", "kicks", "denials", "readbacks", "beam", "signals", "mask", "golden"]
+Source = Literal[
+    "frames", "kicks", "denials", "readbacks", "supplies", "beam", "signals", "mask", "golden"
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,7 @@ class Drive(NamedTuple):
     setpoints: Signals
     readbacks: Signals | None
     by_datagram: bool = False
+    statuses: Signals | None = None  # 0 for a supply that is off
 
 
 class Address(NamedTuple):
