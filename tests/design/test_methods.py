@@ -241,7 +241,7 @@ def test_ctrl_c_writes_the_best_design_so_far(tmp_path, solver, devices, number)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(command, cwd=tmp_path, text=True, **pipes) as process:
         try:
-            assert " s" in process.stderr.readline()
+            assert any(line[0].isdigit() for line in process.stderr)  # A line of progress.
             process.send_signal(number)
             if " s, " in process.stderr.readline():  # It fell in the instant that SCS held it.
                 process.send_signal(number)

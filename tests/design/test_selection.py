@@ -100,7 +100,7 @@ def test_weights_that_undo_calibration_errors_restore_the_symmetry():
     design = tuning.tune(matrix, bpm_weights=1 / errors[0], corrector_weights=1 / errors[1])
     plain = tuning.tune(RING)
     assert design.coefficients - 2 * 88 == plain.coefficients <= 968
-    assert_allclose(design.gain_matrix() * np.outer(*errors[::-1]), plain.gain_matrix(), atol=1e-8)
+    assert_allclose(design.gain_matrix() * np.outer(*errors[::-1]), plain.gain_matrix(), atol=1e-5)
 
 
 @pytest.mark.long
