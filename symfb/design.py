@@ -18,7 +18,7 @@ from symfb.gain import Gain
 from symfb.loop import MAX_DELAY, Loop, checked_delay
 from symfb.plant import Plant
 from symfb.response import Response
-from symfb.stability import Certificate, certify, choices
+from symfb.stability import Certificate, certify, certify_modes, choices
 from symfb.stage import Stage, check_follows, period
 from symfb.symmetry import Symmetry
 
@@ -172,6 +172,9 @@ class Design:
                 keep the delays that they were designed for.
         """
         delays = [checked_delay(delay, _LONGEST_REAL_DELAY) for delay in real_delays]
+        first = self.stages[0]
+        if delays and len(self.stages) == 1 and not first.dynamics:  # Its eigenvalues decide.
+            return certify_modes(first.eigenvalues, first.loop, delays[0]).stable
         later = [
             delay - stage.loop.delay for delay, stage in zip(delays, self.stages, strict=False)
         ]

@@ -264,7 +264,8 @@ def _period_for(lines: int) -> int:
 def _tail(design: Design, index: int) -> int:
     """What still moves at the record's end leaks into the lowest lines of a long period."""
     stage = design.stages[index]
-    settling = _TIME_CONSTANTS * stage.loop.sample_hz / (math.tau * stage.loop.bandwidth_hz)
+    lag = stage.loop.response_seconds * stage.loop.sample_hz - stage.loop.delay
+    settling = _TIME_CONSTANTS * max(lag, 0)
     most = len(stage.gain.correctors.used) // 2
     return 2 * stage.loop.whole_delay + (3 if index else 12) + min(round(settling), most)
 
