@@ -228,9 +228,6 @@ class Controls:
     async def pick_mode(self, name: str) -> None:
         self.plane.modes.picked = name
 
-    async def name_candidate(self, name: str) -> None:
-        self.plane.candidate_file = name
-
     async def enable_stage(self, stage: str, enabled: bool) -> None:
         await self.saving(
             self.plane.ask(lambda s, now: s.switching.enable_stage(stage, enabled, now))

@@ -249,6 +249,12 @@ class Plane:
             self.measured.to_tune, self.capturer.to_tune, self.status.settings.step_limit
         )
 
+    async def name_candidate(self, name: str) -> None:
+        """Choose the file that `load_candidate` reads, or none."""
+        if name:
+            await asyncio.to_thread(file_in, self._config_folder, name)
+        self.candidate_file = name
+
     async def load_candidate(self) -> None:
         """Make a candidate of the design in `candidate_file`."""
         path = file_in(self._config_folder, self.candidate_file)

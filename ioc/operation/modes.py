@@ -125,4 +125,6 @@ def file_in(folder: Path, name: str) -> Path:
         raise InputError("write a file's name to CandFile-SP first")
     if Path(name).is_absolute() or ".." in Path(name).parts:
         raise InputError(f"the file must be named from the configuration's folder, {folder}")
+    if not (folder / name).is_file():
+        raise InputError(f"there is no file {name} in {folder}")
     return folder / name

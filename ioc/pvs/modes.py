@@ -54,7 +54,7 @@ CANDIDATE_FILE = Pv(
     "A design that was tuned offline",
     "string",
     lambda p: p.candidate_file,
-    write=lambda controls, name: controls.name_candidate(name),
+    write=lambda controls, name: controls.plane.name_candidate(name),
     note="Its path from the configuration's folder, of up to 39 characters.",
 )
 LOAD_CANDIDATE = command(

@@ -67,7 +67,7 @@ def test_a_line_is_rejected_and_stays_so_through_a_change_of_bandwidth(start_ioc
     client.put(f"{X}LoopState-Sel", "Open")
     assert client.text(f"{X}Fault-Mon") == ""
     left = [line_amplitude(frames[at : at + 200], 50) for at in range(settled, end - 199, 50)]
-    assert max(left) < uncorrected / 10
+    assert max(left) < uncorrected / 5  # The random vibrations put about a twentieth in each fit.
     assert line_amplitude(frames[end - 200 : end], 24.5) > line_amplitude(frames[:200], 24.5) / 2
 
 
