@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from any_ring import optics, run_tune
 
-CELLS = {88: 4, 176: 8, 440: 20, 880: 40, 2048: 64}
+CELLS = {88: 4, 176: 8, 440: 20, 880: 40, 2048: 64, 2500: 50}
 TIME_LIMIT = 60
 CASES = [  # the method, whether the symmetry is named, and the most devices
     ("dense", False, 2048),

@@ -92,11 +92,15 @@ class Symmetry:
         labels: Indices = (np.cumsum(first == entries) - 1)[first]
         return read_only(labels)
 
+    @cached_property
+    def multiplicities(self) -> Indices:
+        """For each coefficient, how many entries equal it."""
+        return read_only(np.bincount(self.labels.ravel()))
+
     def compress(self, matrix: Floats) -> Floats:
         """The independent reals of the matrix's projection."""
         self._check(matrix)
-        labels = self.labels.ravel()
-        means: Floats = np.bincount(labels, np.ravel(matrix)) / np.bincount(labels)
+        means: Floats = np.bincount(self.labels.ravel(), np.ravel(matrix)) / self.multiplicities
         return means
 
     def expand(self, coefficients: Floats) -> Floats:

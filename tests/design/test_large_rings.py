@@ -8,8 +8,8 @@ import oracles
 import tuning
 from lengths import long_except
 from rings import noisy
-from symfb import Design, Gain, Loop, Response
-from tuning.analysis import sensitivity
+from symfb import Design, Gain, Loop, Response, embedded_response
+from tuning.analysis import linalg, sensitivity, tolerances
 from tuning.analysis.linalg import shared, sharing
 from tuning.analysis.resolvent import Modal, lanczos_norms
 
@@ -77,6 +77,40 @@ def test_figures_agree_with_dense_algebra(name):
     assert margins * filters * norms(gain @ own) == pytest.approx(1, rel=1e-4)
 
 
+@pytest.mark.parametrize("name", long_except(DESIGNS, "tall", "dense"))
+def test_a_huge_rings_rough_figures_are_near_the_fine_ones(name, monkeypatch):
+    design = DESIGNS[name]()
+    monkeypatch.setattr("tuning.analysis.frequency_response._MOST_DIRECT", 0)
+    fine = tuning.summarise(design)
+    monkeypatch.setattr(linalg, "_MOST_FINE", 0)
+    rough = tuning.summarise(design)
+    for key in ("loss_db", "peak_db", "delay_peak_db", "scatter_peak_db"):
+        assert rough[key] == pytest.approx(fine[key], abs=0.02), key
+    for key in ("worst_bandwidth_hz", "robustness_margin", "performance_error", "noise_kicks"):
+        assert rough[key] == pytest.approx(fine[key], rel=5e-3, abs=1e-4), key
+
+
+@pytest.mark.parametrize(("late", "is_stable"), [(0.5, True), (12, True), (60, False)])
+def test_a_small_gain_is_claimed_only_for_a_stable_loop(late, is_stable):
+    (stage,) = DESIGNS["tall"]().stages
+    dynamics = tolerances.scattered(stage).delayed(late)
+    assert (tolerances.peak_on(stage, dynamics) is not tolerances.UNSTABLE) == is_stable
+    assert tolerances._has_small_gain(stage, dynamics) == (late < 1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("error", [0, 0.003])
+def test_a_huge_rings_search_finds_as_cheap_a_gain(error, monkeypatch):
+    random = np.random.default_rng(0)
+    matrix = embedded_response("x").matrix * (1 + error * random.standard_normal(88))
+    matrix = matrix[random.permutation(88)[2:]][:, random.permutation(88)[1:]]
+    full = tuning.tune(matrix, loop=LOOP)
+    monkeypatch.setattr(linalg, "_MOST_FINE", 0)
+    short = tuning.tune(matrix, loop=LOOP)
+    assert short.coefficients / 1.05 <= full.coefficients < matrix.size / 3
+    assert oracles.loss_db(matrix, short.gain.matrix(), LOOP, short.regularisation) < 0.5
+
+
 def test_only_ill_conditioned_eigenvectors_are_refused():
     assert Modal(np.random.default_rng(0).standard_normal((30, 30))).is_sound
     assert not Modal(np.diag(np.linspace(1, 1.1, 30)) + np.eye(30, k=1)).is_sound
@@ -88,8 +122,8 @@ def test_lanczos_finds_the_top_of_a_crowded_spectrum():
     def gram(columns, active):
         return squares[:, active] * columns
 
-    assert lanczos_norms(gram, 3000, 4, only_top=False) ** 2 == pytest.approx(squares[-1], rel=2e-4)
-    assert lanczos_norms(gram, 3000, 4, only_top=True).max() == pytest.approx(2, rel=1e-4)
+    assert lanczos_norms(gram, 3000, 4, only_top=False) ** 2 == pytest.approx(squares[-1], rel=2e-3)
+    assert lanczos_norms(gram, 3000, 4, only_top=True).max() == pytest.approx(2, rel=1e-3)
 
 
 @pytest.mark.parametrize(

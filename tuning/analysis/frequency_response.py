@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
@@ -17,15 +18,14 @@ from symfb.filters import Number
 from symfb.loop import Loop
 from symfb.plant import Interconnection, Plant
 from symfb.stage import Stage, loop_eigenvalues
-from tuning.analysis.linalg import Matrix, norm
+from tuning.analysis.linalg import Matrix, is_huge, norm
 from tuning.analysis.performance import peak
-from tuning.analysis.resolvent import lanczos_norms, times
+from tuning.analysis.resolvent import lanczos_norms, shortened, times
 from tuning.analysis.sensitivity import sensitivity_of
 from tuning.analysis.sweep import Highest, Sweep
 
 _A_DECADE = 4  # frequencies, at the least
 _APART, _FAR_APART = 0.15, 0.4  # of a frequency
-_MOST_FINE = 300  # BPMs
 _NEAR = 0.02  # of the gap round a summit
 _LEVEL = 1e-3
 _STATIC = 1e-12  # of the sample rate
@@ -81,16 +81,18 @@ class FrequencyResponse:
 
     def worst(self, hz: float, *, is_rough: bool = False) -> float:
         """Return ‖S‖₂. A rough value may be some tenths of a percent too low."""
-        response, gain = self.joined.response, self.joined.gain
-        if len(response) <= _MOST_DIRECT:
+        if len(self.joined.response) <= _MOST_DIRECT:
             return norm(self.sensitivity(hz))
-        factors, forward, arrival = self._system(hz)
+        response, gain = self._short
+        factors, forward, arrival = self._system(hz, may_shorten=True)
+
+        def solved(columns: Matrix, trans: Literal[0, 2]) -> Matrix:
+            columns = columns.astype(factors[0].dtype)
+            return np.asarray(lu_solve(factors, columns, trans, check_finite=False))
 
         def gram(columns: Matrix, _: Indices) -> Matrix:
-            outputs = lu_solve(factors, forward * times(gain, columns), check_finite=False)
-            orbits = columns - times(response, arrival * outputs)
-            back = arrival.conj() * times(response.T, orbits)
-            back = lu_solve(factors, back, trans=2, check_finite=False)
+            orbits = columns - times(response, arrival * solved(forward * times(gain, columns), 0))
+            back = solved(arrival.conj() * times(response.T, orbits), 2)
             return np.asarray(orbits - times(gain.T, forward.conj() * back))
 
         steps = _ROUGH_STEPS if is_rough else None
@@ -120,7 +122,7 @@ class FrequencyResponse:
         if loop := self.joined.common_loop:
             return peak(sensitivity_of(self.joined.response, self.joined.gain), loop)
         hz = self.hz[self.hz >= min(above_hz, self.hz[-1])]
-        if above_hz and len(self.joined.response) > _MOST_FINE:
+        if above_hz and is_huge(self.joined.response):
             hz = thinned(hz[-1:], hz, apart=_FAR_APART)
         return highest(self.worst, hz, np.array([self.worst(one, is_rough=True) for one in hz]))
 
@@ -130,7 +132,9 @@ class FrequencyResponse:
         left = np.linalg.norm(self.orbits(_STATIC * slowest_hz, orbits))
         return -20 * math.log10(left / np.linalg.norm(orbits) + _ROUNDING)
 
-    def _system(self, hz: float) -> tuple[tuple[Matrix, Matrix], Complexes, Complexes]:
+    def _system(
+        self, hz: float, *, may_shorten: bool = False
+    ) -> tuple[tuple[Matrix, Matrix], Complexes, Complexes]:
         """Return the loop's LU factors, and a column each for the way to and from the kicks."""
         joined, loops = self.joined, self._loops
         stage_of = joined.stage_of
@@ -142,8 +146,15 @@ class FrequencyResponse:
         if len(loops) > 1:  # A stage's own model is exact at its own frames.
             seen -= joined.cross_terms * modelled
             seen *= np.where(stage_of[:, None] == stage_of, 1, holds)
-        factors = lu_factor(np.eye(len(seen)) + forward * seen, check_finite=False)
+        seen *= forward
+        seen[np.diag_indices_from(seen)] += 1
+        system = shortened(seen, np.abs(forward).max()) if may_shorten else seen
+        factors = lu_factor(system, check_finite=False)
         return factors, forward, (holds * real)[:, None]
+
+    @cached_property
+    def _short(self) -> tuple[Floats, Floats]:
+        return shortened(self.joined.response), shortened(self.joined.gain)
 
     @cached_property
     def _ring(self) -> Floats:

@@ -14,12 +14,18 @@ from symfb.arrays import Floats
 
 Matrix = NDArray[Any]
 
+_MOST_FINE = 300  # BPMs
 _DOUBLINGS = 45
 _DIVERGED = 1e30
 
 Result = TypeVar("Result")
 
 _kept: ContextVar[dict[object, tuple[list[Floats], Any]]] = ContextVar("kept")
+
+
+def is_huge(response: Matrix) -> bool:
+    """Whether a ring is so large that its figures are worked out only to about 0.01 dB."""
+    return len(response) > _MOST_FINE
 
 
 def gram(matrix: Matrix) -> Matrix:

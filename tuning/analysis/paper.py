@@ -115,16 +115,15 @@ def power_bound(phi: Floats, power: int = 1) -> float:
     """
     power = checks.whole("power", power, 1, 10**6)
     # Squaring with the size kept apart, since Φᵏ itself soon leaves the range of a float.
-    product = np.eye(len(phi))
+    product = phi
     log_size = 0.0
-    for bit in f"{power:b}":
-        product = product @ product @ phi if bit == "1" else product @ product
-        size = norm(product)
-        if size == 0:
-            return 0.0
-        product = product / size
-        log_size = 2 * log_size + np.log(size)
-    return float(np.exp(log_size / power))
+    for bit in f"{power:b}"[1:]:
+        size = float(np.linalg.norm(product)) or 1.0
+        product = (product / size) @ (product / size)
+        product = product @ phi if bit == "1" else product
+        log_size = 2 * (log_size + math.log(size))
+    size = float(np.linalg.norm(product))
+    return size and math.exp((log_size + math.log(size * norm(product / size))) / power)
 
 
 def gershgorin_bound(response: Floats, symmetry: Symmetry) -> float:

@@ -18,7 +18,7 @@ from symfb.beam import Spectrum
 from symfb.design import Design
 from symfb.loop import Loop
 from symfb.stage import Stage
-from tuning.analysis.gains import dense_gain
+from tuning.analysis.gains import dense_gain, singular_system
 from tuning.analysis.linalg import norm, sensitivity_matrix
 from tuning.analysis.motion import motion, total
 from tuning.analysis.sensitivity import (
@@ -123,15 +123,9 @@ class Loss:
 
     def least_db(self, gain: Floats, give_up_above_db: float) -> float:
         """A lower bound, from the two frequencies that most often decide the loss."""
-        own = sensitivity_of(self._response, gain)
-        loop = self._loop
-        at_peak, slow = np.array(self.likely_hz)[:, None]
-        worst = own.tops(loop.open_loop(at_peak), "worst", self._check).item()
-        if (loss := 20 * math.log10(worst / self.dense_peak.value)) > give_up_above_db:
-            return loss
-        self._check()
-        kicks = own.least_kicks(loop.open_loop(slow[0])) / self._dense_kicks(slow).item()
-        return max(loss, 20 * math.log10(kicks))
+        first, second = self.likely_hz
+        loss = self.at_db(gain, first)
+        return loss if loss > give_up_above_db else max(loss, self.at_db(gain, second))
 
     def _motion(self, own: Sensitivity) -> float:
         assert self._spectrum
@@ -332,7 +326,7 @@ def largest_error(own: Sensitivity, dense: DenseSensitivity, loop: Loop) -> High
 
     def errors(hz: Floats) -> Floats:
         found = own.errors(loop.open_loop(hz), dense.regularisation, dense.modes)
-        return np.where(found > _ROUNDING, found, 0)  # or the search would chase rounding errors
+        return np.where(found > own.rounding, found, 0)  # or the search would chase rounding errors
 
     return Sweep(loop, own.eigenvalues, dense.eigenvalues).highest(errors, own.tolerance)
 
@@ -361,19 +355,23 @@ def performance_bound(
         remainder: Whether the terms past the second count.
         modes: How many of the strongest modes the dense gain corrects, or None for all.
     """
-    dense_loop = response @ dense_gain(response, regularisation, modes)
-    phi = response @ gain - dense_loop
-    bounds = []
-    for open_loop in _open_loops(loop, hz):
-        dense = sensitivity_matrix(dense_loop, open_loop)
-        term = open_loop * dense @ phi
-        square = term @ term
-        size = norm(term)
-        series = norm(term - square)
-        if remainder:
-            series += norm(square @ term) / (1 - size) if size < 1 else math.inf
-        bounds.append(norm(dense) * series)
-    return np.array(bounds)
+    # In the basis of R's orbits, S_dense is diagonal, and G has zeros past the rows of R's rank.
+    left = singular_system(response)[0]
+    dense = DenseSensitivity(response, regularisation, modes)
+    rank = len(dense.eigenvalues)
+    phi = left[:, :rank].T @ response @ gain @ left
+    phi[np.diag_indices(rank)] -= dense.eigenvalues
+
+    def series(open_loop: complex) -> float:
+        term = (open_loop / (1 + open_loop * dense.eigenvalues))[:, None] * phi
+        if remainder and (size := norm(term)) >= 1:
+            return math.inf
+        square = term[:, :rank] @ term
+        rest = norm(square[:, :rank] @ term) / (1 - size) if remainder else 0
+        return norm(term - square) + rest
+
+    open_loops = _open_loops(loop, hz)
+    return np.asarray(dense.norms(open_loops, "worst")[0] * list(map(series, open_loops)))
 
 
 def robustness_margin(response: Floats, gain: Floats, loop: Loop, hz: ArrayLike) -> Floats:

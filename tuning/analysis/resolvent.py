@@ -1,6 +1,6 @@
 """The numerics behind a large ring's sensitivity.
 
-`Modal` and `Factored` apply (I + l A)⁻¹, for a real A and complex numbers l. In their `solve`, each
+`Modal` and `Inverted` apply (I + l A)⁻¹, for a real A and complex numbers l. In their `solve`, each
 column has an l of its own. `lanczos_norms` finds 2-norms from such products alone.
 """
 
@@ -8,46 +8,60 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg import inv
 from scipy.linalg.lapack import dsterf
 
 from symfb.arrays import Floats, Indices
-from tuning.analysis.linalg import Matrix
+from tuning.analysis.linalg import Matrix, is_huge
 
 # Rounding in `frobenius` grows with the square of the eigenvectors' condition number.
 _WORST_CONDITION = 1e5
+SHORT_CONDITION = 1e3  # Up to here, single precision is right to about 1e-4.
 
 _ROUND = 8  # steps between looks at the result
 _MOST_STEPS = 320
-_SETTLED = 2e-5
+_SETTLED, _SETTLED_IF_HUGE = 2e-5, 5e-4
 # After k steps from a random start, a square is short by more than (this / 2k)² of itself with a
-# chance of about 1e-5.
-_DOUBT = 16.0
+# chance of about 1e-5, or 1e-3.
+_DOUBT, _DOUBT_IF_HUGE = 16.0, 11.0
+
+
+def shortened(matrix: Matrix, condition: float = 1.0) -> Matrix:
+    """A huge matrix in single precision, which halves its work, if its `condition` allows."""
+    if not (is_huge(matrix) and condition < SHORT_CONDITION):
+        return matrix
+    return matrix.astype(np.complex64 if np.iscomplexobj(matrix) else np.float32)
 
 
 def times(real: Floats, columns: Matrix) -> Matrix:
-    """NumPy would first make the real matrix complex, and then do twice the work."""
-    product: Matrix = real @ np.ascontiguousarray(columns).view(np.float64)
-    return product.view(np.complex128)
+    """In the real matrix's precision. NumPy would make it complex, and do twice the work."""
+    kind = np.result_type(real, np.complex64)
+    parts = np.ascontiguousarray(columns, kind).view(real.dtype)
+    if parts.shape[1] == 2:  # BLAS is quicker with two vectors than with so narrow a matrix.
+        return np.asarray(real @ parts[:, 0] + 1j * (real @ parts[:, 1]))[:, None]
+    product: Matrix = real @ parts
+    return product.view(kind)
 
 
-class Factored:
+class Inverted:
     """For one l, whatever A is."""
 
     def __init__(self, matrix: Floats, open_loop: complex) -> None:
-        self._factors = lu_factor(np.eye(len(matrix)) + open_loop * matrix, check_finite=False)
+        loop = shortened(np.eye(len(matrix)) + open_loop * matrix, abs(open_loop))
+        self._inverse: Matrix = inv(loop, overwrite_a=True, check_finite=False)
 
     def solve(self, columns: Matrix, open_loops: Matrix, *, adjoint: bool = False) -> Matrix:
-        return lu_solve(self._factors, columns, 2 if adjoint else 0, check_finite=False)
+        columns = columns.astype(self._inverse.dtype)
+        solved: Matrix = (
+            (self._inverse.T @ columns.conj()).conj() if adjoint else self._inverse @ columns
+        )
+        return solved
 
     def frobenius(self, left: Floats | None, right: Floats) -> Callable[[Matrix], Floats]:
         """‖left (I + l A)⁻¹ right‖_F as a function of the l. A vector stands for a diagonal."""
-
-        def norms(open_loops: Matrix) -> Floats:
-            product = self.solve(np.diag(right) if right.ndim == 1 else right, open_loops)
-            return np.array([np.linalg.norm(product if left is None else times(left, product))])
-
-        return norms
+        product = self._inverse * right if right.ndim == 1 else times(right.T, self._inverse.T).T
+        size = np.linalg.norm(product if left is None else times(left, product))
+        return lambda open_loops: np.array([size], float)
 
 
 class Modal:
@@ -69,21 +83,23 @@ class Modal:
     def is_sound(self) -> bool:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                return bool(np.linalg.norm(self._inverse, axis=1).max() < _WORST_CONDITION)
+                return self._condition < _WORST_CONDITION
         except np.linalg.LinAlgError:
             return False
 
     def solve(self, columns: Matrix, open_loops: Matrix, *, adjoint: bool = False) -> Matrix:
+        """In single precision only if the columns are, too."""
         own, other = self._shares(open_loops)
+        is_short = columns.dtype == np.complex64
+        vectors, inverse = self._short if is_short else (self._vectors, self._inverse)
         if adjoint:
-            modes = times(self._vectors.T, columns)
-            modes = own.conj() * modes - other.conj() * modes[self._partners]
-            return times(self._inverse.T, modes)
-        modes = times(self._inverse, columns)
-        return times(self._vectors, own * modes + other * modes[self._partners])
+            modes = times(vectors.T, columns)
+            return times(inverse.T, own.conj() * modes - other.conj() * modes[self._partners])
+        modes = times(inverse, columns)
+        return times(vectors, own * modes + other * modes[self._partners])
 
     def frobenius(self, left: Floats | None, right: Floats) -> Callable[[Matrix], Floats]:
-        """As `Factored.frobenius`. The square is a quadratic form in the shares."""
+        """As `Inverted.frobenius`. The square is a quadratic form in the shares."""
         before = self._vectors if left is None else left @ self._vectors
         after = self._inverse * right if right.ndim == 1 else self._inverse @ right
         outer = before.T @ before
@@ -105,6 +121,14 @@ class Modal:
     @cached_property
     def _inverse(self) -> Matrix:
         return np.linalg.inv(self._vectors)
+
+    @cached_property
+    def _condition(self) -> float:
+        return float(np.linalg.norm(self._inverse, axis=1).max())
+
+    @cached_property
+    def _short(self) -> tuple[Matrix, Matrix]:
+        return shortened(self._vectors, self._condition), shortened(self._inverse, self._condition)
 
     def _shares(self, open_loops: Matrix) -> tuple[Matrix, Matrix]:
         if (key := open_loops.tobytes()) not in self._last:  # Lanczos asks for the same many times.
@@ -131,6 +155,7 @@ def lanczos_norms(
     random = np.random.default_rng(0)
     start = random.standard_normal((size, 1)) + 1j * random.standard_normal((size, 1))
     vectors = np.tile(start / np.linalg.norm(start), count)
+    settled, doubt = (_SETTLED_IF_HUGE, _DOUBT_IF_HUGE) if is_huge(start) else (_SETTLED, _DOUBT)
     before = np.zeros_like(vectors)
     active = np.arange(count)
     squares = np.zeros(count)
@@ -147,10 +172,10 @@ def lanczos_norms(
         last = squares[active]
         tops = [_top(diagonal[one, 1 : step + 1], beside[one, 1:step]) for one in active]
         squares[active] = found = np.array(tops)
-        going = found - last > _SETTLED * found
+        going = found - last > settled * found
         if only_top:
             scaled = squares if scales is None else squares * scales**2
-            going &= scaled[active] >= scaled.max() * (1 - (_DOUBT / (2 * step)) ** 2)
+            going &= scaled[active] >= scaled.max() * (1 - (doubt / (2 * step)) ** 2)
         active = active[going]
         vectors = vectors[:, going]
         before = before[:, going]

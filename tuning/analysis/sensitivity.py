@@ -20,11 +20,18 @@ from tuning.analysis.gains import (
     inverted,
     singular_system,
 )
-from tuning.analysis.linalg import Matrix, shared, spectral_radius
-from tuning.analysis.resolvent import Factored, Modal, lanczos_norms, times
+from tuning.analysis.linalg import Matrix, is_huge, shared, spectral_radius
+from tuning.analysis.resolvent import (
+    SHORT_CONDITION,
+    Inverted,
+    Modal,
+    lanczos_norms,
+    shortened,
+    times,
+)
 
-Figure = Literal["worst", "correctable", "kicks", "effort", "noise"]
-"""‖S‖₂; the same over the orbits that kicks can make; ‖S R‖_F / ‖R‖_F; ‖K S‖₂; and ‖K S‖_F."""
+Figure = Literal["worst", "correctable", "kicks", "effort", "noise", "fields"]
+"""‖S‖₂; the same over the orbits of kicks; ‖S R‖_F / ‖R‖_F; ‖K S‖₂; ‖K S‖_F; and ‖K S R‖₂."""
 
 Check = Callable[[], None]
 """Called often during long work, which it may end by raising."""
@@ -33,9 +40,7 @@ _ENTRIES_AT_ONCE = 2**19
 
 _Norm = Figure | Literal["error"]
 
-_FEW_FREQUENCIES = 4  # Up to here, a factorisation for each is quicker than the eigenvectors.
-_SAMPLES = 96
-_STANDARD_ERRORS = 5
+_FEW_FREQUENCIES = 4  # Up to here, an inverse for each is quicker than the eigenvectors.
 _NO_GAIN = 1e-10  # of the largest
 
 _MOST_DIRECT, _MOST_SMALL = 40, 200  # BPMs
@@ -45,6 +50,7 @@ class Sensitivity:
     """Its methods take `open_loops`, the values of `Loop.open_loop` at some frequencies."""
 
     tolerance = 1e-6  # to which it is worth refining a figure, as a share of it
+    rounding = 1e-9  # in a figure of about 1
 
     def __init__(self, response: Floats, gain: Floats) -> None:
         self._response, self._gain = response, gain
@@ -66,6 +72,7 @@ class Sensitivity:
             "kicks": lambda s: np.linalg.norm(s @ self._kicks, axis=(1, 2)),
             "effort": lambda s: _norms(self._gain @ s),
             "noise": lambda s: np.linalg.norm(self._gain @ s, axis=(1, 2)),
+            "fields": lambda s: _norms(self._gain @ s @ self._response),
         }
         stacks = (_sensitivities(self._loop_gain, some) for some in self._batches(open_loops))
         return np.hstack([[measures[figure](s) for figure in figures] for s in stacks])
@@ -96,10 +103,6 @@ class Sensitivity:
         distinct, which = np.unique(open_loops, return_inverse=True)
         matrices = _sensitivities(self._loop_gain, distinct)[which]
         return np.asarray(np.einsum("cij,jc->ic", matrices, disturbances))
-
-    def least_kicks(self, open_loop: complex) -> float:
-        """The figure `kicks`, or a lower bound on it if that costs much less."""
-        return self.norms(np.array([open_loop]), "kicks").item()
 
     def _batches(self, open_loops: Complexes) -> list[Complexes]:
         size = max(1, _ENTRIES_AT_ONCE // (len(self._response) * max(self._response.shape)))
@@ -165,11 +168,10 @@ class DenseSensitivity:
 class ReducedSensitivity(Sensitivity):
     """Several frequencies at once cost it little more than one."""
 
-    tolerance = 1e-4
-
     def __init__(self, response: Floats, gain: Floats) -> None:
         left, sigma, right = singular_system(response)
         super().__init__(response, gain @ left)
+        self.tolerance, self.rounding = (2e-3, 1e-4) if is_huge(response) else (1e-4, 1e-9)
         self._basis = left
         self._shape = response.shape
         rank = np.count_nonzero(inverted(sigma, response.shape, 0))
@@ -179,6 +181,7 @@ class ReducedSensitivity(Sensitivity):
         self._reachable, self._beside = map(np.ascontiguousarray, np.hsplit(loop, [rank]))
         self._modal: Modal | None = None
         self._forms: dict[_Norm, Callable[[Matrix], Floats]] = {}
+        self._tops: dict[tuple[Figure, bytes], Floats] = {}  # Many figures start with one sweep.
 
     @cached_property
     def eigenvalues(self) -> Complexes:
@@ -200,7 +203,9 @@ class ReducedSensitivity(Sensitivity):
         scales: Floats | float = 1.0,
     ) -> Floats:
         scales = np.broadcast_to(scales, open_loops.shape)
-        return scales * self._norms(open_loops, figure, top_scales=scales, check=check).ravel()
+        if (key := (figure, open_loops.tobytes() + scales.tobytes())) not in self._tops:
+            self._tops[key] = self._norms(open_loops, figure, top_scales=scales, check=check)
+        return scales * self._tops[key].ravel()
 
     def errors(self, open_loops: Complexes, regularisation: float, modes: int | None) -> Floats:
         dense = self._dense_modes(regularisation, modes)
@@ -213,18 +218,8 @@ class ReducedSensitivity(Sensitivity):
             return times(self._basis, np.vstack([self._modes().solve(within, open_loops), beyond]))
         for one in np.unique(open_loops):
             own = open_loops == one
-            within[:, own] = Factored(self._reachable, one).solve(within[:, own], one)
+            within[:, own] = Inverted(self._reachable, one).solve(within[:, own], one)
         return times(self._basis, np.vstack([within, beyond]))
-
-    def least_kicks(self, open_loop: complex) -> float:
-        """The strongest kicks exactly, and the rest by sampling."""
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self._weights), _SAMPLES))
-        signs[:_SAMPLES] = 0
-        kicks = self._weights[:, None] * np.hstack([np.eye(*signs.shape), signs])
-        orbits = Factored(self._reachable, open_loop).solve(kicks, np.array([open_loop]))
-        strongest, samples = np.split(np.linalg.norm(orbits, axis=0) ** 2, 2)
-        doubt = _STANDARD_ERRORS * samples.std() / np.sqrt(_SAMPLES)
-        return float(np.sqrt(strongest.sum() + max(samples.mean() - doubt, 0)))
 
     def _norms(
         self,
@@ -234,11 +229,11 @@ class ReducedSensitivity(Sensitivity):
         top_scales: Floats | None = None,
         check: Check = lambda: None,
     ) -> Floats:
-        def one(figure: _Norm, resolvent: Modal | Factored, some: Complexes) -> Floats:
+        def one(figure: _Norm, resolvent: Modal | Inverted, some: Complexes) -> Floats:
             check()
             if figure in ("kicks", "noise"):
                 return self._form(figure, resolvent)(some)
-            size = len(self._sigma) if figure == "correctable" else self._shape[0]
+            size = len(self._sigma) if figure in ("correctable", "fields") else self._shape[0]
             gram = partial(self._gram, figure, dense_modes, check, resolvent, some)
             only_top = top_scales is not None and len(some) > 1
             return lanczos_norms(gram, size, len(some), only_top=only_top, scales=top_scales)
@@ -246,7 +241,7 @@ class ReducedSensitivity(Sensitivity):
         parts = self._resolvents(open_loops)
         return np.hstack([[one(figure, *part) for figure in figures] for part in parts])
 
-    def _form(self, figure: _Norm, resolvent: Modal | Factored) -> Callable[[Matrix], Floats]:
+    def _form(self, figure: _Norm, resolvent: Modal | Inverted) -> Callable[[Matrix], Floats]:
         forms = self._forms if resolvent is self._modal else {}
         if figure not in forms:
             sides = (None, self._weights) if figure == "kicks" else self._noise_sides
@@ -260,6 +255,10 @@ class ReducedSensitivity(Sensitivity):
         beside = np.linalg.lstsq(within, beyond, _NO_GAIN)[0] if beyond.size else self._beside
         return within, np.hstack([np.eye(len(beside)), beside])
 
+    @cached_property
+    def _short(self) -> tuple[Floats, Floats]:
+        return shortened(self._gain), shortened(self._beside)
+
     def _modes(self) -> Modal:
         self._modal = self._modal or Modal(self._reachable)
         return self._modal
@@ -267,19 +266,19 @@ class ReducedSensitivity(Sensitivity):
     def _dense_modes(self, regularisation: float, modes: int | None) -> Floats:
         return self._sigma * inverted(self._sigma, self._shape, regularisation, modes)
 
-    def _resolvents(self, open_loops: Complexes) -> Iterator[tuple[Modal | Factored, Matrix]]:
+    def _resolvents(self, open_loops: Complexes) -> Iterator[tuple[Modal | Inverted, Matrix]]:
         if (self._modal or len(open_loops) > _FEW_FREQUENCIES) and self._modes().is_sound:
             yield self._modes(), open_loops
         else:
             for one in open_loops:
-                yield Factored(self._reachable, one), np.array([one], complex)
+                yield Inverted(self._reachable, one), np.array([one], complex)
 
     def _gram(
         self,
         figure: _Norm,
         dense_modes: Floats | None,
         check: Check,
-        resolvent: Modal | Factored,
+        resolvent: Modal | Inverted,
         open_loops: Matrix,
         columns: Matrix,
         active: Indices,
@@ -287,20 +286,25 @@ class ReducedSensitivity(Sensitivity):
         check()
         some = open_loops[active]
         rank = len(self._sigma)
-        within, beyond = columns[:rank], columns[rank:]
-        beside = self._beside[:, : len(beyond)]
-        orbits = resolvent.solve(within - some * times(beside, beyond), some)
+        sigma = self._sigma[:, None] if figure == "fields" else 1.0
+        within, beyond = sigma * columns[:rank], columns[rank:]
+        # For a large l, K S is a small difference of large terms.
+        is_short = figure != "effort" or np.abs(some).max() < SHORT_CONDITION
+        gain, beside = self._short if is_short else (self._gain, self._beside)
+        gain, beside = gain[:, : len(columns)], beside[:, : len(beyond)]
+        kind = np.result_type(gain, np.complex64)
+        orbits = resolvent.solve((within - some * times(beside, beyond)).astype(kind), some)
         direct: Matrix | float = 0.0
-        if figure == "effort":
-            kicks = times(self._gain, np.vstack([orbits, beyond]))
-            orbits, beyond = np.vsplit(times(self._gain.T, kicks), [rank])
+        if figure in ("effort", "fields"):
+            kicks = times(gain, np.vstack([orbits, beyond]))
+            orbits, beyond = np.vsplit(times(gain.T, kicks), [rank])
         elif dense_modes is not None:
             dense = 1 / (1 + np.outer(dense_modes, some))
             orbits = orbits - dense * within
             beyond = np.zeros_like(beyond)
             direct = dense.conj() * orbits
-        back = resolvent.solve(orbits, some, adjoint=True)
-        return np.vstack([back - direct, beyond - some.conj() * times(beside.T, back)])
+        back = resolvent.solve(orbits.astype(kind), some, adjoint=True)
+        return np.vstack([sigma * back - direct, beyond - some.conj() * times(beside.T, back)])
 
 
 def is_large(response: Floats) -> bool:
@@ -315,6 +319,7 @@ def sensitivity_of(response: Floats, gain: Floats) -> Sensitivity:
     return (Sensitivity if is_direct else ReducedSensitivity)(response, gain)
 
 
+@shared
 def for_few_frequencies(response: Floats, gain: Floats) -> Sensitivity:
     """The same for a look at one or two frequencies, where a decomposition would not pay."""
-    return (sensitivity_of if is_large(response) else Sensitivity)(response, gain)
+    return (ReducedSensitivity if is_large(response) else Sensitivity)(response, gain)

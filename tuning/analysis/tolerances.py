@@ -15,8 +15,9 @@ from symfb.loop import Loop
 from symfb.stability import certify, certify_modes
 from symfb.stage import Stage
 from tuning.analysis.frequency_response import FrequencyResponse
+from tuning.analysis.linalg import is_huge
 from tuning.analysis.performance import HALF_POWER, peak
-from tuning.analysis.sensitivity import DenseSensitivity, Sensitivity
+from tuning.analysis.sensitivity import DenseSensitivity, Sensitivity, sensitivity_of
 from tuning.analysis.sweep import Highest, Sweep
 
 SCATTER = 0.1  # rms, of the correctors' corner frequencies
@@ -26,6 +27,7 @@ FRAGILE = "it is unstable if the real delay is"
 UNSTABLE = Highest(math.inf, 0.0)
 
 _FREQUENCIES = 24
+_SMALL_GAIN = 0.7  # It must stay below 1 between the frequencies too.
 _FAR_BELOW = 30  # Errors of dynamics do not show this far below the loop's corners.
 
 
@@ -72,12 +74,23 @@ def scattered(stage: Stage) -> Dynamics:
 
 def peak_on(stage: Stage, dynamics: Dynamics) -> Highest:
     """Return the peak on other correctors, at the frequencies where they make a difference."""
+    is_sure = is_huge(stage.response.matrix) and _has_small_gain(stage, dynamics)
     stage = replace(stage, dynamics=dynamics)
-    if not certify([stage]).stable:
+    if not (is_sure or certify([stage]).stable):
         return UNSTABLE
     loop = stage.loop
     lowest = min(loop.bandwidth_hz, loop.actuator_hz, *loop.reject_hz) / _FAR_BELOW
     return FrequencyResponse.of([stage]).peak(lowest)
+
+
+def _has_small_gain(stage: Stage, dynamics: Dynamics) -> bool:
+    """Whether these correctors differ from the model by too little to unsettle a stable loop."""
+    own = sensitivity_of(stage.in_use(stage.response.matrix), stage.gain.matrix())
+    hz = np.union1d(Sweep(stage.loop, own.eigenvalues).hz, dynamics.hz)[:-1]
+    errors = np.abs(dynamics(hz[:, None]) / stage.actuator(hz[:, None]) - 1).max(axis=1)
+    open_loops = stage.loop.open_loop(hz)
+    gains = own.tops(open_loops, "fields", scales=np.abs(open_loops) * errors)
+    return bool(gains.max() < _SMALL_GAIN and certify_modes(stage.eigenvalues, stage.loop).stable)
 
 
 def likely_peak_on(stage: Stage, dynamics: Dynamics | None) -> Highest:

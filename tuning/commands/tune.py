@@ -5,6 +5,7 @@ Ctrl-C stops a solver and keeps its best stable design so far.
 """
 
 import argparse
+import ctypes
 import signal
 import sys
 import time
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 EXAMPLE = "symfb tune ring.mat --plane y --delay 8 -o y.npz"
 
 _BEAM = ("recording", "max_peak_db", "sources", "specification", "source_weight")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _MANY_BPMS = 300
 _LOOP_HELP = {
     "sample_hz": "frames per second",
@@ -174,6 +176,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     from tuning.analysis.linalg import sharing
 
+    # Otherwise the C library returns each large array to Linux, and a tenth of the time is spent
+    # on getting it back.
+    ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**28)
+    ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)
     with sharing():
         _design_and_describe(arguments, loop, weights)
 

@@ -120,6 +120,11 @@ def _cell_structures(
             for cells in fewer:
                 if wider := retabulate(view, tables[1].reshape(cells, -1), tolerance):
                     yield f"bc:{cells}", wider
+            if (
+                tuple(table.size for table in tables) == view.shape
+                and min(map(np.min, tables)) >= 0
+            ):
+                break  # Every device has a slot, and every slot a device.
 
 
 def _symmetries(

@@ -49,15 +49,12 @@ def retabulate(
 def _links(matrix: Floats, table: Indices, tolerance: float) -> list[Link]:
     """Rows that are each other's nearest once one is turned, from most to least alike."""
     present = table != EMPTY
-    # Single precision halves the work, and its error is far below any tolerance.
-    rows = (matrix[:, table] * present).astype(np.float32)
+    slots = matrix.T[table]  # Whole rows are far quicker to gather than columns.
     devices = np.arange(len(matrix))
     found = list[tuple[float, int, int, int]]()
     for shift in range(1, min(len(table) // 2, _FARTHEST) + 1):
         both = present & np.roll(present, -shift, axis=0)
-        these = rows[:, both]
-        those = np.roll(rows, -shift, axis=1)[:, both]
-        distance = distances(these, those)
+        distance = distances(slots[both].T, np.roll(slots, -shift, axis=0)[both].T)
         images = distance.argmin(axis=1)
         mutual = (distance.argmin(axis=0)[images] == devices) & (images != devices)
         pairs = devices[mutual].tolist(), images[mutual].tolist()

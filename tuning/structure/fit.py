@@ -6,21 +6,23 @@ for the low-rank rest.
 """
 
 from dataclasses import replace
+from types import EllipsisType
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh, orth, solve_triangular
 
-from symfb.arrays import Floats
+from symfb.arrays import Floats, Indices
 from symfb.gain import Gain, Irregular
 from symfb.placement import Placement
 from symfb.symmetry import Action, Symmetry
 from tuning.analysis.gains import singular_system
+from tuning.analysis.linalg import is_huge
 from tuning.structure.arrangement import MOST_REPEATED, Arrangement
 
 _ALTERNATIONS = 12
 _CG_STEPS = 6
-_SETTLED = 0.01
+_SETTLED, _SETTLED_STEP = 0.01, 0.003
 _LEAST_DAMPING = 1e-6
 _LEAST_LOOP_GAIN = 1e-4
 
@@ -98,7 +100,7 @@ class Fit:
         bpms, correctors = arrangement.bpms, arrangement.correctors
         self.name = symmetry.name
         self._gains = symmetry.transposed()
-        self._filled = np.ix_(correctors.filled, bpms.filled)
+        self._labels = self._gains.labels[np.ix_(correctors.filled, bpms.filled)]
         self._dense_columns = dense[np.ix_(correctors.used, bpms.border)]
         self._dense_rows = dense[np.ix_(correctors.border, bpms.regular)]
         self._target = dense[np.ix_(correctors.regular, bpms.regular)]
@@ -106,20 +108,22 @@ class Fit:
         self._readings = _Side(metrics.readings, bpms, symmetry.bpms)
         # The preconditioner keeps a gain symmetric, so one row for each orbit gives the product.
         self._first_rows = np.unique(self._gains.labels.min(axis=1), return_index=True)[1]
-        share = self._project(np.ones_like(self._target))
-        self._start = self._project(self._target) / np.where(share > 0, share, 1)
+        self._start = self._sums(self._target) / np.maximum(
+            self._sums(np.ones_like(self._target)), 1
+        )
 
     def gain(self, rank: int) -> Gain:
+        """The symmetric part is held as its coefficients, in the order of the gain's labels."""
         symmetric = self._start
         last = np.inf
-        orbits = self._strongest(self._target - symmetric[self._filled], rank)[0]
+        orbits, misfit = self._strongest(self._target - symmetric[self._labels], rank)
         for _ in range(_ALTERNATIONS):
-            symmetric = self._improve(symmetric, orbits)
-            orbits, misfit = self._strongest(self._target - symmetric[self._filled], rank)
+            symmetric = self._improve(symmetric, orbits, misfit**2)
+            orbits, misfit = self._strongest(self._target - symmetric[self._labels], rank)
             if misfit >= (1 - _SETTLED) * last:
                 break
             last = misfit
-        rest = self._target - symmetric[self._filled]
+        rest = self._target - symmetric[self._labels]
         root = self._readings.root
         left = rest @ (root @ orbits)
         right = solve_triangular(root, orbits, trans="T", lower=True).T
@@ -129,7 +133,7 @@ class Fit:
         arrangement = self._arrangement
         return Gain(
             arrangement.symmetry,
-            arrangement.symmetry.compress(symmetric.T),
+            arrangement.symmetry.compress(self._gains.expand(symmetric).T),
             (arrangement.bpms, arrangement.correctors),
             Irregular(self._dense_columns + columns, self._dense_rows + rows, left, right),
         )
@@ -145,47 +149,50 @@ class Fit:
         orbits = np.linalg.qr(weighted.T @ kicks[:, ::-1])[0]
         return orbits, float(np.linalg.norm(weighted - weighted @ orbits @ orbits.T))
 
-    def _improve(self, symmetric: Floats, orbits: Floats) -> Floats:
-        """The low-rank part will cancel any error for these orbits, so they are free."""
+    def _improve(self, symmetric: Floats, orbits: Floats, square: float) -> Floats:
+        """Lower the misfit's `square`. The low-rank part will cancel any error for these orbits."""
         free = self._readings.root @ orbits
         # Single precision halves the work, and a step needs to be only roughly right.
         metrics = self._kicks.metric, self._readings.metric - free @ free.T
-        scales = [np.abs(one).max() or 1.0 for one in metrics]
+        scales = [one.diagonal().max() or 1.0 for one in metrics]
         kicks, readings = (
             (one / by).astype(np.float32) for one, by in zip(metrics, scales, strict=True)
         )
 
-        def pull(error: Floats) -> Floats:
-            size = np.abs(error).max() or 1.0
-            pulled = self._project(kicks @ (error / size).astype(np.float32) @ readings)
+        def pull(values: Floats, places: Indices | EllipsisType = ...) -> Floats:
+            size = np.abs(values).max() or 1.0
+            pulled = self._sums(kicks @ (values / size).astype(np.float32)[places] @ readings)
             return np.asarray(size * np.prod(scales) * pulled)
 
-        residual = pull(self._target - symmetric[self._filled])
+        residual = pull(self._target - symmetric[self._labels])
         direction = np.zeros_like(residual)
         size = np.inf
         for _ in range(_CG_STEPS):
-            shaped = self._precondition(residual)
+            shaped = self._precondition(residual / self._gains.multiplicities)
             last = size
-            size = float(np.vdot(residual, shaped))
+            size = float(residual @ shaped)
             direction = shaped + size / last * direction
-            pushed = pull(direction[self._filled])
-            curvature = float(np.vdot(direction, pushed))
+            pushed = pull(direction, self._labels)
+            curvature = float(direction @ pushed)
             if not (size > 1e-24 and curvature > 0):
                 break
             symmetric = symmetric + size / curvature * direction
             residual = residual - size / curvature * pushed
+            square -= size**2 / curvature
+            if is_huge(readings) and size**2 / curvature < _SETTLED_STEP * square:
+                break
         return symmetric
 
     def _precondition(self, symmetric: Floats) -> Floats:
-        rows = self._kicks.symmetric_inverse[self._first_rows] @ symmetric
+        rows = self._kicks.symmetric_inverse[self._first_rows] @ self._gains.expand(symmetric)
         coefficients = np.empty(self._gains.coefficients)
         coefficients[self._gains.labels[self._first_rows]] = rows @ self._readings.symmetric_inverse
-        return self._gains.expand(coefficients)
+        return coefficients
 
-    def _project(self, regular: Floats) -> Floats:
-        slots = np.zeros(self._gains.shape)
-        slots[self._filled] = regular
-        return self._gains.project(slots)
+    def _sums(self, regular: Floats) -> Floats:
+        """For each coefficient, the sum of the regular devices' entries that have it."""
+        sums = np.bincount(self._labels.ravel(), regular.ravel(), self._gains.coefficients)
+        return np.asarray(sums, float)
 
 
 def repaired(gain: Gain, response: Floats, dense: Floats) -> Gain:

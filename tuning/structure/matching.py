@@ -7,10 +7,9 @@ nor their names are used.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -18,6 +17,8 @@ from scipy.spatial.distance import cdist
 
 from symfb.arrays import Floats, Indices
 from symfb.placement import EMPTY
+from tuning.analysis.gains import singular_system
+from tuning.analysis.linalg import is_huge
 from tuning.analysis.noise import places_round_the_ring
 
 _ROUNDS = 15
@@ -29,18 +30,24 @@ _SLACK_DEVICES = 3  # how far a device may be from where a guess puts it
 _MOST_AXES = 48
 _ANCHORS = 2
 _TWINS = 16
-_FEW_DEVICES, _MANY_DEVICES = 48, 300
+_FEW_DEVICES = 48
+_LIKELY_ERROR = 0.5  # at first sight
+_SAMPLED_CORRECTORS = 48
+_FIRST_TRIES, _MORE_TRIES = 8, 2  # for a mirror, and after any match
 
 
 class Views:
     """Functions of a response matrix that have all its symmetries, and show them better.
 
     Each keeps the singular vectors and changes the singular values. No device may be dead.
+    Single precision halves the work on them, and its error is far below any tolerance.
     """
 
     def __init__(self, matrix: Floats) -> None:
-        self.plain: Floats = matrix / np.abs(matrix).max()
-        self._left, self._sigma, self._right = np.linalg.svd(self.plain, full_matrices=False)
+        left, sigma, self._right = singular_system(matrix)
+        self._left = left[:, : len(sigma)]
+        self._sigma = sigma / np.abs(matrix).max()
+        self.plain: Floats = (matrix / np.abs(matrix).max()).astype(np.float32)
 
     @cached_property
     def levelled(self) -> Floats:
@@ -82,16 +89,17 @@ class Views:
         return float(max(self._sigma[int(share * len(self._sigma))], 1e-6 * self._sigma[0]))
 
     def _with(self, sigma: Floats) -> Floats:
-        view: Floats = self._left * (sigma / sigma.max()) @ self._right
+        view: Floats = (self._left * (sigma / sigma.max()) @ self._right).astype(np.float32)
         return view
 
 
 def distances(these: Floats, those: Floats) -> Floats:
     """Between each pair of rows: ‖a − b‖ / √(‖a‖² + ‖b‖²)."""
-    total = np.add.outer(np.sum(these**2, axis=1), np.sum(those**2, axis=1))
-    total += np.finfo(total.dtype).tiny
-    between: Floats = -2 * these @ those.T
-    between /= total  # In place, for new arrays of this size cost more than the product.
+    total = np.add.outer(*(np.einsum("ij,ij->i", rows, rows) for rows in (these, those)))
+    total += 2 * np.finfo(total.dtype).tiny
+    total *= -0.5  # In place, for new arrays of this size cost more than the product.
+    between: Floats = these @ those.T
+    between /= total
     between += 1
     np.sqrt(np.maximum(between, 0, out=between), out=between)
     return between
@@ -126,34 +134,31 @@ class _Matcher:
         self._views, self._check = views, check
         self._devices = len(views.plain)
         unlike = cdist(views.characters, views.characters)
-        self._unlike = np.minimum(unlike / (np.median(unlike) or 1), 1)
+        self._unlike = np.minimum(unlike / (np.median(unlike) or 1), 1).astype(np.float32)
 
     def rotations(self) -> Iterator[Match]:
-        last_step = np.inf
         known = 1
-        for cells in range(2, min(self._views.plain.shape) + 1):
-            # Guesses less than a device apart end in the same match, and the cell count is a
-            # multiple of any that is beyond doubt.
-            if cells % known or last_step - self._devices / cells < 1:
-                continue
-            last_step = self._devices / cells
-            for match in self._from_places(1, 1 / cells):
-                known = max(known, match.order if match.error < _CERTAIN_ERROR else 1)
-                yield match
+
+        def shifts() -> Iterator[float]:
+            last_step = np.inf
+            for cells in range(2, min(self._views.plain.shape) + 1):
+                # Guesses less than a device apart end in the same match, and the cell count is a
+                # multiple of any that is beyond doubt.
+                if cells % known == 0 and last_step - self._devices / cells >= 1:
+                    last_step = self._devices / cells
+                    yield 1 / cells
+
+        for match in self._from_guesses(1, shifts()):
+            known = max(known, match.order if match.error < _CERTAIN_ERROR else 1)
+            yield match
 
     def mirrors(self, cells: int) -> Iterator[Match]:
         """A ring with a mirror has one in every cell."""
         axes = min(_MOST_AXES, self._devices // cells // 2 + 1)
-        shifts = list(np.arange(axes) / axes / cells)
-        if (
-            is_large := self._devices > _MANY_DEVICES
-        ):  # Each guess is costly, so the likely go first.
-            shifts.sort(key=lambda shift: self._costs(-1, shift).min(axis=1).mean())
-        for shift in shifts:
-            for match in self._from_places(-1, shift):
-                yield match
-                if is_large and match.error < _CERTAIN_ERROR:
-                    return
+        for match in self._from_guesses(-1, np.arange(axes) / axes / cells):
+            yield match
+            if is_huge(self._views.plain) and match.error < _CERTAIN_ERROR:
+                return
 
     def from_anchors(self) -> Iterator[Match]:
         views = self._views
@@ -168,11 +173,40 @@ class _Matcher:
                 if match and match.error < 2 * _CLEAN_ERROR:
                     yield match
 
+    def _from_guesses(self, sense: int, shifts: Iterable[float]) -> Iterator[Match]:
+        """On a huge ring, those that look poor go last, from the best, and only while they pay."""
+        poor = []
+        for shift in shifts:
+            error = self._first_sight(sense, shift) if is_huge(self._views.plain) else 0
+            if error > _LIKELY_ERROR:
+                poor.append((error, shift))
+            else:
+                yield from self._from_places(sense, shift)
+        tries = _FIRST_TRIES if sense == -1 else _MORE_TRIES
+        for _, shift in sorted(poor):
+            matches = list(self._from_places(sense, shift))
+            yield from matches
+            tries = _MORE_TRIES if matches else tries - 1
+            if not tries:
+                return
+
+    def _first_sight(self, sense: int, shift: float) -> float:
+        """How far some correctors are from the nearest image, if each BPM takes its likeliest."""
+        self._check()
+        view = self._views.levelled
+        images = self._costs(sense, shift).argmin(axis=1)
+        moved = np.zeros((len(view), _SAMPLED_CORRECTORS), view.dtype)
+        moved[images] = view[:, np.linspace(0, view.shape[1] - 1, _SAMPLED_CORRECTORS, dtype=int)]
+        return float(np.median(distances(moved.T, view.T).min(axis=1)))
+
     def _costs(self, sense: int, shift: float) -> Floats:
         """How unlikely each BPM is as each one's image, for a turn or a mirror round the ring."""
-        places = self._views.places
-        astray = (places - (sense * places[:, None] + shift) + 0.5) % 1 - 0.5
-        costs: Floats = self._unlike + (astray * len(places) / (2 * _SLACK_DEVICES)) ** 2
+        places = self._views.places.astype(np.float32)
+        costs: Floats = places - (sense * places[:, None] + np.float32(shift))
+        costs -= np.rint(costs)
+        costs *= len(places) / (2 * _SLACK_DEVICES)
+        costs *= costs
+        costs += self._unlike
         if sense == 1:
             np.fill_diagonal(costs, np.inf)
         return costs
@@ -196,15 +230,14 @@ class _Matcher:
     def _refine(self, view: Floats, bpms: Indices) -> Match | None:
         error = np.inf
         correctors = bpms
-        # Single precision halves the work, and its error is far below any tolerance.
-        short: Any = view.astype(np.float32)
+        columns = np.ascontiguousarray(view.T)  # Whole rows are far quicker to gather.
         for round_number in range(_ROUNDS):
             self._check()
             last = error
             matched = np.flatnonzero(bpms != EMPTY)
-            correctors, _ = _pair(distances(short[matched].T, short[bpms[matched]].T))
+            correctors, _ = _pair(distances(view[matched].T, view[bpms[matched]].T))
             matched = np.flatnonzero(correctors != EMPTY)
-            bpms, error = _pair(distances(short[:, matched], short[:, correctors[matched]]))
+            bpms, error = _pair(distances(columns[matched].T, columns[correctors[matched]].T))
             if error >= 0.98 * last or (round_number and error > _HOPELESS_ERROR):
                 break
         lengths = Counter(len(cycle) for side in (bpms, correctors) for cycle in _cycles(side))

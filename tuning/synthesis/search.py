@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from operator import attrgetter
 
 from symfb.arrays import Floats
@@ -10,7 +11,7 @@ from symfb.errors import NoDesignError
 from symfb.gain import Gain
 from symfb.symmetry import Symmetry
 from tuning.analysis.gains import frobenius_gain
-from tuning.analysis.linalg import norm
+from tuning.analysis.linalg import is_huge, norm
 from tuning.analysis.paper import in_slots
 from tuning.selection import Selection
 from tuning.structure.arrangement import Arrangement
@@ -54,22 +55,38 @@ class Search:
 
     def cheapest_gain(self) -> tuple[str, Gain | None]:
         """The method that won, and its gain. None stands for dense."""
-        matrix = self._selection.matrix
-        method = "dense"
-        best = None
-        to_beat = int(matrix.any(axis=0).sum() * matrix.any(axis=1).sum())
+        best: tuple[str, Gain | None] = "dense", None
         with self._tracker.stoppable():
-            if symmetry := self._first_good_symmetry():
-                method = "frobenius"
-                best = self.frobenius(symmetry)
-                to_beat = math.ceil(_WORTH_A_FIT * best.coefficients)
-            arrangements = self._arrangements()
-            for gain in self._cheaper_gains(arrangements, to_beat):
-                method = "fitted"
-                best = gain
-            self._explain(best, arrangements)
+            for winner in self._winners():
+                best = winner
+            self._explain(best[1], self._arrangements)
         self._note_stop()
-        return method, best
+        return best
+
+    def _winners(self) -> Iterator[tuple[str, Gain]]:
+        """Good gains with their methods, each cheaper than the one before."""
+        matrix = self._selection.matrix
+        tried = 0  # No fit with fewer coefficients is good.
+        # A huge ring is spared the Frobenius gain's whole test if a fit beats it. But a time limit
+        # may end the search at any moment, and then that gain must be ready.
+        if is_huge(matrix) and self._tracker.seconds_left == math.inf:
+            tried = self._to_beat(self._first_good_symmetry(by_a_quick_look=True))
+            gain = None
+            for gain in self._cheaper_gains(tried):
+                yield "fitted", gain
+            if gain:
+                return
+        if symmetry := self._first_good_symmetry():
+            yield "frobenius", self.frobenius(symmetry)
+        if self._to_beat(symmetry) > tried:
+            yield from (("fitted", gain) for gain in self._cheaper_gains(self._to_beat(symmetry)))
+
+    def _to_beat(self, symmetry: Symmetry | None) -> int:
+        """The coefficients that a fit must stay below, given this Frobenius gain or else dense."""
+        if symmetry:
+            return math.ceil(_WORTH_A_FIT * self.frobenius(symmetry).coefficients)
+        matrix = self._selection.matrix
+        return int(matrix.any(axis=0).sum() * matrix.any(axis=1).sum())
 
     def symmetry(self, *, may_be_unstable: bool) -> Symmetry:
         """For a named method: one in the file's order, which is good if any is."""
@@ -109,11 +126,13 @@ class Search:
             )
         return best
 
-    def _first_good_symmetry(self) -> Symmetry | None:
+    def _first_good_symmetry(self, *, by_a_quick_look: bool = False) -> Symmetry | None:
         if costly := self._specification.is_costly:
             self._drop_hopeless()
         for arrangement in self._in_order:
             if self._is_promising(arrangement):
+                if by_a_quick_look:
+                    return arrangement.symmetry
                 gain = self.frobenius(arrangement.symmetry).matrix()
                 if not self._specification.is_stable(gain):
                     self._least_losses[arrangement.symmetry] = math.inf
@@ -163,8 +182,8 @@ class Search:
         specification = self._specification
         return frobenius_gain(matrix, symmetry, specification.regularisation, specification.modes)
 
-    def _cheaper_gains(self, arrangements: list[Arrangement], to_beat: int) -> Iterator[Gain]:
-        specification = self._specification
+    def _cheaper_gains(self, to_beat: int) -> Iterator[Gain]:
+        specification, arrangements = self._specification, self._arrangements
         if specification.modes is None:
             yield from cheaper_gains(arrangements, specification, to_beat, self._tracker)
             return
@@ -182,6 +201,7 @@ class Search:
                     yield gain
                     return
 
+    @cached_property
     def _arrangements(self) -> list[Arrangement]:
         if self._named:
             return self._in_order

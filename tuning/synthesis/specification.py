@@ -66,6 +66,7 @@ class Specification:
         self._limit_db = _SURE * max_loss_db + _ROUNDING_DB
         self._unseen = plan.selection.unseen_rows
         self._suspects: list[float] = []  # the frequencies at which gains have failed, latest first
+        self._passed: Floats = np.zeros(0)  # the last gain that looked good
 
     @cached_property
     def dense(self) -> Floats:
@@ -93,6 +94,13 @@ class Specification:
 
     def may_be_met(self, gain: Floats) -> bool:
         """A look at only the frequencies that are most likely to decide."""
+        if not np.array_equal(gain, self._passed):
+            if not self._looks_good(gain):
+                return False
+            self._passed = gain
+        return True
+
+    def _looks_good(self, gain: Floats) -> bool:
         # Kicks that no BPM sees cost nothing in the loss, but are kicks all the same.
         if np.linalg.norm(gain) > _MOST_GAIN * np.linalg.norm(self.dense):
             return False
