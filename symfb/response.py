@@ -96,6 +96,7 @@ class Response:
             indices = (checks.whole(field, index, 0, count - 1) for index in getattr(self, field))
             object.__setattr__(self, field, tuple(indices))
         object.__setattr__(self, "notes", tuple(self.notes))
+        object.__setattr__(self, "sources", tuple(self.sources))
         texts = (self.source, self.orbit_unit, self.kick_unit, *self.notes, *self.bpm_names)
         if not all(isinstance(text, str) for text in (*texts, *self.corrector_names)):
             raise InputError("the source, the units and the device names must be text")

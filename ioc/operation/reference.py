@@ -156,6 +156,8 @@ class ReferenceEditor:
 
     def effect_of_making(self, status: Status) -> str:
         plan = self.preview
+        if self._previewed[:2] != (self.bump, self.bump_name):
+            return "the bump is being worked out"
         if isinstance(plan, str):
             return plan and f"no bump can be made: {plan}"
         span = self.bump.span(self._config.layout)
@@ -217,11 +219,11 @@ class ReferenceEditor:
         inputs = *typed, status.settings, id(status.design)
         async with self._editing:
             if inputs != self._previewed and typed[:2] == (self.bump, self.bump_name):
-                self._previewed = inputs
                 try:
                     self.preview = await self._typed_plan(status)
                 except InputError as error:
                     self.preview = str(error)
+                self._previewed = inputs
 
     # Bumps, as they are made and removed
 

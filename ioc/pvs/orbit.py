@@ -68,7 +68,7 @@ def _sector_lines(stem: str, shown: Pv, side: Side) -> Curve:
 
     x = pv(f"{stem}GridAxis-Mon", "Places of those", lambda p: _axis(p, side).edges.repeat(3))
     return Curve(
-        pv(f"{stem}Grid-Mon", "Lines between a plot's sectors", heights), "faint", False, x=x
+        pv(f"{stem}Grid-Mon", "Lines between the sectors of a plot", heights), "faint", False, x=x
     )
 
 

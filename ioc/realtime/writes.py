@@ -139,6 +139,9 @@ def commit(core: Record, now: float) -> None:
         row[index] = corrector.commanded = kick = corrector.output
         differs, matched = abs(kick - corrector.reported) > corrector.tolerance, corrector.matched
         corrector.matched = matched if differs else number
+        # A readback may show a write before its echo does.
+        corrector.lowest = min(corrector.lowest, kick)
+        corrector.highest = max(corrector.highest, kick)
         changes += corrector.watched & ~corrector.parked & differs
     row[core.corrector_count] = writes.sent_time = writes.echo_due_since = now
     # A record may post nothing for a write that changes nothing.

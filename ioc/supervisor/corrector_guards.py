@@ -155,6 +155,30 @@ class Parking:
         return False
 
 
+class Retreat:
+    """It takes a reversed corrector of a slower array back to its earlier kick.
+
+    The others have hidden its runaway from the BPMs, so it goes at a pace that they can follow.
+    """
+
+    def __init__(self, core: Core, loop: ClosedLoop, corrector: int, kick: float) -> None:
+        self.corrector = corrector
+        self._loop = loop
+        self._kick = kick
+        step = core.limits.jump_limit / (orbit_model(core.design).peaks[corrector] or 1)
+        self._pace = step / core.design.slowest_array.loop.response_seconds
+        self._start: tuple[float, float] | None = None  # the time and the setpoint
+
+    def is_done(self, snapshot: Snapshot, now: float) -> bool:
+        self._start = self._start or (now, snapshot.correctors["commanded"][self.corrector])
+        began, setpoint = self._start
+        most = self._pace * (now - began)
+        self._loop.move_parked(
+            self.corrector, np.clip(self._kick, setpoint - most, setpoint + most)
+        )
+        return abs(self._kick - setpoint) <= most
+
+
 class SlowReversalGuard:
     """It finds an actuator of a slower stage, such as the RF, that acts in reverse.
 

@@ -12,6 +12,7 @@ from ioc.supervisor.closed_loop import ClosedLoop
 from ioc.supervisor.corrector_guards import (
     LaggingCorrectorGuard,
     Parking,
+    Retreat,
     RunawayGuard,
     SlowReversalGuard,
 )
@@ -55,7 +56,7 @@ class Run:
         self._runaway: Fault | None = None  # that a probe has confirmed
         self._probed = self._runaway_guards[0]
         self._probe: Probe | None = None
-        self._parkings: list[Parking] = []
+        self._parkings: list[Parking | Retreat] = []
         self._paused = 0  # frames by which the latest pause has been prolonged
         self._rise_times: list[float] = []
         self._excuse_times: list[float] = []
@@ -161,7 +162,8 @@ class Run:
         fault = self._reversal_guard.watch(self._ring.snapshot, among, now)
         if fault and not self._take_out(fault):
             (index,) = fault.devices
-            self.loop.move_parked(index, self._reversal_guard.kicks_before[index])
+            kick = self._reversal_guard.kicks_before[index]
+            self._parkings.append(Retreat(self._ring.core, self.loop, index, kick))
             return None
         return fault
 

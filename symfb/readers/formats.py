@@ -23,6 +23,7 @@ import numpy as np
 
 from symfb import npy, tables
 from symfb.arrays import MAX_DEVICES, check_matrix_shape
+from symfb.beam import SourcePoint
 from symfb.errors import DeviceError, InputError, about
 from symfb.files import PathLike, decode_text, parsing, reading
 from symfb.readers import columns, containers, lattice, text, variables
@@ -60,7 +61,7 @@ _SECONDS = 5
 _SECONDS_PER_BYTE = 3e-6
 _BYTES = 2**28
 _BYTES_PER_BYTE = 32
-_SENT_CLASSES = {kind.__name__: kind for kind in (Label, Labelled, Response, Coupling)}
+_SENT_CLASSES = {kind.__name__: kind for kind in (Label, Labelled, Response, Coupling, SourcePoint)}
 
 
 @contextmanager

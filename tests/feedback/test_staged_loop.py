@@ -319,11 +319,20 @@ def test_fast_correctors_that_were_set_by_hand_stay_there(tmp_path):
 
 @pytest.mark.long
 @pytest.mark.parametrize("corrector", [9, 30, 61])
-def test_a_reversed_corrector_trips_the_loop(tmp_path, corrector):
-    for bench in (Staged(tmp_path), Watched()):
-        bench.settle(3).fault(reversed_corrector=corrector)
-        bench.run_until(lambda status: status.state is State.TRIPPED, 600)
-        assert "the orbit is growing" in bench.status.incident.text
+def test_a_reversed_corrector_is_named_and_the_beam_stays(tmp_path, corrector):
+    for bench in (Staged(tmp_path, static_mm=0.002), Watched(static_mm=0.002)):
+        bench.settle(3).fault(reversed_corrector=corrector).seconds(8)
+        index = corrector + bench.core.design.actuators.correctors - 88
+        assert np.flatnonzero(bench.status.taken_out["correctors"]).tolist() == [index]
+        assert "acts in reverse" in bench.warnings
+        assert (bench.status.state, bench.worst < 50 * MICRON) == (State.CLOSED, True)
+
+
+def test_a_reversed_slow_corrector_goes_back_with_no_bump(tmp_path):
+    bench = Staged(tmp_path).settle(3).fault(reversed_corrector=9)
+    found = bench.run_until(lambda status: status.taken_out["correctors"].any()).worst
+    assert bench.seconds(8).worst < 1.3 * found
+    assert bench.stays < found / 3
 
 
 @pytest.mark.long

@@ -290,3 +290,14 @@ def test_a_faulty_bpm_cannot_be_enabled_in_a_running_loop():
     with pytest.raises(InputError, match="BPM 3 is dead"):
         bench.do("swap", prepared(DESIGN))
     assert (bench.status.design, bench.status.state) == (without, State.CLOSED)
+
+
+def test_a_readback_may_show_a_write_before_its_echo_does():
+    bench = Bench(follow_tolerance=1e-4).close(0)
+    for _ in range(3):
+        bench.ring.advance()
+        bench.core.frame(np.r_[bench.ring.counter, bench.ring.orbit], bench.now)
+    bench._echo_due = False
+    assert np.abs(bench.setpoints - bench.core.snapshot().reported).max() > 1e-3
+    bench.do("readbacks", bench.setpoints).do("poll")
+    assert bench.status.state is State.CLOSED

@@ -260,12 +260,15 @@ def test_a_tripped_supply_a_mended_bpm_and_a_design_from_a_file(shift, client, r
     follow = recipe("tripped-supply")
     wait_for(lambda: not client.get(f"{X}CorrEnable-RB")[20])
     assert "corrector 20 does not follow" in follow()
-    assert "still faulty: corrector 20" in client.refusal(X, "EnableRecovered-Cmd", 1)
     client.put("RING:X:DeadBpm-SP", 25)
     wait_for(lambda: client.get(f"{X}BpmFault-Mon")[25])
     shift.put("BpmEnable25-Sel", "Disabled")
-    for name in ("StuckCorr", "DeadBpm"):
-        client.put(f"RING:X:{name}-SP", -1)
+    client.put("RING:X:StuckCorr-SP", -1)
+    shift.settled()
+    client.put(f"{X}EnableRecovered-Cmd", 1)
+    assert client.get(f"{X}CorrEnable-RB")[20]
+    assert "still faulty: BPM 25" in client.refusal(X, "EnableRecovered-Cmd", 1)
+    client.put("RING:X:DeadBpm-SP", -1)
     shift.settled()
     follow()
     assert shift.in_use().all()

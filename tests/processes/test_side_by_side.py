@@ -56,7 +56,11 @@ RECORDS = {
         {"DESC": "Whether the settings are on disk", "FTVL": "CHAR", "NELM": 512},
         ARRAY,
     ),
-    "MeasureFrames-SP": ("longout", {"DESC": "Frames averaged for each kick"}, ANALOGUE),
+    "MeasureFrames-SP": (
+        "longout",
+        {"DESC": "Frames averaged for each kick", "EGU": "frames"},
+        ANALOGUE,
+    ),
 }
 
 

@@ -227,12 +227,14 @@ def test_moving_quadrupoles_are_rejected_as_far_as_tracking_says(at, plane, axis
     assert figures.magnet_rejection_db < figures.static_rejection_db - 50
 
 
-def test_a_lattices_straights_are_source_points_with_pyats_own_beam(at):
+def test_a_lattices_straights_are_source_points_with_pyats_own_beam(at, tmp_path):
     straight = [at.Monitor("BPM"), at.Drift("ID", 2.5), at.Monitor("BPM")]
     first, *rest = cell(at, focusing=0.75)
     elements = [one.deepcopy() for _ in range(CELLS) for one in (first, *straight, *rest[1:])]
     ring = at.Lattice(elements, energy=1e9, periodicity=1)
-    sources = load_response(ring, "x").sources
+    ring.save(str(tmp_path / "ring.mat"))
+    sources = load_response(tmp_path / "ring.mat", "x").sources
+    assert sources == load_response(ring, "x").sources
     assert [(one.upstream, one.downstream, one.position) for one in sources] == [
         (3 * at_cell, 3 * at_cell + 1, pytest.approx(1.25)) for at_cell in range(CELLS)
     ]
