@@ -12,9 +12,10 @@ from ioc.devices import SIDES, Mask, Side, naming
 from ioc.operation.effects import of_undoing
 from ioc.plane import Plane
 from ioc.storage.loop_state import write_mode
-from ioc.storage.settings import OF_THE_DESIGN, DesignSettings, enable_list
+from ioc.storage.settings import OF_THE_DESIGN, enable_list
 from ioc.supervisor import State, Supervisor
 from ioc.supervisor.runner import Action
+from ioc.supervisor.undo import SETTLING_RESPONSES
 from symfb.arrays import Floats
 from symfb.errors import InputError, about
 
@@ -22,7 +23,6 @@ _MOVE_SECONDS = 0.5
 _CHANGE_SECONDS = 15.0
 _POLL_SECONDS = 0.02
 _HOLD_SECONDS = 10.0  # for which a write waits while the loop is held
-_SETTLING_RESPONSES = 3.0
 _MOST_SETTLING_SECONDS = 5.0
 _RAMPED = ("reference", "follow_golden", "kick_limit")
 
@@ -103,8 +103,8 @@ class Controls:
 
     async def change(self, field: str, value: Any) -> None:
         """Change one field of `DesignSettings`, and wait until the new design is in force."""
-        await self.plane.retuner.change(field, value)
-        await self.plane.retuner.finish_change()
+        async with self.plane.retuner.until_in_force():
+            await self.plane.retuner.change(field, value)
 
     async def steering(self, change: Awaitable[object]) -> None:
         """Make and save a change, and wait until a running loop has taken the beam there."""
@@ -123,7 +123,7 @@ class Controls:
         if not status.state.running:
             raise InputError("the loop stopped before the beam was there; the setting stays")
         loop = status.design.loop
-        settling = _SETTLING_RESPONSES * loop.response_seconds + 1 / loop.sample_hz
+        settling = SETTLING_RESPONSES * loop.response_seconds + 1 / loop.sample_hz
         await asyncio.sleep(min(settling, _MOST_SETTLING_SECONDS))
 
     async def saving(self, change: Awaitable[object]) -> None:
@@ -185,21 +185,21 @@ class Controls:
         working["bpms"][list(status.settings.unreferenced)] = False
         response = status.design.actuators.response
         names = {"bpms": response.bpm_names, "correctors": response.corrector_names}
-        still_out = []
-        is_any_enabled = False
+        still_out, back = [], {}
         for side, noun in zip(SIDES, ("BPM", "corrector"), strict=True):
             is_disabled = np.logical_not(getattr(plane.retuner.wanted, side))
             out = (plane.failed.mask(side) & is_disabled) | status.taken_out[side]
-            if (back := out & working[side]).any():
-                await self._clear_faults(side, back)
-                await plane.retuner.change(side, partial(np.maximum, back.astype(int)))
-                is_any_enabled = True
-            if (out & ~back).any():
-                still_out.append(naming(noun, names[side], out & ~back))
+            if (out & working[side]).any():
+                back[side] = out & working[side]
+            if (out & ~working[side]).any():
+                still_out.append(naming(noun, names[side], out & ~working[side]))
         words = still_out and f"still faulty: {' and '.join(still_out)}"
-        if not is_any_enabled:
+        if not back:
             raise InputError(words or "no device is out for a fault")
-        await plane.retuner.finish_change()
+        async with plane.retuner.until_in_force():
+            for side, devices in back.items():
+                await self._clear_faults(side, devices)
+                await plane.retuner.change(side, partial(np.maximum, devices.astype(int)))
         if words:
             plane.warn(f"some devices stay disabled, and are {words}")
 
@@ -234,14 +234,14 @@ class Controls:
         )
 
     async def undo(self) -> None:
-        """Go back to the design before, and so to its devices."""
+        """Go back to the design before an operator's last change, and so to its devices."""
         retuner = self.plane.retuner
-        if retuner.previous and not retuner.changing:
-            earlier = DesignSettings.of(retuner.previous.design)
-            for side in SIDES:
-                returning = np.greater(getattr(earlier, side), getattr(retuner.wanted, side))
-                await self._clear_faults(side, returning)
-        await retuner.undo()
+        earlier = retuner.settings_to_restore()
+        for side in SIDES:
+            returning = np.greater(getattr(earlier, side), getattr(retuner.wanted, side))
+            await self._clear_faults(side, returning)
+        async with retuner.until_in_force():
+            await retuner.undo()
 
     async def select_method(self, method: str) -> None:
         self.plane.retuner.method = method

@@ -111,8 +111,8 @@ class Plane:
         supervisor.outages.restore(saved.taken_out)
         self._state_folder = config.state
         try:
-            like = correctors_of(saved.design)
-            supervisor.feed_forward = read_feed_forward(config.state, name, like)
+            like, former = correctors_of(saved.design), self.modes.store.former_names["correctors"]
+            supervisor.feed_forward = read_feed_forward(config.state, name, like, former)
         except InputError as error:
             self.warn(f"the feed-forward starts from zero: {error}")
         self._saved_feed_forward = supervisor.feed_forward

@@ -45,9 +45,9 @@ _SETTINGS = {
 }
 _LIKE_THE_MAIN_ARRAY = {
     "fast_actuator_hz": "the fast correctors' corner frequency (default: --actuator-hz)",
-    "fast_delay": "their samples of delay (default: --delay)",
+    "fast_delay": "their frames of delay (default: --delay)",
     "rf_actuator_hz": "the RF's corner frequency (default: --actuator-hz)",
-    "rf_delay": "its samples of delay (default: --delay)",
+    "rf_delay": "its frames of delay (default: --delay)",
 }
 
 

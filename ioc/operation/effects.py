@@ -55,7 +55,7 @@ def of_undoing(status: Status, now: float) -> str:
     move = status.last_move
     if not move:
         return "there is no move to undo"
-    kicks = move.kicks_to_restore(status.design)
+    kicks = move.kicks_to_restore(status.design, status.kicks)
     if status.state.running and not move.settings:
         effect = "open the loop to undo it"
     elif "kick_limit" in move.settings:

@@ -11,8 +11,10 @@ from msgspec.structs import replace
 from ioc.config import PlaneConfig
 from ioc.devices import naming, used
 from ioc.faults import FIRST_TRIP, Code, Fault
+from ioc.realtime.orbit_model import orbit_model
 from ioc.storage.loop_state import ClosedLoop, ClosedLoopFile
 from ioc.supervisor import State, Status, Supervisor
+from ioc.supervisor.drift_guard import bpms_that_moved_alone
 from ioc.supervisor.runner import Action, look
 from symfb.arrays import Floats, rms
 from symfb.errors import InputError
@@ -23,7 +25,6 @@ _HOUR = 3600.0
 _REFILL_SECONDS = 2.0  # for which the beam must have been back
 _LATE_CURRENT_SECONDS = 10.0  # The BPMs may show a beam loss this long before the current does.
 _ERROR_SECONDS = 10.0  # between two notes of the orbit error
-_LONE_BPM = 10  # times the median BPM's change: no orbit of the beam has such a peak
 
 
 class Resumer:
@@ -51,6 +52,7 @@ class Resumer:
         self._note = note
         self._clock = clock
         self._loop = self._on_disk = file.read()
+        self._is_written = True
         self._since = "the restart" if self._loop else ""  # what has left the loop open
         self._excuse = ""  # why it stays open
         self._notice: Fault | None = None
@@ -148,12 +150,12 @@ class Resumer:
         limits = self._config.limits
         response = status.design.response
         error = _error(status)
-        change = np.abs(error - self._usual(loop, error))
+        change = error - self._usual(loop, error)
         if np.isnan(change).all():
             return "no BPM can be read"
-        worst = int(np.nanargmax(change))
-        if change[worst] > max(2 * limits.jump_limit, _LONE_BPM * np.nanmedian(change)):
-            return f"{naming('BPM', response.bpm_names, [worst])} has moved alone"
+        alone = bpms_that_moved_alone(orbit_model(status.design), change, limits.jump_limit)
+        if alone.size:
+            return f"{naming('BPM', response.bpm_names, alone.tolist())} has moved alone"
         if rms(change[np.isfinite(change)]) > self._config.resume_orbit:
             return "the orbit is further off than max_resume_orbit"
         return ""
@@ -198,10 +200,10 @@ class Resumer:
         loop = self._loop
         if loop and not is_saved:
             loop = replace(loop, may_resume=False)
-        if loop == self._on_disk:
-            return True
-        self._on_disk = loop
-        return await asyncio.to_thread(self._file.write, loop)
+        if loop != self._on_disk or not self._is_written:
+            self._on_disk = loop
+            self._is_written = await asyncio.to_thread(self._file.write, loop)
+        return self._is_written
 
 
 def _error(status: Status) -> Floats:

@@ -4,18 +4,19 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
+from contextlib import asynccontextmanager
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ioc.devices import Mask, Measured, Side, blank_design, is_shaped, measured_matrix
+from ioc.devices import SIDES, Mask, Measured, Side, blank_design, is_shaped, measured_matrix, used
 from ioc.faults import Code, Fault, RefusedError
 from ioc.limits import Limits
 from ioc.operation.tuning_process import Figures, Spare, tuning_job
 from ioc.realtime.core import prepared
-from ioc.rearranging import SHAPING_SECONDS
+from ioc.rearranging import SHAPING_SECONDS, only_with
 from ioc.storage.settings import DesignSettings
 from ioc.supervisor import Progress, Status
 from ioc.supervisor.runner import Action
@@ -62,7 +63,7 @@ class Retuner:
 
     Attributes:
         wanted: It differs from the settings of the design in force while a change is pending.
-        previous: The design before the last swap, for `undo`.
+        previous: The design before an operator's last change, for `undo`.
         state: Of the tuning, which `message` describes.
     """
 
@@ -89,6 +90,10 @@ class Retuner:
         self.method = _method_of(controller.design)
         self._made_for: tuple[DesignSettings, Design, Measured | None] | None = None
         self._taken_back: InputError | None = None  # why the last change that failed did
+        self._switched_by_the_ioc = {
+            side: np.zeros_like(used(controller.design, side)) for side in SIDES
+        }
+        self._operator_waits = False  # An operator has a part in the pending change.
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._spare = Spare()
         # This covers each check with its swap. It is never held while a tuning process works.
@@ -137,12 +142,13 @@ class Retuner:
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
         await self._spare.keep(None)
 
-    async def change(self, name: str, value: Any) -> None:
+    async def change(self, name: str, value: Any, *, by_operator: bool = True) -> None:
         """Start a live change, and return once the wish is saved.
 
         Args:
             name: A field of `DesignSettings`.
             value: Its new value, or a function that makes it from the value now wanted.
+            by_operator: False for the IOC's own change of devices, which `undo` leaves alone.
         """
         async with self._deciding:
             value = value(getattr(self.wanted, name)) if callable(value) else value
@@ -150,15 +156,21 @@ class Retuner:
             masks = np.array(wanted.bpms), np.array(wanted.correctors)
             await self._ask(lambda s, now: s.switching.check_devices(*masks, now))
             if wanted != self.wanted:
+                for side in SIDES:
+                    flipped = np.not_equal(getattr(wanted, side), getattr(self.wanted, side))
+                    self._switched_by_the_ioc[side][flipped] = not by_operator
+                self._operator_waits |= by_operator
                 self.wanted = wanted
                 # A new bandwidth waits its turn, or a slider would keep restarting the change.
                 if name != "bandwidth_hz" or not self.changing:
                     self._launch("change", self._change())
         await self._save()
 
-    async def finish_change(self) -> None:
-        """Wait until no live change is pending. Raise `InputError` if it is taken back."""
+    @asynccontextmanager
+    async def until_in_force(self) -> AsyncIterator[None]:
+        """Wait for the live changes of this block. Raise `InputError` if they are taken back."""
         before = self._taken_back
+        yield
         while self.changing:
             await asyncio.wait([self._tasks["change"]])
         if self._taken_back is not before:
@@ -207,14 +219,31 @@ class Retuner:
             await self._swap(self.candidate)
             self._drop_candidate(Progress.IDLE, "applied")
 
+    def settings_to_restore(self) -> DesignSettings:
+        """Return the previous design's, but each device that the IOC has switched stays so."""
+        if not self.previous:
+            raise InputError("there is no earlier design")
+        if self.changing:
+            raise InputError("a change is under way: wait, or write 1 to Cancel-Cmd")
+        earlier = DesignSettings.of(self.previous.design)
+        bpms, correctors = (
+            tuple(np.where(own, getattr(self.wanted, side), getattr(earlier, side)).tolist())
+            for side, own in self._switched_by_the_ioc.items()
+        )
+        return replace(earlier, bpms=bpms, correctors=correctors)
+
     async def undo(self) -> None:
         """Put the previous design in force."""
         async with self._deciding:
-            if not self.previous:
-                raise InputError("there is no earlier design")
-            if self.changing:
-                raise InputError("a change is under way: wait, or write 1 to Cancel-Cmd")
-            await self._swap(self.previous)
+            wanted, compiled = self.settings_to_restore(), self.previous or self.in_force
+            masks = np.array(wanted.bpms), np.array(wanted.correctors)
+            design = await asyncio.to_thread(only_with, compiled.design, *masks)
+            if design is not compiled.design:
+                compiled = CompiledDesign(await asyncio.to_thread(prepared, design))
+            await self._swap(compiled)
+            if (wanted := wanted.with_loop_of(design)) != self.wanted:  # A device has come back.
+                self.wanted = wanted
+                self._launch("change", self._change())
 
     async def cancel(self) -> None:
         """Drop the tuning or its candidate. With neither, drop the change that is pending."""
@@ -250,14 +279,18 @@ class Retuner:
                 async with self._deciding:
                     # A shaped loop may have come back with another bandwidth than was asked.
                     latest_hz = self.wanted.bandwidth_hz
-                    await self._swap(compiled, latest_hz * (latest_hz != wanted.bandwidth_hz))
+                    next_hz = latest_hz * (latest_hz != wanted.bandwidth_hz)
+                    before = self.in_force.design
+                    await self._swap(compiled, next_hz, by_operator=self._operator_waits)
+                    self._operator_waits = bool(next_hz)
             except Exception as error:
                 await self._take_back(_explain(error))
             else:
                 if idle := _without_response(wanted, self.wanted):
                     self._report_taken_back(f"{idle} no response in the matrix, and cannot be used")
-                elif warnings := _new_warnings(compiled.design, self.previous):
+                elif warnings := _new_warnings(compiled.design, before):
                     self._warn(f"the change is in force; {'; '.join(warnings)}")
+        self._operator_waits = False
 
     async def _controller_for(self, wanted: DesignSettings) -> Controller:
         base = self.in_force.design
@@ -272,6 +305,7 @@ class Retuner:
 
     async def _take_back(self, reason: str) -> None:
         self.wanted = DesignSettings.of(self.in_force.design)
+        self._operator_waits = False
         self._report_taken_back(reason)
         await asyncio.shield(self._save())
 
@@ -305,10 +339,13 @@ class Retuner:
         self.state = Progress.READY
         self.message = "; ".join(["shown stable", *warnings])
 
-    async def _swap(self, compiled: CompiledDesign, next_bandwidth_hz: float | None = None) -> None:
+    async def _swap(
+        self, compiled: CompiledDesign, next_bandwidth_hz: float = 0, *, by_operator: bool = True
+    ) -> None:
         await self._vet(compiled.design)
         await self._ask(lambda s, now: s.switching.swap(compiled.controller, now))
-        self.previous = self.in_force
+        if by_operator:
+            self.previous = self.in_force
         self.in_force = compiled
         self.wanted = DesignSettings.of(compiled.design)
         if next_bandwidth_hz:
@@ -349,9 +386,9 @@ def _with_the_same_gain(base: Design, wanted: DesignSettings) -> Controller | No
 
 def _blank_controller(base: Design, wanted: DesignSettings) -> Controller:
     loop = replace(base.loop, bandwidth_hz=wanted.bandwidth_hz)
-    used = np.array(wanted.bpms), np.array(wanted.correctors)
+    masks = np.array(wanted.bpms), np.array(wanted.correctors)
     design = blank_design(
-        base.response, loop, used, wanted.regularisation, base.stages[0].equaliser
+        base.response, loop, masks, wanted.regularisation, base.stages[0].equaliser
     )
     return prepared(design.with_rf(base.rf and unmeasured_rf(design, base.rf.loop.sample_hz)))
 
@@ -371,9 +408,10 @@ def _method_of(design: Design) -> str:
     return design.stages[0].request.method
 
 
-def _new_warnings(design: Design, before: CompiledDesign | None) -> list[str]:
-    old = before.design.notes if before else ()
-    return [note for note in design.notes if note.startswith("warning") and note not in old]
+def _new_warnings(design: Design, before: Design) -> list[str]:
+    return [
+        note for note in design.notes if note.startswith("warning") and note not in before.notes
+    ]
 
 
 def _without_response(asked: DesignSettings, got: DesignSettings) -> str:
@@ -440,7 +478,9 @@ class DeviceFollower:
             return False
         self._asked[side] = flips.tobytes(), time.monotonic()
         try:
-            await self._retuner.change(side, lambda now: ((np.array(now) | on) & ~off).astype(int))
+            await self._retuner.change(
+                side, lambda now: ((np.array(now) | on) & ~off).astype(int), by_operator=False
+            )
         except InputError as error:
             self._warn(f"the devices in use cannot be changed: {error}")
             return False

@@ -449,7 +449,7 @@ _UNDO = command(
     lambda controls: controls.undo(),
     moves=True,
     question="Go back to the design before?",
-    note="Its bandwidth and devices come back too.",
+    note="Its bandwidth and devices come back too, but for those that the IOC has switched.",
 )
 
 RETUNING_PAGE = Page(

@@ -265,7 +265,7 @@ _WARNING = Pv(
     _warnings,
     severity=_warning_severity,
     note="MINOR for devices that are taken out or at a limit, and for an orbit past its tolerance. "
-    "MAJOR for a BPM that creeps, or kicks that grow.",
+    "MAJOR for kicks that grow, or a loop that was left open.",
     guidance="The loop runs, but not as it should. Read this PV and Blame-Mon as text.",
 )
 _FAULT = Pv(

@@ -104,6 +104,7 @@ CORRECTOR = TableLayout(
         tolerance  # how far the ring may round a setpoint
         step_limit target write_seconds  # A move ends at the target, and writes at most so often.
         feed_forward feed_target  # The feed-forward ramps to its target, as the reference does.
+        site_fed site_target  # Another program's part of it comes on top, in a ramp of its own.
         lowest highest  # the range of the reported setpoints, since the supervisor cleared it
         modelled  # its field in the guard's model, from its first setpoint
         """,

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ioc.clock import Clock
-from ioc.devices import in_use
+from ioc.devices import Mask, in_use
 from ioc.realtime.fields import advance_fields, filter_numbers
 from ioc.realtime.layout import Values, bpm_at, corrector_at
 from symfb.arrays import Floats
@@ -65,17 +65,32 @@ class OrbitModel:
         matrices = [stage.in_use(stage.response.matrix) for stage in design.arrays]
         self.arrays = [(matrix, float(np.linalg.norm(matrix, 2))) for matrix in matrices]
         self.weights = np.zeros((len(bpms), len(bpms)))
+        # The arrays' units may differ, so each is scaled to a largest singular value of 1.
+        self._scales = np.zeros(design.actuators.count)
+        for span, (_, largest) in zip(design.actuators.spans, self.arrays, strict=False):
+            self._scales[span] = design.actuators.used[span] / (largest or 1)
+        self._floor = 1.0
         if self.known:
-            # The arrays' units may differ, so each is scaled to a largest singular value of 1.
-            response = np.hstack([matrix[bpms] / (largest or 1) for matrix, largest in self.arrays])
+            response = self.matrix[bpms] * self._scales
             powers, modes = np.linalg.eigh(response @ response.T)
             share = max(design.slowest_array.regularisation, _LEAST_REGULARISATION)
-            floor = share**2 * powers[-1]
+            self._floor = floor = share**2 * powers[-1]
             self.weights[np.ix_(bpms, bpms)] = (modes * (floor / (powers + floor))) @ modes.T
         self.weighted_matrix = self.weights @ self.matrix
         self.roots = _roots(self.weights.diagonal())
         self.kick_roots = _roots(np.sum(self.matrix * self.weighted_matrix, axis=0))
         self.row_sizes = _roots(np.square(self.weights).sum(axis=1))
+
+    def implied(self, orbit: Floats, known: Mask) -> tuple[Floats, Floats]:
+        """The orbit that the `known` BPMs imply at the others, and its standard deviation there."""
+        response = self.matrix * self._scales
+        covariance = response @ response.T + self._floor * np.eye(len(orbit))
+        solved = np.linalg.solve(
+            covariance[np.ix_(known, known)], np.c_[orbit[known], covariance[known]]
+        )
+        size = orbit[known] @ solved[:, 0] / max(known.sum(), 1)
+        variances = covariance.diagonal() - np.sum(covariance[known] * solved[:, 1:], axis=0)
+        return covariance[:, known] @ solved[:, 0], np.sqrt(size * variances.clip(0))
 
     def odd_one_out(self, weighted: Floats) -> int | None:
         """The BPM that fits worst into an orbit, if it stands out. `weighted` is W times that."""

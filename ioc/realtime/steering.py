@@ -1,9 +1,9 @@
 """One step of the closed loop: the ramp, the orbit error, the controller and its saturation.
 
 The step has two inputs. The orbit error is the readings less the reference. The feed-forward is
-kicks that are added to the loop's own, within all limits. The reference and the feed-forward ramp
-together, in a straight line to the targets that the supervisor sets. The ramp counts steps, so it
-pauses while the loop holds.
+kicks that are added to the loop's own, within all limits. The reference and a bump's kicks ramp
+together, in a straight line to the targets that the supervisor sets. Another program's kicks do not
+wait for that ramp. A ramp counts steps, so it pauses while the loop holds.
 """
 
 import math
@@ -28,7 +28,7 @@ STEERING = record(
     controller step coast reset feed kicks limited  # the addresses in the controller's `Native`
     error output  # the addresses of these columns
     counter  # of the last frame that was steered on
-    ramp_steps  # that are left
+    ramp_steps site_steps  # that are left of the two ramps
     rest_frames  # If each step starts from rest: frames that bring stages to rest, or 0 to reset
     saturated_steps most_saturated_steps
     """,
@@ -58,7 +58,10 @@ def steer(core: Record) -> bool:
     """Step the controller on the latest frame. Return whether `output` holds kicks to send."""
     steering = core.steering
     _let_time_pass(core)
-    feeds = steering.ramp_steps or core.excitation.active or core.excitation.fed
+    ramps = steering.ramp_steps or steering.site_steps
+    feeds = ramps or core.excitation.active or core.excitation.fed
+    if steering.site_steps:
+        _ramp_site_kicks(core)
     if steering.ramp_steps:
         _ramp(core)
     if feeds and call(steering.feed, (steering.controller, excited_feed_forward(core))):
@@ -127,8 +130,20 @@ def _ramp(core: Record) -> None:
         bpm.reference = bpm.target + left * (bpm.reference - bpm.target)
     for index in range(core.corrector_count):
         corrector = corrector_at(correctors, index)
-        target = corrector.feed_target
+        target = corrector.feed_target + corrector.site_fed
         corrector.feed_forward = target + left * (corrector.feed_forward - target)
+
+
+@compiled
+def _ramp_site_kicks(core: Record) -> None:
+    """Take another program's part of the feed-forward one step towards its target."""
+    steering = core.steering
+    for index in range(core.corrector_count):
+        corrector = corrector_at(core.correctors, index)
+        step = (corrector.site_target - corrector.site_fed) / steering.site_steps
+        corrector.site_fed += step
+        corrector.feed_forward += step
+    steering.site_steps -= 1
 
 
 @compiled

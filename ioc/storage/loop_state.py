@@ -1,6 +1,7 @@
 """What the loops were doing, kept over a restart: the mode, the closed loops, the feed-forward."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
@@ -8,13 +9,13 @@ from typing import TypeVar
 import msgspec
 import numpy as np
 
+from ioc.rearranging import kick_factor
 from ioc.storage.folder import Header, with_room
 from symfb.arrays import Floats
 from symfb.errors import InputError
 from symfb.files import decode_text, reading, writing
 from symfb.response import Response
 from symfb.schema import Finite
-from symfb.units import conversion
 
 _File = TypeVar("_File", bound=Header)
 
@@ -88,13 +89,19 @@ class FeedForward(Header, kw_only=True):
     kicks: dict[str, Finite]
 
 
-def read_feed_forward(folder: Path, plane: str, like: Response) -> Floats:
+def read_feed_forward(
+    folder: Path, plane: str, like: Response, former_names: Sequence[Sequence[str]]
+) -> Floats:
     """Return the last feed-forward, so that the next write moves the correctors by its change."""
     path = folder / f"{plane}-feed-forward.json"
     stored = _read(path, FeedForward) if path.exists() else None
-    factor = stored and (stored.unit == like.kick_unit or conversion(stored.unit, like.kick_unit))
-    kicks = stored.kicks if stored else {}
-    return np.array([(factor or 0) * kicks.get(name, 0.0) for name in _labels(like)])
+    if not (stored and any(stored.kicks.values())):
+        return np.zeros(like.correctors)
+    kicks = [
+        next((stored.kicks[name] for name in (label, *former[::-1]) if name in stored.kicks), 0.0)
+        for label, former in zip(_labels(like), former_names, strict=True)
+    ]
+    return np.multiply(kick_factor(stored.unit, like.kick_unit), kicks)
 
 
 def write_feed_forward(folder: Path, plane: str, like: Response, kicks: Floats) -> None:

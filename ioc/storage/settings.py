@@ -400,7 +400,8 @@ class Store:
             "bumps": carried.at_bpms("bump"),
             "bump_names": carried.bump_names,
         }
-        for setting in fields(Settings):
+        known = [setting for setting in fields(Settings) if setting.name != "unreferenced"]
+        for setting in known:
             name = setting.name
             if name not in stored:
                 if setting.default is MISSING:
@@ -417,6 +418,8 @@ class Store:
                     value = hard[name]
                     self.notes.append(f"{words} is lowered to {value:g}")
             settings = changed(settings, limits, name, value)
+        if unknown := sorted(stored.keys() - {setting.name for setting in known}):
+            raise InputError(f"[settings]: {unknown[0]} is no setting")
         stages = set(stage_names(self._config.design))
         disabled = stages.intersection(settings.open_stages)
         unreferenced = carried.flagged("bpms", "no reference")

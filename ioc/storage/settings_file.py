@@ -25,7 +25,7 @@ Flag = Literal["set aside", "disabled", "masked", "taken out", "failed", "no ref
 _FOREIGN = "is not a file of saved settings"
 
 
-class Device(Identity, kw_only=True, omit_defaults=True):
+class Device(Identity, kw_only=True, omit_defaults=True, forbid_unknown_fields=True):
     """A device with its settings. docs/reference/files.md describes the flags."""
 
     flags: list[Flag] = msgspec.field(default_factory=list)

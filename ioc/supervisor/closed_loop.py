@@ -41,7 +41,8 @@ class ClosedLoop:
         with core.editing() as shadow:
             shadow.bpms["reference"] = shadow.bpms["target"] = settings.target
             shadow.bpms["steered_reading"] = shadow.bpms["reading"]
-            core.set("steering", ramp_steps=0, saturated_steps=0, counter=shadow.frame.counter)
+            core.set("steering", ramp_steps=0, site_steps=0, saturated_steps=0)
+            core.set("steering", counter=shadow.frame.counter)
             core.forget_writes(now)
             self._start_afresh(core.controller, self._in_place())
             closed = core.design.actuators.each(core.controller.closed_stages)
@@ -134,21 +135,33 @@ class ClosedLoop:
             core.controller.step_limit = np.minimum(largest, self.paces)
             self._put_limits()
 
-    def feed_forward(self, kicks: Floats, *, at_once: bool = False) -> None:
-        """Add these kicks to the feed-forward, in a ramp that is slow enough for the step limit.
+    def feed_forward(self, kicks: Floats) -> None:
+        """Add these kicks to the feed-forward, in a ramp that the loop can follow.
 
         A short bump is a weak mode, which feedback alone takes thousands of frames to make local.
-        Its ramp is also slow enough for the loop to follow, unless it is to come `at_once`.
         """
-        core, actuators = self._core, self._core.design.actuators
+        core = self._core
         least_steps = _LEAST_BUMP_STEPS * (core.mode.clock.delay(core.design.loop) + 1)
         with core.editing() as shadow:
+            kicks = kicks * shadow.correctors["used"]
+            shadow.correctors["feed_target"] += kicks
+            steps = shadow.steering.ramp_steps + self._steps_for(kicks)
+            core.set("steering", ramp_steps=max(steps, least_steps))
+
+    def feed_site_kicks(self, kicks: Floats) -> None:
+        """Add another program's kicks to the feed-forward, as fast as the step limit lets them."""
+        with self._core.editing() as shadow:
             table = shadow.correctors
-            kicks = kicks * table["used"]
-            table["feed_target"] += kicks
-            frames = np.abs(kicks) / table["step_limit"] * actuators.each(actuators.periods)
-            steps = shadow.steering.ramp_steps + math.ceil(2 * frames.max())
-            core.set("steering", ramp_steps=max(steps, 1 if at_once else least_steps))
+            table["site_target"] += kicks * table["used"]
+            steps = self._steps_for(table["site_target"] - table["site_fed"])
+            self._core.set("steering", site_steps=max(steps, 1))
+
+    def _steps_for(self, kicks: Floats) -> int:
+        """Half of each step is left to the feedback."""
+        actuators = self._core.design.actuators
+        step_limits = self._core.shadow.correctors["step_limit"]
+        frames = np.abs(kicks) / step_limits * actuators.each(actuators.periods)
+        return math.ceil(2 * float(frames.max()))
 
     def expect_motion(self, level: float) -> None:
         """A measurement is about to add this rms orbit, and that is no growth."""
@@ -205,7 +218,8 @@ class ClosedLoop:
             else:
                 controller.open_stage(stage)
                 # The rest of a ramp would come all at once when the stage is closed again.
-                table["feed_target"][own] = table["feed_forward"][own]
+                table["feed_target"][own] = (table["feed_forward"] - table["site_fed"])[own]
+                table["site_target"][own] = table["site_fed"][own]
             core.note_closed_stages()
             self._restart_growth_watch(shadow.growth.usual_level)
             self.follow(self._settings)
@@ -257,7 +271,7 @@ class ClosedLoop:
     def _start_afresh(self, controller: Controller, kicks: Floats) -> None:
         """Any feed-forward that these kicks contain counts as the loop's own from now on."""
         table = self._core.shadow.correctors
-        table["feed_forward"] = table["feed_target"] = 0
+        table["feed_forward"] = table["feed_target"] = table["site_fed"] = table["site_target"] = 0
         controller.reset(kicks, feed_forward=np.zeros(len(kicks)))
 
     def _put_limits(self) -> None:

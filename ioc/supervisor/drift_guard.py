@@ -136,6 +136,16 @@ class DriftGuard:
             shadow.bpms["shift"][bpms] += shift
 
 
+def bpms_that_moved_alone(model: OrbitModel, change: Floats, jump_limit: float) -> Indices:
+    """Return neighbours whose part in a change of the orbit is not the beam's. NaN is unread."""
+    unread = np.flatnonzero(np.isnan(change) & model.used)
+    change = np.nan_to_num(change)
+    if unread.size:
+        change[unread] -= _offsets(model, change, unread)
+    finding = _find(model, change, np.zeros(len(change)), np.full(len(change), jump_limit), 0)
+    return finding.bpms if finding else unread[:0]
+
+
 def _offsets(model: OrbitModel, orbits: Floats, bpms: Indices) -> Floats:
     """By how much these BPMs differ, in each orbit, from what the others imply."""
     inverse = np.linalg.pinv(model.weights[np.ix_(bpms, bpms)], hermitian=True)

@@ -112,6 +112,8 @@ def changed(settings: Settings, limits: Limits, name: str, value: Any) -> Settin
         if len(value) not in (0, len(settings.bumps)) or not all(type(one) is str for one in value):
             raise InputError(f"{what} must be one name for each BPM")
     elif name == "open_stages":
+        if not isinstance(value, list | tuple):
+            raise InputError(f"{what} must be a list, not {value!r}")
         value = tuple(checks.one_of("a stage", stage, STAGES) for stage in value)
     elif name == "measure_frames":
         value = checks.whole("the number of frames", value, 1, _MOST_MEASURE_FRAMES)

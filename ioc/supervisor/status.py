@@ -78,6 +78,7 @@ class PastMove:
         by_the_loop: Whether the loop made it, and so only with the actuators in use.
         settings: The earlier value of each field of `Settings` that it has changed.
         fed_forward: The kicks that were fed forward with it.
+        kicks_after: Those with which the loop had completed it. What it has done since must stay.
     """
 
     what: str
@@ -87,11 +88,13 @@ class PastMove:
     by_the_loop: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
     fed_forward: Floats | None = None
+    kicks_after: Floats | None = None
 
-    def kicks_to_restore(self, design: Design) -> Floats | None:
+    def kicks_to_restore(self, design: Design, present: Floats) -> Floats | None:
         if self.kicks is None or not self.by_the_loop:
             return self.kicks
-        return np.where(design.actuators.used, self.kicks, np.nan)
+        since = 0 if self.kicks_after is None else present - self.kicks_after
+        return np.where(design.actuators.used, self.kicks + since, np.nan)
 
 
 class SlowSignals(NamedTuple):

@@ -14,6 +14,7 @@ from ioc.devices import SIDES, Mask, naming
 from ioc.faults import Code, Fault, blame, refuse
 from ioc.realtime.core import Core
 from ioc.realtime.links.wiring import Update
+from ioc.realtime.orbit_model import orbit_model
 from ioc.supervisor.excitation import Excitation, Plan
 from ioc.supervisor.machine import StateMachine
 from ioc.supervisor.open_loop import OpenLoop
@@ -72,6 +73,9 @@ class Supervisor:
         """Call this 50 times a second, and before each request."""
         self.machine.poll(now)
         self._follow_excitation()
+        if self.moves.is_under_way:
+            is_steady = self.machine.state is State.CLOSED and not self._is_ramping()
+            self.moves.follow(self.ring.kicks(now), self.core.design.loop, now, is_steady=is_steady)
 
     def hear(self, update: Update, now: float) -> None:
         """Take the link's news."""
@@ -193,13 +197,27 @@ class Supervisor:
         if settings.follow_golden:
             raise InputError(_FOLLOWING)
         orbit = self._believed_orbit(now) - settings.bumps
-        taken = among & np.isfinite(orbit)
+        in_a_bump = among & self._new_bpms_in_a_bump()
+        taken = among & np.isfinite(orbit) & ~in_a_bump
         if not taken.any():
+            if in_a_bump.any():
+                who = naming("BPM", self.core.design.response.bpm_names, in_a_bump)
+                raise InputError(f"the reference would take in a bump at {who}: remove that first")
             self._refuse(self.ring.snapshot.bpm_fault(among))
             raise InputError("the reading is past max_reference")
         orbit = np.where(taken, orbit, settings.reference)
         settings = changed(settings, self.core.limits, "reference", orbit)
         self._aim_at(referenced(settings, taken), "taking the present orbit", now)
+
+    def _new_bpms_in_a_bump(self) -> Mask:
+        """The BPMs with no reference at which the beam may be off by a bump that they lack."""
+        settings, model = self._settings.values, orbit_model(self.core.design)
+        new = np.isin(np.arange(len(settings.bumps)), settings.unreferenced)
+        if not (new.any() and settings.bumps.any()):
+            return np.zeros(len(new), bool)
+        implied, _ = model.implied(settings.bumps, model.used & ~new)
+        is_off = np.abs(implied - settings.bumps) > self.core.limits.jump_limit
+        return np.asarray(new & (is_off | ~model.matrix.any(axis=1)))
 
     def _believed_orbit(self, now: float) -> Floats:
         """The mean orbit, with NaN at each BPM whose reading cannot be believed."""
@@ -270,7 +288,7 @@ class Supervisor:
         move = self.moves.last
         if move is None:
             raise InputError("there is no move to undo")
-        kicks = move.kicks_to_restore(self.core.design)
+        kicks = move.kicks_to_restore(self.core.design, self.ring.kicks(now))
         settings = replace(self._settings.values, **move.settings)
         # The limit may have been raised since, and undoing must not cut into the kicks.
         kick_limit = max(settings.kick_limit, self._settings.values.kick_limit)
@@ -344,7 +362,7 @@ class Supervisor:
             who = naming("corrector", self.core.design.actuators.response.corrector_names, far)
             raise InputError(f"the feed-forward of {who} is larger than its whole range")
         if self.machine.loop and (change := kicks - self.feed_forward).any():
-            self.machine.loop.feed_forward(np.pad(change, (0, count - len(kicks))), at_once=True)
+            self.machine.loop.feed_site_kicks(np.pad(change, (0, count - len(kicks))))
         self.feed_forward = kicks.copy()
 
     def _follow_excitation(self) -> None:
@@ -465,7 +483,7 @@ class Supervisor:
             known=snapshot.correctors["known"],
             faulty_correctors=ring.faulty_correctors() | out["correctors"],
             saturated=bool(run and snapshot.steering.saturated_steps),
-            ramping=bool(run and (snapshot.steering.ramp_steps or run.loop.lowering)),
+            ramping=self._is_ramping(),
             moving=not run and bool(open_loop.move or ring.echo_is_due(now)),
             awaiting_answer=ring.awaiting_answer(now),
             move_failure=open_loop.failure,
@@ -484,6 +502,10 @@ class Supervisor:
             heartbeat=ring.host.turns,
             tally=self.core.tally.copy(),
         )
+
+    def _is_ramping(self) -> bool:
+        run = self.machine.run
+        return bool(run and (self.ring.snapshot.steering.ramp_steps or run.loop.lowering))
 
     def _warnings(self, now: float) -> tuple[Fault, ...]:
         run, rf_fault = self.machine.run, self.machine.rf_fault

@@ -7,6 +7,7 @@ import numpy as np
 
 from ioc.devices import Mask, Side, stage_names, timing_of, used
 from ioc.faults import Code, Fault, blame, refuse
+from ioc.realtime.orbit_model import orbit_model
 from ioc.supervisor.machine import StateMachine
 from ioc.supervisor.open_loop import OpenLoop
 from ioc.supervisor.outages import Outages
@@ -17,6 +18,7 @@ from symfb.design import Design
 from symfb.errors import InputError
 
 _NEAR_ITS_REFERENCE = 10  # times the jump limit: as far off as a BPM may be when it is taken back
+_AGREES = 2.5  # times the jump limit, or the doubt in the reading that the other BPMs imply
 
 
 class Switching:
@@ -96,11 +98,14 @@ class Switching:
         ring, snapshot = self._ring, self._ring.snapshot
         if side == "correctors":
             return ~ring.faulty_correctors()[: self._core.design.actuators.correctors]
-        error = np.abs(snapshot.orbit - self._machine.reference)
-        usual = np.nan_to_num(error[snapshot.trusted_bpms]).max(initial=0)
-        is_near = error <= usual + _NEAR_ITS_REFERENCE * self._core.limits.jump_limit
-        is_near &= not ring.orbit_fault(now, bridging=True)
-        return np.asarray(is_near & ~snapshot.unreadable_bpms & ~ring.site.masked)
+        if ring.orbit_fault(now, bridging=True):
+            return np.zeros(len(snapshot.orbit), bool)
+        error = ring.recorder.mean_orbit() - self._machine.reference
+        believed = snapshot.trusted_bpms & np.isfinite(error)
+        implied, spread = orbit_model(self._core.design).implied(error, believed)
+        allowed = _AGREES * np.maximum(snapshot.bpms["jump_limit"], spread)
+        agrees = np.abs(error - implied) <= allowed
+        return np.asarray(agrees & ~snapshot.unreadable_bpms & ~ring.site.masked)
 
     def swap(self, controller: Controller, now: float) -> None:
         """Put another controller in force, with no bump. It must come from `prepared`."""

@@ -1,5 +1,6 @@
 """The latest moves of the beam, and what it takes to undo each."""
 
+import math
 from collections import deque
 from dataclasses import replace
 
@@ -9,6 +10,9 @@ from ioc.devices import used
 from ioc.supervisor.status import PastMove, Settings
 from symfb.arrays import Floats
 from symfb.design import Design
+from symfb.loop import Loop
+
+SETTLING_RESPONSES = 3.0  # of the loop, after which the beam has followed a ramp
 
 _KEPT = 20
 _STEERING = (
@@ -33,10 +37,26 @@ class MoveHistory:
 
     def __init__(self) -> None:
         self._moves = deque[PastMove](maxlen=_KEPT)
+        self._steady_since = math.inf
 
     @property
     def last(self) -> PastMove | None:
         return self._moves[-1] if self._moves else None
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether the loop has yet to complete the last change of the reference."""
+        move = self.last
+        return bool(move and move.settings and move.kicks is not None and move.kicks_after is None)
+
+    def follow(self, kicks: Floats, loop: Loop, now: float, *, is_steady: bool) -> None:
+        """Complete that change once the loop has been closed, with no ramp, for long enough."""
+        self._steady_since = min(self._steady_since, now) if is_steady else math.inf
+        if now - self._steady_since > SETTLING_RESPONSES * loop.response_seconds:
+            self._complete(kicks)
+
+    def _complete(self, kicks: Floats) -> None:
+        self._moves[-1] = replace(self._moves[-1], kicks_after=kicks)
 
     def forget(self) -> None:
         """The moves so far no longer fit the ring."""
@@ -54,6 +74,9 @@ class MoveHistory:
             if not np.array_equal(getattr(before, name), getattr(after, name))
         }
         if earlier:
+            if self.is_under_way and move.kicks is not None:
+                self._complete(move.kicks)
+            self._steady_since = math.inf
             self._moves.append(replace(move, settings=earlier))
 
     def note_undone(self) -> None:

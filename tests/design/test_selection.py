@@ -1,4 +1,4 @@
-"""Sick devices, exclusions and weights."""
+"""Unusable devices, exclusions and weights."""
 
 import numpy as np
 import pytest

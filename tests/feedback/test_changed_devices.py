@@ -172,6 +172,23 @@ def test_no_device_is_ever_taken_for_another(devices, renamed):
     assert places.tolist() == [one if one in BPMS else NEW for one in devices]
 
 
+@pytest.mark.parametrize(
+    ("right", "wrong", "cause"),
+    [
+        ('"reference": 0.002', '"refrence": 0.002', "refrence"),
+        ('"flags"', '"flag"', "flag"),
+        ('"follow_golden"', '"follow_goldn"', "follow_goldn is no setting"),
+        ('"open_stages": []', '"open_stages": null', "must be a list"),
+    ],
+)
+def test_a_slip_in_edited_settings_is_named(tmp_path, right, wrong, cause):
+    operated(store(tmp_path, design_for()))
+    file = tmp_path / "x-settings.json"
+    file.write_text(file.read_text().replace(right, wrong))
+    with pytest.raises(InputError, match=cause):
+        store(tmp_path, design_for()).load()
+
+
 def test_a_bpm_with_no_reference_never_steers():
     bench = Bench()
     bench.supervisor.machine.put_settings(replace(bench.status.settings, unreferenced=(4,)))

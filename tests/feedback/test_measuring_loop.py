@@ -138,6 +138,17 @@ def test_the_feed_forward_cancels_a_gap_move_before_the_loop_could():
     assert bench.status.state is State.CLOSED
 
 
+def test_the_feed_forward_waits_for_no_ramp_however_often_it_is_written():
+    bench = Bench(ring=Ring(DESIGN.response, replace(STILL, static_mm=0))).close(10)
+    bump = np.linspace(1e-3, 2e-3, 6)
+    bench.do("set_bumps", DESIGN.response.matrix @ bump, bump)
+    for kick in np.linspace(0, 0.01, 50):
+        bench.do("set_feed_forward", np.full(6, kick))
+    assert_allclose(bench.run(1).ring.setpoints, 0.01, atol=2e-4)
+    assert not bench.run(600).status.ramping
+    assert_allclose(bench.core.controller.applied_feed_forward, 0.01 + bump)
+
+
 def test_the_feed_forward_keeps_within_the_limits():
     bench = Bench(ring=Ring(DESIGN.response, replace(STILL, static_mm=0)), kick=0.003, step=0.002)
     bench.close(10).do("set_feed_forward", [0.006, 0, 0, 0, 0, 0]).run(60)
@@ -153,7 +164,8 @@ def test_a_feed_forward_of_an_open_loop_or_from_before_a_restart_makes_no_bump(t
     assert rms(bench.do("set_feed_forward", np.ones(6)).run(10).close(10).ring.setpoints) < 1e-6
     named = replace(DESIGN.response, corrector_names=tuple("abcdef"), kick_unit="mrad")
     write_feed_forward(tmp_path, "x", named, np.arange(6.0))
-    other = replace(named, corrector_names=tuple("fedcbz"), kick_unit="urad")
+    other = replace(named, corrector_names=tuple("fedcBz"), kick_unit="urad")
+    former_names = [[], [], [], [], ["older", "b"], []]
     assert_array_equal(
-        read_feed_forward(tmp_path, "x", other).round(), [5e3, 4e3, 3e3, 2e3, 1e3, 0]
+        read_feed_forward(tmp_path, "x", other, former_names).round(), [5e3, 4e3, 3e3, 2e3, 1e3, 0]
     )

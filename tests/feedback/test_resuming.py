@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from true_beam import Watched
 from wired import Bench
 
 from ioc.faults import Code
@@ -15,8 +16,8 @@ from ioc.storage.loop_state import ClosedLoopFile
 class Ioc:
     """A bench with its resumer. Given the IOC `before`, it takes over that one's ring."""
 
-    def __init__(self, folder, before=None, resume=True):
-        self.bench = bench = Bench(ring=before and before.bench.ring, frames=60)
+    def __init__(self, folder, before=None, resume=True, bench=None):
+        self.bench = bench = bench or Bench(ring=before and before.bench.ring, frames=60)
         self.folder = folder
         config = SimpleNamespace(
             resume=resume, resume_orbit=0.5, limits=bench.limits, mode=bench.mode
@@ -111,3 +112,23 @@ def test_it_does_not_close_with_settings_or_a_mode_that_it_did_not_run_with(clos
     assert Ioc(closed.folder, closed).run(0.2).state == "Open"
     closed.run(0.1)
     assert Ioc(closed.folder, closed).run(0.2, mode="other").state == "Open"
+
+
+@pytest.mark.parametrize(("bpms", "state"), [([], "Closed"), ([30], "Open"), ([7, 8, 9], "Open")])
+def test_a_bpm_that_failed_without_beam_is_told_from_the_orbit_of_the_refill(tmp_path, bpms, state):
+    bench = Watched().settle()
+    ioc = Ioc(tmp_path, bench=bench).run(0.5).lose_the_beam()
+    bench.do("current", 0.0).fault(orbit_step_mm=0.1).run(20)
+    bench.misread = lambda now, orbit: orbit + 0.2 * np.isin(range(88), bpms)
+    bench.run(20).do("current", 100.0)
+    assert ioc.run(4).state == state
+    assert ("moved alone" in ioc.warning) == bool(bpms)
+
+
+def test_an_opening_gets_to_the_disk_once_that_can_be_written_again(closed, monkeypatch):
+    monkeypatch.setattr(ClosedLoopFile, "write", lambda file, loop: False)
+    closed.resumer.release()
+    closed.bench.do("open")
+    closed.run(0.1)
+    monkeypatch.undo()
+    assert Ioc(closed.folder, closed.run(0.1)).run(0.3).state == "Open"

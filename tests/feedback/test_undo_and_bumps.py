@@ -2,12 +2,13 @@
 
 import asyncio
 import re
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from true_beam import MICRON, Watched, embedded_design
+from true_beam import MICRON, Watched, dense_without, embedded_design
 
 from ioc.config import load_config
 from ioc.operation.bumps import bumps_in_force
@@ -102,6 +103,29 @@ def test_a_bump_is_undone_after_the_loop_was_opened_on_it(desk):
     assert microns_in(words) == pytest.approx(bench.worst, rel=0.1)
     assert bench.do("go_back").seconds(0.3).left < 10 * MICRON
     assert not bench.status.settings.bumps.any()
+
+
+def test_undoing_a_bump_keeps_what_the_loop_has_corrected_since(desk):
+    desk.make("ID2", position=0.02)
+    bench = desk.bench.seconds(1.5).fault(orbit_step_mm=0.3).seconds(1.5).do("open").seconds(0.3)
+    said = microns_in(of_undoing(bench.status, bench.now))
+    assert bench.mark().do("go_back").seconds(0.5).stays == pytest.approx(said, abs=3 * MICRON)
+    assert 15 * MICRON < said < 40 * MICRON
+
+
+def test_a_new_bpm_takes_no_bump_into_its_reference(desk):
+    bench, new = desk.bench, [44, 70]
+    bench.seconds(6).do("swap", dense_without(new)).seconds(1).mark()
+    desk.make("ID", first=43, last=45, position=0.2)
+    settings = bench.seconds(2).status.settings
+    bumps = np.where(np.isin(range(88), new), 0, settings.bumps)
+    bench.supervisor.machine.put_settings(replace(settings, bumps=bumps, unreferenced=tuple(new)))
+    assert bench.seconds(1).do("take_missing_references").status.settings.unreferenced == (44,)
+    with pytest.raises(InputError, match="would take in a bump at BPM 44"):
+        bench.do("take_missing_references")
+    desk.do("clear_bumps")
+    bench.seconds(2).do("take_missing_references").do("swap", dense_without([]))
+    assert bench.seconds(1).stays < 20 * MICRON
 
 
 def test_the_preview_has_what_the_ioc_took_and_a_refused_field_stops_the_bump(desk):

@@ -23,6 +23,12 @@ def embedded_design():
     return tuning.tune(response, "frobenius", "bc-cs:4", LOOP, regularisation=0.005)
 
 
+def dense_without(bpms, response=None):
+    response = response or embedded_design().response
+    options = {"loop": LOOP, "regularisation": 0.005, "exclude_bpms": list(bpms)}
+    return prepared(tuning.tune(response, "dense", **options))
+
+
 class Watched(Bench):
     """`worst` is the largest true motion at any BPM since `mark`, from the mean before, in mm.
 

@@ -1,4 +1,4 @@
-"""Show what a response file holds, which devices are sick, and which symmetries it has.
+"""Show what a response file holds, which devices are unusable, and which symmetries it has.
 
 A symmetry's error is the part of the matrix that lacks it, in the Frobenius norm. Its odd devices
 have no place in the pattern, or differ much from their images. Devices are counted from 0.
@@ -94,7 +94,7 @@ def _describe(selection: "Selection", report: dict[str, Any]) -> str:
         ("Size", f"{response.bpms} BPMs x {response.correctors} correctors"),
         ("Units", f"{response.orbit_unit} per {response.kick_unit}" if known else "not stated"),
         ("Singular values", f"{report['sigma_max']:.6g} down to {report['sigma_min']:.3g}"),
-        *(("Sick devices", text) for text in selection.notes or ["none"]),
+        *(("Unusable devices", text) for text in selection.notes or ["none"]),
     ]
     if null := report["null_modes"]:
         text = (
