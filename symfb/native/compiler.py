@@ -55,7 +55,7 @@ def _put_in_numbas_objects(namespace: dict[str, Any]) -> None:
 @cache
 def _numbas_object(declared: Any) -> Any:
     if isinstance(declared, Primitive):
-        emitters = {"pointer": _pointer, "call": _call, "load": _load, "store": _store}
+        emitters = {"pointer": _pointer, "call": _call, "load": _load}
         return carray if declared.name == "carray" else intrinsic(emitters[declared.name])
     if isinstance(declared, CFunction):
         arguments, result = normalize_signature(declared.signature)
@@ -140,15 +140,6 @@ def _load(_: object, address: Any) -> Any:
         return builder.load_atomic(builder.inttoptr(arguments[0], _WORD.as_pointer()), "acquire", 8)
 
     return types.int64(types.int64), emit
-
-
-def _store(_: object, address: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        place = builder.inttoptr(arguments[0], _WORD.as_pointer())
-        builder.store_atomic(arguments[1], place, "release", 8)
-        return context.get_dummy_value()
-
-    return types.void(types.int64, types.int64), emit
 
 
 if __name__ == "__main__":

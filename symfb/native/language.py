@@ -68,8 +68,7 @@ def records_at(dtype: np.dtype[np.void], stride: int = 0) -> Any:
 carray: Any = Primitive("carray")  # Numba's carray(pointer, shape, dtype)
 pointer: Any = Primitive("pointer")  # pointer(address)
 call: Any = Primitive("call")  # call(address of a C function, tuple of words) returns its int
-load: Any = Primitive("load")  # load(address) reads a word that another thread may `store`
-store: Any = Primitive("store")  # store(address, word) also publishes all earlier writes
+load: Any = Primitive("load")  # load(address) reads a word that another thread may write
 
 clock_gettime: Any = CFunction("clock_gettime", "i4(i4, i8)")
 clock_nanosleep: Any = CFunction("clock_nanosleep", "i4(i4, i4, i8, i8)")
