@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ioc.devices import SIDES, Mask, Side, naming
+from ioc.devices import SIDES, Mask, Side, naming_in
 from ioc.operation.effects import of_undoing
 from ioc.plane import Plane
 from ioc.storage.loop_state import write_mode
@@ -183,11 +183,9 @@ class Controls:
             lambda s, now: working.update({side: s.switching.working(side, now) for side in SIDES})
         )
         working["bpms"][list(status.settings.unreferenced)] = False
-        response = status.design.actuators.response
-        names = {"bpms": response.bpm_names, "correctors": response.corrector_names}
         still_out = []
         is_any_enabled = False
-        for side, noun in zip(SIDES, ("BPM", "corrector"), strict=True):
+        for side in SIDES:
             is_disabled = np.logical_not(getattr(plane.retuner.wanted, side))
             out = (plane.failed.mask(side) & is_disabled) | status.taken_out[side]
             if (back := out & working[side]).any():
@@ -195,7 +193,7 @@ class Controls:
                 await plane.retuner.change(side, partial(np.maximum, back.astype(int)))
                 is_any_enabled = True
             if (out & ~back).any():
-                still_out.append(naming(noun, names[side], out & ~back))
+                still_out.append(naming_in(status.design, side, out & ~back))
         words = still_out and f"still faulty: {' and '.join(still_out)}"
         if not is_any_enabled:
             raise InputError(words or "no device is out for a fault")

@@ -22,6 +22,7 @@ from symfb.stage import Stage
 Mask = NDArray[np.bool_]
 Side = Literal["bpms", "correctors"]
 SIDES: tuple[Side, Side] = ("bpms", "correctors")
+NOUNS: dict[Side, str] = {"bpms": "BPM", "correctors": "corrector"}
 THE_RF = "the RF"
 MOST_SECTORS = 200
 STAGES = ("fast", "slow", "rf")
@@ -99,6 +100,15 @@ def naming(kind: str, names: tuple[str, ...], devices: Mask | Sequence[int]) -> 
     return text + (f" (and {len(others)} more)" if others else "")
 
 
+def names_in(response: Response, side: Side) -> tuple[str, ...]:
+    return response.bpm_names if side == "bpms" else response.corrector_names
+
+
+def naming_in(design: Design, side: Side, devices: Mask | Sequence[int]) -> str:
+    """As `naming`, for some of a design's BPMs or actuators."""
+    return naming(NOUNS[side], names_in(design.actuators.response, side), devices)
+
+
 class Axis(NamedTuple):
     """The devices' `places` in a plot, and the `edges` of the sectors or of the ring."""
 
@@ -132,8 +142,8 @@ class Layout(NamedTuple):
         """Return a plot's axis for `count` devices. Out of the beam's order, they go by index."""
         places = np.array(self.places(side))
         if len(set(places)) < 2 or (np.diff(places) < 0).any():
-            noun = "BPM" if side == "bpms" else "corrector"
-            return Axis(np.arange(count, dtype=float), np.array([-0.5, count - 0.5]), f"by {noun}")
+            edges = np.array([-0.5, count - 0.5])
+            return Axis(np.arange(count, dtype=float), edges, f"by {NOUNS[side]}")
         if self.sectors and self.circumference:  # Each sector's number stands at its middle.
             edges = np.arange(self.sectors + 1, dtype=np.float64) + 0.5
             return Axis(0.5 + self.sectors * places / self.circumference, edges, "by sector")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ioc.devices import SIDES, Mask, correctors_of, is_shaped, used
+from ioc.devices import SIDES, Mask, Side, correctors_of, is_shaped, names_in, used
 from symfb.arrays import Floats, Indices
 from symfb.beam import Spectrum, reordered_sources
 from symfb.design import Design
@@ -122,8 +122,8 @@ def for_the_devices_of(like: Design, design: Design) -> Design:
     return rearranged(design, arrays, *places)
 
 
-def _places(own: Response, wanted: Response, side: str) -> Indices:
-    names, wanted_names = (getattr(one, f"{side[:-1]}_names") for one in (own, wanted))
+def _places(own: Response, wanted: Response, side: Side) -> Indices:
+    names, wanted_names = names_in(own, side), names_in(wanted, side)
     count, wanted_count = getattr(own, side), getattr(wanted, side)
     if names and wanted_names and names != wanted_names:
         if len({*names}) < count or len({*wanted_names}) < wanted_count:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from ioc.devices import SIDES, measured_matrix, naming, used
+from ioc.devices import SIDES, measured_matrix, naming_in, used
 from ioc.faults import Code
 from ioc.operation.effects import how_far, sentence
 from ioc.storage.journal import TRIPPED, Event
@@ -139,14 +139,11 @@ def _new_state(before: State, status: Status) -> str:
 
 
 def _differences(old: Design, new: Design) -> str:
-    response = new.actuators.response
     found = []
-    for side, noun, names in zip(
-        SIDES, ("BPM", "corrector"), (response.bpm_names, response.corrector_names), strict=True
-    ):
+    for side in SIDES:
         was, now = used(old, side), used(new, side)
         for word, devices in (("without", was & ~now), ("with", now & ~was)):
-            found += [f"{word} {naming(noun, names, devices)}"] if devices.any() else []
+            found += [f"{word} {naming_in(new, side, devices)}"] if devices.any() else []
     if old.loop.bandwidth_hz != new.loop.bandwidth_hz:
         found.append(f"bandwidth {old.loop.bandwidth_hz:g} to {new.loop.bandwidth_hz:g} Hz")
     if old.regularisation != new.regularisation:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ioc.devices import SIDES, Layout, Mask, Side, naming, used
+from ioc.devices import NOUNS, SIDES, Layout, Mask, Side, names_in, naming_in, used
 from ioc.diagnostics.spectrum import Segment
 from ioc.faults import Code, Fault
 from ioc.supervisor.status import Status
@@ -23,7 +23,6 @@ Conditions = dict[Side, NDArray[np.int_]]
 _NAME_LENGTH = 24
 _MOST_BLAMED, _MOST_LISTED = 2, 10
 _SIZE_UNITS = {"bpms": "um rms", "correctors": "% of its range"}
-_NOUNS = {"bpms": "BPM", "correctors": "corrector"}
 
 
 class Condition(IntEnum):
@@ -79,7 +78,7 @@ def conditions(status: Status, side: Side) -> NDArray[np.int_]:
 
 def _devices(fault: Fault | None, side: Side) -> Iterator[int]:
     while fault:
-        if "{" + _NOUNS[side].lower() in fault.code.template:
+        if "{" + NOUNS[side].lower() in fault.code.template:
             yield from fault.devices
         fault = fault.cause
 
@@ -88,7 +87,7 @@ def to_blame(status: Status, found: Conditions) -> str:
     for side in SIDES:
         faulty = np.count_nonzero(found[side] == Condition.FAULTY)
         if faulty > max(_MOST_BLAMED, len(found[side]) / 2):
-            return f"{faulty} of {len(found[side])} {_NOUNS[side]}s are faulty: look for one cause"
+            return f"{faulty} of {len(found[side])} {NOUNS[side]}s are faulty: look for one cause"
     troubled = [
         (Condition(found[side][index]), side, index)
         for side in SIDES
@@ -174,7 +173,7 @@ def _census(side: Side, found: NDArray[np.int_]) -> str:
     off = np.flatnonzero(found == Condition.DISABLED).tolist()
     listed = ", ".join(map(str, off[:_MOST_LISTED])) or "none"
     more = f" and {len(off) - _MOST_LISTED} more" * (len(off) > _MOST_LISTED)
-    return f"{len(found)} {_NOUNS[side]}s. Disabled: {listed}{more}"
+    return f"{len(found)} {NOUNS[side]}s. Disabled: {listed}{more}"
 
 
 def _figure(value: float, style: str) -> str:
@@ -190,12 +189,9 @@ def _shortened(name: str) -> str:
 
 def names_of(design: Design, side: Side) -> tuple[str, ...]:
     """A name for each device but the RF. They are empty if the matrix has none."""
-    response, count = design.actuators.response, len(used(design, side))
-    given = response.bpm_names if side == "bpms" else response.corrector_names
-    return given[:count] or ("",) * count
+    count = len(used(design, side))
+    return names_in(design.actuators.response, side)[:count] or ("",) * count
 
 
 def who(status: Status, side: Side, index: int) -> str:
-    response = status.design.actuators.response
-    names = response.bpm_names if side == "bpms" else response.corrector_names
-    return naming(_NOUNS[side], names, [index])
+    return naming_in(status.design, side, [index])

@@ -8,15 +8,13 @@ import msgspec
 import numpy as np
 
 from ioc.config import PlaneConfig
-from ioc.devices import SIDES, Mask, Side, correctors_of, naming, stage_names
+from ioc.devices import NOUNS, SIDES, Mask, Side, correctors_of, naming, stage_names
 from ioc.rearranging import NEW, columns_in, kick_factor, moved_response, orbit_factor
 from ioc.storage.folder import new_path, write_response
 from ioc.storage.identity import has_same_peak, identities, recognised
 from ioc.storage.settings_file import Device, Flag, SettingsFile
 from symfb.arrays import Floats, Indices
 from symfb.errors import InputError
-
-_NOUNS = {"bpms": "BPM", "correctors": "corrector"}
 
 
 class Carried:
@@ -123,9 +121,9 @@ class Carried:
             ("is gone", np.isin(np.arange(len(old)), gone), tuple(one.name for one in old)),
         ):
             if which.any():
-                self._changes.append(f"{naming(_NOUNS[side], its_names, which)} {what}")
+                self._changes.append(f"{naming(NOUNS[side], its_names, which)} {what}")
         if (np.diff(places[places != NEW]) < 0).any():
-            self._changes.append(f"the {_NOUNS[side]}s have another order")
+            self._changes.append(f"the {NOUNS[side]}s have another order")
         return np.array([bool(was and has_same_peak(was, one, factor)) for was, one in pairs])
 
 
