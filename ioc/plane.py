@@ -36,7 +36,7 @@ from ioc.storage.journal import Journal
 from ioc.storage.loop_state import ClosedLoopFile, read_feed_forward, write_feed_forward
 from ioc.storage.measured import MeasuredResponse
 from ioc.storage.settings import OF_THE_DESIGN, DesignSettings, Saved
-from ioc.supervisor import Progress, State, Status, Supervisor
+from ioc.supervisor import State, Status, Supervisor
 from ioc.supervisor.excitation import Plan, planned
 from ioc.supervisor.recorder import frames_after
 from ioc.supervisor.runner import Action, Runner, look
@@ -276,14 +276,14 @@ class Plane:
             lambda status: (
                 status.awaiting_answer
                 and status.orbit_valid
-                and not (status.state.running or _measuring(status))
+                and not (status.state.running or status.is_measuring)
             )
         )
 
     async def wait_for_kicks(self, seconds: float = math.inf) -> Status:
         """Wait at most so long for kicks that are on their way, but not for a measurement."""
         return await self._wait_while(
-            lambda status: status.moving and not _measuring(status), seconds
+            lambda status: status.moving and not status.is_measuring, seconds
         )
 
     async def store_measurement(self) -> None:
@@ -350,7 +350,7 @@ class Plane:
         """Open the loop and save. The correctors stay, but a measurement takes its kick back."""
         await self.watch_resuming()
         await self.ask(Supervisor.open)
-        await self._wait_while(_measuring, _RESTORE_SECONDS)
+        await self._wait_while(lambda status: status.is_measuring, _RESTORE_SECONDS)
         await self.retuner.stop()
         await self.store_measurement()
         await self._save_feed_forward()
@@ -463,10 +463,6 @@ class Plane:
         if self.archive.save_problem or self._unsaved:
             self._unsaved = False
             await self.save()
-
-
-def _measuring(status: Status) -> bool:
-    return status.measuring.state is Progress.RUNNING
 
 
 async def _every(seconds: float, job: Callable[[], Awaitable[None]]) -> None:

@@ -6,7 +6,7 @@ from collections import deque
 
 from ioc.faults import Code
 from ioc.operation.effects import in_microns
-from ioc.supervisor.status import Progress, State, Status
+from ioc.supervisor.status import State, Status
 from symfb.design import Design
 
 TOP_UP_SECONDS = 60.0
@@ -88,7 +88,7 @@ class OrbitWatch:
 
 def _is_moved(status: Status) -> bool:
     """Return whether the beam moves because somebody has asked for it."""
-    return status.ramping or status.measuring.state is Progress.RUNNING
+    return status.ramping or status.is_measuring
 
 
 class TopUpWatch:

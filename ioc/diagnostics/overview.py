@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ioc.devices import Layout, Side, used
+from ioc.devices import Layout, Side
 from ioc.diagnostics.ranking import Ranking, rank_bpms, rank_correctors
 from ioc.diagnostics.sources import SourceWatch
 from ioc.diagnostics.spectrum import Analyser, Segment
@@ -114,7 +114,7 @@ class Overview:
             self._design = design
 
     def _segment(self, frames: Cursor, status: Status) -> Segment | None:
-        sound = used(status.design, "bpms") & ~status.faulty_bpms & ~status.masked_bpms
+        sound = status.sound_bpms & ~status.masked_bpms
         analyser = self._analyser
         segment = None
         if status.rate_hz:  # Otherwise the record is old.

@@ -9,7 +9,6 @@ from typing import BinaryIO
 import numpy as np
 
 from ioc.clock import OwnClock, stale_seconds
-from ioc.devices import used
 from ioc.faults import Code
 from ioc.limits import positive_up_to
 from ioc.realtime.core import Core
@@ -77,7 +76,7 @@ class Capture:
 
     def judge(self, status: Status) -> None:
         """Take what the supervisor knows of the frames that have been read."""
-        faulty = status.faulty_bpms | status.masked_bpms | ~used(status.design, "bpms")
+        faulty = ~status.sound_bpms | status.masked_bpms
         has_orbit = status.current_ok and 2 * faulty.sum() < len(faulty)
         if has_orbit:
             self.sound &= ~faulty
@@ -116,8 +115,7 @@ def _setting(status: Status) -> tuple[object, ...]:
 
 def _is_disturbed(status: Status) -> bool:
     is_paused = bool(status.site_objection and status.site_objection.code is Code.PAUSED)
-    is_measuring = status.measuring.state is Progress.RUNNING
-    is_moved = status.ramping or status.moving or is_measuring
+    is_moved = status.ramping or status.moving or status.is_measuring
     return is_moved or is_paused or status.state is State.HELD
 
 

@@ -45,8 +45,7 @@ def of_new_kicks(status: Status, kicks: Floats) -> str:
 def of_closing(status: Status) -> str:
     if status.state.running:
         return "it is closed already"
-    sound = used(status.design, "bpms") & ~status.faulty_bpms
-    error = np.abs(status.orbit - status.reference)[sound]
+    error = np.abs(status.orbit - status.reference)[status.sound_bpms]
     return how_far(status, float(error.max()) if error.size and status.orbit_valid else math.nan)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ioc.config import PlaneConfig
-from ioc.devices import naming, used
+from ioc.devices import naming
 from ioc.faults import FIRST_TRIP, Code, Fault
 from ioc.storage.loop_state import ClosedLoop, ClosedLoopFile
 from ioc.supervisor import State, Status, Supervisor
@@ -206,5 +206,5 @@ class Resumer:
 
 def _error(status: Status) -> Floats:
     """Return the orbit error, with NaN at the BPMs that do not steer."""
-    steering = used(status.design, "bpms") & ~status.faulty_bpms & np.isfinite(status.orbit)
+    steering = status.sound_bpms & np.isfinite(status.orbit)
     return np.where(steering, status.orbit - status.settings.target, np.nan)

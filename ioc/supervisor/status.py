@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ioc.devices import Mask, Side
+from ioc.devices import Mask, Side, used
 from ioc.faults import Fault
 from ioc.limits import Bounds
 from ioc.realtime.history import Cursor, Rows
@@ -230,13 +230,22 @@ class Status:
     tally: Words  # the core's: see `ioc.realtime.layout.Count`
     orbit_stamp: float  # the BPMs' own time of `orbit`, in Unix seconds
 
+    @property
+    def is_measuring(self) -> bool:
+        return self.measuring.state is Progress.RUNNING
+
+    @property
+    def sound_bpms(self) -> Mask:
+        """Those in use that show no fault. The site may still mask them."""
+        return used(self.design, "bpms") & ~self.faulty_bpms
+
     def words(self, fault: Fault | None) -> str:
         return fault.words(self.design.actuators.response) if fault else ""
 
     def after_death(self, fault: Fault, frames: Rows, now: float) -> "Status":
         """What to show for good, once the supervisor has died after this status."""
         measuring = self.measuring
-        if measuring.state is Progress.RUNNING:
+        if self.is_measuring:
             message = self.words(fault) + ("" if measuring.restored else "; NOT ALL WERE RESTORED")
             measuring = replace(measuring, state=Progress.FAILED, message=message)
         return replace(
