@@ -7,11 +7,7 @@ from contextlib import AbstractAsyncContextManager, suppress
 from pathlib import Path
 
 from ioc.config import Config
-from ioc.storage.folder import (
-    newest_first,
-    post_mortems_in,
-    prune,
-)
+from ioc.storage.folder import newest_first, post_mortems_in, prune
 from ioc.storage.post_mortem import write_post_mortem
 from ioc.storage.settings import Saved, Store
 from ioc.supervisor.status import Incident

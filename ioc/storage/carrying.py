@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 
 from ioc.config import PlaneConfig
-from ioc.devices import NOUNS, SIDES, Mask, Side, correctors_of, naming, stage_names
+from ioc.devices import NOUNS, SIDES, Mask, Side, correctors_of, naming
 from ioc.rearranging import NEW, columns_in, kick_factor, moved_response, orbit_factor
-from ioc.storage.folder import new_path, write_response
+from ioc.storage.folder import new_path, stage_paths, write_response
 from ioc.storage.identity import has_same_peak, identities, recognised
 from ioc.storage.settings_file import Device, Flag, SettingsFile
 from symfb.arrays import Floats, Indices
@@ -72,11 +72,11 @@ class Carried:
         from symfb.readers import load_dispersion, load_response
 
         design = self._config.design
-        target = new_path(first.parent, f"{plane}-response", ".npz")
-        endings = ["", *(f"-{name}" for name in stage_names(design)[1:])]
+        targets = stage_paths(new_path(first.parent, f"{plane}-response", ".npz"), design)
         start = 0
-        for ending, stage, span in zip(endings, design.stages, design.actuators.spans, strict=True):
-            source = first.with_stem(first.stem + ending)
+        for source, target, stage, span in zip(
+            stage_paths(first, design), targets, design.stages, design.actuators.spans, strict=True
+        ):
             if not stage.is_rf:
                 old = array = load_response(source, plane)
                 columns = columns_in(self.places["correctors"][span], start, old.correctors)
@@ -88,8 +88,8 @@ class Carried:
                 break
             like = replace(stage.response, matrix=stage.measured_matrix)
             new = moved_response(old, like, self.places["bpms"], columns)
-            write_response(target.with_stem(target.stem + ending), new)
-        return target.name
+            write_response(target, new)
+        return targets[0].name
 
     def _recognise(self, stored: SettingsFile, side: Side) -> Mask:
         """Match one side's devices. Return whether each has the response that it had."""

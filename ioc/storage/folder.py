@@ -12,7 +12,9 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
+from ioc.devices import stage_names
 from symfb import __version__
+from symfb.design import Design
 from symfb.errors import InputError, StorageError
 from symfb.files import writing
 from symfb.response import Response
@@ -64,6 +66,16 @@ def new_path(folder: Path, stem: str, suffix: str, when: float | None = None) ->
     names = itertools.chain([dated], (f"{dated}-{number}" for number in itertools.count(2)))
     paths = (folder / (name + suffix) for name in names)
     return next(path for path in paths if not path.exists())
+
+
+def beside(path: Path, ending: str) -> Path:
+    """Return the path of a file that belongs with this one, and has this ending to its name."""
+    return path.with_stem(f"{path.stem}-{ending}")
+
+
+def stage_paths(first: Path, design: Design) -> list[Path]:
+    """Return the path of each stage's measured response, from that of the first."""
+    return [first, *(beside(first, name) for name in stage_names(design)[1:])]
 
 
 def keep_dated(path: Path) -> Path:

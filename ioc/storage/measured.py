@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ioc.devices import Measured, stage_names
+from ioc.devices import Measured
 from ioc.identification import measurement_noise
-from ioc.storage.folder import keep_dated, new_path, with_room, write_response
+from ioc.storage.folder import beside, keep_dated, new_path, stage_paths, with_room, write_response
 from ioc.storage.settings import Saved
 from ioc.supervisor import Progress
 from ioc.supervisor.status import Bipolar, Measuring, Swept
@@ -159,33 +159,33 @@ class MeasuredResponse:
         self.result = result
         self.page = ""
         first = new_path(self._folder, f"{self._plane}-response", ".npz")
-        combined = _beside(first, _COMBINED)
+        combined = beside(first, _COMBINED)
         found = self.correctors
         news = (found.hz, found.best) if found and found.best is not None else None
 
         def write() -> None:
             for start, responses in ((first, measured), (combined, best)):
-                for path, response in zip(_stage_paths(start, design), responses, strict=True):
+                for path, response in zip(stage_paths(start, design), responses, strict=True):
                     if path is start or response.matrix.any():
                         write_response(path, response)
-            for path, stage in zip(_stage_paths(first, design), result.stages, strict=True):
+            for path, stage in zip(stage_paths(first, design), result.stages, strict=True):
                 if stage.correctors:
                     _write_actuators(
-                        _beside(path, _ACTUATORS), stage.correctors.hz, stage.correctors.responses
+                        beside(path, _ACTUATORS), stage.correctors.hz, stage.correctors.responses
                     )
             if news:
-                _write_actuators(_beside(combined, _ACTUATORS), *news)
+                _write_actuators(beside(combined, _ACTUATORS), *news)
 
         await asyncio.to_thread(with_room, self._folder, write)
-        self.best = Measured(best, str(_beside(combined, _ACTUATORS)) if news else "")
+        self.best = Measured(best, str(beside(combined, _ACTUATORS)) if news else "")
         self.file = str(first)
         self._page_is_due = any(one.correctors for one in result.stages)
         if findings := result.findings_in_words():
             self._warn(f"the measurement has found that {'; '.join(findings)}")
 
     def _read(self, first: Path, design: Design) -> None:
-        combined = _beside(first, _COMBINED)
-        actuators = _beside(combined, _ACTUATORS)
+        combined = beside(first, _COMBINED)
+        actuators = beside(combined, _ACTUATORS)
         try:
             measured = self._responses_in(first, design)
             best = self._responses_in(combined, design) if combined.exists() else measured
@@ -199,7 +199,7 @@ class MeasuredResponse:
         from symfb.readers import load_dispersion, load_response
 
         responses: list[Response] = []
-        for path, stage in zip(_stage_paths(first, design), design.stages, strict=True):
+        for path, stage in zip(stage_paths(first, design), design.stages, strict=True):
             if not stage.is_rf:
                 response = load_response(path, self._plane)
             elif path.exists():
@@ -246,11 +246,3 @@ def _write_actuators(path: Path, hz: Floats, responses: Complexes) -> None:
     """Write frequency responses as `--actuators` reads them."""
     with writing(path) as file:
         np.savez(file, hz=hz, response=responses)
-
-
-def _beside(path: Path, ending: str) -> Path:
-    return path.with_stem(f"{path.stem}-{ending}")
-
-
-def _stage_paths(first: Path, design: Design) -> list[Path]:
-    return [first, *(_beside(first, name) for name in stage_names(design)[1:])]
