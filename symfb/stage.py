@@ -115,6 +115,11 @@ class Stage:
         delay = common.delay - self.equaliser.padding
         return replace(common, sections=self.equaliser.sections, delay=delay)
 
+    @property
+    def real_dynamics(self) -> Dynamics:
+        """The correctors as they were measured, or else as the controller models them."""
+        return self.dynamics or Dynamics(self.actuator)
+
     @cached_property
     def alone(self) -> "Stage":
         """The stage as it was tuned, with no slower array beneath it."""

@@ -20,7 +20,6 @@ from symfb.beam import NOISE_ABOVE, Spectrum
 from symfb.design import Design
 from symfb.errors import InputError, about
 from symfb.files import PathLike, reading
-from symfb.filters import Dynamics
 from symfb.readers.names import listing
 from symfb.response import Response
 from tuning.plants import matched_bpms
@@ -276,7 +275,7 @@ def _orbits_of_kicks(design: Design, kicks: Floats) -> Floats:
     orbits = np.zeros((len(kicks), design.response.bpms))
     for stage, span in zip(design.stages, design.actuators.spans, strict=True):
         loop = stage.loop
-        real = (stage.dynamics or Dynamics(stage.actuator))(hz)
+        real = stage.real_dynamics(hz)
         real = real * (loop.lag_at(frame_hz)(hz) / loop.lag_at(loop.sample_hz)(hz))
         fields = irfft(rfft(kicks[:, span].astype(float), length, axis=0) * real, length, axis=0)
         orbits += fields[: len(kicks)] @ stage.in_use(stage.response.matrix).T

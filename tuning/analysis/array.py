@@ -513,7 +513,7 @@ class ArrayAnalysis(Analysed):
         top = loop.sample_hz / 2
         slow = np.geomspace(loop.bandwidth_hz / 10, top, _STEP_FREQUENCIES)
         hz = np.union1d(slow, np.linspace(0, top, _STEP_FREQUENCIES)[1:])[:-1]
-        dynamics = self.stage.dynamics or Dynamics(self.stage.actuator)
+        dynamics = self.stage.real_dynamics
         steps = np.zeros((len(hz), self.stage.response.correctors))
         steps[:, response.joined.actuators] = [
             np.linalg.norm(response.fields(f), axis=1) for f in hz

@@ -57,7 +57,7 @@ def scatter_of(stage: Stage) -> float:
 
 def scattered(stage: Stage) -> Dynamics:
     """Return the stage's correctors, with one fixed draw of errors in their corner frequencies."""
-    real, loop = stage.dynamics or Dynamics(stage.actuator), stage.loop
+    real, loop = stage.real_dynamics, stage.loop
     errors = np.random.default_rng(0).standard_normal(stage.response.correctors)
     factors = np.exp(scatter_of(stage) * errors / np.sqrt(np.mean(errors**2)))
     if not real.fit.sections:
@@ -104,7 +104,7 @@ def likely_peak_on(stage: Stage, dynamics: Dynamics | None) -> Highest:
 
 def misfits(stage: Stage) -> Floats:
     """Return for each corrector the most by which its error changes the target response."""
-    real = stage.dynamics or Dynamics(stage.actuator)
+    real = stage.real_dynamics
     hz = np.union1d(Sweep(stage.loop).hz, real.hz)[:, None]
     target, model = (replace(one, delay=0)(hz) for one in (stage.loop.target, stage.actuator))
     errors = np.abs(target * (real(hz) - stage.actuator(hz)) / model).max(axis=0)

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from symfb.arrays import Complexes, Floats
-from symfb.filters import Dynamics
 from tuning.analysis.array import DEVIATIONS
 from tuning.report.charts import ALARM, DENSE, FREQUENCY, chart, legend
 from tuning.report.study import Study
@@ -47,7 +46,7 @@ def steps(study: Study) -> Axes:
 def _responses(study: Study, label: str, part: Callable[[Complexes], Floats]) -> Axes:
     """Of a large array, the correctors that fit worst are drawn."""
     stage, loop = study.stage, study.stage.loop
-    real = stage.dynamics or Dynamics(stage.actuator)
+    real = stage.real_dynamics
     hz = np.geomspace(loop.bandwidth_hz / 30, 0.45 * loop.sample_hz, _FREQUENCIES)
     hz = np.union1d(hz, real.hz[(hz[0] < real.hz) & (real.hz < hz[-1])])[:, None]
     used = stage.gain.correctors.used
