@@ -21,7 +21,7 @@ from symfb.symmetry import Symmetry
 from tuning.analysis.array import ArrayAnalysis
 from tuning.analysis.gains import dense_gain
 from tuning.analysis.linalg import sharing
-from tuning.analysis.noise import apparent_noise, measured_matrix, noise_warning
+from tuning.analysis.noise import apparent_noise, noise_warning
 from tuning.analysis.nyquist import margins
 from tuning.analysis.tolerances import FRAGILE, wrong_delays
 from tuning.methods import SEARCHES
@@ -163,7 +163,7 @@ def _with_warnings(stage: Stage) -> Stage:
     """Warn of too much noise in the matrix, and of margins that are too thin."""
     warnings = []
     stated = stage.response.noise
-    apparent = apparent_noise(measured_matrix(stage))
+    apparent = apparent_noise(stage.in_use(stage.measured_matrix))
     if apparent > 0:
         warnings.append(
             noise_warning(apparent, stated or ArrayAnalysis(stage).bearable_noise, stated)

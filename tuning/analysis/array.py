@@ -24,7 +24,7 @@ from tuning.analysis.figures import Analysed, Figures, figure
 from tuning.analysis.frequency_response import FrequencyResponse
 from tuning.analysis.gains import dense_gain
 from tuning.analysis.linalg import norm
-from tuning.analysis.noise import apparent_noise, measured_matrix
+from tuning.analysis.noise import apparent_noise
 from tuning.analysis.nyquist import Margins, margins
 from tuning.analysis.sensitivity import DenseSensitivity, Sensitivity, sensitivity_of
 from tuning.analysis.sweep import Highest, Sweep
@@ -279,7 +279,7 @@ class ArrayAnalysis(Analysed):
         "beyond what betatron waves explain",
     )
     def apparent_noise(self) -> float:
-        return apparent_noise(measured_matrix(self.stage))
+        return apparent_noise(self.stage.in_use(self.stage.measured_matrix))
 
     @figure(
         "Margins",

@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from symfb.arrays import Floats
-from symfb.stage import Stage
 from tuning.analysis.gains import singular_system
 
 NOISY = "the matrix seems to be measured with a noise of"
@@ -38,12 +37,6 @@ def apparent_noise(matrix: Floats) -> float:
         places = np.split(np.argsort(np.argsort(angles)) / len(angles), [len(matrix)])
         noise = min(noise, _beyond_waves(matrix, *places))
     return math.nan if noise > _NO_RING * size else noise * (noise > _ROUNDING * size)
-
-
-def measured_matrix(stage: Stage) -> Floats:
-    """As it came from its file, with zeros for the devices that are set aside."""
-    used = np.outer(stage.gain.bpms.factors, stage.gain.correctors.factors) > 0
-    return np.where(used, stage.measured_matrix, 0)
 
 
 def noise_warning(apparent: float, bearable: float, stated: float) -> str:
