@@ -19,6 +19,12 @@ def rounded(value: float) -> str:
     return f"{value:.0f}" if 999 < abs(value) < 1e6 else f"{value:z.3g}"
 
 
+def rounded_up(value: float) -> float:
+    """The next number that has two significant digits."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return float(f"{math.ceil(value / unit) * unit:.2g}")
+
+
 def duration(seconds: float) -> str:
     return f"{rounded(seconds * 1000)} ms" if seconds < 1 else f"{rounded(seconds)} s"
 

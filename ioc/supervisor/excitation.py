@@ -17,6 +17,7 @@ from symfb.design import Design
 from symfb.errors import InputError
 from tuning.measuring.folding import Fold, Lines
 from tuning.measuring.sines import Sines, disturbance_in, fewest_frames, sines_for
+from tuning.words import rounded_up
 
 Plan = tuple[Sines, ...]  # for each stage in use, or none on the IOC's own clock
 
@@ -101,7 +102,7 @@ def _lengths(
     if spare < 0:
         raise InputError(
             f"{settings.measure_seconds:g} s is too short for {counts.sum()} actuators at their "
-            f"rate: set MeasureSeconds-SP to {_rounded_up(least.sum() / rate):g} or more"
+            f"rate: set MeasureSeconds-SP to {rounded_up(least.sum() / rate):g} or more"
         )
     shares = np.maximum(counts, _LEAST_SHARE * counts.sum())
     return [*map(int, least + spare * (shares / shares.sum()))]
@@ -112,18 +113,13 @@ def _check_useful(sines: Sines, settings: Settings) -> None:
     if error <= _MOST_ERROR:
         return
     motion, seconds = settings.measure_motion, settings.measure_seconds
-    ways = [f"MeasureSeconds-SP to {_rounded_up(seconds * (error / _FAIR_ERROR) ** 2):g}"]
+    ways = [f"MeasureSeconds-SP to {rounded_up(seconds * (error / _FAIR_ERROR) ** 2):g}"]
     if sines.most_level > 1:
-        ways.insert(0, f"MeasureMotion-SP to {_rounded_up(motion * error / _FAIR_ERROR):g}")
+        ways.insert(0, f"MeasureMotion-SP to {rounded_up(motion * error / _FAIR_ERROR):g}")
     raise InputError(
         f"{motion:g} um for {seconds:g} s would leave an error of {error:.0%} on this beam: for "
         f"{_FAIR_ERROR:.0%}, set {', or '.join(ways)}"
     )
-
-
-def _rounded_up(value: float) -> float:
-    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
-    return math.ceil(value / unit) * unit
 
 
 class Excitation:

@@ -29,6 +29,7 @@ from tuning.analysis.sensitivity import Check, DenseSensitivity, sensitivity_of
 from tuning.analysis.sweep import Highest
 from tuning.selection import Selection
 from tuning.structure.estimate import Estimate
+from tuning.words import rounded_up
 
 MOST_LEAK = 0.1  # This leaves 20 dB of static rejection.
 
@@ -301,7 +302,7 @@ class Plan:
             if leak == math.inf:
                 remarks.append("warning: it is stable on the rings meant, but with little to spare")
             elif leak > loop.leak:
-                loop = replace(loop, leak=_rounded_up(leak))
+                loop = replace(loop, leak=rounded_up(leak))
             rings.check_stable(spectra, loop)
             others = np.concatenate(spectra)
             robustness = self._robustness(matrix, loop)
@@ -387,14 +388,8 @@ class Plan:
             leak = max(_MORE_LEAK * leak, _DAMPING * slow, Loop.leak)
         if leak > self._most_leak:
             return math.inf
-        return _rounded_up(_FOR_A_FIT * leak) if leak > loop.leak else leak
+        return rounded_up(_FOR_A_FIT * leak) if leak > loop.leak else leak
 
     def _static_db(self, leak: float, modes: int | None) -> float:
         dense = DenseSensitivity(self.selection.matrix, self.regularisation, modes)
         return static_rejection_db(dense, replace(self.loop, leak=leak))
-
-
-def _rounded_up(leak: float) -> float:
-    """To two digits."""
-    unit = 10.0 ** (math.floor(math.log10(leak)) - 1)
-    return float(f"{math.ceil(leak / unit) * unit:.2g}")
