@@ -20,6 +20,7 @@ _COMMON_MISCALIBRATION = 0.25
 _ODD = 4.0  # times the median device's misfit
 _BETTER_SWAPPED = 0.35  # of the misfit
 _LEAST_LATENESS = 0.25  # frames
+_MOST_NAMED = 12
 _MAD = 1.4826  # a normal distribution's deviation, over its median absolute one
 
 
@@ -120,10 +121,12 @@ def slow_correctors(lateness: Floats, errors: Floats, lag: float, places: Indice
     ]
 
 
-def in_words(findings: Sequence[Finding], like: Response, most: int = 12) -> list[str]:
-    """Return a clause for each finding, but for no more than `most`."""
-    more = [f"{len(findings) - most} more devices are odd"] * (len(findings) > most)
-    return [*(one.words(like) for one in findings[:most]), *more]
+def in_words(findings: Sequence[Finding], like: Response) -> list[str]:
+    """Return a clause for each finding, and one for the rest if they are many."""
+    clauses = [one.words(like) for one in findings[:_MOST_NAMED]]
+    if rest := findings[_MOST_NAMED:]:
+        clauses.append(f"{len(rest)} more devices are odd")
+    return clauses
 
 
 def _gains(old: Floats, new: Floats) -> tuple[Floats, Floats]:

@@ -72,9 +72,9 @@ class Overview:
         picked: The device that an operator has picked from a list.
     """
 
-    def __init__(self, core: Core, layout: Layout, sources: SourceWatch | None = None) -> None:
+    def __init__(self, core: Core, layout: Layout, sources: SourceWatch) -> None:
         self.layout = layout
-        self.sources = sources or SourceWatch(core.design, (), None)
+        self.sources = sources
         self._core = core
         self._analyser = Analyser(core.design.response.bpms, core.design.loop.sample_hz)
         self.spectrum = self.open_spectrum = self._analyser.nothing

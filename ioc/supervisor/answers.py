@@ -43,6 +43,7 @@ class Answers:
     Attributes:
         state: That of the latest move's answer.
         missed: How many answers have been given up.
+        noise: The orbit's rms change from one frame to the next, at rest.
     """
 
     def __init__(self, core: Core) -> None:
@@ -56,7 +57,7 @@ class Answers:
         # The orbit's rms changes from frame to frame: all, and those while no answer was awaited
         self._steps: deque[float] = deque(maxlen=min(self._patience, _MOST_QUIET_FRAMES))
         self._quiet_steps: deque[float] = deque(maxlen=self._steps.maxlen)
-        self._noise = 0.0
+        self.noise = 0.0
         self._baseline = self._latest = np.full(bpms, np.nan)
         self._baseline_kicks = self._latest_kicks = np.zeros(correctors)
         self._counter = 0
@@ -77,11 +78,6 @@ class Answers:
     def delay(self) -> int | None:
         """The longest of the latest delays that could be measured."""
         return max(self._delays, default=None)
-
-    @property
-    def noise(self) -> float:
-        """The orbit's rms change from one frame to the next, at rest."""
-        return self._noise
 
     @property
     def knows_the_noise(self) -> bool:
@@ -120,7 +116,7 @@ class Answers:
         else:
             self._largest_change = max(self._largest_change, rms(change))
             self._changed |= orbit != self._baseline
-            if _size(orbit - self._plateau) > _STEADY * rms(change) + 2 * self._noise:
+            if _size(orbit - self._plateau) > _STEADY * rms(change) + 2 * self.noise:
                 self._plateau = orbit
                 self._plateau_counter = self._counter
             if model and model.known:
@@ -150,7 +146,7 @@ class Answers:
         """Noise shows in every span of time, and a disturbance does not."""
         self._quiet_steps.extend(steps)
         spans = np.array_split(np.array(self._quiet_steps), _SPANS)
-        self._noise = min(float(span.max(initial=0)) for span in spans)
+        self.noise = min(float(span.max(initial=0)) for span in spans)
 
     @property
     def _waited(self) -> int:
@@ -187,7 +183,7 @@ class Answers:
         elif (silent := must_show & unchanged).any():
             if given := self._is_late:
                 self._silent = silent
-        elif size <= _ABOVE_NOISE * self._noise:
+        elif size <= _ABOVE_NOISE * self.noise:
             if given := self._usual_time_has_passed:
                 self._small_moves = [*self._recent_small_moves(), (self._move_counter, size)]
         elif size < 2 * sum(earlier for _, earlier in self._recent_small_moves()):
@@ -206,7 +202,7 @@ class Answers:
         """With no matrix, nothing says when the answer is whole, so it gets ample time."""
         size = rms(change)
         like_the_last = size > _STEADY * self._last_answer_size and self._ample_time_has_passed
-        ready = size > _ABOVE_NOISE * self._noise and (self._is_late or like_the_last)
+        ready = size > _ABOVE_NOISE * self.noise and (self._is_late or like_the_last)
         if ready and (self._has_come_to_rest() or self._is_late):
             self._last_answer_size = size
             return Answer.GIVEN

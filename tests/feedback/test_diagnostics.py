@@ -17,6 +17,7 @@ from ioc.diagnostics.events import KEPT, MESSAGE_SECONDS, Events, changes
 from ioc.diagnostics.health import TOP_UP_SECONDS, OrbitWatch, TopUpWatch
 from ioc.diagnostics.overview import Overview, modes_of
 from ioc.diagnostics.ranking import conditions
+from ioc.diagnostics.sources import SourceWatch
 from ioc.diagnostics.spectrum import MOST_BANDS, Analyser
 from ioc.faults import Code, Fault
 from ioc.plane import DRAFT_SECONDS, Draft
@@ -37,7 +38,7 @@ def record(orbits, counter=None):
 def looked_at(bench, positions=(), **parts):
     """What the PVs show, by name: the value and the alarm."""
     status = bench.status
-    overview = Overview(bench.core, Layout(positions))
+    overview = Overview(bench.core, Layout(positions), SourceWatch(status.design, (), None))
     overview.refresh(overview.frames(), status)
     view = SimpleNamespace(
         status=status,
