@@ -27,7 +27,7 @@ class DelayWatch:
         self.fault: Fault | None = None
         self._recording: Recording | None = None
         self._design: Design | None = None
-        self._of_a_lag = False  # It goes with a fitted lag, and not with the design's.
+        self._of_a_lag = False  # Whether `frames` was fitted together with the correctors' lags
 
     def take_fitted(self, frames: float) -> None:
         """Take the delay that a measurement has fitted together with the correctors' lags."""

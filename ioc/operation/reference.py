@@ -264,7 +264,8 @@ class ReferenceEditor:
         bump = self.bump
         layout = self._config.layout
         if self._refused_fields:
-            field = min(self._refused_fields).replace("st", "st BPM")
+            field = min(self._refused_fields)
+            field += " BPM" if field in ("first", "last") else ""
             raise InputError(f"its {field} was refused: write it again")
         is_flat = not (bump.position or bump.angle)
         for end in (bump.first, bump.last):

@@ -147,7 +147,7 @@ class MeasuredResponse:
 
         try:
             await asyncio.to_thread(write, path := Path(file).with_suffix(".html"))
-        except Exception as error:  # Nor may a drawing.
+        except Exception as error:  # No drawing may ever end the loop.
             self._warn(f"the measurement's page could not be written: {error}")
         else:
             self.page = str(path)

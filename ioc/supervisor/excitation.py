@@ -87,8 +87,8 @@ def _lengths(
 ) -> list[int]:
     """Each stage gets the frames that it needs, and a share of the rest for each actuator.
 
-    With `ramps`, the steps that each actuator's kick would take, it lasts as long as two such kicks
-    of each.
+    `ramps` is given for a measurement by kick, and has the steps that each actuator's kick needs.
+    A stage then gets as long as it would take to kick each of its actuators both ways.
     """
     least = np.array([fewest_frames(design, at) for at in stages])
     counts = np.array([len(design.stages[at].gain.correctors.used) for at in stages])

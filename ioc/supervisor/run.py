@@ -169,9 +169,8 @@ class Run:
 
     def _take_out(self, fault: Fault) -> Fault | None:
         """Go on without a fault's correctors. Return it if they are too many, or have the RF."""
-        if fault.devices[-1] >= self._arrays[-1].stop or not self._outages.take_out_correctors(
-            fault
-        ):
+        has_the_rf = fault.devices[-1] >= self._arrays[-1].stop
+        if has_the_rf or not self._outages.take_out_correctors(fault):
             return fault
         self.found.append(fault)
         self.loop.do_without(self._outages.out("correctors"), self._lagging_guard.frozen)

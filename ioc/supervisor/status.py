@@ -59,7 +59,7 @@ class Settings:
     bump_names: tuple[str, ...] = ()  # for each BPM, the name of the bump that it is in, if any
     measure_motion: float = 1.0  # in µm rms
     measure_seconds: float = 30.0
-    measure_by_kick: bool = True  # The open loop goes by the kick and the frames, not by those two.
+    measure_by_kick: bool = True  # An open loop uses `measure_kick` and `measure_frames` instead.
 
     @property
     def target(self) -> Floats:

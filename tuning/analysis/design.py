@@ -432,9 +432,8 @@ class Analysis(Analysed):
             return None
         is_other = np.isin(design.actuators.each(range(len(design.stages))), others)
         names = " and ".join(design.actuators.stage_names[index] for index in others)
-        return f"kicks at the {names} correctors", self.plant.matrix[
-            :, is_other & design.actuators.used
-        ]
+        orbits = self.plant.matrix[:, is_other & design.actuators.used]
+        return f"kicks at the {names} correctors", orbits
 
     def _noise_as_the_cause(self) -> list[str]:
         if self.has_stages or self.plant.responses[0] is self.design.response:

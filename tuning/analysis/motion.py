@@ -74,9 +74,8 @@ class Modes:
         orbits, sigma, _ = singular_system(response)
         sigma = sigma[inverted(sigma, response.shape, 0) > 0] / sigma[0]
         levels = np.log(np.maximum(sigma, 1e-4))
-        starts = np.unique((levels * _GROUPS / min(levels[-1], -1)).astype(int), return_index=True)[
-            1
-        ]
+        groups = (levels * _GROUPS / min(levels[-1], -1)).astype(int)
+        _, starts = np.unique(groups, return_index=True)
         bpms = np.count_nonzero(response.any(axis=1))
 
         def grouped(values: Floats) -> Floats:
