@@ -401,9 +401,9 @@ def list_rows(stem: str, noun: str, count: int, lines: Callable[[Plane], list[st
     return [row(index) for index in range(count)]
 
 
-def labelled(pv: Pv, readback: Pv | str = "", height: int = LINE) -> Row:
-    """Return a row with a PV's description, the PV, and a setting's readback."""
-    fields = [(FIELD, pv), (0, readback)] if pv.writable else [(0, pv)]
+def labelled(pv: Pv, height: int = LINE) -> Row:
+    """Return a row with a PV's description and the PV."""
+    fields = [(FIELD, pv), (0, "")] if pv.writable else [(0, pv)]
     return Row((LABEL, pv.description), *fields, height=height)
 
 

@@ -8,15 +8,13 @@ import msgspec
 import numpy as np
 
 from ioc.config import PlaneConfig
-from ioc.devices import SIDES, Mask, Side, correctors_of, naming, stage_names
+from ioc.devices import NOUNS, SIDES, Mask, Side, correctors_of, naming
 from ioc.rearranging import NEW, columns_in, kick_factor, moved_response, orbit_factor
-from ioc.storage.folder import new_path, write_response
+from ioc.storage.folder import new_path, stage_paths, write_response
 from ioc.storage.identity import has_same_peak, identities, recognised
 from ioc.storage.settings_file import Device, Flag, SettingsFile
 from symfb.arrays import Floats, Indices
 from symfb.errors import InputError
-
-_NOUNS = {"bpms": "BPM", "correctors": "corrector"}
 
 
 class Carried:
@@ -74,11 +72,11 @@ class Carried:
         from symfb.readers import load_dispersion, load_response
 
         design = self._config.design
-        target = new_path(first.parent, f"{plane}-response", ".npz")
-        endings = ["", *(f"-{name}" for name in stage_names(design)[1:])]
+        targets = stage_paths(new_path(first.parent, f"{plane}-response", ".npz"), design)
         start = 0
-        for ending, stage, span in zip(endings, design.stages, design.actuators.spans, strict=True):
-            source = first.with_stem(first.stem + ending)
+        for source, target, stage, span in zip(
+            stage_paths(first, design), targets, design.stages, design.actuators.spans, strict=True
+        ):
             if not stage.is_rf:
                 old = array = load_response(source, plane)
                 columns = columns_in(self.places["correctors"][span], start, old.correctors)
@@ -90,8 +88,8 @@ class Carried:
                 break
             like = replace(stage.response, matrix=stage.measured_matrix)
             new = moved_response(old, like, self.places["bpms"], columns)
-            write_response(target.with_stem(target.stem + ending), new)
-        return target.name
+            write_response(target, new)
+        return targets[0].name
 
     def _recognise(self, stored: SettingsFile, side: Side) -> Mask:
         """Match one side's devices. Return whether each has the response that it had."""
@@ -123,9 +121,9 @@ class Carried:
             ("is gone", np.isin(np.arange(len(old)), gone), tuple(one.name for one in old)),
         ):
             if which.any():
-                self._changes.append(f"{naming(_NOUNS[side], its_names, which)} {what}")
+                self._changes.append(f"{naming(NOUNS[side], its_names, which)} {what}")
         if (np.diff(places[places != NEW]) < 0).any():
-            self._changes.append(f"the {_NOUNS[side]}s have another order")
+            self._changes.append(f"the {NOUNS[side]}s have another order")
         return np.array([bool(was and has_same_peak(was, one, factor)) for was, one in pairs])
 
 

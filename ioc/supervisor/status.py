@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ioc.devices import Mask, Side
+from ioc.devices import Mask, Side, used
 from ioc.faults import Fault
 from ioc.limits import Bounds
 from ioc.realtime.history import Cursor, Rows
@@ -59,7 +59,7 @@ class Settings:
     bump_names: tuple[str, ...] = ()  # for each BPM, the name of the bump that it is in, if any
     measure_motion: float = 1.0  # in µm rms
     measure_seconds: float = 30.0
-    measure_by_kick: bool = True  # The open loop goes by the kick and the frames, not by those two.
+    measure_by_kick: bool = True  # An open loop uses `measure_kick` and `measure_frames` instead.
 
     @property
     def target(self) -> Floats:
@@ -233,13 +233,22 @@ class Status:
     tally: Words  # the core's: see `ioc.realtime.layout.Count`
     orbit_stamp: float  # the BPMs' own time of `orbit`, in Unix seconds
 
+    @property
+    def is_measuring(self) -> bool:
+        return self.measuring.state is Progress.RUNNING
+
+    @property
+    def sound_bpms(self) -> Mask:
+        """Those in use that show no fault. The site may still mask them."""
+        return used(self.design, "bpms") & ~self.faulty_bpms
+
     def words(self, fault: Fault | None) -> str:
         return fault.words(self.design.actuators.response) if fault else ""
 
     def after_death(self, fault: Fault, frames: Rows, now: float) -> "Status":
         """What to show for good, once the supervisor has died after this status."""
         measuring = self.measuring
-        if measuring.state is Progress.RUNNING:
+        if self.is_measuring:
             message = self.words(fault) + ("" if measuring.restored else "; NOT ALL WERE RESTORED")
             measuring = replace(measuring, state=Progress.FAILED, message=message)
         return replace(

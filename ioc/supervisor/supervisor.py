@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ioc.devices import SIDES, Mask, naming
+from ioc.devices import SIDES, Mask, naming_in
 from ioc.faults import Code, Fault, blame, refuse
 from ioc.realtime.core import Core
 from ioc.realtime.links.wiring import Update
@@ -102,8 +102,8 @@ class Supervisor:
         else:
             ring.denied = (values > 0) & (not self.core.mode.read_only)
 
-    def delay_measured(self, frames: float, fault: Fault | None, now: float) -> None:
-        """Take the loop's real delay. `fault` says that the design in force is unstable with it."""
+    def delay_measured(self, fault: Fault | None, now: float) -> None:
+        """`fault` says that the design in force is unstable with the loop's real delay."""
         self._wrong_delay = fault
         if fault and self.machine.run:
             self.machine.trip(fault, now)
@@ -201,7 +201,7 @@ class Supervisor:
         taken = among & np.isfinite(orbit) & ~in_a_bump
         if not taken.any():
             if in_a_bump.any():
-                who = naming("BPM", self.core.design.response.bpm_names, in_a_bump)
+                who = naming_in(self.core.design, "bpms", in_a_bump)
                 raise InputError(f"the reference would take in a bump at {who}: remove that first")
             self._refuse(self.ring.snapshot.bpm_fault(among))
             raise InputError("the reading is past max_reference")
@@ -359,7 +359,7 @@ class Supervisor:
         self._refuse(self._read_only())
         low, high = self.core.limits.bounds(count)
         if (far := np.abs(kicks) > (high - low)[: len(kicks)]).any():
-            who = naming("corrector", self.core.design.actuators.response.corrector_names, far)
+            who = naming_in(self.core.design, "correctors", far)
             raise InputError(f"the feed-forward of {who} is larger than its whole range")
         if self.machine.loop and (change := kicks - self.feed_forward).any():
             self.machine.loop.feed_site_kicks(np.pad(change, (0, count - len(kicks))))

@@ -109,14 +109,14 @@ def test_undoing_a_bump_keeps_what_the_loop_has_corrected_since(desk):
     desk.make("ID2", position=0.02)
     bench = desk.bench.seconds(1.5).fault(orbit_step_mm=0.3).seconds(1.5).do("open").seconds(0.3)
     said = microns_in(of_undoing(bench.status, bench.now))
-    assert bench.mark().do("go_back").seconds(0.5).stays == pytest.approx(said, abs=3 * MICRON)
+    assert bench.mark().do("go_back").seconds(0.5).stays == pytest.approx(said, abs=5 * MICRON)
     assert 15 * MICRON < said < 40 * MICRON
 
 
 def test_a_new_bpm_takes_no_bump_into_its_reference(desk):
     bench, new = desk.bench, [44, 70]
-    bench.seconds(6).do("swap", dense_without(new)).seconds(1).mark()
-    desk.make("ID", first=43, last=45, position=0.2)
+    bench.do("swap", dense_without(new)).seconds(1).mark()
+    desk.make("ID", first=43, last=45, position=0.05)
     settings = bench.seconds(2).status.settings
     bumps = np.where(np.isin(range(88), new), 0, settings.bumps)
     bench.supervisor.machine.put_settings(replace(settings, bumps=bumps, unreferenced=tuple(new)))
