@@ -11,7 +11,7 @@ from symfb.arrays import MAX_DEVICES, Complexes, Floats, Indices
 from symfb.errors import InputError, about
 
 NOISE_ABOVE = 0.6
-"""Above this share of half the sample rate, readings are taken to be the BPMs' noise."""
+"""Above this share of half the sample rate, the BPMs' noise is read off."""
 
 
 @dataclass(frozen=True, eq=False)

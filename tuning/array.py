@@ -23,7 +23,7 @@ from tuning.analysis.gains import dense_gain
 from tuning.analysis.linalg import sharing
 from tuning.analysis.noise import apparent_noise, measured_matrix, noise_warning
 from tuning.analysis.nyquist import margins
-from tuning.analysis.tolerances import FRAGILE, wrong_delays
+from tuning.analysis.tolerances import FRAGILE, unmeasured_warning, wrong_delays
 from tuning.methods import SEARCHES
 from tuning.selection import Selection, selected_again
 from tuning.structure.arrangement import Arrangement
@@ -161,7 +161,7 @@ def _rings_meant(
 
 def _with_warnings(stage: Stage) -> Stage:
     """Warn of too much noise in the matrix, and of margins that are too thin."""
-    warnings = []
+    warnings = [unmeasured_warning(stage.loop, stage.dynamics)]
     stated = stage.response.noise
     apparent = apparent_noise(measured_matrix(stage))
     if apparent > 0:

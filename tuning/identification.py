@@ -24,6 +24,7 @@ _GAIN, DELAY, CORNER, _BIQUADS = range(4)
 # What a response must be.
 _FEWEST_FREQUENCIES = 8
 _LOWEST, _HIGHEST = 0.5, 2.0  # of the bandwidth: the range that it must cover
+_WIDEST_GAP = 5.0  # the ratio of two neighbouring frequencies in that range
 _MOST_LEAD = 0.35  # frames
 _MOST_NOISE, _MOST_AVERAGED_NOISE = 0.25, 0.04
 
@@ -170,10 +171,19 @@ class Fitter:
                 f"is too short: it covers {hz[0]:.3g} to {hz[-1]:.4g} Hz, and a bandwidth of "
                 f"{loop.bandwidth_hz:g} Hz needs {low:.3g} to {high:.4g} Hz"
             )
+        is_gap = (hz[1:] > _WIDEST_GAP * hz[:-1]) & (hz[1:] > low) & (hz[:-1] < high)
+        if is_gap.any():
+            start, end = hz[is_gap.argmax() :][:2]
+            raise InputError(
+                f"is too short: it has nothing between {start:.3g} and {end:.4g} Hz, where a "
+                f"bandwidth of {loop.bandwidth_hz:g} Hz needs it"
+            )
 
     def _check_fit(self) -> None:
-        left = self._responses / np.exp(self._logarithm(self.best, self._hz)[0]) - 1
+        left = self._responses / np.exp(self._logarithm(self.best, self._hz)[0])
         left = left[:, self._hz <= max(_HIGHEST * self._loop.bandwidth_hz, self._hz[4])]
+        # The model that is closest to mere noise is a huge one, beside which nothing scatters.
+        left /= np.median(np.abs(left), axis=1, keepdims=True) + 1e-300
         noise = np.median(np.abs(np.diff(left, 2)), axis=1) / math.sqrt(6 * math.log(2))
         points = left.shape[1] * len(self._all_hz) / len(self._hz)
         most = min(_MOST_NOISE, _MOST_AVERAGED_NOISE * math.sqrt(points))
@@ -257,7 +267,8 @@ class Fitter:
             gradient = (adjoint @ (weights * (ratios - target))[..., None]).real
             gradient += _PRIOR**2 * (start - model)[..., None]
             curvature = (adjoint @ jacobian).real
-            curvature += (damping + _PRIOR**2)[:, None, None] * np.eye(len(is_free))
+            rounding = 1e-12 * np.trace(curvature, axis1=1, axis2=2)
+            curvature += (damping + _PRIOR**2 + rounding)[:, None, None] * np.eye(len(is_free))
             step = np.clip(np.linalg.solve(curvature, gradient)[..., 0], -1, 1)
             trial = self._within_bounds(model + step * is_free)
             found = evaluated(trial)

@@ -21,6 +21,7 @@ from symfb.readers.names import listing
 from symfb.response import Coupling, Response
 from symfb.stage import Stage
 from tuning.actuators import Actuators, Corners, OtherCorrectorsError, read_corners, read_sweeps
+from tuning.analysis.tolerances import unmeasured_warning
 from tuning.selection import select
 
 Matrices = Response | Sequence[Response] | ArrayLike
@@ -141,6 +142,7 @@ def matched_bpms(other: Response, own: Response) -> tuple[Indices, float]:
 
 def _with_dynamics(design: Design, plant: Plant, dynamics_of: Callable[[Stage], Dynamics]) -> Plant:
     dynamics = list(plant.dynamics)
+    notes = list(plant.notes)
     misses = []
     for at, stage in enumerate(design.arrays):
         try:
@@ -149,11 +151,14 @@ def _with_dynamics(design: Design, plant: Plant, dynamics_of: Callable[[Stage], 
             misses.append(error)
             continue
         dynamics[at] = found
+        if warning := unmeasured_warning(stage.loop, found):
+            notes.append(f"warning: {warning}")
         if not stage.response.corrector_names or (not at and _is_for_all(found)):
             break
     if len(misses) == len(design.arrays):
         raise misses[0]
-    return _renamed(replace(plant, dynamics=tuple(dynamics)), found.source or "other correctors")
+    plant = replace(plant, dynamics=tuple(dynamics), notes=tuple(notes))
+    return _renamed(plant, found.source or "other correctors")
 
 
 def _is_for_all(dynamics: Dynamics) -> bool:
@@ -165,6 +170,8 @@ def _measured(actuators: Actuators, delay: float, stage: Stage) -> Dynamics:
     from tuning.identification import Fitter  # It imports much of SciPy.
 
     loop = replace(stage.loop, delay=delay)
+    if loop.shape:  # Its bandwidth is only the corner of its lag.
+        loop = replace(loop, bandwidth_hz=1 / (math.tau * stage.loop.response_seconds), shape=())
     fitter = Fitter(read_sweeps(actuators, stage.response, stage.gain.correctors.used, loop), loop)
     return fitter.dynamics(fitter.filter(fitter.best))
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from symfb import __version__, npy
-from symfb.arrays import Floats, Indices
+from symfb.arrays import Complexes, Floats, Indices
 from symfb.beam import NOISE_ABOVE, Spectrum
 from symfb.design import Design
 from symfb.errors import InputError, about
@@ -24,6 +24,7 @@ from symfb.filters import Dynamics
 from symfb.readers.names import listing
 from symfb.response import Response
 from tuning.plants import matched_bpms
+from tuning.words import counted
 
 Recording = PathLike | ArrayLike
 """Open-loop orbits as frames × BPMs, their .npy file, or the file of an IOC's capture."""
@@ -35,20 +36,29 @@ MOST_VALUES = 2**27  # frames × BPMs
 
 _LARGEST_MM = 1e6
 _LONGEST_BRIDGED = 8  # frames
+_LONGEST_STILL = 32  # frames for which a BPM that otherwise moves may read the same
+_SPIKE = 30  # times a BPM's median step
 _MOST_MISSING = 0.1  # of a BPM's frames, and of the BPMs
 _FADE = 0.1  # of a record, half at each end
 _BAND, _LINE_BAND = 0.025, 0.003  # of the frequency
 _PROMINENT = 4  # times the power of the frequencies round a line
 _SINES = 12  # in a band, at the most
 _DAMPING = 0.02
+_NOISE_BINS = 4000  # that are enough to tell noise from beam
+_CHANCE = 1.15  # times the largest eigenvalue that independent noise is expected to show
+_ROUNDS, _SETTLED = 30, 0.01
 
 
 class Orbits(NamedTuple):
-    """Open-loop readings with no gaps, as frames × BPMs, with zeros for BPMs not in use."""
+    """Open-loop readings with no gaps, as frames × BPMs, with zeros for BPMs not in use.
+
+    The BPMs that are not `live` have no readings of their own.
+    """
 
     frames: Floats
     source: str
     notes: list[str]
+    live: Indices
 
 
 def write_capture(
@@ -116,8 +126,12 @@ def spectrum_of(orbits: Orbits, sample_hz: float) -> Spectrum:
     bins = rfft(centred, overwrite_x=True)[:, 1:] * math.sqrt(2 / (len(fade) * np.sum(fade**2)))
     hz = np.arange(1, bins.shape[1] + 1) * sample_hz / len(fade)
     powers = np.abs(bins) ** 2
+    high = np.flatnonzero(hz > NOISE_ABOVE * hz[-1])
     # The median passes over any lines. That of a bin's power is ln 2 of its mean.
-    noise = np.median(powers[:, hz > NOISE_ABOVE * hz[-1]], axis=1) * len(hz) / math.log(2)
+    noise = np.median(powers[:, high], axis=1) / math.log(2)
+    some = high[:: max(len(high) // _NOISE_BINS, 1)]
+    noise[orbits.live] = _unshared(bins[np.ix_(orbits.live, some)], noise[orbits.live])
+    noise *= len(hz)
     power = powers.sum(axis=0) + 1e-300
     edges = _band_edges(power)
     random = np.random.default_rng(0)
@@ -131,6 +145,21 @@ def spectrum_of(orbits: Orbits, sample_hz: float) -> Spectrum:
     band_of = np.repeat(np.arange(len(sines)), [one.shape[1] for one in sines])
     kept = np.hstack(sines).astype(np.complex64).astype(complex)  # as the design's file has them
     return Spectrum(centres, np.diff(edges) / len(hz), band_of, kept, noise, orbits.source)
+
+
+def _unshared(bins: Complexes, levels: Floats) -> Floats:
+    """Return each BPM's level less what it shares with others, which is beam: a factor analysis."""
+    samples = np.hstack([bins.real, bins.imag])
+    covariance = samples @ samples.T / bins.shape[1]
+    by_chance = _CHANCE * (1 + math.sqrt(len(samples) / samples.shape[1])) ** 2
+    whole = own = np.diag(covariance) + 1e-150
+    for _ in range(_ROUNDS):
+        powers, shapes = np.linalg.eigh(covariance / np.sqrt(np.outer(own, own)))
+        change = shapes**2 @ np.where(powers > by_chance, 1, np.maximum(powers, 0))
+        own = np.maximum(own * change, 1e-9 * whole)
+        if np.abs(change - 1).mean() < _SETTLED:
+            break
+    return np.asarray(np.minimum(own, levels))
 
 
 def _band_edges(power: Floats) -> Indices:
@@ -166,6 +195,7 @@ def _mended(frames: NDArray[Any], like: Response, used: Indices, source: str) ->
     # A frame of zeros, or the same frame again, is how many recorders fill a gap.
     is_repeated = np.r_[False, (own[1:] == own[:-1]).all(axis=1)]
     own[(~own.any(axis=1) | is_repeated) & (len(used) > 2)] = np.nan
+    spikes = sum(_drop_faults(column) for column in own.T)
     is_missing = np.isnan(own)
     is_frame = ~is_missing.all(axis=1)
     _check_length(int(is_frame.sum()), "without its gaps it has")
@@ -177,6 +207,8 @@ def _mended(frames: NDArray[Any], like: Response, used: Indices, source: str) ->
     if is_dead.sum() > max(_MOST_MISSING * len(used), len(used) > 2):
         raise InputError(f"the recording has no orbit, or always the same, at BPM {dead}")
     own, notes = _without_gaps(own[:, ~is_dead])
+    if spikes:
+        notes.append(f"the recording has {counted(spikes, 'spike')} of one frame, taken for gaps")
     whole = np.zeros((len(own), like.bpms))
     whole[:, used[~is_dead]] = own
     if dead:
@@ -186,7 +218,21 @@ def _mended(frames: NDArray[Any], like: Response, used: Indices, source: str) ->
         gram = live @ live.T
         damped = gram + _DAMPING**2 * np.linalg.norm(gram, 2) * np.eye(len(live))
         whole[:, used[is_dead]] = own @ np.linalg.solve(damped, live @ matrix[used[is_dead]].T)
-    return Orbits(whole, source, notes)
+    return Orbits(whole, source, notes, used[~is_dead])
+
+
+def _drop_faults(readings: Floats) -> int:
+    """Put NaN where one BPM sticks or spikes, and return the number of spikes."""
+    steps = np.diff(readings)
+    runs = np.diff(np.flatnonzero(np.r_[True, steps != 0, True]))
+    is_stuck = np.repeat(runs > _LONGEST_STILL, runs)
+    sizes = np.abs(steps[~is_stuck[1:] & ~np.isnan(steps)])
+    # Coarse readings of a quiet beam mostly stand still, and then neither can be told.
+    if not (sizes.size and (most := _SPIKE * np.median(sizes))):
+        return 0
+    is_spike = (steps[:-1] * np.sign(steps[1:]) < -most) & (np.abs(steps[1:]) > most)
+    readings[is_stuck | np.r_[False, is_spike, False]] = np.nan
+    return int(is_spike.sum())
 
 
 def _check_length(frames: int, which: str) -> None:

@@ -40,6 +40,7 @@ _TRIED_DAMPINGS = (0.02, 0.1, 0.5)
 _TRIED_FREQUENCIES = 90
 _WORTH_A_SECTION = 0.006  # of the motion
 _LEAST_REGULARISATION = 1e-3
+_REGULARISATION_STEP, _WORTH_LESS_DB = 2.0, 0.3
 _FIRST_SECTIONS = 2
 _STEPS = 60  # of least squares, for each section
 _STIFFNESS = 1.5  # of the limits
@@ -50,6 +51,7 @@ _SPARE_DB = 0.05
 _FRAGILE_DB = tolerances.FRAGILE_DB[0] - 1.5
 _MOST_LOSS_DB = 0.5
 _BUSIEST = 1.5  # times the rms step of all supplies
+_MOST_UNMEASURED = 0.45  # of the target: a plain loop's at twice its bandwidth
 _UNSTABLE = 1e3
 _EIGENVALUES = np.r_[0, np.geomspace(1e-5, 1, 16)] + 0j
 
@@ -101,12 +103,14 @@ def shaped(
         if max(excess) <= 0:
             return shape
         check("bringing the loop within its limits")
+        excess = search.regularise_less(shape, excess, most_db)
         search.tighten(shape, excess)
         is_unstable = math.isinf(excess.peak)
         parameters = search.from_scratch(check) if is_unstable else search.improved(parameters)
+    advice = "more regularisation" if selection.bpms.weights is None else "more even BPM weights"
     raise NoDesignError(
         f"no loop was found with a peak under {request.max_peak_db:g} dB and sound margins; try a "
-        "higher --max-peak-db, more regularisation, or fewer lines"
+        f"higher --max-peak-db, {advice}, or fewer lines"
     )
 
 
@@ -136,10 +140,12 @@ class _Trial(NamedTuple):
         if not (certify_modes(_EIGENVALUES, shape.loop).stable and certify([stage]).stable):
             return _Excess(math.inf, 0, 0)
         array = ArrayAnalysis(stage)
-        delay = tolerances.peak_with_wrong_delay(array.sensitivity, shape.loop)
+        delay_db = tolerances.peak_with_wrong_delay(array.sensitivity, shape.loop).db
+        if stage.dynamics:
+            delay_db = max(delay_db, array.delay_peak_db)
         scatter = tolerances.likely_peak_on(stage, tolerances.scattered(stage))
         # The search aims at the lower limit, and the scatter's peak is only a lower bound.
-        delay_db = delay.db - (_FRAGILE_DB + 1)
+        delay_db -= _FRAGILE_DB + 1
         return _Excess(array.plane_peak_db - most_db, delay_db, scatter.db - _FRAGILE_DB)
 
 
@@ -189,7 +195,7 @@ class _Search:
         below: Design | None,
         most_db: float,
     ) -> None:
-        selection = trial.selection
+        self._trial, selection = trial, trial.selection
         self._loop = loop = replace(trial.correctors.loop, shape=())
         stage = trial.stage(Shape(loop, REGULARISATION))
         self._watched = hz = _watched_frequencies(loop, spectrum.hz[0])
@@ -202,11 +208,14 @@ class _Search:
         # What the correctors do on average behind their equaliser, apart from the delay.
         arrival = FrequencyResponse.of([stage]).joined.arrival(0, hz).mean(axis=1)
         self._misfit = arrival * np.exp(1j * math.tau * loop.delay * hz / loop.sample_hz)
+        self._is_measured = stage.dynamics is not None
+        self._measured_hz = tolerances.measured_up_to(stage.dynamics)
         self._most_db = most_db
         self._most_fragile_db = _FRAGILE_DB
         self._given = request.regularisation
         self._floor = request.min_regularisation
         self._least_regularisation = min(max(_least_regularisation(selection), self._floor), 0.5)
+        self._most_regularisation = 1.0
         self._most_hz = min(loop.sample_hz / 4, request.max_bandwidth_hz or math.inf)
         self._scale = 1.0  # It makes the motion's part of the cost about 1.
 
@@ -243,7 +252,8 @@ class _Search:
         sections = (len(parameters) - _SECTIONS) // 4
         slowest_hz = min(loop.sample_hz / (200 * (loop.delay + 1)), self._most_hz / 2)
         low = [*np.log([slowest_hz, least])]
-        high = [*np.log([self._most_hz, 1.0 if is_regularised else least * (1 + 1e-9)])]
+        most = self._most_regularisation if is_regularised else least
+        high = [*np.log([self._most_hz, max(most, least * (1 + 1e-9))])]
         low += [*np.log([self._motion.hz[0], _LEAST_DAMPING]), -np.inf, -np.inf] * sections
         high += [*np.log([0.4 * loop.sample_hz, _MOST_DAMPING]), np.inf, np.inf] * sections
         start = np.clip(parameters, low, high)
@@ -251,14 +261,33 @@ class _Search:
         found = least_squares(self._residuals, start, bounds=bounds, ftol=1e-4, max_nfev=_STEPS)
         return np.asarray(found.x)
 
+    def regularise_less(self, shape: Shape, excess: _Excess, most_db: float) -> _Excess:
+        """Cap the regularisation while that lowers the peak, and return the excess that is left.
+
+        With weights, the modes are not at right angles as the beam sees them. The beam then peaks
+        wherever the loop corrects some of them and not the others.
+        """
+        if self._given is not None or self._trial.selection.bpms.weights is None:
+            return excess
+        while excess.peak > _SPARE_DB and shape.regularisation > self._least_regularisation:
+            less = max(shape.regularisation / _REGULARISATION_STEP, self._least_regularisation)
+            shape = shape._replace(regularisation=less)
+            found = self._trial.excess_db(shape, most_db)
+            if found.scatter > 0:
+                break
+            if found.peak < excess.peak - _WORTH_LESS_DB:
+                self._most_regularisation, excess = less, found
+        return excess
+
     def tighten(self, shape: Shape, excess: _Excess) -> None:
         """Lower the limits by what the real loop is past them."""
         if excess.peak > 0:
             self._most_db -= min(excess.peak, 1) + _SPARE_DB
-        self._most_fragile_db -= min(max(excess.wrong_delay, 0), 1)
+        if excess.wrong_delay > 0:
+            self._most_fragile_db -= min(excess.wrong_delay + _SPARE_DB, 2)
         # A large excess comes from correctors that differ, and the weak modes amplify that.
         if excess.peak > 1 or excess.scatter > 0:
-            if self._given is None:
+            if self._given is None and self._most_regularisation == 1:
                 self._least_regularisation = min(1.5 * shape.regularisation, 0.5)
             else:
                 self._most_db *= 0.7
@@ -298,17 +327,32 @@ class _Search:
         gains = motion.modes.gains(own)[:-1, None]
         sensitivities = 1 / (1 + gains * open_loop[bands])
         outputs = gains * sensitivities * (undelayed / inside)[bands]
-        peaks = self._peak_penalties(watched, inside[limited], open_loop[limited], gains[0, 0])
+        loops = self._limited_loops(watched, (undelayed / inside)[limited], open_loop[limited])
+        peaks = self._peak_penalties(watched, inside[limited], loops, gains[0, 0])
         steps = 10 * _STIFFNESS * motion.step_excess(outputs)
-        return np.concatenate([self._scale * motion.errors(sensitivities), peaks, [steps]])
+        blind = np.abs(undelayed[limited][watched >= self._measured_hz]).max(initial=0)
+        others = [steps, 10 * _STIFFNESS * max(blind - _MOST_UNMEASURED, 0)]
+        return np.concatenate([self._scale * motion.errors(sensitivities), peaks, others])
+
+    def _limited_loops(self, hz: Floats, undelayed: Complexes, real: Complexes) -> Complexes:
+        """The real loop, and then those that need only not be fragile.
+
+        The model is among them, so that no shape leans on the real correctors' roll-off.
+        """
+        loop = self._loop
+        delays = tolerances.wrong_delays(loop)
+        loops = [real]
+        if self._is_measured:
+            turn = -1j * math.tau * hz / loop.sample_hz
+            loops += [real * np.exp(turn * (delay - loop.delay)) for delay in delays]
+            delays.append(loop.delay)
+        loops += [undelayed * replace(loop.actuator, delay=at).delay_response(hz) for at in delays]
+        return np.array(loops)
 
     def _peak_penalties(
-        self, hz: Floats, inside: Complexes, open_loop: Complexes, most_gain: float
+        self, hz: Floats, inside: Complexes, loops: Complexes, most_gain: float
     ) -> Floats:
-        """How far any mode peaks too high, for each delay and frequency; then for instability."""
-        loop = self._loop
-        later = np.array([loop.delay, *tolerances.wrong_delays(loop)])[:, None] - loop.delay
-        loops = open_loop * np.exp(-1j * math.tau * later * hz / loop.sample_hz)
+        """How far any mode peaks too high, for each loop and frequency; then for instability."""
         worst_gains = np.clip(-loops.real / (np.abs(loops) ** 2 + 1e-300), 0, most_gain)
         whole = 10 ** (self._most_db / 20)
         most = np.full(loops.shape, 10 ** (self._most_fragile_db / 20))
@@ -317,7 +361,7 @@ class _Search:
         )
         excess = np.maximum(1 - most * np.abs(1 + worst_gains * loops), 0)
         # The characteristic function of a stable loop does not wind round 0.
-        functions = inside * (1 + np.vstack([0 * open_loop, 0.1 * open_loop, most_gain * loops]))
+        functions = inside * (1 + np.vstack([0 * loops[0], 0.1 * loops[0], most_gain * loops]))
         turns = np.angle(functions[:, 1:] / functions[:, :-1]).sum(axis=1)
         is_unstable = (np.abs(np.angle(functions[:, 0]) + turns) > math.pi).any()
         return np.append(_STIFFNESS * excess, _UNSTABLE * is_unstable)

@@ -175,6 +175,7 @@ def test_python_control_systems_are_sampled_and_delayed():
 
 
 SOUND = response_of(lags([700], 2))
+ENDS = (HZ < 30) | (HZ > 3000)
 
 
 @pytest.mark.parametrize(
@@ -183,6 +184,9 @@ SOUND = response_of(lags([700], 2))
         ({"hz": HZ[::15], "response": SOUND[::15]}, "too short: it has 6 frequencies"),
         ({"hz": HZ[:40], "response": SOUND[:40]}, "too short: it covers 5 to 151"),
         ({"response": response_of(lags([700], 2), noise=0.5)}, "too noisy"),
+        ({"hz": HZ[ENDS], "response": SOUND[ENDS]}, "too short: it has nothing between"),
+        ({"response": response_of(chambers(), noise=1)}, "too noisy"),
+        ({"response": response_of(lags([700], 2), noise=1e3)}, "too noisy"),
         ({"response": SOUND.conj()}, "not causal"),
         ({"response": SOUND * np.exp(2j * np.pi * HZ * 3e-4)[:, None]}, "not causal"),
         ({"response": np.tile(SOUND, 5)}, "has 5 responses, and the matrix has 24"),
@@ -201,6 +205,16 @@ def test_a_response_that_cannot_be_used_is_refused_with_the_cause(folder, cli, a
     assert "bad.npz: " in message
     assert cause in message
     assert not Path("d.npz").exists()
+
+
+def test_a_loop_that_acts_above_the_responses_is_not_sound(folder, cli):
+    for name, hz in (("short.npz", HZ[HZ < 500]), ("long.npz", HZ[HZ < 3000])):
+        np.savez(name, hz=hz, response=response_of(chambers(), hz))
+    words = "tune", "ring.npz", "--method", "dense", "-o", "d.npz", "--actuators"
+    assert "responses end" not in cli(*words, "long.npz")[2]
+    assert "warning: the correctors' responses end" in cli(*words, "short.npz")[2]
+    assert "responses end" in cli("check", "d.npz", "--actuators", "short.npz")[2]
+    assert cli.json("report", "d.npz", "-o", "r.html")["designs"][0]["grade"] != "good"
 
 
 def test_a_fragile_design_is_not_sound(folder, cli):

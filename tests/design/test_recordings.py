@@ -132,6 +132,25 @@ def test_the_spectrum_keeps_the_variance_and_resolves_a_line():
     assert 1000 * found.shares[line] < 2
 
 
+def test_quick_motion_is_not_taken_for_noise():
+    random = np.random.default_rng(0)
+    orbits = random.standard_normal((4000, 5)) @ MATRIX[:, :5].T
+    frames = orbits / orbits.std() + NOISE * random.standard_normal(orbits.shape)
+    found = spectrum_of(read_recording(frames, RING, np.arange(BPMS), 2000), 2000)
+    assert np.sqrt(found.noise) == pytest.approx(NOISE, rel=0.2)
+
+
+def test_a_spike_and_a_bpm_that_sticks_are_mended_with_a_note():
+    sound = sum(beam(0, 3000))
+    frames = sound.copy()
+    frames[700, 2], frames[1500:, 5] = 5000, 0
+    found = read_recording(frames, RING, np.arange(BPMS), 2000)
+    assert "1 spike" in found.notes[1]
+    assert "no motion at BPM B5" in found.notes[2]
+    assert (found.frames - sound).std(axis=0).max() < 0.2 * sound.std()
+    assert not read_recording((sound / 2).round() + 9, RING, np.arange(BPMS), 2000).notes[1:]
+
+
 def test_gaps_and_dead_bpms_are_mended_with_a_note():
     sound = beam(0, 3000)[0]
     frames = sound.copy()
@@ -225,6 +244,28 @@ def test_shaping_allows_for_unequal_correctors_a_line_and_the_supplies(shaped):
     figures = tuning.summarise(design)
     assert figures.peak_db <= 6
     assert abs(1 - design.loop.target(150)) < 0.1
+
+
+@pytest.mark.long
+def test_weights_that_would_make_the_beam_peak_get_less_regularisation():
+    square = MATRIX[:COUNT]
+    settings = {"recording": sum(beam(0))[:, :COUNT], "bpm_weights": {3: 5, 4: 5}}
+    design = tuning.tune(square, "dense", loop=LOOP, **settings)
+    assert tuning.summarise(design).peak_db <= 6
+
+
+@pytest.mark.long
+def test_a_shape_for_measured_correctors_bears_a_wrong_delay_and_is_checked_on_them():
+    hz = np.geomspace(1, 700, 60)
+    s = 1j * hz[:, None]
+    eddy = np.where(np.arange(COUNT) % 3, 600, 30)
+    sweeps = hz, np.exp(-2 * np.pi * s * 3.4 / 2000) / (1 + s / eddy) ** 0.5 / (1 + s / 400)
+    design = tuning.tune(RING, "dense", loop=LOOP, actuators=sweeps, recording=sum(beam(0)))
+    assert tuning.summarise(design).delay_peak_db < 12
+    assert np.abs(design.loop.target(np.linspace(700, 1000))).max() < 0.5
+    analysis = tuning.Analysis(design, tuning.plant_of(design, actuators=sweeps))
+    assert analysis.stable
+    assert "responses end at 700 Hz" in analysis.notes[0]
 
 
 @pytest.mark.long

@@ -282,6 +282,7 @@ def _peak(array: ArrayAnalysis) -> Remark:
         text += " That is of both planes together, so their coupling adds to it."
     elif grade != "good" and peak > performance.peak(array.sensitivity, array.loop).db + 1:
         text += " The correctors differ from their model: tune with --actuators."
+        text += " If you have, lower the bandwidth." * bool(array.stage.equaliser)
     elif grade != "good":
         text += (
             " Dense peaks too, so lower the bandwidth or the delay."
