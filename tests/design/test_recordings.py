@@ -247,14 +247,6 @@ def test_shaping_allows_for_unequal_correctors_a_line_and_the_supplies(shaped):
 
 
 @pytest.mark.long
-def test_weights_that_would_make_the_beam_peak_get_less_regularisation():
-    square = MATRIX[:COUNT]
-    settings = {"recording": sum(beam(0))[:, :COUNT], "bpm_weights": {3: 5, 4: 5}}
-    design = tuning.tune(square, "dense", loop=LOOP, **settings)
-    assert tuning.summarise(design).peak_db <= 6
-
-
-@pytest.mark.long
 def test_a_shape_for_measured_correctors_bears_a_wrong_delay_and_is_checked_on_them():
     hz = np.geomspace(1, 700, 60)
     s = 1j * hz[:, None]

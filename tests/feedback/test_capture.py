@@ -178,10 +178,13 @@ def test_source_points_show_the_true_beam_through_noisy_bpms(closed, request):
     sources = SourceWatch(design, POINTS, 0.04)
     overview = Overview(bench.core, Layout(), sources)
     bench.seconds(2).mark()
-    for _ in range(6):
+    shown = []
+    for _ in range(31):
         overview.refresh(bench.seconds(1) and overview.frames(), bench.status)
+        shown.append(sources.shares.ravel() * [8, 80, 1, 40])
     true = 1e3 * np.std(np.array(bench._beams) @ source_readout(POINTS, 88).T, axis=0)
-    assert_allclose(sources.shares.ravel() * [8, 80, 1, 40], true, rtol=0.25, atol=0.25)
+    # The noise is twice the beam, so one value scatters widely.
+    assert_allclose(np.mean(shown[5:], axis=0), true, rtol=0.25, atol=0.25)
     assert "at I1 moves by" in sources.words
 
     bench.fault(nan_bpm=21).seconds(0.2)
