@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ioc.devices import Mask, stage_names
+from ioc.realtime.orbit_model import orbit_model
 from ioc.supervisor.status import State, Status
-from symfb.arrays import Floats
+from symfb.arrays import Floats, Indices
 from symfb.beam import NOISE_ABOVE, SourcePoint, source_readout
 from symfb.design import Design
 from symfb.stage import Stage
 
 _SEGMENTS = 5  # Their median leaves out an injection, which two of them may hold.
+_OVER_THE_WEAK_MODES = 1.5  # times their noise is the most that one BPM is taken to have
 _GAINS = np.linspace(0, 1.2, 25)  # The loop's gain in each mode is rounded to these.
 
 
@@ -76,7 +78,9 @@ class SourceWatch:
         is_known = sound[bpms] & np.isfinite(readings).all(axis=1)
         signals = readout @ np.where(is_known[:, None], readings, 0)
         signals -= signals.mean(axis=1, keepdims=True)
-        variances = signals.var(axis=1) - _noise(signals, self._parts, status)
+        most_noise = readout**2 @ _most_noise(design, orbits, sound, bpms)
+        noise = np.minimum(_noise(signals, self._parts, status), most_noise)
+        variances = signals.var(axis=1) - noise
         self._variances.append(np.where(readout[:, ~is_known].any(axis=1), np.nan, variances))
         motion = np.sqrt(np.maximum(np.median(self._variances, axis=0), 0))
         beam = np.array([(one.size_um, one.divergence_urad) for one in self.points]).T
@@ -108,6 +112,18 @@ def _noise(signals: Floats, parts: Floats, status: Status) -> Floats:
         power /= parts @ np.abs(1 + np.outer(_GAINS, stage.loop.open_loop(hz[high]))) ** -2
     # The median passes over any lines. That of a bin's power is ln 2 of its mean.
     return np.asarray(np.median(power, axis=1) / math.log(2))
+
+
+def _most_noise(design: Design, orbits: NDArray[Any], sound: Mask, bpms: Indices) -> Floats:
+    """Bound these BPMs' noise, in µm², by the motion in the weak modes, where the beam has little.
+
+    A slow loop's frames show the vibrations as white too, and they must not pass for noise.
+    """
+    model = orbit_model(design)
+    weak = model.weights[bpms] * sound / model.row_sizes[bpms, None]
+    steps = np.nan_to_num(np.diff(orbits, axis=0), posinf=0, neginf=0) @ weak.T
+    variances = steps.var(axis=0) / 2 * (1000 / design.response.millimetre) ** 2
+    return np.where(model.used[bpms], _OVER_THE_WEAK_MODES * variances, 0)
 
 
 def _parts_by_gain(stage: Stage, points: tuple[SourcePoint, ...]) -> Floats:

@@ -178,16 +178,30 @@ def test_source_points_show_the_true_beam_through_noisy_bpms(closed, request):
     sources = SourceWatch(design, POINTS, 0.04)
     overview = Overview(bench.core, Layout(), sources)
     bench.seconds(2).mark()
-    for _ in range(6):
+    shown = []
+    for _ in range(31):
         overview.refresh(bench.seconds(1) and overview.frames(), bench.status)
+        shown.append(sources.shares.ravel() * [8, 80, 1, 40])
     true = 1e3 * np.std(np.array(bench._beams) @ source_readout(POINTS, 88).T, axis=0)
-    assert_allclose(sources.shares.ravel() * [8, 80, 1, 40], true, rtol=0.25, atol=0.25)
+    # The noise is twice the beam, so one value scatters widely.
+    assert_allclose(np.mean(shown[5:], axis=0), true, rtol=0.25, atol=0.25)
     assert "at I1 moves by" in sources.words
 
     bench.fault(nan_bpm=21).seconds(0.2)
     overview.refresh(overview.frames(), bench.status)
     assert np.isnan(sources.shares[:, 0]).all()
     assert not sources.words
+
+
+def test_a_white_beam_is_not_taken_for_noise_at_the_source_points():
+    random, bench = np.random.default_rng(0), Watched()
+    matrix = embedded_design().response.matrix
+    beam = random.normal(size=(4000, 88)) @ matrix.T
+    beam *= 1e-3 / beam.std()
+    sources = SourceWatch(embedded_design(), POINTS, 0.04)
+    sources.take(beam + random.normal(0, 1e-4, beam.shape), np.ones(88, bool), bench.status)
+    true = 1e3 * np.std(beam @ source_readout(POINTS, 88).T, axis=0)
+    assert_allclose(sources.shares.ravel() * [8, 80, 1, 40], true, rtol=0.1)
 
 
 def test_a_device_list_gives_source_points_also_across_the_rings_end(tmp_path, cli):
