@@ -8,7 +8,7 @@ import re
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-Kind = Literal["length", "angle", "current", "frequency", "field", "momentum", ""]
+Kind = Literal["length", "angle", "current", "frequency", "field", "momentum", "level", ""]
 
 _MICRO = r"micro|[uµμ]|\\?mu ?|\$gm\$r"  # The last is SDDS's Greek letter.
 _PREFIXES = {
@@ -39,6 +39,7 @@ _UNITS: list[tuple[str, Kind, float]] = [
     ("k(?:ilo)?h(?:ert)?z", "frequency", 1e3),
     ("m(?:ega)?h(?:ert)?z", "frequency", 1e6),  # Nobody steps the RF in millihertz.
     ("g(?:iga)?h(?:ert)?z", "frequency", 1e9),
+    ("db", "level", 1.0),
     ("(?:d|δ|delta[ _]?)[pe] ?/ ?[pe]0?|deltap?|dpp?|δ|%", "momentum", 1.0),
 ]
 _NUMBER = r"10 ?(?:\^|\*\*) ?[-+]?\d{1,2}|\d{1,9}(?:\.\d{0,9})?(?:e[-+]?\d{1,2})?"
@@ -50,6 +51,8 @@ _MINUS_ONE = r"\^?[{(]?[-−]1[})]?|⁻¹|\*\*-1"
 _STARTS = r"(?<![^\W_])(?<![/.\\])"
 _ENDS = r"(?![^\W_]|/|\.\w)"
 _SCALE = r"(?:1(?:\.0*)?e[-+]?\d{1,2}|10 ?(?:\^|\*\*) ?[-+]?\d{1,2}|0\.0{0,9}1) ?\*? ?"
+# Any number is a scale where a unit is announced. Elsewhere `100 um/A` may be a typical entry.
+_SCALE += rf"|(?:(?<=unit: )|(?<=units: )|(?<=units of ))(?:{_NUMBER}) ?"
 _DIVISOR = rf"[(\[]?(?:(?:{_NUMBER})[ _]?)?(?:{_KNOWN})[)\]]?{_ENDS}"
 _RATIO_IN_PROSE = re.compile(
     rf"{_STARTS}(?P<top>(?:{_SCALE})?(?:{_KNOWN}))"
@@ -175,12 +178,18 @@ def stated_for(subject: str, prose: str) -> list[str]:
         subject: A regular expression for the words that name the quantity.
         prose: The title.
     """
-    introduction = r"[(\[]|\bin |\bunits?(?: ?[:=] ?| )"
+    introduction = r"[(\[]|\bin |\bunits?(?: ?[:=] ?| )|\bvalues ?[:=] ?"
     pattern = (
         rf"(?<![a-z])(?=(?:{subject}))[^\n,;()\[\]/]{{0,40}}?(?:{introduction})"
         rf"(?!(?-i:a) )({_KNOWN}){_ENDS}(?![)\]]? ?[:=] ?[-\d]| ?/| per )"
     )
     return re.findall(pattern, prose, re.IGNORECASE)
+
+
+def declared_in(prose: str) -> str:
+    """Return whatever a line such as `units: counts/DAC` calls the unit, known or not."""
+    found = re.search(r"(?im)^\W*units? ?[:=,;\t] *([^\s,;]{1,30}) *$", prose)
+    return found[1] if found else ""
 
 
 def amounts_in(prose: str) -> list[str]:

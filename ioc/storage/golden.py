@@ -12,9 +12,10 @@ from ioc.storage.folder import new_path, with_room
 from symfb.arrays import Floats
 from symfb.errors import DeviceError, InputError, about
 from symfb.files import writing
+from symfb.readers.names import plane_in_title
 from symfb.response import Response
 from symfb.tables import Row, read_table, write_table
-from symfb.units import conversion
+from symfb.units import conversion, declared_in
 
 _VERSION = 1
 _TITLE = f"symfb golden orbit, format version {_VERSION}"
@@ -31,6 +32,7 @@ class GoldenOrbits:
 
     def __init__(self, folder: Path, plane: str, response: Response) -> None:
         self._folder = folder
+        self._plane = plane
         self._stem = f"{plane}-golden-"
         self._unit = response.orbit_unit
         names = [name.strip() for name in response.bpm_names]
@@ -76,6 +78,8 @@ class GoldenOrbits:
             version = re.search(r"format version (\d{1,9})", title)
             if version and int(version[1]) > _VERSION:
                 raise InputError(f"has format version {version[1]}, and needs a newer symfb")
+            if (plane := plane_in_title(title)) not in (None, self._plane):
+                raise InputError(f"is for the {plane} plane, by its title, and not {self._plane}")
             renamed = {
                 old: bpm
                 for bpm, names in zip(self._bpms, self.former_names, strict=False)
@@ -90,7 +94,7 @@ class GoldenOrbits:
                     continue
                 if not np.isnan(orbit[bpm]):
                     raise row.error(f"{bpm} must have only one row")
-                orbit[bpm] = self._position(row)
+                orbit[bpm] = self._position(row, declared_in(title))
             self._refuse_blank_units(rows)
             missing = [bpm for bpm, value in orbit.items() if np.isnan(value)]
             # Beside a BPM with no row, an unknown name is most likely mistyped.
@@ -111,10 +115,10 @@ class GoldenOrbits:
                     f"the unit is blank, and another row's is {foreign[0]}: give one in every row"
                 )
 
-    def _position(self, row: Row) -> float:
+    def _position(self, row: Row, in_title: str) -> float:
         """Return a row's orbit in the response's unit."""
         in_header = row.column_units.get("orbit", "")
-        unit = row.text("unit") or in_header
+        unit = row.text("unit") or in_header or in_title
         if in_header and conversion(unit, in_header) != 1:
             raise row.error(f"the unit is {unit}, but the header says {in_header}")
         value = row.real("orbit", in_header)

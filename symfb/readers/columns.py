@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from symfb import tables
+from symfb import tables, units
 from symfb.errors import InputError
 from symfb.files import decode_text
 from symfb.readers import names
@@ -41,6 +41,7 @@ def _table(
     columns: Mapping[str, Sequence[Any]],
     stated: Mapping[str, object],
     column_units: Mapping[str, str] | None = None,
+    comments: Sequence[str] = (),
 ) -> Labelled:
     """Return the columns of numbers as a matrix. Those of text label its rows.
 
@@ -48,6 +49,7 @@ def _table(
         columns: Each column's values, by its name.
         stated: The file's parameters. Those that describe the matrix become its title.
         column_units: The units that the file declares.
+        comments: Those in the file's header, which join the title.
     """
     texts = [name for name, cells in columns.items() if all(isinstance(c, str) for c in cells)]
     texts.sort(key=lambda name: not re.fullmatch("(?i)(bpm|element)?_?name|bpm", name))
@@ -61,7 +63,7 @@ def _table(
         np.array([columns[name] for name in numbers], float).T,
         rows=row_labels([columns[name] for name in texts], 1),
         columns=[Label(name, (column_units or {}).get(name, "")) for name in numbers],
-        title=names.title_from(stated),
+        title="\n".join([names.title_from(stated), *comments]),
         corner=texts[0] if texts else "",
     )
 
@@ -70,7 +72,7 @@ def read_sdds(file: BinaryIO) -> list[Labelled]:
     """Return the table on each page of an SDDS file."""
     import pysdds
 
-    header, data = _sdds_parts(file.read())
+    header, comments, data = _sdds_parts(file.read())
     layout = pysdds.read(_Stream(header), header_only=True)
     if layout.mode == "ascii":
         pages = _ascii_pages(layout, decode_text(io.BytesIO(data), len(data)))
@@ -88,7 +90,7 @@ def read_sdds(file: BinaryIO) -> list[Labelled]:
                 f"is no response matrix, but elegant's {title.split(chr(10))[0][:60]!r}"
             )
         named = dict(zip(layout.column_names, columns, strict=True))
-        found.append(_table(named, {"title": title, **parameters}, column_units))
+        found.append(_table(named, {"title": title, **parameters}, column_units, comments))
     if not found:
         raise ValueError("it has no page of data")
     if len(found) > _MOST_PAGES:
@@ -111,13 +113,16 @@ def from_pages(pages: list[Labelled], options: Options) -> list[Labelled]:
     return found
 
 
-def _sdds_parts(content: bytes) -> tuple[bytes, bytes]:
-    """Return the header and the data. SDDS spells a header in many ways, and pysdds takes one."""
+def _sdds_parts(content: bytes) -> tuple[bytes, list[str], bytes]:
+    """Return the header in the one spelling that pysdds takes, its comments, and the data."""
     lines = ["SDDS5"]
+    comments = []
     for found in _COMMAND.finditer(content):
         kind = (found[1] or b"").decode()
         if re.match(rb"!#.*big-endian", found[0]):
             lines.append("!# big-endian")
+        if re.match(rb"![^&]+$", found[0]):  # With & it is a command that was switched off.
+            comments.append(decode_text(io.BytesIO(found[0])).strip())
         if kind == "include":
             raise InputError("includes another file: merge them with sddsconvert")
         if kind not in ("description", "parameter", "array", "column", "data"):
@@ -129,7 +134,7 @@ def _sdds_parts(content: bytes) -> tuple[bytes, bytes]:
         lines.append(f"&{kind} {' '.join(needed.splitlines())}&end")
         if kind == "data":
             data = re.sub(rb"\A[^\r\n]*(\r?\n|\r)?", b"", content[found.end() :])
-            return "\n".join([*lines, ""]).encode(), data
+            return "\n".join([*lines, ""]).encode(), comments, data
     raise ValueError("the SDDS header has no end")
 
 
@@ -245,9 +250,9 @@ def from_tfs(text: str, options: Options) -> list[Labelled]:
         raise InputError(f"is no response, but a table of MAD-X whose TYPE is {kind[:30]}")
     if frame.index.dtype.kind == "O":
         frame = frame.reset_index()
-    return [
-        _table({str(name): frame[name].tolist() for name in frame.columns}, stated, _MADX_UNITS)
-    ]
+    columns = {str(name): frame[name].tolist() for name in frame.columns}
+    comments = re.findall(r"(?m)^[ \t]*#(.*)", text[: text.index(rows[0][1])])
+    return [_table(columns, stated, _MADX_UNITS, comments)]
 
 
 def from_pandas(document: Any, options: Options) -> list[Labelled]:
@@ -276,7 +281,7 @@ def from_pandas(document: Any, options: Options) -> list[Labelled]:
         index = list(next(iter(document.values())))
         if any(column.keys() != set(index) for column in document.values()):
             return []
-        columns = {name: [column[key] for key in index] for name, column in document.items()}
+        columns = {_joined(name): [one[key] for key in index] for name, one in document.items()}
         notes.append("Took the outer keys for the columns, as pandas saves them by default.")
     else:
         return []
@@ -299,7 +304,15 @@ def _is_series(value: Any) -> bool:
 
 
 def _joined(label: Any) -> str:
-    return " ".join(map(str, label)) if isinstance(label, list) else str(label)
+    """Return the levels of a MultiIndex as one heading. A last level of units stays a unit."""
+    if isinstance(label, str) and re.fullmatch(r"\('[^']*'(, '[^']*')+\)", label):
+        label = label.split("'")[1::2]  # As a key, pandas prints the tuple.
+    if not isinstance(label, list):
+        return str(label)
+    levels = list(map(str, label))
+    if len(levels) > 1 and "/" in levels[-1] and units.is_unit(levels[-1]):
+        levels[-1] = f"[{levels[-1]}]"
+    return " ".join(levels)
 
 
 def _is_range(labels: Sequence[str]) -> bool:

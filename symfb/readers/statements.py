@@ -34,6 +34,11 @@ _ASIDE = re.compile(
 _SUBJECT = r"(?im)^\W*(?:(?:title|name|description|[\w ]*type): )?(?:horizontal |vertical )?"
 _OPTICS_TABLE = _SUBJECT + r"(twiss|closed orbit|(?:golden|reference) orbit|orbit data)(?! ?[:=])"
 _OF_DISPERSION = _SUBJECT + r"dispersion[ -]response(?: matrix| in | ?[,(\[]|$)"
+# As in "values x 1000". Before a unit such a factor is part of it, and after a number a size.
+_SCALED = (
+    r"(?m)(?:\b(?:scale factor|(?:scaled|multiplied|divided) by)[ :=]+|(?<!\d )(?<!\w)[x×] ?)"
+    r"(?:10{2,9}|0\.0*1|1(?:\.0*)?e[-+]?0?[1-9]|10\^[-+]?[1-9])(?= *(?:[,;)\]]|\.?$))"
+)
 _RESPONSE = re.compile(r"(?i)resp|\bo?rm\b|matrix|kick|\brf\b|hz")
 _SIDE = r"(?:rows?|lines?|columns?)"
 _DEVICE = r"(?:bpm|monitor|corrector|steerer|kick|actuator|[hv]cm)"
@@ -72,6 +77,11 @@ def refuse_other_kinds(title: str) -> None:
             raise InputError(f"holds {kind}, as its word {word!r} says: give the response")
     for word in [] if _RESPONSE.search(title) else re.findall(_OPTICS_TABLE, title):
         raise InputError(f"is no response, but a table of optics or orbits: it says {word!r}")
+    for words in _asserted(_SCALED, title):
+        raise InputError(
+            f"says {words!r}, which may be done or still to do: give the numbers' own unit "
+            "instead, such as um/A or 1e-3 mm/A"
+        )
 
 
 def _asserted(pattern: str, title: str) -> list[str]:
@@ -235,7 +245,7 @@ def rf_unit(label: Label, title: str, *, is_alone: bool = False) -> Ratio:
         unit = _completed(unit, _only(fitting))
     if not unit.top and is_alone:
         unit = _completed(unit, Ratio(_plain_unit(r"\S", title, "length")))
-        unit = unit if any(unit[:2]) else _unknown_unit(title)
+        unit = unit if any(unit[:2]) else units.ratio(units.declared_in(title))
     if units.kind(unit.bottom) == "frequency" and units.kind(unit.top) in ("length", ""):
         return Ratio(unit.top, "Hz", unit.factor / units.size(unit.bottom))
     if units.kind(unit.bottom) == "momentum" or re.search("[dΔδ][pE] ?/ ?[pE]", label.name + title):
@@ -284,7 +294,9 @@ def _own_unit(label: Label) -> Ratio:
     """Return a column's unit. It may also be spelled in the name, as in `dx_mm_per_Hz`."""
     if label.unit:
         return units.ratio(label.unit)
-    ending = re.split("[ _/]", label.name)[-1]
+    *_, before, ending = "", *re.split("[ _/]", label.name)
+    if (units.kind(before), units.kind(ending)) == ("length", "frequency"):
+        return units.ratio(f"{before}/{ending}")
     plain = Ratio(ending) if units.kind(ending) == "length" else Ratio()
     return next(iter(units.ratios_in(label.name)), plain)
 
@@ -381,7 +393,7 @@ def _unit_in_title(title: str) -> Ratio:
         _plain_unit(_ORBIT, title, "length"), _plain_unit(_KICK, title, "angle", "current")
     )
     unit = _completed(_only(ratios), plain) if ratios else plain
-    unit = unit if any(unit[:2]) else _unknown_unit(title)
+    unit = unit if any(unit[:2]) else units.ratio(units.declared_in(title))
     # Milliamperes are the beam's current.
     kicks = [one for one in units.amounts_in(title) if not one.lower().endswith("ma")]
     for kick in (one for one in kicks if units.kind(one) in ("angle", "current")):
@@ -391,12 +403,6 @@ def _unit_in_title(title: str) -> Ratio:
                 f"{unit.top}/{kick} in the title, and otherwise the unit that they are per"
             )
     return unit
-
-
-def _unknown_unit(title: str) -> Ratio:
-    """Return whatever a line such as `units: counts/DAC` calls the unit."""
-    found = re.search(r"(?im)^\W*units? ?[:=,;\t] *([^\s,;]{1,30}) *$", title)
-    return units.ratio(found[1]) if found else Ratio()
 
 
 def _plain_unit(subject: str, title: str, *kinds: str) -> str:

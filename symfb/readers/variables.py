@@ -22,6 +22,8 @@ _Texts = dict[str, tuple[str, ...]]
 
 _ABOUT_RESPONSE = re.compile(r"(?i)resp|(?<![a-z])o?rm|rmat|matrix|^r(_?[xyzhv]{1,2})?$")
 _CALLED_RESPONSE = re.compile(r"(?i)r|o?rm|resp(onse)?_?(mat(rix)?)?|rmat")
+# Groups whose members count as stored beside the matrix, under these keys. The first are aphla's.
+_GROUPS = {"bpm": "bpm/{}", "trim": "trim/{}", "units": "{}_unit", "metadata": "{}", "meta": "{}"}
 _RF_KEYS = ("rf_response", "rf")
 # The keys of lists that label the devices, and of lists that label the axes as they are stored.
 _DEVICE_KEYS = (
@@ -311,14 +313,14 @@ def _unit(beside: _Texts, name: str) -> Ratio:
 
 def _beside(node: Node, plane: str | None) -> _Texts:
     """Return the texts beside a matrix, with its own attributes first and none of another plane."""
-    groups = {  # As aphla's bpm/element and trim/plane.
-        f"{group}/{key}": value
-        for group in ("bpm", "trim")
-        if isinstance(members := node.siblings.get(group), dict)
+    groups = {
+        _GROUPS[group.lower()].format(key): value
+        for group, members in node.siblings.items()
+        if group.lower() in _GROUPS and isinstance(members, dict)
         for key, value in members.items()
     }
     found: _Texts = {}
-    for key, value in sorted((node.siblings | groups).items(), key=lambda item: "@" not in item[0]):
+    for key, value in sorted((groups | node.siblings).items(), key=lambda item: "@" not in item[0]):
         owner, _, name = key.rpartition("@")
         is_own = owner in ("", node.name) and (not plane or names.plane_of(name) in (plane, None))
         if is_own and (lines := texts(value)):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 from symfb import InputError, Response, embedded_response, load_dispersion, load_response
 from symfb.readers import load_planes
+from symfb.tables import read_table
 
 # It comes from the writer of tfs-pandas.
 pytestmark = pytest.mark.filterwarnings("ignore:The convert_.* keyword")
@@ -85,6 +86,8 @@ def assert_true_matrix(response, scale=1):
     ("title", "unit", "scale"),
     [
         ("vertical response in meter/Radian", ("meter", "Radian"), 1),
+        ("vertical, units: 10 um/A", ("um", "A"), 10),
+        ("vertical, x 1e-3 mm/A, averaged 2 x 100", ("mm", "A"), 1e-3),
         ("vertical orbit, um per 0.5 A", ("um", "A"), 2),
         ("Reference orbit: golden; vertical x [m] per kick [rad]", ("m", "rad"), 1),
         ("dispersion response removed (Twiss method), vertical, in mm/A", ("mm", "A"), 1),
@@ -108,6 +111,8 @@ def test_a_stated_orientation_is_honoured(save, title):
     ("title", "cause"),
     [
         ("Inverse response", "the inverse"),
+        ("values x 1000, mm/A", "says 'x 1000'"),
+        ("mm/A, scale factor: 0.001", "says 'scale factor: 0.001'"),
         ("in mrad/mm", "the inverse"),
         ("Twiss parameters", "table of optics"),
         ("tune response", "response of the optics"),
@@ -289,3 +294,47 @@ def test_hdf5_states_its_axes_and_its_unit_at_any_level(tmp_path):
     response = load_response(tmp_path / "r")
     assert_allclose(response.matrix, R)
     assert response.orbit_unit == "um"
+
+
+@pytest.mark.parametrize(
+    ("write", "after", "sign"), [(write_sdds, "SDDS1\n", "!"), (write_tfs, "", "#")]
+)
+def test_a_comment_in_a_header_is_a_title(tmp_path, write, after, sign):
+    write(path := tmp_path / "r", FRAME, {}, "measured")
+    rest = path.read_text().removeprefix(after)
+    path.write_text(f"{after}{sign} units: um/A\n{rest}")
+    assert load_response(path).orbit_unit == "um"
+    path.write_text(f"{after}{sign} inverse response\n{rest}")
+    with pytest.raises(InputError, match="the inverse"):
+        load_response(path)
+
+
+@pytest.mark.parametrize("orient", ["split", "columns", "index"])
+def test_a_level_of_units_in_pandas_json_is_honoured(tmp_path, orient):
+    frame = FRAME.set_axis(pd.MultiIndex.from_product([KICKS, ["um/A"]]), axis=1)
+    frame.to_json(path := tmp_path / "r.json", orient=orient)
+    response = load_response(path, transpose=orient == "index")
+    assert_true_matrix(response)
+    assert (response.orbit_unit, response.kick_unit) == ("um", "A")
+
+
+@pytest.mark.parametrize(
+    "stated", [{"units": {"bpm": "um", "corrector": "A"}}, {"metadata": {"units": "um/A"}}]
+)
+def test_units_in_a_group_beside_the_matrix_are_honoured(tmp_path, stated):
+    (path := tmp_path / "r.json").write_text(json.dumps({"matrix": R.tolist(), **stated}))
+    response = load_response(path)
+    assert (response.orbit_unit, response.kick_unit) == ("um", "A")
+
+
+def test_a_dispersions_name_may_end_in_both_its_units(tmp_path):
+    pd.Series(1e3 * RF, BPMS, name="dx_um_Hz").to_csv(path := tmp_path / "d.csv")
+    like = Response(R, plane="x", orbit_unit="mm", bpm_names=BPMS)
+    assert_allclose(load_dispersion(path, like).matrix[:, 0], RF)
+
+
+@pytest.mark.parametrize("head", ["# gain in dB\nname,gain", "name,gain (dB)", "name,gain\n,dB"])
+def test_decibels_are_a_unit_like_any_other(tmp_path, head):
+    (path := tmp_path / "a.csv").write_text(f"{head}\nk0,20\n")
+    (row,) = read_table(path, ("name", "gain"), numeric=["gain"]).rows
+    assert row.column_units == {"gain": "dB"}
