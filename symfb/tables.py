@@ -106,7 +106,8 @@ def read_table(
 
     The columns' order and case are free. Titles, empty rows, rows that start with # and columns of
     notes are passed over, and any other unknown column is refused. The unit of a column of numbers
-    may stand in its heading, as in `position [mm]`, in a row below the header, or in the title.
+    may stand in its heading, as in `position [mm]`, in a row below the header, or in the
+    title or a comment.
 
     Args:
         path: The file.
@@ -137,9 +138,13 @@ def read_table(
         stated |= first
         del body[min(body)]
     title = "\n".join(" ".join(row).strip() for row in cells[:start])
+    comments = "\n".join(
+        " ".join(row) for row in cells[start + 1 :] if any(row) and _is_comment(row)
+    )
     for column in numeric:
-        subject = column if len(numeric) > 1 else r"\S"
-        for unit in units.stated_for(subject, title):
+        subject = {"hz": "hz|freq", "phase_deg": "phase"}.get(column, column)
+        subjects = (subject, subject) if len(numeric) > 1 else (r"\S", f"{subject}|unit|value")
+        for unit in units.stated_for(subjects[0], title) + units.stated_for(subjects[1], comments):
             stated.setdefault(column, unit)
     numbers = (row.get(column, "") for row in body.values() for column in numeric)
     marks = [decimal_marks(plain_typography(cell)) for cell in numbers]

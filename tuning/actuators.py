@@ -229,7 +229,7 @@ def _point(row: Row) -> tuple[float, complex]:
     hz, phase_deg = row.real("hz", "Hz"), row.real("phase_deg", "deg")
     if not row.text("name") or hz is None or gain is None or phase_deg is None:
         raise row.error(f"needs all of {', '.join(_COLUMNS)}")
-    if row.column_units.get("gain", "").lower() == "db":
+    if row.column_units.get("gain", "").lower().startswith("db"):
         gain = 10 ** (min(gain, 1000) / 20)
     if gain < 0:
         raise row.error("the gain is below 0: if it is in decibels, call its column gain [dB]")

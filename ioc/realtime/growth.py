@@ -129,7 +129,6 @@ def watch_growth(core: Record, level: float, at_a_limit: bool) -> None:
         _end_long_window(growth, may_rise, core.steering.ramp_steps > 0)
     runs_away = growth.rises >= _RISES_IN_A_RUNAWAY and _is_large(growth, growth.short_level)
     looks_wrong = _answers_weakly(core, level) | _has_risen(core, level)
-    looks_wrong &= not core.excitation.active  # A measurement moves the orbit on purpose.
     if growth.strikes >= _STRIKES or runs_away:
         growth.alarmed = True
         growth.pause_frames = growth.long_pause

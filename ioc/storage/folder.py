@@ -34,6 +34,8 @@ class Header(msgspec.Struct, kw_only=True):
         own = {field.name: field.default for field in msgspec.structs.fields(cls)}
         if not isinstance(document, dict) or document.get("format") != own["format"]:
             raise InputError(if_foreign)
+        if isinstance(document.get("version"), str):
+            raise InputError("its version must be a number, without quotes")
         if document.get("version") != own["version"]:
             raise InputError(
                 f"it has format version {document.get('version')}, and symfb {__version__} reads "

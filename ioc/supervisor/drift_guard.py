@@ -30,6 +30,7 @@ _ZIGZAG, _OVER_IN_A_WEAK_MODE = 4, 10.0  # BPMs, and times their threshold
 _CALIBRATION = 0.5  # the share of a true motion by which a sound BPM may be off
 _CLOSED = 0.25  # of its height is the largest wave that leaves a closed bump
 _FAST, _USUAL_SHARE = 3.0, 0.01  # times the usual motion in a round, and how that follows
+_LONE_PEAK = 10  # times the median BPM's change: no wave of the beam has such a peak
 _MEDIAN_TO_SIGMA = 1.48
 
 
@@ -137,7 +138,10 @@ class DriftGuard:
 
 
 def bpms_that_moved_alone(model: OrbitModel, change: Floats, jump_limit: float) -> Indices:
-    """Return neighbours whose part in a change of the orbit is not the beam's. NaN is unread."""
+    """Return BPMs whose part in a change of the orbit is not the beam's. NaN is unread."""
+    peaks = np.abs(change) > max(2 * jump_limit, _LONE_PEAK * np.nanmedian(np.abs(change)))
+    if peaks.any():
+        return np.flatnonzero(peaks)
     unread = np.flatnonzero(np.isnan(change) & model.used)
     change = np.nan_to_num(change)
     if unread.size:
@@ -226,7 +230,9 @@ def _is_beam(
 ) -> bool:
     """Whether two kicks have more than this evidence, or a wave leaves the finding's place."""
     seen, norms = model.matrix.T @ weighted, model.kick_roots
-    near = np.argsort(-np.abs(seen) / norms)[:_NEAREST_KICKS]
+    # Only kicks at its own place count, or a faulty BPM elsewhere would pass for the wave.
+    overlap = finding.offsets @ model.weighted_matrix[finding.bpms]
+    near = np.argsort(-np.abs(overlap) / norms)[:_NEAREST_KICKS]
     columns = model.weighted_matrix[:, near] / norms[near]
     seen = seen[near] / norms[near]
     overlaps = model.matrix[:, near].T @ columns / norms[near, None]

@@ -18,6 +18,8 @@ from ioc.supervisor.closed_loop import ClosedLoop
 from symfb.arrays import Floats, rms
 
 _LEFT_OVER, _LEFT_BY_A_SLEW = 0.25, 0.1  # of the unexplained motion's power, by a true cause
+_MOST_REVERSED = 2
+_STOPPED = 0.05  # of the unexplained motion's power
 _STRIDES_BEFORE = (0, 2, 8)  # the pause, from which a cause is tried
 _GOES_ON = 0.3  # of the orbit before a pause, if a disturbance made that
 _SLEWS = np.geomspace(1e-3, 1, 37)  # times the largest step
@@ -71,17 +73,30 @@ class Pause:
             self._ends >= np.minimum(starts, length - frames // 2)[:, None], float
         )
 
-    def reversed_corrector(self, among: Mask) -> int | None:
-        """The one of these that explains the motion, if it acts in reverse."""
+    def reversed_correctors(self, among: Mask) -> tuple[int, ...]:
+        """The fewest of these that explain the motion, if they act in reverse, or else none."""
         model, steps = self._model, self._steps(self._fields)
-        # In the plain orbit, kicks at like phases look alike. W tells them apart.
-        seen = self._unexplained @ model.weighted_matrix[self._bpms]
-        gains = -self._spans @ (steps * (seen + steps * model.kick_roots**2))
-        for best in set(np.where(among, gains, -np.inf).argmax(axis=1).tolist()):
-            left = self._unexplained + 2 * np.outer(steps[:, best], self._matrix[:, best])
-            if among[best] and self._share(left).min() < _LEFT_OVER:
-                return int(best)
-        return None
+        tried: dict[tuple[int, ...], Floats] = {(): self._unexplained}
+        for _ in range(min(_MOST_REVERSED, int(among.sum()))):
+            fewer, tried = tried, {}
+            for found, unexplained in fewer.items():
+                # In the plain orbit, kicks at like phases look alike. W tells them apart.
+                seen = unexplained @ model.weighted_matrix[self._bpms]
+                gains = -self._spans @ (steps * (seen + steps * model.kick_roots**2))
+                gains[:, [*found, *np.flatnonzero(~among)]] = -np.inf
+                for best in set(gains.argmax(axis=1).tolist()):
+                    left = unexplained + 2 * np.outer(steps[:, best], self._matrix[:, best])
+                    tried[tuple(sorted((*found, best)))] = left
+            share, found = min((self._share(left).min(), found) for found, left in tried.items())
+            if share < _LEFT_OVER ** len(found):  # A wider choice fits better by chance.
+                return found
+        return ()
+
+    def has_stopped(self) -> bool:
+        """Whether the unexplained motion has ended with the kicks, as no disturbance does."""
+        powers = np.square(self._unexplained).sum(axis=1)
+        before = powers[self._spans[0] > 0]
+        return bool(before.size and powers[-1] < _STOPPED * before.max())
 
     def lateness(self) -> int:
         """By how many frames the orbit is late, if that explains the motion, or else 0."""

@@ -113,13 +113,14 @@ class Run:
         pause = Pause(core, ring.snapshot, frames)
         low, high = core.limits.bounds(len(loop.frozen))
         more = 0
-        index = pause.reversed_corrector(ring.used_correctors & ~loop.frozen)
-        if index is not None and frames < _TO_CONFIRM * growth.short_pause:
+        indices = pause.reversed_correctors(ring.used_correctors & ~loop.frozen)
+        if indices and frames < _TO_CONFIRM * growth.short_pause:
             more = _TO_CONFIRM * growth.short_pause - frames
-        elif index is not None:
-            if fault := self._take_out(Fault(Code.REVERSED, devices=(index,))):
+        elif indices:
+            if fault := self._take_out(Fault(Code.REVERSED, devices=indices)):
                 return fault
-            loop.move_parked(index, pause.kicks_before[index])
+            for index in indices:
+                loop.move_parked(index, pause.kicks_before[index])
             loop.forget_growth()
         elif slew := pause.slew(high - low):
             loop.keep_pace(*slew)
@@ -142,7 +143,9 @@ class Run:
         reached = max(growth.short_level, growth.long_level)
         self._excuse_times = [time for time in self._excuse_times if now - time < _EXCUSE_SECONDS]
         self._rise_times = [time for time in self._rise_times if now - time < _RISE_SECONDS]
-        if not growth.alarmed:
+        if not growth.alarmed and pause.has_stopped():
+            self._rise_times += [now]
+        elif not growth.alarmed:
             loop.accept_rise()
             self._rise_times += [now] * (reached > self._ring.core.limits.growth_floor)
         elif pause.goes_on() and len(self._excuse_times) < _MOST_EXCUSES:

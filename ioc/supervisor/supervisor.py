@@ -302,7 +302,7 @@ class Supervisor:
             among = self.ring.used_correctors | (not move.by_the_loop)
             self._open_loop.go_back(kicks, among, settings, now)
         self._put_with_kicks(settings, None if move.fed_forward is None else -move.fed_forward)
-        self.moves.note_undone()
+        self.moves.note_undone(by_the_loop=bool(self.machine.run))
 
     def preview(self, now: float) -> None:
         """Work out a single step, for an operator to look at before it is made."""

@@ -79,6 +79,10 @@ class MoveHistory:
             self._steady_since = math.inf
             self._moves.append(replace(move, settings=earlier))
 
-    def note_undone(self) -> None:
+    def note_undone(self, *, by_the_loop: bool) -> None:
         if self._moves[-1].settings:
-            self._moves.pop()
+            undone = self._moves.pop()
+            # The loop now goes on to complete a change that this one had cut short.
+            if by_the_loop and self.last and self.last.kicks_after is undone.kicks:
+                self._moves[-1] = replace(self.last, kicks_after=None)
+                self._steady_since = math.inf

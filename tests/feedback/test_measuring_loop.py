@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from staged_bench import Staged
+from true_beam import Watched, dense_without, embedded_design
 from wired import DESIGN, Bench
 
 from ioc.realtime.core import prepared
@@ -14,9 +15,10 @@ from ioc.supervisor import Progress, State
 from sim_ioc import Ring, RingSettings
 from symfb import InputError
 from symfb.arrays import rms
+from symfb.errors import RunError
 from symfb.filters import Filter
 from tuning.measuring.page import measurement_page
-from tuning.measuring.result import result_of
+from tuning.measuring.result import result_of, stage_result
 from tuning.retuning import retuned
 
 MATRIX = DESIGN.response.matrix
@@ -123,6 +125,31 @@ def test_each_stage_and_the_rf_are_measured_with_the_loop_closed(tmp_path):
         assert error < min(0.05 * rms(stage.measured_matrix), 2 * found.measured.noise)
         assert found.correctors.delay == pytest.approx(stage.loop.delay, abs=0.15)
     assert (bench.status.state, bench.status.incident) == (State.CLOSED, None)
+
+
+def test_a_step_of_the_beam_does_not_spoil_a_measurement_and_a_swing_ends_it():
+    def started():
+        bench = Watched().settle().do("set", "measure_motion", 10).do("set", "measure_seconds", 10)
+        return bench.do("measure").seconds(4)
+
+    result = finished(started().fault(orbit_step_mm=0.2))
+    truth = embedded_design().response.matrix
+    assert rms(result.stages[0].measured.matrix - truth) < 0.02 * rms(truth)
+    assert not result.findings_in_words()
+
+    bench = started()
+    began, wave = bench.now, 0.3 * truth[:, 20] / rms(truth[:, 20])
+    bench.motion = lambda now: wave * min(now - began, 1)
+    with pytest.raises((RunError, AssertionError), match="measure again|interrupted"):
+        finished(bench)
+
+
+def test_a_disabled_bpm_that_is_dead_keeps_its_old_response():
+    stage = dense_without([30]).design.stages[0]
+    measured = 1.05 * stage.measured_matrix * (np.arange(88) != 30)[:, None]
+    assert_array_equal(
+        stage_result(stage, measured, 1e-3).best.matrix[30], stage.measured_matrix[30]
+    )
 
 
 def test_the_feed_forward_cancels_a_gap_move_before_the_loop_could():

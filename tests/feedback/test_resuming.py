@@ -114,7 +114,9 @@ def test_it_does_not_close_with_settings_or_a_mode_that_it_did_not_run_with(clos
     assert Ioc(closed.folder, closed).run(0.2, mode="other").state == "Open"
 
 
-@pytest.mark.parametrize(("bpms", "state"), [([], "Closed"), ([30], "Open"), ([7, 8, 9], "Open")])
+@pytest.mark.parametrize(
+    ("bpms", "state"), [([], "Closed"), ([30], "Open"), ([7, 8, 9], "Open"), ([10, 40, 70], "Open")]
+)
 def test_a_bpm_that_failed_without_beam_is_told_from_the_orbit_of_the_refill(tmp_path, bpms, state):
     bench = Watched().settle()
     ioc = Ioc(tmp_path, bench=bench).run(0.5).lose_the_beam()

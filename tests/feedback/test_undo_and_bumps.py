@@ -113,6 +113,14 @@ def test_undoing_a_bump_keeps_what_the_loop_has_corrected_since(desk):
     assert 15 * MICRON < said < 40 * MICRON
 
 
+def test_a_bump_that_another_has_cut_short_is_undone_whole(desk):
+    desk.make("ID2", position=0.1)
+    desk.bench.seconds(0.1)
+    desk.make("ID2", position=0.11)
+    bench = desk.bench.seconds(2.5).do("go_back").seconds(2.5).do("open").seconds(0.2)
+    assert bench.do("go_back").seconds(0.5).stays < 20 * MICRON
+
+
 def test_a_new_bpm_takes_no_bump_into_its_reference(desk):
     bench, new = desk.bench, [44, 70]
     bench.do("swap", dense_without(new)).seconds(1).mark()

@@ -10,6 +10,7 @@ from symfb.arrays import Complexes, Floats, Indices
 from tuning.measuring.sines import Sines, modelled_responses
 
 _MEMORY = 32  # frames beyond the delay for which a kick's change is modelled, to fill a gap
+_OVER_THE_SINES, _OVER_THE_BEAM = 4.0, 8.0  # A leap in one frame is so much larger.
 _FIRST_LEVEL = 0.9  # The ring may answer more strongly than its model.
 _LEAST_RATIO = 0.25  # of the expected mean square motion. Less may be BPMs that miss it.
 
@@ -64,6 +65,7 @@ class Fold:
         self._impulses = np.fft.irfft(responses, axis=0)[:taps]
         self._matrix = first.in_use(first.response.matrix)
         self._recent_steps = np.zeros(self._impulses.shape)
+        self._leap = max(_OVER_THE_SINES * sines.allowed, _OVER_THE_BEAM * sines.usual_change)
 
     @np.errstate(invalid="ignore", over="ignore")  # A wild reading spoils only its own BPM.
     def add(self, counters: Floats, orbits: Floats, kicks: Floats) -> None:
@@ -86,6 +88,8 @@ class Fold:
         history = np.vstack([self._recent_steps, steps[:, first]])
         self._recent_steps = history[-len(self._impulses) :].copy()
         self._fill_gaps(changes, history, np.diff(latest) > 0)
+        if self.sines.allowed:
+            self._leave_out_leaps(changes, history)
         if self.sines.hold > 1:  # Its lag must act before the means alias its kicks.
             steps[:, first] = self._fields(history, np.arange(len(steps)), ahead=1)
         frames = np.ptp(every.clip(0, self.sines.frames))
@@ -134,6 +138,17 @@ class Fold:
             changes[missed] = self._fields(history, missed) @ self._matrix.T
             ends = np.r_[np.flatnonzero(came), len(came) - 1]
             np.subtract.at(changes, ends[np.searchsorted(ends[:-1], missed)], changes[missed])
+
+    def _leave_out_leaps(self, changes: Floats, history: Floats) -> None:
+        """A sudden step of the beam would leak into the lowest lines, so the model stands in."""
+        bpms = self.sines.design.gain.bpms.used
+        sizes = np.linalg.norm(changes[:, bpms], axis=1)
+        leaps = np.flatnonzero(sizes > self._leap * math.sqrt(len(bpms)))
+        if leaps.size:
+            modelled = self._fields(history, leaps) @ self._matrix.T
+            misfits = np.linalg.norm((changes[leaps] - modelled)[:, bpms], axis=1)
+            is_beam = 2 * misfits > sizes[leaps]  # Otherwise it is the loop's answer to one.
+            changes[np.ix_(leaps[is_beam], bpms)] = modelled[np.ix_(is_beam, bpms)]
 
     def _fields(self, history: Floats, frames: Indices, ahead: int = 0) -> Floats:
         """Return the changes of the first stage's fields, from those of its kicks."""

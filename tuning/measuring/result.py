@@ -27,6 +27,8 @@ AGREEMENT_DB = 1.0
 _FREQUENCIES = 60
 _BELOW_THE_BANDWIDTH = 20
 _MOST_ERROR = 0.5  # of the entries' rms
+_FAIR_ERROR, _SPOILT = 0.05, 4.0  # An error past both, the second times the expected, is no noise.
+_LEAST_ALIVE = 0.5  # of a BPM's old response
 _LEAST_REAL = 0.4  # of the difference from the design's responses
 _WORTH_A_CHANGE = 0.01  # of the target response
 
@@ -114,7 +116,8 @@ def result_of(records: Sequence[Lines], unread: Sequence[int] = ()) -> Result:
         unread: BPMs that are not in use, and whose readings cannot be believed either.
 
     Raises:
-        RunError: A record holds nothing to fit, or all hold little but noise.
+        RunError: A record holds nothing to fit, all hold little but noise, or a move of the beam
+            has spoilt them.
     """
     design, closed = records[0].sines.design, records[0].sines.closed
     estimates: dict[int, Estimate] = {}
@@ -122,6 +125,11 @@ def result_of(records: Sequence[Lines], unread: Sequence[int] = ()) -> Result:
         estimates[lines.sines.index] = estimated(lines, estimates)
     if not any(one.noise < _MOST_ERROR * _size(one) for one in estimates.values()):
         raise RunError("the orbit does not answer: check the BPMs, or allow more motion")
+    first = estimates[records[0].sines.index]
+    if closed and first.noise > max(_FAIR_ERROR, _SPOILT * first.sines.expected_error) * _size(
+        first
+    ):
+        raise RunError("the beam has moved far more than when the measurement began: measure again")
     stages = [stage_result(stage, np.nan * stage.response.matrix, 0) for stage in design.stages]
     for index, found in estimates.items():
         stage, matrix = design.stages[index], found.matrix.copy()
@@ -146,6 +154,13 @@ def stage_result(
         covariance: That of a column's errors over the BPMs in use, if they are not white.
     """
     is_known = np.isfinite(matrix)
+    # A BPM that is disabled because it is dead will need its old response once it is mended.
+    new, old = (
+        np.linalg.norm(np.nan_to_num(one), axis=1) for one in (matrix, stage.measured_matrix)
+    )
+    is_dead = new < _LEAST_ALIVE * old
+    is_dead[stage.gain.bpms.used] = False
+    is_known[is_dead] = False
     whole = np.where(is_known, matrix, stage.measured_matrix)
     noise = noise if is_known.any() else stage.response.noise
     measured = replace(stage.response, matrix=whole, noise=noise, rf=None, coupling=None)

@@ -44,6 +44,7 @@ class Sines:
         gains: The rms orbit that each line should make for a unit kick.
         open_gains: The same without the loop.
         disturbance: At each line, the variance of white noise as dense as the BPMs' readings.
+        usual_change: The rms change of those readings from frame to frame.
         allowed: The rms orbit that it is to add, or 0 if the size of its kicks is given instead.
         most_level: The most by which it may be raised for that.
     """
@@ -59,6 +60,7 @@ class Sines:
     gains: Floats
     open_gains: Floats
     disturbance: Floats
+    usual_change: float
     allowed: float = 0.0
     most_level: float = 1.0
 
@@ -209,7 +211,9 @@ def sines_for(
     open_gains = np.resize(strengths, len(hz)) * responses
     timing = period, periods, cycles
     gains = open_gains * sensitivities, open_gains
-    return Sines(design, index, tuple(closed), *timing, sizes * phases, fields, *gains, noise)
+    turns = 2 * np.sin(math.pi * known_hz / design.loop.sample_hz)
+    beam = noise, math.sqrt(np.mean(disturbance * turns**2))
+    return Sines(design, index, tuple(closed), *timing, sizes * phases, fields, *gains, *beam)
 
 
 def disturbance_in(design: Design, orbits: Floats, kicks: Floats) -> Floats:
