@@ -1,7 +1,7 @@
 """A measurement's sines: one period in a table, which the core adds to one stage's kicks.
 
 With the loop closed they go to the feed-forward input. With it open, the correctors follow them
-about their targets. They end by themselves, and at any stop.
+about their targets. They end by themselves, and at any fault.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from symfb.native.language import Record, compiled, numbers, reals
 from symfb.native.memory import record
 
 EXCITATION = record(
-    reals="level  # the factor on the table",
+    reals="level motion  # the factor on the table, and the rms orbit that it is to add",
     words="""
     table rows  # its address, and its length. It has a column for each of the stage's actuators.
     first count  # those actuators

@@ -99,7 +99,9 @@ def finish(core: Record, now: float) -> None:
     if core.history.to_record:
         record_frame(core, now)
     core.writes.to_commit = core.history.to_record = False
-    if core.control.fault:
+    # A beam that vibrates gets short pauses, and those need not end a measurement.
+    is_harmless = core.control.fault == Code.PAUSE_ENDED and not core.growth.alarmed
+    if core.control.fault and not is_harmless:
         core.excitation.active = False
     keep_stop(core)
 

@@ -67,6 +67,7 @@ _OVER_A_TRANSIENT, _TRANSIENT_MEMORY = 1.5, 0.75
 _EXCESS_SECONDS = 10.0
 _EXCESS_FLOOR = 0.5  # of the jump limit
 _OF_THE_LEVEL = 0.3  # A vibration on top of a large orbit makes an excess of less than this.
+_CREST = 5.0  # times their rms is more than the sines of a measurement reach
 _OVERSHOOT = 0.1  # of the orbit that the loop was closed on
 _UNANSWERED, _DISTURBED = 0.4, 1.6  # unexplained changes, over the first kicks' orbit
 _PROMPT_SECONDS = 0.5  # A supervisor that has been silent for longer would prolong a pause.
@@ -158,6 +159,7 @@ def _has_risen(core: Record, level: float) -> bool:
     excess = math.sqrt(max(level**2 - growth.least_square, 0.0))
     bar = max(_EXCESS_FLOOR * core.readings.jump_limit, growth.factor * growth.usual_excess)
     bar = max(bar, _OF_THE_LEVEL * level, _OVERSHOOT * growth.usual_level)
+    bar = max(bar, _CREST * core.excitation.motion * core.excitation.active)
     growth.usual_excess += growth.excess_share * (min(excess, bar) - growth.usual_excess)
     if excess <= bar or level <= _OVER_A_TRANSIENT * growth.transient_level:
         return False

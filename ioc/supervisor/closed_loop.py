@@ -167,7 +167,7 @@ class ClosedLoop:
         """A measurement is about to add this rms orbit, and that is no growth."""
         with self._core.editing() as shadow:
             self._allow(math.hypot(shadow.growth.usual_level, level))
-            self._core.set("growth", usual_excess=math.hypot(shadow.growth.usual_excess, level))
+            self._core.set("excitation", motion=level)
 
     def lower_limits(self) -> None:
         """Close in on a lower kick limit, as far as the steps since the last call allow."""

@@ -176,7 +176,7 @@ class Circuit(_CaprotoBase):  # type: ignore[misc]
                 return answer
             status = _NORMAL
             metadata = answer.buffers[0]
-            values = _padded(answer.data, count)
+            values = _padded(answer.data, count) if answer.data_count else _zeros(data_type, count)
         options = {"status": status, "metadata": metadata, "notify": command.ID == _READ_NOTIFY}
         return channel.read(values, command.ioid, data_type, count, **options)
 

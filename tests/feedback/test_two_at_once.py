@@ -29,6 +29,16 @@ def test_a_corrector_reverses_during_a_measurement(corrector):
     assert bench.status.measuring.state is Progress.FAILED
 
 
+def test_a_short_pause_for_the_beam_does_not_end_a_measurement():
+    bench = Watched().settle().do("measure").seconds(2)
+    began, sent, wave = bench.now, len(bench.sent), bench.status.design.response.matrix[:, 7]
+    bench.motion = lambda now: (
+        15 * MICRON * wave / wave.std() * np.sin(20 * (now - began)) * min(now - began, 1)
+    )
+    assert bench.seconds(2).status.measuring.state is Progress.RUNNING
+    assert not np.diff(bench.sent[sent:], axis=0).any(axis=1).all()
+
+
 def test_two_correctors_reverse():
     bench = reverse(without_readbacks(), [10, 50])
     assert bench.worst < 100 * MICRON

@@ -39,7 +39,7 @@ def test_an_operator_closes_the_loop_and_watches_the_orbit_shrink(tool, epics_ba
 @on_both_servers
 def test_every_pv_reads_with_its_description_and_unit(tool):
     descriptions = tool("caget", "-t", *(f"{X}{pv.name}.DESC" for pv in PVS.values()))
-    assert descriptions.splitlines() == [pv.description for pv in PVS.values()]
+    assert descriptions.replace("\\", "").splitlines() == [pv.description for pv in PVS.values()]
     for form in ("DBR_STRING", "DBR_TIME_DOUBLE", "DBR_CTRL_DOUBLE"):
         numeric = [X + pv.name for pv in PVS.values() if not pv.kind.startswith(("text", "string"))]
         assert "***" not in tool("caget", "-d", form, *numeric)

@@ -71,8 +71,8 @@ def setpoints(client):
     return [client.get(f"SR:C{index}:SP") for index in range(3)]
 
 
-def wait_for_kicks(client, kicks):
-    wait_for(lambda: np.allclose(setpoints(client), kicks, atol=0.5))
+def wait_for_kicks(client, kicks, tolerance=0.5):
+    wait_for(lambda: np.allclose(setpoints(client), kicks, atol=tolerance))
 
 
 def check(start, config):
@@ -122,7 +122,7 @@ def test_the_sites_signals_mask_and_golden_orbit(soft_ioc, commission, programs,
         client.wait_for_text(f"{Y}Status-Mon", f"Held: the site's {name}")
         client.put("SR:C0:SP", 35)
         client.put(name, go)
-        wait_for_kicks(client, WANTED)
+        wait_for_kicks(client, WANTED, 0.15)  # What is left may stay, once two BPMs are masked.
 
     states = client.record(f"{Y}LoopState-Sts")
     for bpm in (1, 3):
