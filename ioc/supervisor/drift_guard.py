@@ -22,7 +22,7 @@ _ROUNDS_APART = (1, 4, 12, 24)  # between two tests of each memory
 _WIDEST = 12  # neighbours, and at most a quarter of the BPMs
 _PLACES = 3  # round the ring that one test looks at
 _NEAREST_KICKS = 12
-_STANDS_OUT, _SIGNIFICANT = 5.5, 4.0  # standard deviations
+_STANDS_OUT, _SIGNIFICANT, _WORTH_A_LOOK = 5.5, 4.0, 3.0  # standard deviations
 _LEAST_SHARE = 0.03  # of the evidence, that one more device must add
 _OVER_THE_THRESHOLD = 1.5
 _OVER_THE_MOTION = 4.0
@@ -179,13 +179,15 @@ def _find(
     for _ in range(_PLACES):
         if not misfits[worst := int(misfits.argmax())]:
             break
-        # It must stand out both from the kicks round the ring, and from all BPMs' own drifts.
-        rest = np.abs(weighted - weights[worst] * weighted[worst] / roots[worst] ** 2)
-        sigma = _MEDIAN_TO_SIGMA * _median(rest / roots, used)
-        drift = _MEDIAN_TO_SIGMA * _median(rest / model.row_sizes, used) * model.row_sizes[worst]
-        if abs(weighted[worst]) < _STANDS_OUT * max(sigma * roots[worst], drift):
+        alone = np.array([worst]), np.array([weighted[worst] / roots[worst] ** 2])
+        ratio, sigma = _standing_out(model, weighted, worst, _Finding(*alone))
+        if ratio < _WORTH_A_LOOK:
             break
         bpms, offsets, score = _best_neighbours(model, weighted, worst, sigma)
+        finding = _Finding(bpms, offsets)
+        # Several faulty neighbours make waves of their own, above which none stands out alone.
+        if max(ratio, _standing_out(model, weighted, worst, finding)[0] / 2) < _STANDS_OUT:
+            break
         around = np.arange(bpms[0] - 2, bpms[0] + len(bpms) + 2) % len(change)
         others = change.copy()
         others[bpms] -= offsets
@@ -195,11 +197,28 @@ def _find(
             # That is a weak mode, where the matrix may be wrong. A probe gets time to find out.
             allowed = max(allowed, _OVER_IN_A_WEAK_MODE * thresholds[worst])
         sizes = np.abs(offsets) / np.maximum(_OVER_THE_THRESHOLD * thresholds[bpms], allowed)
-        finding = _Finding(bpms, offsets)
-        if sizes.max() > 1 and not _is_beam(model, weighted, finding, score, sigma):
+        if sizes.max() <= 1:  # It is too small to name, but must not show up at another BPM.
+            weighted = weighted - offsets @ weights[bpms]
+        elif not _is_beam(model, weighted, finding, score, sigma):
             return _Finding(bpms[sizes > _CLOSED], offsets[sizes > _CLOSED])
         misfits[around] = misfits[worst] = 0
     return None
+
+
+def _standing_out(
+    model: OrbitModel, weighted: Floats, worst: int, finding: _Finding
+) -> tuple[float, float]:
+    """Compare one BPM's misfit with what a finding leaves of the others'.
+
+    Returns:
+        By how many standard deviations it stands out, both from the kicks round the ring and from
+        all BPMs' own drifts. Then the size of those kicks.
+    """
+    rest = np.abs(weighted - finding.offsets @ model.weights[finding.bpms])
+    sigma = _MEDIAN_TO_SIGMA * _median(rest / model.roots, model.used)
+    drift = _MEDIAN_TO_SIGMA * _median(rest / model.row_sizes, model.used)
+    usual = max(sigma * model.roots[worst], drift * model.row_sizes[worst], 1e-300)
+    return float(abs(weighted[worst]) / usual), sigma
 
 
 def _best_neighbours(
