@@ -1,6 +1,6 @@
-"""Both loops closed for a long time, with retunes, live changes and clients that come and go.
+"""Both loops closed for a long time, while an operator measures, retunes and changes them.
 
-python benchmarks/soak.py X Y [--hz 10000] [--minutes 20] [--pause 5]
+python benchmarks/soak.py X Y [--hz 10000] [--minutes 60] [--pause 5]
 
 The ring is that of udp_loop.py.
 """
@@ -35,6 +35,12 @@ def operate(rig: Rig, live_seconds: list[float]) -> Iterator[int]:
         assert rig.get(start + name) == value, rig.get(f"{start}Message-Mon", as_string=True)
         return 1
 
+    def carry_out(job: str) -> None:
+        rig.put(f"{start}{job}-Cmd", 1)
+        state, message = (f"{start}{job}{name}" for name in ("State-Sts", "Message-Mon"))
+        until(lambda: rig.get(state, as_string=True) != "Running", PATIENCE)
+        assert rig.get(state, as_string=True) == "Ready", rig.get(message, as_string=True)
+
     methods = itertools.cycle(["dense", "frobenius", "auto"])
     for plane, design in itertools.cycle(rig.designs.items()):
         start = prefix(plane)
@@ -46,10 +52,13 @@ def operate(rig: Rig, live_seconds: list[float]) -> Iterator[int]:
         rig.put(f"{start}RefOrbit-SP", random.normal(0, 0.01 * design.response.millimetre, bpms))
         rig.run(sys.executable, "-c", VISITOR, f"{start}Orbit-Mon").wait()
         yield 0
+        rig.put(f"{start}MeasureMotion-SP", 3)
+        rig.put(f"{start}MeasureSeconds-SP", 10)
+        carry_out("Measure")
+        yield 0
+        rig.put(f"{start}TuneSource-Sel", "Measured")
         rig.put(f"{start}TuneMethod-Sel", next(methods))
-        rig.put(f"{start}Tune-Cmd", 1)
-        state = f"{start}TuneState-Sts"
-        until(lambda state=state: rig.get(state, as_string=True) == "Ready", PATIENCE)
+        carry_out("Tune")
         rig.put(f"{start}Apply-Cmd", 1)
         yield 1
 
@@ -58,7 +67,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_ring_arguments(parser)
     parser.add_argument("--hz", type=float, default=10_000)
-    parser.add_argument("--minutes", type=float, default=20)
+    parser.add_argument("--minutes", type=float, default=60)
     parser.add_argument("--pause", type=float, default=5, help="seconds between actions")
     arguments = parser.parse_args()
     os.environ["SYMFB_CACHE_DIR"] = "off"  # Else the compiler's 20 MB arrive with the first miss.

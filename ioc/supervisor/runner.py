@@ -13,7 +13,7 @@ from ioc.faults import Code, Fault, RefusedError
 from ioc.realtime.layout import Activity
 from ioc.realtime.links.wiring import Link, Update
 from ioc.supervisor.machine import SITE_MAY_CAUSE
-from ioc.supervisor.status import Status
+from ioc.supervisor.status import State, Status
 from ioc.supervisor.supervisor import Supervisor
 from symfb.errors import InputError
 
@@ -97,20 +97,25 @@ class Runner:
     def _run(self) -> None:
         try:
             self._link.attach_thread()
+            rests = False
             while not self._stopping:
-                self._wake.wait(_POLL_SECONDS)
+                is_woken = self._wake.wait(_POLL_SECONDS)
                 self._wake.clear()
                 waiting = len(self._requests)
-                self._hear_all()
-                self._guarded(Supervisor.poll)
+                has_stopped = self._hear_all()
+                # A calm closed loop is polled in every other turn, which halves the work.
+                is_closed = self._supervisor.machine.state is State.CLOSED
+                rests = is_closed and not (rests or is_woken or waiting or has_stopped)
+                if not rests:
+                    self._guarded(Supervisor.poll)
                 for _ in range(waiting):
                     self._answer(*self._requests[0])
                     self._requests.popleft()
         except BaseException as error:
             self._die(error)
 
-    def _hear_all(self) -> None:
-        """The link's news and the site's pauses come first, as they may explain the other stops."""
+    def _hear_all(self) -> bool:
+        """Return whether the core has stopped. News and pauses come first, as they may explain."""
         core = self._core
         stops = core.take_stops()
         if core.mode.site.signals and any(stop.code in SITE_MAY_CAUSE for stop in stops):
@@ -124,6 +129,7 @@ class Runner:
         for stop in sorted(stops, key=lambda stop: not stop.code.pauses):
             self._guarded(partial(self._hear_stop, stop))
             core.add_pending(-1)
+        return bool(stops)
 
     def _hear_news(self, update: Update, supervisor: Supervisor, now: float) -> None:
         supervisor.hear(update, now)
