@@ -1,4 +1,4 @@
-"""What decides for one plane's loop, 25 to 50 times a second. Only `runner` has a thread and a clock.
+"""What decides for one plane's loop. Only `runner` has a thread and a clock.
 
 The `Supervisor` takes the operators' requests, and owns these parts:
 
