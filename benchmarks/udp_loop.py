@@ -100,6 +100,13 @@ def answering_thread(feedback: subprocess.Popen[bytes]) -> int:
     return max(spent.keys() - {feedback.pid}, key=spent.get, default=feedback.pid)
 
 
+def keep_others_on(cores: set[int], but: int) -> None:
+    """All threads of this program and of those that it has started, as `isolcpus` would."""
+    for process in (Process(), *Process().children(recursive=True)):
+        for thread in {one.id for one in process.threads()} - {but}:
+            os.sched_setaffinity(thread, cores)
+
+
 def measure(
     designs: dict[str, Design], name: str, arguments: argparse.Namespace
 ) -> tuple[float, float]:
@@ -110,8 +117,8 @@ def measure(
         feedback = start_feedback(rig, name, arguments.cores)
         thread = answering_thread(feedback)
         if spins:
-            os.sched_setaffinity(0, own_cores - {arguments.cores[0]})
-            rig.callback(os.sched_setaffinity, 0, own_cores)
+            keep_others_on(own_cores - {arguments.cores[0]}, thread)
+            rig.callback(keep_others_on, own_cores, thread)
         time.sleep(1)
         rig.clear_answers()
         began = time.monotonic()
