@@ -19,6 +19,7 @@ from symfb.arrays import Complexes, Floats, rms
 from symfb.design import Design
 from symfb.errors import InputError, RunError
 from symfb.files import writing
+from symfb.hosting.process import release_free_memory
 from symfb.response import Response
 from tuning.measuring.result import Correctors, Result, result_of, stage_result
 
@@ -130,6 +131,7 @@ class MeasuredResponse:
             self.problem = f"no result: {error!r}"
         finally:
             self._stored = measuring
+        await asyncio.to_thread(release_free_memory)
 
     async def write_page(self) -> None:
         """Write the page of a new result. Drawing is slow, so a measurement is ready before."""
@@ -144,6 +146,7 @@ class MeasuredResponse:
             page = measurement_page(result)
             with writing(path) as stream:
                 stream.write(page)
+            release_free_memory()
 
         try:
             await asyncio.to_thread(write, path := Path(file).with_suffix(".html"))
