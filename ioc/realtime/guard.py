@@ -51,6 +51,7 @@ EQUATIONS = (MOST_BRIDGED, MOST_BRIDGED + 2)
 _MEAN_SECONDS, _LEAST_MEAN_FRAMES = 0.04, 8
 _AGREEING_SECONDS, _LEAST_AGREEING_FRAMES = 0.25, 20
 _AGREES = 0.6  # of its threshold
+_ENDED = 0.25  # of its jump
 _MOST_DOUBTED, _MOST_EMPTY = 4, 64  # frames in a row
 _LEAP = 6.0  # times the usual unexplained change
 _CONFIRMS = 0.7  # of a leap is the most by which the next frame may differ from it
@@ -62,7 +63,7 @@ _WAVE_PEAK = 4.0  # times its mean is about the peak of a kick's orbit
 _OVER_THE_NEXT = 3.0  # times the second largest change
 _CALIBRATION = 0.3  # the share of a true motion by which a sound BPM may be off
 _TIMING = 2.0  # times the explained motion of a frame
-_PAST_LIMIT = Code.BPM_PAST_LIMIT.value
+_PAST_LIMIT, _JUMPED = Code.BPM_PAST_LIMIT.value, Code.BPM_JUMPED.value
 
 
 def guard_fields(design: Design, limits: Limits, clock: Clock, model_frames: float) -> Values:
@@ -323,7 +324,9 @@ def _imply(core: Record) -> None:
 @compiled
 def _see_if_it_agrees(bpm: Record, frames: int) -> None:
     offset = bpm.unexplained - bpm.baseline - bpm.change
-    agrees = not bpm.fault and abs(offset) < _AGREES * bpm.threshold
+    # The implied reading is a little off after a large move, so a glitch's end counts too.
+    has_ended = abs(offset) < _ENDED * abs(bpm.suspect_figure) and bpm.suspect == _JUMPED
+    agrees = not bpm.fault and abs(offset) < (1.0 if has_ended else _AGREES) * bpm.threshold
     bpm.agreed = bpm.agreed + 1 if agrees else 0
     if bpm.agreed >= frames and not bpm.taken_out:
         bpm.suspect = bpm.agreed = 0

@@ -1,6 +1,9 @@
 import campaign
 import pytest
 
+import tuning
+from symfb import load_response
+
 
 @pytest.mark.long
 @pytest.mark.timeout(900)
@@ -12,3 +15,11 @@ def test_random_faults_on_real_rings_leave_the_beam_in_place(orm):
         # An open-loop measurement hides a drift: see "What the guards cannot see".
         seen = [one for one in cases if not (kind is campaign.creep and "measuring" in one[0])]
         assert not [one for one in seen if campaign.went_badly(kind, one[1])], kind.__doc__
+
+
+@pytest.mark.long
+def test_a_bpm_comes_back_from_a_glitch_during_the_closing(orm):
+    response = load_response(orm / "cls.mat", plane="x")
+    trial = campaign.Trial(tuning.tune(response, "dense", loop=campaign.LOOP), 251)
+    assert trial.moment == "closing"
+    assert not campaign.top_up(trial).false_alarm
