@@ -23,8 +23,9 @@ from tuning.analysis.gains import dense_gain
 from tuning.analysis.linalg import sharing
 from tuning.analysis.noise import apparent_noise, noise_warning
 from tuning.analysis.nyquist import margins
-from tuning.analysis.tolerances import FRAGILE, unmeasured_warning, wrong_delays
+from tuning.analysis.tolerances import FRAGILE, wrong_delays
 from tuning.methods import SEARCHES
+from tuning.plants import unmeasured_warning
 from tuning.selection import Selection, selected_again
 from tuning.structure.arrangement import Arrangement
 from tuning.structure.estimate import estimate_ring

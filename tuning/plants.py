@@ -15,13 +15,12 @@ from symfb.arrays import Floats, Indices
 from symfb.design import Design
 from symfb.errors import InputError, about
 from symfb.filters import Dynamics
-from symfb.loop import MAX_DELAY, checked_delay
+from symfb.loop import MAX_DELAY, Loop, checked_delay
 from symfb.plant import Plant
 from symfb.readers.names import listing
 from symfb.response import Coupling, Response
 from symfb.stage import Stage
 from tuning.actuators import Actuators, Corners, OtherCorrectorsError, read_corners, read_sweeps
-from tuning.analysis.tolerances import unmeasured_warning
 from tuning.selection import select
 
 Matrices = Response | Sequence[Response] | ArrayLike
@@ -30,6 +29,8 @@ Matrices = Response | Sequence[Response] | ArrayLike
 _MOST_ABSENT = 0.1  # of the devices in use, though one always may be
 _MANY_MORE = 0.25
 _UNLIKE = 0.5
+_FULL_RANGE = 0.4  # of the sample rate
+_IDLE, _FREQUENCIES = 0.25, 500  # of the target response, and how many it is looked at
 
 
 class Match(NamedTuple):
@@ -369,3 +370,23 @@ def _unit_ratio(unit: str, wanted: str, name: str) -> float:
     if ratio is None:
         raise InputError(f"{name} is in {unit[:30]} where the design is in {wanted[:30]}")
     return ratio
+
+
+def measured_up_to(dynamics: Dynamics | None) -> float:
+    """Return the frequency at which measured responses end early, or else infinity."""
+    if dynamics and dynamics.hz.size and dynamics.hz[-1] < _FULL_RANGE * dynamics.fit.sample_hz:
+        return float(dynamics.hz[-1])
+    return math.inf
+
+
+def unmeasured_warning(loop: Loop, dynamics: Dynamics | None) -> str:
+    """Say so if the loop still acts where the correctors' responses are only a guess."""
+    if math.isinf(top := measured_up_to(dynamics)):
+        return ""
+    share = np.abs(loop.target(np.geomspace(top, loop.sample_hz / 2, _FREQUENCIES))).max()
+    if share <= _IDLE:
+        return ""
+    return (
+        f"the correctors' responses end at {top:.4g} Hz, and above that the loop has up to "
+        f"{share:.0%} of its gain, so its peak and margins are a guess; measure further up"
+    )

@@ -28,6 +28,7 @@ from tuning.analysis.frequency_response import FrequencyResponse
 from tuning.analysis.gains import dense_gain, singular_system
 from tuning.analysis.motion import Modes
 from tuning.analysis.noise import apparent_noise
+from tuning.plants import measured_up_to
 from tuning.selection import Selection
 from tuning.synthesis.plan import Correctors
 
@@ -209,7 +210,7 @@ class _Search:
         arrival = FrequencyResponse.of([stage]).joined.arrival(0, hz).mean(axis=1)
         self._misfit = arrival * np.exp(1j * math.tau * loop.delay * hz / loop.sample_hz)
         self._is_measured = stage.dynamics is not None
-        self._measured_hz = tolerances.measured_up_to(stage.dynamics)
+        self._measured_hz = measured_up_to(stage.dynamics)
         self._most_db = most_db
         self._most_fragile_db = _FRAGILE_DB
         self._given = request.regularisation

@@ -62,6 +62,14 @@ def test_the_order_of_a_real_rings_devices_hardly_matters(orm, ring):
     assert_good(matrix, tuning.tune(matrix, loop=LOOP), 0.9 * RATIOS[ring][1])
 
 
+def test_a_costly_search_keeps_to_the_best_matches_or_to_the_files_clean_order(monkeypatch):
+    for module in ("arrangement", "survey"):
+        monkeypatch.setattr(f"tuning.structure.{module}.COSTLY_SEARCH", 0)
+    assert tuning.tune(shuffled(embedded_response("x").matrix), loop=LOOP).coefficients == 968
+    monkeypatch.delattr("tuning.structure.survey.find_arrangements")
+    assert tuning.tune(noisy("bc:8", (40, 32), 1e-4, 0), loop=LOOP).symmetry.name == "bc:8"
+
+
 def test_the_mirror_of_a_shuffled_ring_is_found():
     matrix = shuffled(embedded_response("x").matrix)
     design = tuning.tune(matrix, loop=LOOP)

@@ -27,8 +27,6 @@ FRAGILE = "it is unstable if the real delay is"
 UNSTABLE = Highest(math.inf, 0.0)
 
 _FREQUENCIES = 24
-_FULL_RANGE = 0.4  # of the sample rate
-_IDLE = 0.25  # of the target response
 _SMALL_GAIN = 0.7  # It must stay below 1 between the frequencies too.
 _FAR_BELOW = 30  # Errors of dynamics do not show this far below the loop's corners.
 
@@ -102,27 +100,6 @@ def likely_peak_on(stage: Stage, dynamics: Dynamics | None) -> Highest:
     hz = np.geomspace(corner / 3, min(15 * corner, 0.45 * loop.sample_hz), 12)
     response = FrequencyResponse.of([replace(stage, dynamics=dynamics)])
     return max(Highest(response.worst(one, is_rough=True), one) for one in hz)
-
-
-def measured_up_to(dynamics: Dynamics | None) -> float:
-    """Return the frequency at which measured responses end early, or else infinity."""
-    if dynamics and dynamics.hz.size and dynamics.hz[-1] < _FULL_RANGE * dynamics.fit.sample_hz:
-        return float(dynamics.hz[-1])
-    return math.inf
-
-
-def unmeasured_warning(loop: Loop, dynamics: Dynamics | None) -> str:
-    """Say so if the loop still acts where the correctors' responses are only a guess."""
-    if math.isinf(top := measured_up_to(dynamics)):
-        return ""
-    hz = np.union1d(Sweep(loop).hz, top)
-    share = np.abs(loop.target(hz[hz >= top])).max()
-    if share <= _IDLE:
-        return ""
-    return (
-        f"the correctors' responses end at {top:.4g} Hz, and above that the loop has up to "
-        f"{share:.0%} of its gain, so its peak and margins are a guess; measure further up"
-    )
 
 
 def misfits(stage: Stage) -> Floats:

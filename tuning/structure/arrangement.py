@@ -21,6 +21,8 @@ _LEAST_FILLED = 0.6
 _FEWEST_DEVICES = 4
 _SAME = 1e-9
 MOST_REPEATED = 3
+COSTLY_SEARCH = 10**6  # entries
+_MOST_COSTLY_MATCHES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,9 @@ def find_arrangements(
     views = Views(matrix[np.ix_(rows, columns)])
     matches = find_matches(views, check)
     mirrors = [match for match in matches if match.order == 2]
+    if matrix.size > COSTLY_SEARCH:  # A smooth ring nearly matches at dozens of cell counts.
+        matches.sort(key=lambda match: max(match.error, 0.01) ** 2 / match.order)
+        matches = sorted(matches[:_MOST_COSTLY_MATCHES], key=lambda match: match.error)
     for name, tables in _cell_structures(matches, views):
         check()
         if min(np.mean(table != EMPTY) for table in tables) < _LEAST_FILLED:

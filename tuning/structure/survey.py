@@ -10,12 +10,13 @@ from symfb.request import REGULARISATION
 from symfb.symmetry import Symmetry, block_circulant, centrosymmetric
 from symfb.symmetry.kinds import cell_counts
 from tuning.analysis.gains import dense_gain
-from tuning.structure.arrangement import Arrangement, distinct, find_arrangements
+from tuning.structure.arrangement import COSTLY_SEARCH, Arrangement, distinct, find_arrangements
 from tuning.structure.cells import SPARSE
 
 _OUTLIER = 3.0  # times the median device's error
 _NEGLIGIBLE = 0.01
 _NEAR = 0.2
+_CLEAN, _MANY_CELLS = 0.05, 8  # A costly search for more than that is not worth its time.
 _FAR_OFF = 0.5
 
 
@@ -48,6 +49,11 @@ def likely_arrangements(matrix: Floats, check: Callable[[], None]) -> list[Arran
     """Those in the file's order that the matrix is near to, and those that it shows itself."""
     in_order = (Arrangement.of(matrix, symmetry) for symmetry in candidate_symmetries(matrix.shape))
     near = [arrangement for arrangement in in_order if arrangement.error < _NEAR]
+    is_settled = any(
+        one.error < _CLEAN and one.symmetry.bpms.families[0].cycle >= _MANY_CELLS for one in near
+    )
+    if is_settled and matrix.size > COSTLY_SEARCH:
+        return distinct(near)
     return distinct([*near, *find_arrangements(matrix, check)])
 
 
