@@ -238,8 +238,7 @@ class Controls:
         for side in SIDES:
             returning = np.greater(getattr(earlier, side), getattr(retuner.wanted, side))
             await self._clear_faults(side, returning)
-        async with retuner.until_in_force():
-            await retuner.undo()
+        await retuner.undo()
 
     async def select_method(self, method: str) -> None:
         self.plane.retuner.method = method

@@ -24,6 +24,8 @@ _SEPARATORS = ",;\t|"
 _LAST_HEADER_ROW = 50
 _MOST_CELLS = 2**24
 _REMARKS = ("comment", "note", "remark", "description")
+# Below the header, only a comment that says nothing else gives a unit, as `# all values in mm`.
+_UNIT_ALONE = re.compile(r"(?i)\W*(all )?\w{1,30}( are)? ?( in |[:=(\[]) ?\S{1,12}")
 _FORMULA_ERROR = re.compile(r"#(N/[AD]|NV|[A-Z/0]+[!?])")
 _MISSING = re.compile(r"#?n/?a|null|none|-{1,3}|\*{3,}|#(num|value|div/0)!|-?nan\(\w*\)", re.I)
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
@@ -138,9 +140,8 @@ def read_table(
         stated |= first
         del body[min(body)]
     title = "\n".join(" ".join(row).strip() for row in cells[:start])
-    comments = "\n".join(
-        " ".join(row) for row in cells[start + 1 :] if any(row) and _is_comment(row)
-    )
+    notes = (" ".join(row).strip() for row in cells[start + 1 :] if any(row) and _is_comment(row))
+    comments = "\n".join(filter(_UNIT_ALONE.fullmatch, notes))
     for column in numeric:
         subject = {"hz": "hz|freq", "phase_deg": "phase"}.get(column, column)
         subjects = (subject, subject) if len(numeric) > 1 else (r"\S", f"{subject}|unit|value")

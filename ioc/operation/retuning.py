@@ -16,7 +16,7 @@ from ioc.faults import Code, Fault, RefusedError
 from ioc.limits import Limits
 from ioc.operation.tuning_process import Figures, Spare, tuning_job
 from ioc.realtime.core import prepared
-from ioc.rearranging import SHAPING_SECONDS, only_with
+from ioc.rearranging import SHAPING_SECONDS
 from ioc.storage.settings import DesignSettings
 from ioc.supervisor import Progress, Status
 from ioc.supervisor.runner import Action
@@ -234,16 +234,14 @@ class Retuner:
 
     async def undo(self) -> None:
         """Put the previous design in force."""
+        wanted, in_force = self.settings_to_restore(), self.in_force
+        compiled = self.previous or in_force
+        if wanted != DesignSettings.of(compiled.design):
+            compiled = CompiledDesign(await self._controller_for(wanted, compiled.design))
         async with self._deciding:
-            wanted, compiled = self.settings_to_restore(), self.previous or self.in_force
-            masks = np.array(wanted.bpms), np.array(wanted.correctors)
-            design = await asyncio.to_thread(only_with, compiled.design, *masks)
-            if design is not compiled.design:
-                compiled = CompiledDesign(await asyncio.to_thread(prepared, design))
+            if self.changing or self.in_force is not in_force:
+                raise InputError("the design has changed meanwhile: write it again")
             await self._swap(compiled)
-            if (wanted := wanted.with_loop_of(design)) != self.wanted:  # A device has come back.
-                self.wanted = wanted
-                self._launch("change", self._change())
 
     async def cancel(self) -> None:
         """Drop the tuning or its candidate. With neither, drop the change that is pending."""
@@ -275,7 +273,7 @@ class Retuner:
         await asyncio.sleep(_GATHERING_SECONDS)
         while (wanted := self.wanted) != DesignSettings.of(self.in_force.design):
             try:
-                compiled = CompiledDesign(await self._controller_for(wanted))
+                compiled = CompiledDesign(await self._controller_for(wanted, self.in_force.design))
                 async with self._deciding:
                     # A shaped loop may have come back with another bandwidth than was asked.
                     latest_hz = self.wanted.bandwidth_hz
@@ -292,8 +290,7 @@ class Retuner:
                     self._warn(f"the change is in force; {'; '.join(warnings)}")
         self._operator_waits = False
 
-    async def _controller_for(self, wanted: DesignSettings) -> Controller:
-        base = self.in_force.design
+    async def _controller_for(self, wanted: DesignSettings, base: Design) -> Controller:
         if base.is_unmeasured:
             return await asyncio.to_thread(_blank_controller, base, wanted)
         if controller := await asyncio.to_thread(_with_the_same_gain, base, wanted):

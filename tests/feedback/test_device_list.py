@@ -248,6 +248,7 @@ def test_a_golden_orbit_comes_back_to_the_bit_and_by_name(tmp_path_factory, orbi
         ("name,orbit [counts]\n0,1\n1,2\n", "counts cannot be converted to um"),
         ("# unit: counts\nname,orbit\n0,1\n1,2\n", "counts cannot be converted to um"),
         ("name,orbit\n0,0.5\n1,-2\n# all values in mm\n", [500, -2000]),
+        ("name,orbit\n0,0.5\n# old value in mm was 120\n1,-2\n", [0.5, -2]),
         ("# values: mm\nname,orbit\n0,0.5\n1,-2\n", [500, -2000]),
         ("# horizontal orbit\nname,orbit\n0,1\n1,2\n", "is for the x plane, by its title"),
         ("# symfb golden orbit, format version 2\nname,orbit\n0,1\n1,2\n", "a newer symfb"),

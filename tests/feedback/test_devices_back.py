@@ -25,8 +25,8 @@ def plane_of(bench, vet=nothing, save=nothing):
         action(bench.supervisor, bench.now)
         return bench.status
 
-    async def controller_for(wanted):
-        return dense_without(np.flatnonzero(~np.array(wanted.bpms)), bench.status.design.response)
+    async def controller_for(wanted, base):
+        return dense_without(np.flatnonzero(~np.array(wanted.bpms)), base.response)
 
     retuner = Retuner(bench.core.controller, bench.limits, ask, vet, save, print)
     retuner._controller_for, retuner._find_figures = controller_for, nothing

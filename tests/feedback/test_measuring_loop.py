@@ -144,6 +144,13 @@ def test_a_step_of_the_beam_does_not_spoil_a_measurement_and_a_swing_ends_it():
         finished(bench)
 
 
+def test_a_ring_that_answers_far_more_strongly_than_its_model_is_measured():
+    bench = Bench(ring=Ring(replace(DESIGN.response, matrix=-5 * MATRIX), STILL))
+    bench.do("set", "measure_motion", 10).do("set", "measure_seconds", 5)
+    found = finished(bench.do("measure")).stages[0].measured.matrix
+    assert rms(found + 5 * MATRIX) < 0.02 * rms(found)
+
+
 def test_a_disabled_bpm_that_is_dead_keeps_its_old_response():
     stage = dense_without([30]).design.stages[0]
     measured = 1.05 * stage.measured_matrix * (np.arange(88) != 30)[:, None]

@@ -11,6 +11,7 @@ from tuning.measuring.sines import Sines, modelled_responses
 
 _MEMORY = 32  # frames beyond the delay for which a kick's change is modelled, to fill a gap
 _OVER_THE_SINES, _OVER_THE_BEAM = 4.0, 8.0  # A leap in one frame is so much larger.
+_OVER_THE_LARGEST = 2.5  # change in the first frames
 _FIRST_LEVEL = 0.9  # The ring may answer more strongly than its model.
 _LEAST_RATIO = 0.25  # of the expected mean square motion. Less may be BPMs that miss it.
 
@@ -142,11 +143,13 @@ class Fold:
     def _leave_out_leaps(self, changes: Floats, history: Floats) -> None:
         """A sudden step of the beam would leak into the lowest lines, so the model stands in."""
         bpms = self.sines.design.gain.bpms.used
-        sizes = np.linalg.norm(changes[:, bpms], axis=1)
-        leaps = np.flatnonzero(sizes > self._leap * math.sqrt(len(bpms)))
-        if leaps.size:
+        sizes = np.sqrt(np.mean(changes[:, bpms] ** 2, axis=1))
+        # A ring may answer far more strongly than its model. The first frames show that.
+        if self.done <= len(self._impulses) * self.sines.hold:
+            self._leap = max(self._leap, _OVER_THE_LARGEST * sizes.max())
+        elif (leaps := np.flatnonzero(sizes > self._leap)).size:
             modelled = self._fields(history, leaps) @ self._matrix.T
-            misfits = np.linalg.norm((changes[leaps] - modelled)[:, bpms], axis=1)
+            misfits = np.sqrt(np.mean((changes[leaps] - modelled)[:, bpms] ** 2, axis=1))
             is_beam = 2 * misfits > sizes[leaps]  # Otherwise it is the loop's answer to one.
             changes[np.ix_(leaps[is_beam], bpms)] = modelled[np.ix_(is_beam, bpms)]
 
