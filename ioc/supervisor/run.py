@@ -143,10 +143,11 @@ class Run:
         reached = max(growth.short_level, growth.long_level)
         self._excuse_times = [time for time in self._excuse_times if now - time < _EXCUSE_SECONDS]
         self._rise_times = [time for time in self._rise_times if now - time < _RISE_SECONDS]
-        if not growth.alarmed:
+        if not growth.alarmed and pause.has_stopped():
+            self._rise_times += [now]
+        elif not growth.alarmed:
             loop.accept_rise()
-            if reached > self._ring.core.limits.growth_floor or pause.has_stopped():
-                self._rise_times.append(now)
+            self._rise_times += [now] * (reached > self._ring.core.limits.growth_floor)
         elif pause.goes_on() and len(self._excuse_times) < _MOST_EXCUSES:
             self._excuse_times.append(now)
             self._rise_times = []
