@@ -144,8 +144,10 @@ def read_table(
     comments = "\n".join(filter(_UNIT_ALONE.fullmatch, notes))
     for column in numeric:
         subject = {"hz": "hz|freq", "phase_deg": "phase"}.get(column, column)
-        subjects = (subject, subject) if len(numeric) > 1 else (r"\S", f"{subject}|unit|value")
-        for unit in units.stated_for(subjects[0], title) + units.stated_for(subjects[1], comments):
+        in_title = in_comments = subject
+        if len(numeric) == 1:  # No other column can be meant.
+            in_title, in_comments = r"\S", f"{subject}|unit|value"
+        for unit in units.stated_for(in_title, title) + units.stated_for(in_comments, comments):
             stated.setdefault(column, unit)
     numbers = (row.get(column, "") for row in body.values() for column in numeric)
     marks = [decimal_marks(plain_typography(cell)) for cell in numbers]

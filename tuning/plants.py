@@ -30,7 +30,8 @@ _MOST_ABSENT = 0.1  # of the devices in use, though one always may be
 _MANY_MORE = 0.25
 _UNLIKE = 0.5
 _FULL_RANGE = 0.4  # of the sample rate
-_IDLE, _FREQUENCIES = 0.25, 500  # of the target response, and how many it is looked at
+_IDLE = 0.25  # of the target response
+_FREQUENCIES = 500
 
 
 class Match(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ioc.config import PlaneConfig
-from ioc.devices import naming
+from ioc.devices import naming_in
 from ioc.faults import FIRST_TRIP, Code, Fault
 from ioc.realtime.orbit_model import orbit_model
 from ioc.storage.loop_state import ClosedLoop, ClosedLoopFile
@@ -148,14 +148,13 @@ class Resumer:
     def _doubt(self, loop: ClosedLoop, status: Status) -> str:
         """Return what is suspect in the orbit, which no guard has watched meanwhile."""
         limits = self._config.limits
-        response = status.design.response
         error = _error(status)
         change = error - self._usual(loop, error)
         if np.isnan(change).all():
             return "no BPM can be read"
         alone = bpms_that_moved_alone(orbit_model(status.design), change, limits.jump_limit)
         if alone.size:
-            return f"{naming('BPM', response.bpm_names, alone.tolist())} has moved alone"
+            return f"{naming_in(status.design, 'bpms', alone.tolist())} has moved alone"
         if rms(change[np.isfinite(change)]) > self._config.resume_orbit:
             return "the orbit is further off than max_resume_orbit"
         return ""

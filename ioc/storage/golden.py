@@ -80,6 +80,7 @@ class GoldenOrbits:
                 raise InputError(f"has format version {version[1]}, and needs a newer symfb")
             if (plane := plane_in_title(title)) not in (None, self._plane):
                 raise InputError(f"is for the {plane} plane, by its title, and not {self._plane}")
+            unit_in_title = declared_in(title)
             renamed = {
                 old: bpm
                 for bpm, names in zip(self._bpms, self.former_names, strict=False)
@@ -94,7 +95,7 @@ class GoldenOrbits:
                     continue
                 if not np.isnan(orbit[bpm]):
                     raise row.error(f"{bpm} must have only one row")
-                orbit[bpm] = self._position(row, declared_in(title))
+                orbit[bpm] = self._position(row, unit_in_title)
             self._refuse_blank_units(rows)
             missing = [bpm for bpm, value in orbit.items() if np.isnan(value)]
             # Beside a BPM with no row, an unknown name is most likely mistyped.

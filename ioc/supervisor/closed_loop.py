@@ -41,8 +41,8 @@ class ClosedLoop:
         with core.editing() as shadow:
             shadow.bpms["reference"] = shadow.bpms["target"] = settings.target
             shadow.bpms["steered_reading"] = shadow.bpms["reading"]
-            core.set("steering", ramp_steps=0, site_steps=0, saturated_steps=0)
-            core.set("steering", counter=shadow.frame.counter)
+            counter = shadow.frame.counter
+            core.set("steering", ramp_steps=0, site_steps=0, saturated_steps=0, counter=counter)
             core.forget_writes(now)
             self._start_afresh(core.controller, self._in_place())
             closed = core.design.actuators.each(core.controller.closed_stages)

@@ -179,8 +179,8 @@ def _find(
     for _ in range(_PLACES):
         if not misfits[worst := int(misfits.argmax())]:
             break
-        alone = np.array([worst]), np.array([weighted[worst] / roots[worst] ** 2])
-        ratio, sigma = _standing_out(model, weighted, worst, _Finding(*alone))
+        alone = _Finding(np.array([worst]), weighted[[worst]] / roots[worst] ** 2)
+        ratio, sigma = _standing_out(model, weighted, worst, alone)
         if ratio < _WORTH_A_LOOK:
             break
         bpms, offsets, score = _best_neighbours(model, weighted, worst, sigma)

@@ -16,7 +16,7 @@ from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.errors import InputError
 from tuning.measuring.folding import Fold, Lines
-from tuning.measuring.sines import Sines, disturbance_in, fewest_frames, sines_for
+from tuning.measuring.sines import FAIR_ERROR, Sines, disturbance_in, fewest_frames, sines_for
 from tuning.words import rounded_up
 
 Plan = tuple[Sines, ...]  # for each stage in use, or none on the IOC's own clock
@@ -26,7 +26,7 @@ _USUAL_SECONDS, _USUAL_FRAMES = 30, 30  # in all, and for each actuator
 _SETTLING_FRAMES = 8  # of a single kick
 _SHARE_OF_THE_RANGE = 0.1
 _SHARE_OF_THE_STEP, _OPEN_SHARE_OF_THE_STEP = 0.5, 0.9
-_MOST_ERROR, _FAIR_ERROR = 0.1, 0.05
+_MOST_ERROR = 0.1
 _LEAST_SHARE = 0.15  # of the time. The RF is one actuator, but may take only small steps.
 _MOST_MISSED = 0.25  # of the frames
 
@@ -113,12 +113,12 @@ def _check_useful(sines: Sines, settings: Settings) -> None:
     if error <= _MOST_ERROR:
         return
     motion, seconds = settings.measure_motion, settings.measure_seconds
-    ways = [f"MeasureSeconds-SP to {rounded_up(seconds * (error / _FAIR_ERROR) ** 2):g}"]
+    ways = [f"MeasureSeconds-SP to {rounded_up(seconds * (error / FAIR_ERROR) ** 2):g}"]
     if sines.most_level > 1:
-        ways.insert(0, f"MeasureMotion-SP to {rounded_up(motion * error / _FAIR_ERROR):g}")
+        ways.insert(0, f"MeasureMotion-SP to {rounded_up(motion * error / FAIR_ERROR):g}")
     raise InputError(
         f"{motion:g} um for {seconds:g} s would leave an error of {error:.0%} on this beam: for "
-        f"{_FAIR_ERROR:.0%}, set {', or '.join(ways)}"
+        f"{FAIR_ERROR:.0%}, set {', or '.join(ways)}"
     )
 
 

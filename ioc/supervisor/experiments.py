@@ -93,7 +93,7 @@ class Pause:
         return ()
 
     def has_stopped(self) -> bool:
-        """Whether the unexplained motion has ended with the kicks, as no disturbance does."""
+        """Whether the unexplained motion has ended with the kicks, as an instability's does."""
         powers = np.square(self._unexplained).sum(axis=1)
         before = powers[self._spans[0] > 0]
         return bool(before.size and powers[-1] < _STOPPED * before.max())

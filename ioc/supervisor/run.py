@@ -143,7 +143,7 @@ class Run:
         reached = max(growth.short_level, growth.long_level)
         self._excuse_times = [time for time in self._excuse_times if now - time < _EXCUSE_SECONDS]
         self._rise_times = [time for time in self._rise_times if now - time < _RISE_SECONDS]
-        if not growth.alarmed and pause.has_stopped():
+        if not growth.alarmed and pause.has_stopped():  # It counts, however small the orbit is.
             self._rise_times += [now]
         elif not growth.alarmed:
             loop.accept_rise()

@@ -19,7 +19,7 @@ from tuning.measuring.estimate import Estimate, estimated
 from tuning.measuring.folding import Lines
 from tuning.measuring.lags import CORNER, DELAY
 from tuning.measuring.sensitivity import Sensitivity, measured_sensitivity
-from tuning.measuring.sines import modelled_responses
+from tuning.measuring.sines import FAIR_ERROR, modelled_responses
 
 AGREEMENT_DB = 1.0
 """A design is verified if its measured peak is within this of the predicted one."""
@@ -27,7 +27,7 @@ AGREEMENT_DB = 1.0
 _FREQUENCIES = 60
 _BELOW_THE_BANDWIDTH = 20
 _MOST_ERROR = 0.5  # of the entries' rms
-_FAIR_ERROR, _SPOILT = 0.05, 4.0  # An error past both, the second times the expected, is no noise.
+_SPOILT = 4.0  # times the expected error is more than noise explains
 _LEAST_ALIVE = 0.5  # of a BPM's old response
 _LEAST_REAL = 0.4  # of the difference from the design's responses
 _WORTH_A_CHANGE = 0.01  # of the target response
@@ -126,9 +126,8 @@ def result_of(records: Sequence[Lines], unread: Sequence[int] = ()) -> Result:
     if not any(one.noise < _MOST_ERROR * _size(one) for one in estimates.values()):
         raise RunError("the orbit does not answer: check the BPMs, or allow more motion")
     first = estimates[records[0].sines.index]
-    if closed and first.noise > max(_FAIR_ERROR, _SPOILT * first.sines.expected_error) * _size(
-        first
-    ):
+    most_error = max(FAIR_ERROR, _SPOILT * first.sines.expected_error)
+    if closed and first.noise > most_error * _size(first):
         raise RunError("the beam has moved far more than when the measurement began: measure again")
     stages = [stage_result(stage, np.nan * stage.response.matrix, 0) for stage in design.stages]
     for index, found in estimates.items():

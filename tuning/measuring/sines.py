@@ -12,6 +12,9 @@ from symfb.arrays import Complexes, Floats, Indices
 from symfb.design import Design
 from symfb.stage import Stage
 
+FAIR_ERROR = 0.05
+"""The relative error of a matrix that is good enough to tune for."""
+
 _HIGHEST = 0.42  # of the stage's rate
 _OVER_THE_CORNER, _OVER_THE_BANDWIDTH = 3.0, 8.0
 _MOST_LINES, _USUAL_LINES, _MOST_IN_ALL = 8, 3, 2048  # of a corrector, and of all
