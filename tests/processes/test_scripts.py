@@ -20,8 +20,13 @@ from bluesky.utils import FailedStatus
 
 from ioc.client import RefusedError
 
-def beam():
-    return epics.caget("RING:X:Beam-Mon", use_monitor=False)
+true_beam = epics.PV("RING:X:Beam-Mon")
+
+def beam():  # The next one, since the ring shows it only ten times a second.
+    old = true_beam.get(use_monitor=False)
+    while np.array_equal(new := true_beam.get(use_monitor=False), old):
+        time.sleep(0.005)
+    return new
 
 assert (feedback.get("Bandwidth-RB"), feedback.bumps) == (8, ["scan"])
 run(mv(offset, 0.2))
