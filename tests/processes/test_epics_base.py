@@ -26,7 +26,7 @@ def test_an_operator_closes_the_loop_and_watches_the_orbit_shrink(tool, epics_ba
             assert any(reading < before / 20 for reading in readings)
         finally:
             monitor.kill()
-    assert tool("caget", "-t", f"{X}LoopState-Sts") == "Closed"
+    wait_for(lambda: tool("caget", "-t", f"{X}LoopState-Sts") == "Closed")  # A stall holds it.
     tool("caput", "-c", "-a", f"{X}RefOrbit-SP", 88, *[0.1] * 88)
     wait_for(lambda: tool("caget", "-t", f"{X}RefOrbit-RB").split() == ["88", *["0.1"] * 88])
     tool("caput", "-c", f"{X}Bandwidth-SP", 5)

@@ -3,11 +3,13 @@
 import json
 import re
 import signal
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 import pytest
+import stalls
 from numpy.testing import assert_array_equal
 
 from harness import X, Y, wait_for
@@ -41,6 +43,7 @@ def assert_trips(client, cause, *codes):
     assert client.text(f"{X}LoopState-Sel") == "Open"
     client.put("RING:ClearFaults-Cmd", 1)
     client.frames_pass(60)  # It may go back to the last good kicks first.
+    assert "Reset-Cmd" in client.refusal(X, "LoopState-Sel", "Closed")  # This waits for a move.
     held = client.get("RING:X:Kick-SP")
     assert np.abs(held).max() <= client.get(f"{X}KickLimit-SP.DRVH")
     client.frames_pass(30)
@@ -63,13 +66,13 @@ def post_mortem(client, fault):
 
 def test_the_status_and_the_first_fault_have_the_manuals_codes(start_closed, client):
     start_closed(**NONE_OUT)
-    client.put(f"{X}Reset-Cmd", 1)
+    stalls.reset(client)
     wait_for_codes(client, None, None)
     client.put("RING:X:NanBpm-SP", 7)
     wait_for_codes(client, "BPM_INVALID", "BPM_INVALID")
     client.put("RING:ClearFaults-Cmd", 1)
     wait_for_codes(client, None, "BPM_INVALID")
-    client.put("RING:X:DropFrames-SP", 10_000)
+    stalls.stop_frames(client)
     wait_for_codes(client, "FRAMES_STOPPED", "BPM_INVALID")
     client.put("RING:BeamLoss-Cmd", 1)
     wait_for_codes(client, "NOT_RESET", "NO_BEAM")
@@ -83,7 +86,7 @@ def test_the_status_and_the_first_fault_have_the_manuals_codes(start_closed, cli
 def test_a_faulty_bpm_holds_the_loop_until_it_is_mended(start_closed, client):
     start_closed(**NONE_OUT)
     for fault, cause, code in BPM_FAULTS:
-        client.put(f"{X}Reset-Cmd", 1)
+        stalls.reset(client)
         client.put(f"RING:X:{fault}Bpm-SP", 7)
         client.wait_for_text(f"{X}Status-Mon", f"Held: BPM 7 {cause}")
         wait_for_codes(client, code, code)
@@ -130,10 +133,12 @@ def test_the_loop_runs_on_without_a_dead_bpm_and_will_not_take_it_back(start_clo
 @pytest.mark.long
 def test_dropped_frames_are_counted_and_a_gap_holds_the_loop(start_closed, client):
     start_closed()
-    missed, states = client.get(f"{X}Missed-Mon"), client.record(f"{X}LoopState-Sts")
-    client.put("RING:X:DropFrames-SP", 10_000)
+    states = client.record(f"{X}LoopState-Sts")
+    stalls.stop_frames(client)
     client.wait_for_state(X, "Held")
+    missed = client.get(f"{X}Missed-Mon")
     client.put("RING:X:DropFrames-SP", 120)
+    client.wait_for_state(X, "Closed")
     wait_for(lambda: HELD in states and states[-1] == CLOSED)
     assert client.get(f"{X}Missed-Mon") >= missed + 120
     assert client.severity(f"{X}Fault-Mon") == MINOR
@@ -144,7 +149,7 @@ def test_dropped_frames_are_counted_and_a_gap_holds_the_loop(start_closed, clien
 def test_a_long_gap_trips_only_its_own_plane(start_closed, designs, client):
     start_closed(designs, hold_seconds=2)
     client.close_loop(Y)
-    client.put("RING:X:DropFrames-SP", 10_000)
+    stalls.stop_frames(client)
     assert_trips(client, "the frames have stopped", "FRAMES_STOPPED")
     client.wait_for_state(Y, "Closed")
 
@@ -214,19 +219,19 @@ def test_the_loop_does_not_fight_another_writer(start_closed, client):
 
 @pytest.mark.long
 def test_the_real_delay_is_measured_and_compared(start_iocs, client):
-    def shows(delay):
+    def shows(delay, severity):
+        """A late kick lengthens the delay, and what is shown may still be of the move before."""
         client.put(f"{X}Kick-SP", 0.05 * random.standard_normal(88))
         client.frames_pass(70)
-        return client.get(f"{X}Delay-Mon") == delay
+        return (client.get(f"{X}Delay-Mon"), client.severity(f"{X}Delay-Mon")) == (delay, severity)
 
     start_iocs()
     random = np.random.default_rng(0)
     for extra, severity in ((3, MINOR), (12, MAJOR), (0, 0)):
         client.put("RING:X:ExtraDelay-SP", extra)
-        wait_for(lambda extra=extra: shows(1 + extra))
-        wait_for(lambda severity=severity: client.severity(f"{X}Delay-Mon") == severity)
+        wait_for(partial(shows, 1 + extra, severity))
         if severity == MAJOR:
-            assert "unstable with it" in client.refusal(X, "LoopState-Sel", "Closed")
+            assert "unstable with it" in stalls.refusal(client, "LoopState-Sel", "Closed")
         if severity == MINOR:
             client.close_loop(X)
             client.put(f"{X}Bandwidth-SP", 50)

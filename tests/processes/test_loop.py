@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import stalls
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tuning
@@ -177,7 +178,7 @@ def test_a_ring_at_another_rate_is_not_closed(programs, configure, client):
     programs.ring("--sample-hz", 50)
     programs.ioc(configure())
     client.wait_for_text(f"{X}Status-Mon", "frames come at")
-    assert "the design is for 200 Hz" in client.refusal(X, "LoopState-Sel", "Closed")
+    assert "the design is for 200 Hz" in stalls.refusal(client, "LoopState-Sel", "Closed")
     assert (client.text(f"{X}LoopState-Sts"), client.severity(f"{X}Rate-Mon")) == ("Open", 1)
 
 
