@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import psutil
 import pytest
+import stalls
 from numpy.testing import assert_array_equal
 from programs import ended, on_both_servers
 
@@ -18,7 +19,9 @@ def test_a_frozen_ring_holds_the_loop_and_then_trips_it(start_closed, client):
     iocs = start_closed(hold_seconds=2)
     ring, ioc = iocs.ring, iocs.ioc
     states = client.record(f"{X}LoopState-Sts")
-    ring.send_signal(signal.SIGSTOP)
+    stalls.stop_frames(
+        client, lambda: ring.send_signal(signal.SIGSTOP), lambda: ring.send_signal(signal.SIGCONT)
+    )
     wait_for(lambda: states[-1] == 3)
     assert states[-2] == 2
     assert "frames have stopped" in client.text(f"{X}Fault-Mon")
@@ -79,6 +82,8 @@ def test_a_restarted_feedback_has_its_settings_and_moves_nothing(
         "BpmEnable-SP": (np.arange(88) != 9).astype(int),
     }
     iocs = start_closed()
+    journal = iocs.config.with_name("feedback-state") / "x-journal.txt"
+    wait_for(lambda: journal.exists() and "Closed: " in journal.read_text())  # It lags the events.
     with programs.tuning_held():
         for name, value in settings.items():
             client.send(X + name, value)
@@ -98,8 +103,9 @@ def test_a_restarted_feedback_has_its_settings_and_moves_nothing(
         assert "Closed: the beam moves by up to" in client.text(f"{X}Events-Mon")
         for name, value in settings.items():
             assert_array_equal(client.get(X + name), value)
+        wait_for(lambda: np.array_equal(client.get(f"{X}BpmEnable-RB"), settings["BpmEnable-SP"]))
         client.wait_for_text(f"{X}Change-Sts", "In force")
-        assert_array_equal(client.get(f"{X}BpmEnable-RB"), settings["BpmEnable-SP"])
+        client.wait_for_text(f"{X}Status-Mon", "ready")  # It may serve before it has the ring.
         assert_array_equal(client.get(f"{X}Kick-Mon"), sent[0])
         ioc.terminate()
         assert ioc.wait(10) == 0
@@ -138,7 +144,7 @@ def test_a_read_only_ioc_shows_a_correction_and_never_writes(programs, configure
     client.wait_for_text(f"{X}Status-Mon", "read-only")
     writes = {"LoopState-Sel": 1, "Kick-SP": np.full(88, 0.01), "Step-Cmd": 1, "Measure-Cmd": 1}
     for name, value in writes.items():
-        assert "read-only" in client.refusal(X, name, value)
+        assert "read-only" in stalls.refusal(client, name, value)
     client.frames_pass(20)
     assert len(sent) == 1
 
