@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import stalls
 
 from harness import X, wait_for
 
@@ -12,12 +13,21 @@ from harness import X, wait_for
 def test_a_shaped_loop_outlasts_a_lost_bpm_and_a_restart_but_not_a_new_bandwidth(
     start_closed, programs, client
 ):
+    def captured():
+        """A hold splits a capture, and may leave too few frames in a row."""
+        client.put(f"{X}Capture-Cmd", 1)
+        assert "a capture is running" in client.refusal(X, "Capture-Cmd", 1)
+        wait_for(lambda: client.text(f"{X}CaptureState-Sts") != "Running")
+        if "now shapes" in (message := client.text(f"{X}CaptureMessage-Mon")):
+            return True
+        assert stalls.is_latched(client), message
+        stalls.reset(client)
+        return False
+
     iocs = start_closed(ring=("--drift-mm=0.002",))
     assert "there is no capture" in client.refusal(X, "TuneFor-Sel", "Capture")
     client.put(f"{X}CaptureSeconds-SP", 5)
-    client.put(f"{X}Capture-Cmd", 1)
-    assert "a capture is running" in client.refusal(X, "Capture-Cmd", 1)
-    client.wait_for_text(f"{X}CaptureMessage-Mon", "now shapes")
+    wait_for(captured)
     assert Path(client.text(f"{X}CaptureFile-Mon")).is_file()
 
     client.put(f"{X}Tune-Cmd", 1)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import stalls
 from programs import PATIENT, on_both_servers
 
 import loopback
@@ -74,6 +75,7 @@ def test_an_ioc_that_was_stopped_blames_itself_and_steers_on_no_old_frame(
     ioc = programs.ioc(start_ring())
     client.close_loop(X)
     wait_for(lambda: true_rms(client) < 0.005)
+    stalls.reset(client)  # Only the first fault is latched.
     ioc.send_signal(signal.SIGSTOP)
     client.put("RING:X:OrbitStep-SP", 0.05)
     client.frames_pass(1000)
@@ -104,8 +106,7 @@ def test_the_response_is_measured_over_datagrams(start_ring, programs, client):
     programs.ioc(start_ring("--drift-mm=0"))
     client.wait_for_text(f"{X}Status-Mon", "ready")
     client.put(f"{X}MeasureFrames-SP", 20)
-    client.put(f"{X}Measure-Cmd", 1)
-    client.wait_for_text(f"{X}MeasureState-Sts", "Ready", 120)
+    stalls.measure(client, 120)
     measured, true = load_response(client.text(f"{X}MeasureFile-Mon")), embedded_response("x")
     assert np.linalg.norm(measured.matrix - true.matrix) < 0.05 * np.linalg.norm(true.matrix)
     assert not client.get(f"{X}Kick-Mon").any()

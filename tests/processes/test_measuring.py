@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import stalls
 from numpy.testing import assert_allclose, assert_array_equal
 from programs import on_both_servers
 
@@ -31,13 +32,9 @@ def iocs(tmp_path, truth, start_iocs, client):
     return iocs
 
 
-def measure(client, frames):
-    client.put(f"{X}MeasureFrames-SP", frames)
-    client.put(f"{X}Measure-Cmd", 1)
-
-
 def kick_and_stay(client):
-    measure(client, 1000)
+    client.put(f"{X}MeasureFrames-SP", 1000)
+    stalls.command(client, "Measure-Cmd")
     assert client.text(f"{X}MeasureState-Sts") == "Running", client.text(f"{X}Message-Mon")
     wait_for(lambda: not np.array_equal(client.get("RING:X:Kick-SP"), START))
     assert "being measured" in client.refusal(X, "LoopState-Sel", "Closed")
@@ -46,10 +43,10 @@ def kick_and_stay(client):
 def test_the_measured_matrix_is_the_rings_and_can_be_tuned(iocs, truth, client, cli, tmp_path):
     progress = client.record(f"{X}MeasureProgress-Mon")
     client.put(f"{X}MeasureKick-SP", 0.2)
-    measure(client, 5)
-    client.wait_for_text(f"{X}MeasureState-Sts", "Ready")
+    client.put(f"{X}MeasureFrames-SP", 5)
+    stalls.measure(client)
     assert_array_equal(client.get("RING:X:Kick-SP"), START)
-    assert any(0 < percent < 100 for percent in progress)
+    wait_for(lambda: any(0 < percent < 100 for percent in progress))
     assert 10 < client.get(f"{X}MeasureChange-Mon") < 17
     file = client.text(f"{X}MeasureFile-Mon")
     assert_allclose(load_response(file).matrix, truth, atol=0.03)
@@ -78,7 +75,7 @@ def test_the_loop_stays_closed_from_measuring_to_verifying(iocs, truth, client):
     client.put(f"{X}MeasureSeconds-SP", 2)
 
     def measured_peak():
-        client.put(f"{X}Measure-Cmd", 1)
+        stalls.command(client, "Measure-Cmd")
         wait_for(lambda: client.text(f"{X}MeasureState-Sts") != "Running")
         assert client.text(f"{X}MeasureState-Sts") == "Ready", client.text(f"{X}MeasureMessage-Mon")
         return client.get(f"{X}MeasurePeak-Mon")

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import psutil
 import pytest
+import stalls
 from numpy.testing import assert_allclose, assert_array_equal
 from programs import ended, on_both_servers
 
@@ -125,6 +126,7 @@ def test_live_changes_come_into_force_and_a_disabled_corrector_stays(programs, c
     assert client.text(f"{X}CorrEnable5-Sel") == "Disabled"
     assert client.get(f"{X}Regularisation-RB") == 0.01
 
+    client.frames_pass(2)  # The old design's last write may be on its way.
     before = client.get("RING:X:Kick-SP")
     client.put("RING:X:OrbitStep-SP", 0.1)
     wait_for(lambda: np.abs(client.get("RING:X:Kick-SP") - before).max() > 0.005)
@@ -138,14 +140,14 @@ def test_one_correction_is_previewed_and_applied(client):
     client.put(f"{X}LoopState-Sel", "Open")
     client.put(f"{X}Kick-SP", np.zeros(88))
     client.frames_pass(30)
-    assert "no preview" in client.refusal(X, "Step-Cmd", 1)
+    assert "no preview" in stalls.refusal(client, "Step-Cmd", 1)
     client.put(f"{X}StepFraction-SP", 0.5)
-    client.put(f"{X}Preview-Cmd", 1)
+    stalls.command(client, "Preview-Cmd")
     before, change = client.get(f"{X}OrbitRms-Mon"), client.get(f"{X}StepKick-Mon")
     expected = client.get(f"{X}StepOrbit-Mon")
     assert client.get(f"{X}StepRms-Mon") == pytest.approx(before / 2, rel=0.1)
     assert not client.get("RING:X:Kick-SP").any()
-    client.put(f"{X}Step-Cmd", 1)
+    stalls.command(client, "Step-Cmd")
     assert_allclose(client.get("RING:X:Kick-SP"), change)
     client.frames_pass(30)
     assert np.std(client.get("RING:X:Frame-Mon")[1:] - expected) < before / 10
@@ -162,6 +164,7 @@ def test_closing_waits_for_a_corrector_that_is_being_disabled(programs, client):
         client.wait_for_text(f"{X}Message-Mon", "closing waits for the change of devices")
         assert not client.get("RING:X:Kick-SP").any()
     client.close_loop(X)
+    wait_for(lambda: client.get("RING:X:Kick-SP").any())
     client.frames_pass(20)
     assert np.flatnonzero(client.get("RING:X:Kick-SP") == 0).tolist() == [7]
     wait_for(lambda: client.get(f"{X}Bandwidth-RB") == 9)
