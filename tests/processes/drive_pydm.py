@@ -71,11 +71,14 @@ def reply(word):
     )
 
 
-def enter(pv, text):
+def type_in(pv, text):
+    """Whether the field is ready. It writes nothing until it has had a value."""
     entry = find(PyDMLineEdit, pv)[0]
-    entry.selectAll()
-    QTest.keyClicks(entry, text)
-    QTest.keyClick(entry, Qt.Key_Return)
+    if ready := entry.isEnabled() and entry.value is not None:
+        entry.selectAll()
+        QTest.keyClicks(entry, text)
+        QTest.keyClick(entry, Qt.Key_Return)
+    return ready
 
 
 def shown(pv):

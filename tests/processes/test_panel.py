@@ -53,6 +53,17 @@ class Operator:
             return question
         return None
 
+    def declines(self, pv, text, pattern):
+        """A question has a PV of its own, which may reach the screen after the others."""
+        wait_for(lambda: re.search(pattern, self.press(pv, text, "No")))
+
+    def agrees(self, pv, text, pattern):
+        self.declines(pv, text, pattern)
+        assert re.search(pattern, self.press(pv, text, "Yes"))
+
+    def enter(self, pv, text):
+        wait_for(lambda: self.type_in(pv, text))
+
     def sees(self, pv, part):
         wait_for(lambda: part in self.shown(pv)[0])
 
@@ -103,14 +114,14 @@ def test_an_operator_sees_a_fault_and_recovers_from_it(operator, client):
 
     # No means no, and a limit that is typed is not yet in force.
     limit = client.get(f"{X}KickLimit-RB")
-    assert "beam moves by up to" in operator.press(f"{X}CloseBoth-Cmd", "Close both", "No")
+    operator.declines(f"{X}CloseBoth-Cmd", "Close both", "beam moves by up to")
     operator.enter(f"{X}KickLimitDraft-SP", "0.001")
     operator.sees(f"{X}Draft-Mon", "to 0.001")
     assert client.text(f"{X}LoopState-Sts") == "Open"
     points, scale = wait_for(lambda: (one := operator.plotted(f"{X}OrbitErrorUm-Mon"))[0] and one)
     assert np.abs(points)[:, 1].max() > 100
     wait_for(lambda: operator.plotted(f"{X}OrbitErrorUm-Mon")[1][1][1] > 100)
-    assert np.greater(operator.resize(1900, 1100), operator.resize(1300, 720)).all()
+    wait_for(lambda: np.greater(operator.resize(1900, 1100), operator.resize(1300, 720)).all())
 
     close_both()
     reset_until_well()
@@ -133,11 +144,10 @@ def test_an_operator_sees_a_fault_and_recovers_from_it(operator, client):
     client.put(f"{X}BumpTo-SP", 7)
     operator.enter(f"{X}BumpPosition-SP", "0.02")
     operator.sees(f"{X}BumpPreview-Mon", "+20 um")
-    asked = operator.press(f"{X}Bump-Cmd", "Make the bump", "Yes")
-    assert re.search(r"\+20 um.*BPM 6 B6 to BPM 7 B7, over 2 BPMs.*by up to 20 um", asked)
+    question = r"\+20 um.*BPM 6 B6 to BPM 7 B7, over 2 BPMs.*by up to 20 um"
+    operator.agrees(f"{X}Bump-Cmd", "Make the bump", question)
     operator.sees(f"{X}LastMove-Mon", "The bump")
-    asked = operator.press(f"{X}GoBack-Cmd", "Undo", "Yes")
-    assert re.search(r"The bump bump1, \d+ s ago.*by up to 20 um", asked)
+    operator.agrees(f"{X}GoBack-Cmd", "Undo", r"The bump bump1, \d+ s ago.*by up to 20 um")
     wait_for(lambda: not client.get(f"{X}Bump-Mon").any())
     client.put(f"{X}BumpFrom-SP", 0)
 
