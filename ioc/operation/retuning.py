@@ -105,6 +105,11 @@ class Retuner:
         return self._running("change")
 
     @property
+    def has_what_is_wanted(self) -> bool:
+        """Whether the design in force has the wanted settings. After a restart it may lack them."""
+        return self.wanted == DesignSettings.of(self.in_force.design)
+
+    @property
     def changing_devices(self) -> bool:
         """Whether a pending change enables or disables a device."""
         wanted = self.wanted
@@ -132,7 +137,7 @@ class Retuner:
     def start(self) -> None:
         """Work out the figures, and take up a change that a restart has interrupted."""
         self._launch("figures", self._find_figures(self.in_force))
-        if self.wanted != DesignSettings.of(self.in_force.design):
+        if not self.has_what_is_wanted:
             self._launch("change", self._change())
 
     async def stop(self) -> None:

@@ -45,7 +45,7 @@ CHANGE = Pv(
     "Change-Sts",
     "Whether the settings are in force",
     "enum",
-    lambda p: "Pending" if p.retuner.changing else "In force",
+    lambda p: "Pending" if p.retuner.changing or not p.retuner.has_what_is_wanted else "In force",
     states=("In force", "Pending"),
     note="A change that fails is taken back, and `Message-Mon` says why.",
 )

@@ -223,12 +223,16 @@ class StateMachine:
                 self._core.step(now)
         elif fault := ring.limit_fault(run.loop.bounds, ring.watched):
             self.trip(fault, now)
-        elif holds.calm and not ring.snapshot.control.pending:
+        elif holds.calm and not (ring.snapshot.control.pending or self._overdue_cause(run)):
             self._steer(run, Event.RESUME, now)
         while run.found:
             self._latch(run.found.pop(0), now)
-        if self.hold_cause and holds.too_long:
-            self.trip(self.hold_cause, now, holds.idle_seconds)
+        if cause := self._overdue_cause(run):
+            self.trip(cause, now, holds.idle_seconds)
+
+    def _overdue_cause(self, run: Run) -> Fault | None:
+        """The cause of a hold that has lasted too long, even if it has gone by now."""
+        return self.hold_cause if run.holds.too_long else None
 
     def _after_pause(self, now: float) -> None:
         if not (self.run and self.state is State.CLOSED):

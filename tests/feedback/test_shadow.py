@@ -147,6 +147,14 @@ def test_a_stall_of_the_ioc_is_not_blamed_on_the_ring(awake, words):
     assert bench.do("awake").do("poll").status.incident.text.startswith(words)
 
 
+@pytest.mark.parametrize("frames", [1, 25, 200])
+def test_a_loop_that_was_frozen_for_long_trips_however_late_the_supervisor_wakes(frames):
+    bench = Bench().close(10)
+    bench.now += 30
+    bench.unsupervised(frames).do("awake").run(50)
+    assert (bench.status.state, len(bench.sent)) == (State.TRIPPED, 10)
+
+
 def test_an_ioc_that_cannot_keep_up_says_so():
     bench = Bench(mode=Mode(readbacks=True, queued_frames=True), hold_seconds=9).close(10)
     for _ in range(100):
