@@ -29,7 +29,7 @@ from ioc.realtime.layout import (
     Values,
     Words,
 )
-from ioc.realtime.orbit_model import model_fields, orbit_model
+from ioc.realtime.orbit_model import model_fields, orbit_model, padded_rows
 from ioc.realtime.readings import frame_fields, readings_fields
 from ioc.realtime.snapshot import CoreState, Snapshot
 from ioc.realtime.steering import steering_fields
@@ -312,7 +312,7 @@ class Core:
         fill(live["fields"], **lay_out_fields(design, mode.clock, memory))
         fill(live["guard"], change=self._bpms["change"].ctypes.data)
         fill(live["guard"], equations=memory.zeros(EQUATIONS).ctypes.data)
-        fill(live["model"], partial=memory.zeros(bpms, np.float32).ctypes.data)
+        fill(live["model"], partial=memory.zeros(padded_rows(bpms), np.float32).ctypes.data)
         fill(
             live["steering"],
             error=self._bpms["error"].ctypes.data,

@@ -26,7 +26,8 @@ FIELDS = record(
 _STAGE = record(words="first end period age row rows  # `age`: frames since the sample in `row`")
 _stage_at = records_at(_STAGE)
 
-_DELAY, _POLE, _SECTIONS = range(3)  # rows of the numbers. Each section takes four.
+# Rows of the numbers. A stage's delays lie between two whole ones. Each section takes four rows.
+_DELAY, _SHORTEST, _LONGEST, _POLE, _SECTIONS = range(5)
 _ROWS = _SECTIONS + 4 * MAX_SECTIONS
 _TINY = 1e-20  # Adding and subtracting it keeps a state out of the slow, subnormal numbers.
 
@@ -54,7 +55,9 @@ def filter_numbers(design: Design, clock: Clock, lead: float) -> Array:
         return numbers
     for stage, span, period in zip(design.stages, actuators.spans, actuators.periods, strict=True):
         actuator = stage.actuator
-        numbers[_DELAY, span] = np.maximum(actuator.delay - lead / period, 0)
+        numbers[_DELAY, span] = delay = np.maximum(actuator.delay - lead / period, 0)
+        numbers[_SHORTEST, span] = np.floor(np.min(delay))
+        numbers[_LONGEST, span] = np.ceil(np.max(delay))
         numbers[_POLE, span] = actuator.pole ** (1 / period)
         for row, number in enumerate(one for section in actuator.sections for one in section):
             numbers[_SECTIONS + row, span] = number
@@ -69,9 +72,9 @@ def advance_fields(core: Record) -> None:
     for number in range(fields.stage_count):
         stage = _stage_at(fields.stages, number)
         own = correctors + 8 * stage.first
-        latest = reals(fields.line + 8 * (stage.row * count + stage.first), count)
+        latest = _row(core, stage, fields.line, stage.row)
         changes = 0
-        for index in range(stage.end - stage.first):
+        for index in range(len(latest)):
             corrector = corrector_at(own, index)
             commanded, reported, origin = corrector.commanded, corrector.reported, corrector.origin
             kick = (commanded if corrector.watched & driving else reported) - origin
@@ -79,7 +82,10 @@ def advance_fields(core: Record) -> None:
             changes += kick != latest[index]
         stage.age += 1
         if changes or stage.age >= stage.period:
-            _sample(core, stage)
+            _take_sample(core, stage)
+            _pass_delay(core, stage)
+            for section in range(fields.section_count):
+                _pass_section(core, stage, section)
     poles = reals(fields.numbers, (_ROWS, count))[_POLE]
     for index in range(count):
         corrector = corrector_at(correctors, index)
@@ -88,36 +94,64 @@ def advance_fields(core: Record) -> None:
 
 
 @compiled
-def _sample(core: Record, stage: Record) -> None:
-    """Put one stage's kicks through its delay and its sections, into the lag's `drive`."""
-    fields, correctors, count = core.fields, core.correctors, core.corrector_count
-    rows = fields.line_rows
-    line, numbers = reals(fields.line, (rows, count)), reals(fields.numbers, (_ROWS, count))
-    states = reals(fields.states, (2 * MAX_SECTIONS, count))
+def _take_sample(core: Record, stage: Record) -> None:
+    """Put one stage's kicks into its delay line."""
+    line, rows = core.fields.line, core.fields.line_rows
     if stage.rows != rows:  # A design for another delay starts as if all kicks had arrived.
         stage.rows = rows
-        for row in range(rows):
-            for index in range(stage.first, stage.end):
-                line[row, index] = line[stage.row, index]
+        last = _row(core, stage, line, stage.row)
+        for number in range(rows):
+            row = _row(core, stage, line, number)
+            for index in range(len(row)):
+                row[index] = last[index]
     stage.age = 0
-    stage.row = latest = (stage.row + 1) % rows
-    for index in range(stage.first, stage.end):
-        corrector = corrector_at(correctors, index)
-        line[latest, index] = corrector.in_place
-        delay = numbers[_DELAY, index]
-        row = latest - int(delay)  # A negative row counts from the end.
-        arrived = line[row, index] + (delay - int(delay)) * (
-            line[row - 1, index] - line[row, index]
-        )
-        drive = arrived
-        for section in range(fields.section_count):
-            at = _SECTIONS + 4 * section
-            gap = states[2 * section, index] + (arrived - corrector.arrived)
-            slope = states[2 * section + 1, index]
-            drive += numbers[at + 2, index] * gap + numbers[at + 3, index] * slope
-            pull = numbers[at, index] * gap - numbers[at + 1, index] * slope
-            moves = numbers[at, index] != 0  # Another stage may have more sections than this one.
-            states[2 * section, index] = (gap - slope + _TINY) - _TINY if moves else 0.0
-            states[2 * section + 1, index] = (slope + pull + _TINY) - _TINY if moves else 0.0
-        corrector.arrived = arrived
-        corrector.drive = drive
+    stage.row = (stage.row + 1) % rows
+    own, latest = core.correctors + 8 * stage.first, _row(core, stage, line, stage.row)
+    for index in range(len(latest)):
+        corrector = corrector_at(own, index)
+        latest[index] = corrector.in_place
+        corrector.arrived_before = corrector.arrived
+        corrector.arrived = 0.0
+
+
+@compiled
+def _pass_delay(core: Record, stage: Record) -> None:
+    """Find the kicks that have `arrived`. A fractional delay is shared between two samples."""
+    fields, own = core.fields, core.correctors + 8 * stage.first
+    delays = _row(core, stage, fields.numbers, _DELAY)
+    shortest = int(_row(core, stage, fields.numbers, _SHORTEST)[0])
+    longest = int(_row(core, stage, fields.numbers, _LONGEST)[0])
+    for age in range(shortest, longest + 1):
+        kicks = _row(core, stage, fields.line, (stage.row - age) % stage.rows)
+        for index in range(len(kicks)):
+            corrector = corrector_at(own, index)
+            share = max(1 - abs(delays[index] - age), 0.0)
+            corrector.drive = corrector.arrived = corrector.arrived + share * kicks[index]
+
+
+@compiled
+def _pass_section(core: Record, stage: Record, section: int) -> None:
+    """Add one section's output to the lag's `drive`."""
+    fields, own = core.fields, core.correctors + 8 * stage.first
+    gaps = _row(core, stage, fields.states, 2 * section)
+    slopes = _row(core, stage, fields.states, 2 * section + 1)
+    first = _SECTIONS + 4 * section
+    stiffness = _row(core, stage, fields.numbers, first)
+    damping = _row(core, stage, fields.numbers, first + 1)
+    of_gap = _row(core, stage, fields.numbers, first + 2)
+    of_slope = _row(core, stage, fields.numbers, first + 3)
+    for index in range(len(gaps)):
+        corrector = corrector_at(own, index)
+        gap, slope = gaps[index] + (corrector.arrived - corrector.arrived_before), slopes[index]
+        corrector.drive += of_gap[index] * gap + of_slope[index] * slope
+        pull = stiffness[index] * gap - damping[index] * slope
+        moves = stiffness[index] != 0  # Another stage may have more sections than this one.
+        gaps[index] = (gap - slope + _TINY) - _TINY if moves else 0.0
+        slopes[index] = (slope + pull + _TINY) - _TINY if moves else 0.0
+
+
+@compiled
+def _row(core: Record, stage: Record, table: int, number: int) -> Array:
+    """The stage's part of one row, in a table that has a column for each corrector."""
+    start = number * core.corrector_count + stage.first
+    return reals(table + 8 * start, stage.end - stage.first)

@@ -13,7 +13,8 @@ from symfb.native.memory import record
 Words = NDArray[np.int64]
 Values = dict[str, float]  # values for some fields of a record
 
-_STAGGER = 264  # words, so that the columns do not all start in the same set of the cache
+_CACHE_LINE = 8  # words. A vector that straddles two lines takes twice as long.
+_STAGGER = 25 * _CACHE_LINE  # so that the columns do not start in the same set of the cache
 
 
 class TableLayout:
@@ -32,7 +33,7 @@ class TableLayout:
         self.kinds = {name: part[name] for part in (shared, private) for name in part.names or ()}
         self.columns = {name: index for index, name in enumerate(self.kinds)}
         self.shared = len(shared.names or ())
-        self.pitch = most + _STAGGER
+        self.pitch = most + -most % _CACHE_LINE + _STAGGER
         self.dtype = np.dtype(
             {
                 "names": list(self.kinds),
@@ -123,7 +124,7 @@ CORRECTOR = TableLayout(
         reals="""
         scale low high  # the ring's unit in the matrix's, and the hard limits
         output move_time  # the kick that is about to be sent, and when a move last wrote it
-        origin in_place arrived drive field  # see `fields`
+        origin in_place arrived arrived_before drive field  # see `fields`
         unmodelled  # the change of its field that the guard's model is adding
         """,
         words="matched  # the number of the latest write that had the reported setpoint",

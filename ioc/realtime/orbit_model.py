@@ -17,12 +17,13 @@ from ioc.realtime.layout import Values, bpm_at, corrector_at
 from symfb.arrays import Floats
 from symfb.design import Design
 from symfb.native.language import Record, compiled, numbers, reals, summing
-from symfb.native.memory import record
+from symfb.native.memory import Memory, record
 
 MODEL = record(
     reals="negligible  # A change of a field waits until its orbit is larger than this.",
     words="""
     columns peaks weights  # the addresses of Rᵀ, of its rows' largest entries, and of W
+    rows  # the length of a row of Rᵀ, with its padding
     counter  # of the frame that the model is ready for
     partial  # the address of the part of R Δu that is summed so far
     frames  # over how many frames one product is spread
@@ -32,6 +33,7 @@ MODEL = record(
 
 _ENTRIES_A_SECOND = 2e8  # of R, which take a few hundredths of a processor
 _NEGLIGIBLE = 1e-3  # of the jump limit
+_ROWS_AT_ONCE = 64
 _MOST_MISSED = 256  # frames that the fields are taken through at once
 _LEAST_REGULARISATION = 0.005
 _STANDS_OUT = 7.0  # times the median BPM's misfit, or about five standard deviations
@@ -56,7 +58,9 @@ class OrbitModel:
 
     def __init__(self, design: Design) -> None:
         self.matrix = np.nan_to_num(design.actuators.response.matrix, nan=0, posinf=0, neginf=0)
-        self.columns = np.ascontiguousarray(self.matrix.T, np.float32)
+        rows, count = self.matrix.shape
+        self.columns = Memory().zeros((count, padded_rows(rows)), np.float32)
+        self.columns[:, :rows] = self.matrix.T
         self.peaks = np.abs(self.matrix).max(axis=0)
         self.filters: dict[Clock, Floats] = {}  # The core has their addresses.
         self.known = bool(self.matrix.any())
@@ -102,6 +106,11 @@ class OrbitModel:
         return index if others.size and misfits[index] > _STANDS_OUT * np.median(others) else None
 
 
+def padded_rows(bpms: int) -> int:
+    """Whole vectors fill a column of R of this length. A remainder would double the time."""
+    return bpms + -bpms % _ROWS_AT_ONCE
+
+
 def _roots(squares: Floats) -> Floats:
     return np.sqrt(np.where(squares > 0, squares, 1))
 
@@ -125,6 +134,7 @@ def model_fields(design: Design, clock: Clock, jump_limit: float) -> tuple[Value
     sections = max(len(stage.actuator.sections) for stage in design.stages)
     own = {
         "columns": model.columns.ctypes.data,
+        "rows": model.columns.shape[1],
         "peaks": model.peaks.ctypes.data,
         "weights": model.weights.ctypes.data,
         "frames": frames,
@@ -171,7 +181,7 @@ def _take_fields(core: Record) -> None:
 @summing
 def _multiply(core: Record, correctors: int) -> None:
     """Add so many more columns to the product. Once it is whole, add it to the model's orbit."""
-    model, rows = core.model, core.bpm_count
+    model, rows = core.model, core.model.rows
     first = model.next_corrector
     table, columns = core.correctors, model.columns
     partial = numbers(model.partial, rows, np.float32)
@@ -184,6 +194,6 @@ def _multiply(core: Record, correctors: int) -> None:
                 partial[row] += change * column[row]
     if model.next_corrector == core.corrector_count:
         bpms = core.bpms
-        for row in range(rows):
+        for row in range(core.bpm_count):
             bpm_at(bpms, row).model += partial[row]
             partial[row] = 0
