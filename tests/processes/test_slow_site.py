@@ -71,8 +71,17 @@ def setpoints(client):
     return [client.get(f"SR:C{index}:SP") for index in range(3)]
 
 
-def wait_for_kicks(client, kicks, tolerance=0.5):
-    wait_for(lambda: np.allclose(setpoints(client), kicks, atol=tolerance))
+def wait_for_kicks(client, kicks):
+    wait_for(lambda: np.allclose(setpoints(client), kicks, atol=0.5))
+
+
+def is_at_rest(client):
+    """The loop sees no error, the supplies have arrived, and the BPMs still read 0."""
+    return (
+        not client.get(f"{Y}Orbit-Mon").any()
+        and setpoints(client) == [client.get(f"SR:C{index}:RB") for index in range(3)]
+        and not any(client.get(f"SR:B{index}") for index in range(5))
+    )
 
 
 def check(start, config):
@@ -86,6 +95,7 @@ def test_from_a_list_alone_to_a_closed_loop_and_over_a_restart(
 ):
     soft_ioc()
     ioc = programs.ioc(config := commission(matrix=False))
+    client.wait_for_text(f"{Y}Status-Mon", "no design yet")
     assert_array_equal(client.get(f"{Y}Orbit-Mon"), -MATRIX @ WANTED)
     for name, value in (("LoopState-Sel", "Closed"), ("Tune-Cmd", 1)):
         assert "no design yet" in client.refusal(Y, name, value)
@@ -122,7 +132,8 @@ def test_the_sites_signals_mask_and_golden_orbit(soft_ioc, commission, programs,
         client.wait_for_text(f"{Y}Status-Mon", f"Held: the site's {name}")
         client.put("SR:C0:SP", 35)
         client.put(name, go)
-        wait_for_kicks(client, WANTED, 0.15)  # What is left may stay, once two BPMs are masked.
+        wait_for_kicks(client, WANTED)
+    wait_for(lambda: is_at_rest(client))  # With three BPMs left, a last micrometre moves them far.
 
     states = client.record(f"{Y}LoopState-Sts")
     for bpm in (1, 3):
@@ -148,6 +159,7 @@ def test_the_sites_signals_mask_and_golden_orbit(soft_ioc, commission, programs,
 def test_golden_orbits_and_bumps(soft_ioc, commission, programs, client):
     soft_ioc()
     ioc = programs.ioc(config := commission("--bandwidth-hz", 1))
+    client.wait_for_text(f"{Y}Status-Mon", "ready")
     assert "RefSource-Sel" in client.refusal(Y, "RefTake-Cmd", 1)
     for name, value in (("Source-Sel", 0), ("Take-Cmd", 1), ("Name-SP", "bare"), ("Save-Cmd", 1)):
         client.put(f"{Y}Ref{name}", value)
@@ -216,6 +228,7 @@ def test_an_integer_setpoint_is_rounded_and_never_wraps(
     config.write_text(config.read_text().replace("max_step = 20", "max_step = 800"))
     assert "SR:COUNTS holds whole numbers that end before" in check(start, config)["problems"][0]
     programs.ioc(config)
+    client.wait_for_text(f"{Y}Status-Mon", "ready")
     client.put(f"{Y}Kick-SP", [0.019, -0.019, 300])
     assert client.get("SR:COUNTS").tolist() == [2, -2, 30000]
     assert "from -32768 to 32767" in client.refusal(Y, "Kick-SP", [1, 1, 400])
