@@ -1,7 +1,5 @@
 """Faults that the real IOC rides through, judged by the simulated ring's true beam."""
 
-import shutil
-
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -72,7 +70,7 @@ def test_after_a_late_beam_loss_the_refill_finds_a_good_orbit(start_closed, clie
     client.wait_for_state(X, "Tripped")
     client.put("RING:ClearFaults-Cmd", 1)
     client.frames_pass(60)
-    assert client.get("RING:X:Beam-Mon").std() < 0.02
+    wait_for(lambda: client.get("RING:X:Beam-Mon").std() < 0.02)  # The kicks may be on their way.
 
     client.put(f"{X}GoBack-Cmd", 1)
     wait_for(lambda: not client.get("RING:X:Kick-SP").any())
@@ -82,7 +80,7 @@ def test_after_a_late_beam_loss_the_refill_finds_a_good_orbit(start_closed, clie
 @pytest.mark.long
 def test_with_no_state_folder_a_bpm_can_still_be_disabled(start_closed, client):
     folder = start_closed().config.with_name("feedback-state")
-    shutil.rmtree(folder)
+    folder.rename(folder.with_name("gone"))  # In one step, since the IOC may be writing in it.
     folder.write_text("Nothing can be written below a file.")
     client.put(f"{X}BpmEnable3-Sel", "Disabled")
     client.put("RING:X:NanBpm-SP", 7)
