@@ -73,13 +73,21 @@ def commissioned(config):
 
 
 def check(start, config):
-    process = start("config", "check", config, "--seconds", 1.5, "--json")
-    return json.load(process.stdout), process.wait()
+    """On a busy machine the frames can come late, and the check then rightly says so."""
+
+    def at_the_right_rate():
+        process = start("config", "check", config, "--seconds", 1.5, "--json")
+        found, status = json.load(process.stdout), process.wait()
+        return "but sample_hz is" not in " ".join(found["problems"]) and (found, status)
+
+    return wait_for(at_the_right_rate)
 
 
-def wait_until_corrected(client):
+def wait_until_corrected(client, kicks):
+    """A late answer makes the kicks overshoot, so a small orbit alone may not be the last."""
     client.close_loop(X)
     wait_for(lambda: client.get(f"{X}OrbitRms-Mon") < 1e-3)
+    wait_for(lambda: np.allclose(kicks(), WANTED_URAD, rtol=0, atol=0.5))
 
 
 @pytest.mark.long
@@ -120,6 +128,7 @@ def test_setpoints_that_ignore_writes_or_were_never_written_are_named(
     text += "".join(record("ao", f"SR:{name}", VAL=0) for name in ("Ramp", "Supply1", "Supply2"))
     start_soft_ioc(text)
     programs.ioc(commissioned)
+    client.wait_for_text(f"{X}Status-Mon", "(UDF)")
     assert "(UDF), write its true value" in client.refusal(X, "LoopState-Sel", 1)
     problems = " ".join(check(programs.start, commissioned)[0]["problems"])
     assert "SR:C0:SP, SR:C1:SP, SR:C2:SP: each has never been written (UDF)" in problems
@@ -143,15 +152,16 @@ def test_the_loop_closes_on_scalar_pvs_and_heeds_their_alarms(
 ):
     soft_ioc()
     programs.ioc(commissioned)
+    client.wait_for_text(f"{X}Status-Mon", "ready")
     assert_allclose(client.get(f"{X}Orbit-Mon"), STATIC_UM / 1000, atol=2e-5)
-    wait_until_corrected(client)
-    assert_allclose([client.get(f"SR:C{index}:SP") for index in range(3)], WANTED_URAD, atol=0.5)
+    wait_until_corrected(client, lambda: [client.get(f"SR:C{index}:SP") for index in range(3)])
 
     client.put(f"{X}CorrEnable2-Sel", "Disabled")
     client.put("SR:C2:SP", 11)  # It is no longer the loop's.
     orbits = client.record("SR:B0:X")
     wait_for(lambda: len(orbits) > 5)
-    assert (client.get("SR:C2:SP"), client.text(f"{X}LoopState-Sts")) == (11, "Closed")
+    client.wait_for_state(X, "Closed")
+    assert client.get("SR:C2:SP") == 11
 
     client.put("SR:B1:X.HHSV", "INVALID")
     client.put("SR:B1:X.HIHI", -1e9)
@@ -165,8 +175,7 @@ def test_the_loop_closes_on_a_waveform_of_floats(soft_ioc, commissioned, program
     edit(commissioned, corrector_pvs=None, kick_pv="SR:Kicks")
     ring = soft_ioc(waveform=True)
     programs.ioc(commissioned)
-    wait_until_corrected(client)
-    assert_allclose(client.get("SR:Kicks"), WANTED_URAD, atol=0.5)
+    wait_until_corrected(client, lambda: client.get("SR:Kicks"))
     ring.kill()
     client.wait_for_state(X, "Tripped")
 
