@@ -228,8 +228,9 @@ def test_a_pv_that_cannot_be_shown_is_invalid_and_the_loop_runs_on(
     wait_for(lambda: ioc.poll() is not None or "ZeroDivisionError" in ioc.log.read_text())
     client.frames_pass(100)
     assert ioc.poll() is None
-    assert (client.severity(missed), client.text(f"{X}LoopState-Sts")) == (3, "Closed")
-    assert "Missed-Mon cannot be shown" in client.text(f"{X}Message-Mon")
+    client.wait_for_text(f"{X}Message-Mon", "Missed-Mon cannot be shown")
+    client.wait_for_state(X, "Closed")
+    assert client.severity(missed) == 3
     fault.unlink()
     wait_for(lambda: client.severity(missed) == 0)
     log = ioc.log.read_text()
