@@ -100,7 +100,9 @@ class Shift:
 
     def settled(self):
         """The true beam, once the loop has had time to correct it."""
-        self.client.frames_pass(150)
+        # The ring's count of writes, because its frames go on while the IOC stalls.
+        last = self.client.get("RING:X:Counts-Mon")[1] + 150
+        wait_for(lambda: self.client.get("RING:X:Counts-Mon")[1] >= last)
         return self.beam()
 
     def beam(self):
@@ -220,6 +222,7 @@ def test_a_whole_shift(shift, client, recipe):
         follow()
         assert (client.text(f"{X}Mode-Sts"), client.get(f"{X}Bandwidth-RB")) == ("low-beta", 5)
         assert client.severity(f"{X}RefOrigin-Mon")
+        client.wait_for_text(f"{X}Status-Mon", "ready")
         follow()
     shift.put("RefOrbit-SP", client.get(f"{X}RefOrbit-SP") + golden[shift.bpms] / 4)
     shift.put("KickLimit-SP", 0.6)
@@ -277,7 +280,8 @@ def test_a_tripped_supply_a_mended_bpm_and_a_design_from_a_file(shift, client, r
     follow = recipe("new-mode", first=2)
     with shift.beam_stays(shift.settled()):
         follow()
-    assert (client.text(f"{X}LoopState-Sts"), client.get(f"{X}Bandwidth-RB")) == ("Closed", 5)
+    client.wait_for_state(X, "Closed")
+    assert client.get(f"{X}Bandwidth-RB") == 5
     assert not client.get(f"{X}CorrEnable-RB")[70]
 
 
