@@ -25,17 +25,22 @@ _, RING, CONFIGURE, IOC, CLOSE, BREAK, MEND, BANDWIDTH, OPEN = BLOCKS
 def test_the_tutorial_ends_with_a_corrected_beam(programs, client, epics_base, tmp_path):
     path = os.pathsep.join([str(Path(sys.executable).parent), str(epics_base), os.defpath])
 
-    def run(commands):
+    def run(commands, ring_was_slow=lambda printed: False):
+        """On a busy machine the ring can run slow, and symfb then rightly objects at first."""
         patient = commands.replace("caput ", "caput -w 30 ").replace("caget ", "caget -w 30 ")
-        done = subprocess.run(
-            ["bash", "-e", "-c", patient],
-            cwd=tmp_path,
-            env=os.environ | {"PATH": path},
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout
+
+        def attempt():
+            done = subprocess.run(
+                ["bash", "-e", "-c", patient],
+                cwd=tmp_path,
+                env=os.environ | {"PATH": path},
+                capture_output=True,
+                text=True,
+            )
+            assert done.returncode == 0 or ring_was_slow(done.stdout), done.stdout + done.stderr
+            return done.returncode == 0 and done
+
+        return wait_for(attempt).stdout
 
     def start(command, port):
         env = {"PATH": path, "EPICS_CA_SERVER_PORT": str(port)}
@@ -49,11 +54,14 @@ def test_the_tutorial_ends_with_a_corrected_beam(programs, client, epics_base, t
         assert line in printed
 
     start(RING, loopback.RING_PORT)
-    run(CONFIGURE)
+    for line in CONFIGURE.splitlines():
+        run(line, lambda printed: "but sample_hz is" in printed)
     start(IOC, loopback.IOC_PORT)
     client.wait_for_text(f"{Y}Status-Mon", "ready")
     assert beam_mm() > 0.1
-    run(CLOSE)
+    run(
+        CLOSE, lambda _: re.search("refused: .*(frame|stood still)", client.text(f"{Y}Message-Mon"))
+    )
     wait_for(lambda: beam_mm() < 0.005)
 
     run(BREAK)
