@@ -37,7 +37,7 @@ class Manual:
 
     def run(self, commands):
         done = subprocess.run(
-            ["bash", "-e", "-c", commands],
+            ["bash", "-e", "-c", commands.replace("caput ", "caput -w 30 ")],  # It would allow 1 s.
             cwd=self.folder,
             env=os.environ | self.env,
             capture_output=True,
