@@ -24,7 +24,10 @@ MOST_RESUMES = 3  # in an hour
 _HOUR = 3600.0
 _REFILL_SECONDS = 2.0  # for which the beam must have been back
 _LATE_CURRENT_SECONDS = 10.0  # The BPMs may show a beam loss this long before the current does.
-_ERROR_SECONDS = 10.0  # between two notes of the orbit error
+_ERROR_SECONDS, _ERROR_SAMPLES = (
+    2.0,
+    5,
+)  # The usual error is their median, which no transient moves.
 
 
 class Resumer:
@@ -58,6 +61,7 @@ class Resumer:
         self._notice: Fault | None = None
         self._ready_time = math.inf
         self._error_time = math.inf
+        self._errors: list[Floats] = []
         self._turn = asyncio.Lock()
 
     def stand_down(self, why: str) -> None:
@@ -109,13 +113,16 @@ class Resumer:
             self._loop = replace(self._loop or ClosedLoop(), mode=mode, may_resume=True)
             self._since = self._excuse = ""
             self._error_time = now
-        if status.state is State.CLOSED and now - self._error_time > _ERROR_SECONDS:
+            self._errors.clear()
+        is_steady = status.state is State.CLOSED and not status.ramping
+        if is_steady and now - self._error_time > _ERROR_SECONDS:
             self._error_time = now
-            error = np.nan_to_num(_error(status))
-            if (
-                np.abs(error - self._usual(self._loop, error)).max()
-                > self._config.limits.jump_limit
-            ):
+            self._errors.append(np.nan_to_num(_error(status)))
+        if len(self._errors) == _ERROR_SAMPLES:
+            error = np.median(self._errors, axis=0)
+            self._errors.clear()
+            change = np.abs(error - self._usual(self._loop, error)).max()
+            if change > self._config.limits.jump_limit:
                 self._loop = replace(self._loop, error=tuple(error.tolist()))
 
     def _note_trip(self, loop: ClosedLoop, status: Status) -> None:

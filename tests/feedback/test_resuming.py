@@ -134,3 +134,10 @@ def test_an_opening_gets_to_the_disk_once_that_can_be_written_again(closed, monk
     closed.run(0.1)
     monkeypatch.undo()
     assert Ioc(closed.folder, closed.run(0.1)).run(0.3).state == "Open"
+
+
+def test_a_ramp_is_not_taken_for_the_usual_orbit(tmp_path):
+    ioc = Ioc(tmp_path, bench=Watched())
+    ioc.bench.close()
+    ioc.run(9.9).bench.do("set", "reference", 0.05 * np.isin(range(88), (10, 11)))
+    assert ioc.run(4).lose_the_beam().run(6).state == "Closed"
