@@ -26,6 +26,7 @@ from tuning.analysis.gains import dense_gain
 from tuning.analysis.linalg import norm
 from tuning.analysis.noise import apparent_noise
 from tuning.analysis.nyquist import Margins, margins
+from tuning.analysis.resolvent import quick_norm
 from tuning.analysis.sensitivity import DenseSensitivity, Sensitivity, sensitivity_of
 from tuning.analysis.sweep import Highest, Sweep
 
@@ -348,7 +349,7 @@ class ArrayAnalysis(Analysed):
 
     @figure("Approximation", "Norm of the error", lambda it: it.error_text(it.phi_norm), "‖Φ‖₂")
     def phi_norm(self) -> float:
-        return norm(self.phi)
+        return quick_norm(self.phi)
 
     @figure()
     def power_bounds(self) -> dict[int, float]:
@@ -602,7 +603,7 @@ class ArrayAnalysis(Analysed):
         if not math.isfinite(size):
             return "unlimited"
         unit = words.ratio_unit(response.orbit_unit, response.kick_unit)
-        share = words.rounded(100 * size / norm(self.stage.in_use(response.matrix)))
+        share = words.rounded(100 * size / quick_norm(self.stage.in_use(response.matrix)))
         own = f"{words.rounded(size)} {unit}".strip()
         return f"{own} ({share}% of the norm of R), {words.where(self.robustness_hz)}"
 

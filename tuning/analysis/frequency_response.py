@@ -79,8 +79,11 @@ class FrequencyResponse:
         response = self.joined.response
         return np.asarray(np.eye(len(response)) + times(response, self.fields(hz)), complex)
 
-    def worst(self, hz: float, *, is_rough: bool = False) -> float:
-        """Return ‖S‖₂. A rough value may be some tenths of a percent too low."""
+    def worst(self, hz: float, *, is_rough: bool = False, to_beat: float = 0.0) -> float:
+        """Return ‖S‖₂. A rough value may be some tenths of a percent too low.
+
+        One that is under `to_beat` may be far too low.
+        """
         if len(self.joined.response) <= _MOST_DIRECT:
             return norm(self.sensitivity(hz))
         response, gain = self._short
@@ -96,35 +99,48 @@ class FrequencyResponse:
             return np.asarray(orbits - times(gain.T, forward.conj() * back))
 
         steps = _ROUGH_STEPS if is_rough else None
-        return lanczos_norms(gram, len(response), 1, only_top=False, most_steps=steps).item()
+        size = len(response)
+        return lanczos_norms(gram, size, 1, only_top=True, to_beat=to_beat, most_steps=steps).item()
 
-    @cached_property
-    def hz(self) -> Floats:
+    def tops(self, hz: Floats) -> Floats:
+        """Return a rough ‖S‖₂ at each frequency, which is right only where it is the highest."""
+        values = np.zeros(len(hz))
+        # The peak is likely to be near the bandwidth, and once it is known the others are quick.
+        for at in np.argsort(np.abs(np.log(hz / self._loops[0].bandwidth_hz))):
+            values[at] = self.worst(hz[at], is_rough=True, to_beat=values.max())
+        return values
+
+    def frequencies(self, *eigenvalues: Complexes) -> Floats:
         """From a frequency that stands for 0 Hz to half the rate, past every resonance.
 
-        It includes all frequencies at which the correctors' responses are known.
+        It includes all frequencies at which the correctors' responses are known. `eigenvalues` are
+        each stage's own on this ring.
         """
-        joined = self.joined
-        swept = []
-        for index, loop in enumerate(self._loops):
-            own = joined.stage_of == index
-            swept.append(
-                Sweep(loop, loop_eigenvalues(joined.response[:, own], joined.gain[own])).hz
-            )
+        swept = [Sweep(loop, own).hz for loop, own in zip(self._loops, eigenvalues, strict=True)]
         lowest = min(hz[0] for hz in swept)
         top = self._frame_hz / 2
         even = np.geomspace(lowest, top, round(_A_DECADE * math.log10(top / lowest)))
-        measured = [one.hz for one in joined.dynamics if one]
+        measured = [one.hz for one in self.joined.dynamics if one]
         return np.unique(np.concatenate([thinned(swept[0], even, *swept[1:]), *measured]))
 
-    def peak(self, above_hz: float = 0.0) -> Highest:
-        """Return the largest ‖S‖₂, at any frequency, or more roughly at those above one."""
+    @cached_property
+    def hz(self) -> Floats:
+        """The `frequencies`, where the eigenvalues are not known yet."""
+        joined = self.joined
+        stages = (joined.stage_of == index for index in range(len(self._loops)))
+        return self.frequencies(
+            *(loop_eigenvalues(joined.response[:, own], joined.gain[own]) for own in stages)
+        )
+
+    def peak(self, hz: Floats | None = None) -> Highest:
+        """Return the largest ‖S‖₂, at any frequency, or more roughly at about these."""
         if loop := self.joined.common_loop:
             return peak(sensitivity_of(self.joined.response, self.joined.gain), loop)
-        hz = self.hz[self.hz >= min(above_hz, self.hz[-1])]
-        if above_hz and is_huge(self.joined.response):
+        if hz is None:
+            hz = self.hz
+        elif is_huge(self.joined.response):
             hz = thinned(hz[-1:], hz, apart=_FAR_APART)
-        return highest(self.worst, hz, np.array([self.worst(one, is_rough=True) for one in hz]))
+        return highest(self.worst, hz, self.tops(hz))
 
     def static_rejection_db(self, orbits: Floats) -> float:
         """Return how far these orbits, with a row for each BPM in use, fall in the end."""
@@ -142,14 +158,14 @@ class FrequencyResponse:
         holds = np.array([hold(loop, self._frame_hz, hz) for loop in loops])[stage_of]
         modelled = np.array([loop.target.delay_response(hz) for loop in loops])[stage_of]
         real = np.concatenate([joined.arrival(index, hz) for index in range(len(loops))])
-        seen = self._ring * real
+        ring = shortened(self._ring, np.abs(forward).max()) if may_shorten else self._ring
+        seen = ring * real.astype(np.result_type(ring, np.complex64))
         if len(loops) > 1:  # A stage's own model is exact at its own frames.
             seen -= joined.cross_terms * modelled
             seen *= np.where(stage_of[:, None] == stage_of, 1, holds)
-        seen *= forward
+        seen *= forward.astype(seen.dtype)
         seen[np.diag_indices_from(seen)] += 1
-        system = shortened(seen, np.abs(forward).max()) if may_shorten else seen
-        factors = lu_factor(system, check_finite=False)
+        factors = lu_factor(seen, overwrite_a=True, check_finite=False)
         return factors, forward, (holds * real)[:, None]
 
     @cached_property
@@ -158,7 +174,8 @@ class FrequencyResponse:
 
     @cached_property
     def _ring(self) -> Floats:
-        return self.joined.gain @ self.joined.response
+        """K R, in LAPACK's order."""
+        return np.asfortranarray(self.joined.gain @ self.joined.response)
 
 
 def _controller(loop: Loop, hz: float) -> complex:

@@ -1,6 +1,5 @@
 """Linear algebra for the analysis and the solvers, and the reuse of costly decompositions."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -30,14 +29,19 @@ def is_huge(response: Matrix) -> bool:
 
 def gram(matrix: Matrix) -> Matrix:
     """MᴴM. Its eigenvalues give the larger singular values in a third of an SVD's time."""
-    product: Matrix = matrix.conj().T @ matrix
+    product: Matrix = matrix.conj().mT @ matrix
     return product
+
+
+def norms_of(stack: Matrix) -> Floats:
+    """The 2-norm of each matrix in a stack."""
+    tall = stack if stack.shape[-2] >= stack.shape[-1] else stack.mT
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(gram(tall))[..., -1], 0))
 
 
 def norm(matrix: Matrix) -> float:
     """The 2-norm: the largest singular value."""
-    tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
-    return math.sqrt(max(np.linalg.eigvalsh(gram(tall))[-1], 0))
+    return float(norms_of(matrix))
 
 
 def spectral_radius(matrix: Matrix) -> float:

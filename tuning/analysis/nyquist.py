@@ -59,8 +59,8 @@ def nyquist(response: Floats, gain: Floats, loop: Loop) -> Nyquist:
 def margins(eigenvalues: Complexes, loop: Loop) -> Margins:
     """For a stable loop. Eigenvalues come in conjugate pairs, so positive frequencies suffice."""
     eigenvalues = eigenvalues[np.abs(eigenvalues) > _SLOWEST]
-    gains = _crossings(lambda factor: factor.imag > 0, eigenvalues, loop)[2].real
-    _, hz, turns = _crossings(lambda factor: np.abs(factor) > 1, eigenvalues, loop)
+    gains = _crossings(_leads, eigenvalues, loop)[2].real
+    _, hz, turns = _crossings(_is_larger, eigenvalues, loop)
     return Margins(
         20 * math.log10(gains.min(initial=np.inf, where=(gains > 1) & (gains <= _WIDEST_GAIN))),
         math.degrees(np.abs(np.angle(turns)).min(initial=np.inf)),
@@ -72,7 +72,7 @@ def stability_boundary(loop: Loop) -> Complexes:
     """Round the stable eigenvalues of K R: in each direction from 1, the nearest that is not."""
     rays = np.exp(1j * np.linspace(0, math.tau, _RAYS))
     reach = np.full(_RAYS, np.inf)
-    owner, _, factors = _crossings(lambda factor: factor.imag > 0, rays, loop, centre=1)
+    owner, _, factors = _crossings(_leads, rays, loop, centre=1)
     np.minimum.at(reach, owner, np.where(factors.real > 0, factors.real, np.inf))
     # Negative frequencies give the mirror image.
     boundary: Complexes = 1 + np.minimum(reach, reach[::-1]) * rays
@@ -93,12 +93,22 @@ def around_resonances(loop: Loop, widths: Floats) -> Floats:
     return np.ravel([hz + width * offsets for hz, width in loop.resonances.items()])
 
 
+def _leads(points: Complexes, rays: Complexes) -> Any:
+    """Whether point ÷ ray is above the real axis. So many divisions would take long."""
+    return points.imag * rays.real > points.real * rays.imag
+
+
+def _is_larger(points: Complexes, rays: Complexes) -> Any:
+    return np.abs(points) > np.abs(rays)
+
+
 def _crossings(
-    side: Callable[[Complexes], Any], rays: Complexes, loop: Loop, centre: float = 0.0
+    side: Callable[[Complexes, Complexes], Any], rays: Complexes, loop: Loop, centre: float = 0.0
 ) -> tuple[Indices, Floats, Complexes]:
     """At each frequency, one factor puts the locus of λ = centre + factor × ray on −1.
 
-    Returns the ray's index, the frequency and that factor, wherever it changes its `side`.
+    Returns the ray's index, the frequency and that factor, wherever it changes its `side`, which is
+    a function of factor × ray and of the ray.
     """
 
     def critical(hz: Floats) -> Any:
@@ -108,15 +118,13 @@ def _crossings(
     hz = locus_frequencies(loop)
     hz = np.r_[-hz[0], hz, loop.sample_hz - hz[-2]]  # A locus may cross at either end.
     curve = critical(hz)
-    found = [
-        (n, at) for n, ray in enumerate(rays) for at in np.diff(side(curve / ray)).nonzero()[0]
-    ]
-    owner, index = np.array(found, np.intp).reshape(-1, 2).T
+    sides = side(curve, rays[:, None])
+    owner, index = np.divmod(np.flatnonzero(np.diff(sides)), len(hz) - 1)
     low = hz[index]
     high = hz[index + 1]
-    start = side(curve[index] / rays[owner])
+    start = sides[owner, index]
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        is_before = side(critical(middle) / rays[owner]) == start
+        is_before = side(critical(middle), rays[owner]) == start
         low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
     return owner, high, critical(high) / rays[owner]

@@ -19,10 +19,12 @@ from tuning.analysis.gains import (
     ErrorMap,
     dense_gain,
     frobenius_gain,
+    inverted,
     is_present,
     nearest_symmetric,
 )
-from tuning.analysis.linalg import Matrix, norm
+from tuning.analysis.linalg import Matrix, norms_of
+from tuning.analysis.resolvent import quick_norm, shortened
 
 
 class ErrorMeasures(NamedTuple):
@@ -60,9 +62,9 @@ def symmetry_distance(
     moves = [(bpms.rotation, correctors.rotation)]
     if bpms.mirror is not None and correctors.mirror is not None:
         moves.append((bpms.mirror, correctors.mirror))
-    return max(
-        float(np.linalg.norm(response[:, np.argsort(columns)] - response[rows], order))
-        for rows, columns in moves
+    changes = (response[:, np.argsort(columns)] - response[rows] for rows, columns in moves)
+    return float(
+        max(quick_norm(one) if order == 2 else np.linalg.norm(one, order) for one in changes)
     )
 
 
@@ -85,7 +87,7 @@ def error_measures(response: Floats, delta: Floats) -> ErrorMeasures:
     """
     error, size = np.abs(delta), np.abs(response)
     return ErrorMeasures(
-        norm(delta) / norm(response),
+        quick_norm(delta) / quick_norm(response),
         float(error.sum() / size.sum()),
         float(error.max() / size.max()),
     )
@@ -119,11 +121,12 @@ def power_bound(phi: Floats, power: int = 1) -> float:
     log_size = 0.0
     for bit in f"{power:b}"[1:]:
         size = float(np.linalg.norm(product)) or 1.0
-        product = (product / size) @ (product / size)
+        unit = shortened(product / size)
+        product = unit @ unit
         product = product @ phi if bit == "1" else product
         log_size = 2 * (log_size + math.log(size))
     size = float(np.linalg.norm(product))
-    return size and math.exp((log_size + math.log(size * norm(product / size))) / power)
+    return size and math.exp((log_size + math.log(size * quick_norm(product / size))) / power)
 
 
 def gershgorin_bound(response: Floats, symmetry: Symmetry) -> float:
@@ -155,7 +158,13 @@ def dominance_ratio(response: Floats, symmetry: Symmetry) -> float:
         symmetry: From `symfb.parse_symmetry`.
     """
     nearest = symmetry.project(response)
-    if np.linalg.matrix_rank(nearest) < min(response.shape):
+    sigma = np.concatenate(
+        [
+            np.tile(np.linalg.svdvals(block), shape.mode.parts)
+            for block, shape in zip(symmetry.to_blocks(response), symmetry.blocks, strict=True)
+        ]
+    )
+    if np.count_nonzero(inverted(sigma, response.shape, 0)) < min(response.shape):
         return math.inf
     bpms, correctors = symmetry.bpms, symmetry.correctors
     modes = sorted({*bpms.segments, *correctors.segments})
@@ -166,30 +175,33 @@ def dominance_ratio(response: Floats, symmetry: Symmetry) -> float:
 
 
 def _block_norms(matrix: Floats, rows: Action, columns: Action, modes: list[Mode]) -> Floats:
-    (left, row_sets), (right, column_sets) = _basis(rows, modes), _basis(columns, modes)
-    transformed = left.conj().T @ matrix @ right
+    in_modes = rows.to_modes(columns.to_modes(matrix.T).T)
+    transformed = _to_waves(columns, _to_waves(rows, in_modes).conj().T).conj().T
     count = sum(mode.parts for mode in modes)
     norms = np.zeros((count, count))
-    for (i, tall), (j, wide) in product(row_sets, column_sets):
+    for (i, tall), (j, wide) in product(_by_width(rows, modes), _by_width(columns, modes)):
         blocks = transformed[tall[:, None, :, None], wide[None, :, None, :]]
-        # For a vector the Frobenius norm is the same, and far quicker.
-        norms[np.ix_(i, j)] = np.linalg.norm(blocks, None if 1 in blocks.shape[2:] else 2, (2, 3))
+        norms[np.ix_(i, j)] = norms_of(blocks)
     return norms
 
 
-def _basis(side: Action, modes: list[Mode]) -> tuple[Matrix, list[tuple[Indices, Indices]]]:
-    """The paper's complex V, and for each width of block the blocks' numbers and columns."""
-    basis = side.transform().astype(complex)
+def _to_waves(side: Action, modes: Matrix) -> Matrix:
+    """From rows of cosines and sines to those of the paper's complex V, which travel each way."""
+    travelling = [mode for mode in side.segments if mode.kind == "complex"]
+    waves = modes.astype(complex) if travelling else modes
+    for mode in travelling:
+        forward, backward = side.columns(mode), side.columns(mode, 1)
+        waves[forward] = (modes[forward] - 1j * modes[backward]) / math.sqrt(2)
+        waves[backward] = (modes[forward] + 1j * modes[backward]) / math.sqrt(2)
+    return waves
+
+
+def _by_width(side: Action, modes: list[Mode]) -> list[tuple[Indices, Indices]]:
+    """For each width of block, the blocks' numbers and their columns of V."""
     by_width = defaultdict(list)
     parts = [(mode, part) for mode in modes for part in range(mode.parts)]
     for number, (mode, part) in enumerate(parts):
         columns = np.arange(len(side))[side.columns(mode, part)]
         if columns.size:
             by_width[columns.size].append((number, *columns))
-        if mode.kind == "complex" and part == 1:
-            cosine = basis[:, side.columns(mode)]
-            sine = 1j * basis[:, columns]
-            waves = np.hstack([cosine + sine, cosine - sine]) / math.sqrt(2)
-            basis[:, side.columns(mode).start : side.columns(mode, 1).stop] = waves
-    tables = map(np.array, by_width.values())
-    return basis, [(table[:, 0], table[:, 1:]) for table in tables]
+    return [(table[:, 0], table[:, 1:]) for table in map(np.array, by_width.values())]

@@ -19,8 +19,9 @@ from symfb.design import Design
 from symfb.loop import Loop
 from symfb.stage import Stage
 from tuning.analysis.gains import dense_gain, singular_system
-from tuning.analysis.linalg import norm, sensitivity_matrix
+from tuning.analysis.linalg import sensitivity_matrix
 from tuning.analysis.motion import motion, total
+from tuning.analysis.resolvent import quick_norm
 from tuning.analysis.sensitivity import (
     Check,
     DenseSensitivity,
@@ -243,12 +244,11 @@ def bearable_noise(sensitivity: Sensitivity, loop: Loop) -> float:
     """
 
     def reach(hz: Floats) -> Floats:
-        open_loops = loop.open_loop(hz)
-        total, largest = (
-            sensitivity.tops(open_loops, figure, scales=np.abs(open_loops))
+        total, largest = (  # With the scales of `peak_effort`, whose sweep is then used again.
+            sensitivity.tops(loop.open_loop(hz), figure, scales=controller_size(loop, hz))
             for figure in ("noise", "effort")
         )
-        return total + _DEVIATIONS * largest
+        return np.asarray(np.abs(loop.actuator(hz)) * (total + _DEVIATIONS * largest))
 
     largest = Sweep(loop, sensitivity.eigenvalues).highest(reach, _ROUGH).value
     return 1 / largest if largest else math.inf
@@ -364,11 +364,11 @@ def performance_bound(
 
     def series(open_loop: complex) -> float:
         term = (open_loop / (1 + open_loop * dense.eigenvalues))[:, None] * phi
-        if remainder and (size := norm(term)) >= 1:
+        if remainder and (size := quick_norm(term)) >= 1:
             return math.inf
         square = term[:, :rank] @ term
-        rest = norm(square[:, :rank] @ term) / (1 - size) if remainder else 0
-        return norm(term - square) + rest
+        rest = quick_norm(square[:, :rank] @ term) / (1 - size) if remainder else 0
+        return quick_norm(term - square) + rest
 
     open_loops = _open_loops(loop, hz)
     return np.asarray(dense.norms(open_loops, "worst")[0] * list(map(series, open_loops)))

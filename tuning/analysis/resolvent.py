@@ -4,6 +4,7 @@
 column has an l of its own. `lanczos_norms` finds 2-norms from such products alone.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -12,18 +13,18 @@ from scipy.linalg import inv
 from scipy.linalg.lapack import dsterf
 
 from symfb.arrays import Floats, Indices
-from tuning.analysis.linalg import Matrix, is_huge
+from tuning.analysis.linalg import Matrix, is_huge, norm
 
 # Rounding in `frobenius` grows with the square of the eigenvectors' condition number.
 _WORST_CONDITION = 1e5
 SHORT_CONDITION = 1e3  # Up to here, single precision is right to about 1e-4.
 
-_ROUND = 8  # steps between looks at the result
+_ROUND = 4  # steps between looks at the result
 _MOST_STEPS = 320
-_SETTLED, _SETTLED_IF_HUGE = 2e-5, 5e-4
-# After k steps from a random start, a square is short by more than (this / 2k)² of itself with a
-# chance of about 1e-5, or 1e-3.
-_DOUBT, _DOUBT_IF_HUGE = 16.0, 11.0
+_SETTLED, _SETTLED_IF_HUGE = 2e-5, 1e-3  # a square's growth in two rounds
+_CHANCE, _CHANCE_IF_HUGE = 1e-5, 1e-3  # that a norm which was left rough is the largest after all
+# One round gives so rough a square that it must be this far down, lest a sweep miss a summit by it.
+_FAR_DOWN = 0.67
 
 
 def shortened(matrix: Matrix, condition: float = 1.0) -> Matrix:
@@ -138,27 +139,44 @@ class Modal:
         return self._last[key]
 
 
+def quick_norm(matrix: Matrix) -> float:
+    """‖M‖₂ for a printed figure. That of a huge matrix may be 0.01 dB too low."""
+    if not is_huge(matrix):
+        return norm(matrix)
+    size = float(np.abs(matrix).max()) or 1.0
+    short = (matrix / size).astype(np.complex64)
+
+    def gram(columns: Matrix, _: Indices) -> Matrix:
+        product: Matrix = short.T @ (short @ columns.astype(short.dtype)).conj()
+        return product.conj()
+
+    return size * lanczos_norms(gram, matrix.shape[1], 1, only_top=False).item()
+
+
 def lanczos_norms(
     gram: Callable[[Matrix, Indices], Matrix],
     size: int,
     count: int,
     *,
     only_top: bool,
-    scales: Floats | None = None,
+    scales: Floats | float = 1.0,
+    to_beat: float = 0.0,
     most_steps: int | None = None,
 ) -> Floats:
     """Each ‖M‖₂, from below. `gram` applies MᴴM of the listed matrices, to a column each.
 
     Together the products are one matrix product, which is several times quicker than in turns.
-    With `only_top`, those that cannot be the largest, once multiplied by `scales`, are left rough.
+    With `only_top`, a norm is left rough once it is clear that, multiplied by its scale, it is less
+    than another or than `to_beat`.
     """
     random = np.random.default_rng(0)
     start = random.standard_normal((size, 1)) + 1j * random.standard_normal((size, 1))
     vectors = np.tile(start / np.linalg.norm(start), count)
-    settled, doubt = (_SETTLED_IF_HUGE, _DOUBT_IF_HUGE) if is_huge(start) else (_SETTLED, _DOUBT)
+    settled, chance = (_SETTLED_IF_HUGE, _CHANCE_IF_HUGE) if is_huge(start) else (_SETTLED, _CHANCE)
+    weights = np.broadcast_to(np.square(scales), count)
     before = np.zeros_like(vectors)
     active = np.arange(count)
-    squares = np.zeros(count)
+    squares, last = np.zeros((2, count))
     diagonal, beside = np.zeros((2, count, _MOST_STEPS + 1))
     for step in range(1, (most_steps or _MOST_STEPS) + 1):
         rest = gram(vectors, active) - beside[active, step - 1] * before
@@ -169,13 +187,17 @@ def lanczos_norms(
         vectors = rest / np.where(lengths > 0, lengths, 1)
         if step % _ROUND:
             continue
-        last = squares[active]
-        tops = [_top(diagonal[one, 1 : step + 1], beside[one, 1:step]) for one in active]
-        squares[active] = found = np.array(tops)
-        going = found - last > settled * found
+        # Straight from LAPACK, for SciPy's checks take ten times as long as the work.
+        ritz = np.array(
+            [dsterf(diagonal[at, 1 : step + 1], beside[at, 1:step])[0] for at in active]
+        )
+        earlier, last = last, squares.copy()
+        squares[active] = found = np.maximum(ritz[:, -1], 0)
+        going = found - earlier[active] > settled * found
         if only_top:
-            scaled = squares if scales is None else squares * scales**2
-            going &= scaled[active] >= scaled.max() * (1 - (doubt / (2 * step)) ** 2)
+            top = max(np.max(weights * squares), to_beat**2) * (_FAR_DOWN if step == _ROUND else 1)
+            own = weights[active, None]
+            going &= _may_exceed(top, own * ritz, own * beside[active, 1 : step + 1], chance / size)
         active = active[going]
         vectors = vectors[:, going]
         before = before[:, going]
@@ -184,6 +206,13 @@ def lanczos_norms(
     return np.sqrt(squares)
 
 
-def _top(diagonal: Floats, beside: Floats) -> float:
-    """Straight from LAPACK, for SciPy's checks take ten times as long as the work."""
-    return max(float(dsterf(diagonal, beside)[0][-1]), 0.0)
+def _may_exceed(level: float, ritz: Floats, lengths: Floats, least_share: float) -> Matrix:
+    """For each row of Ritz values, whether its matrix may have an eigenvalue above the level.
+
+    Lanczos's newest vector is p(MᴴM) times the start, with p(x) = Π (x − Ritz value) / Π length.
+    Its length is 1, so the start's share of power in such an eigenvector is under 1/p(level)².
+    And a random start is all but sure to have `least_share` in each direction.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        growth = np.sum(np.log(np.abs(level - ritz)) - np.log(lengths), axis=1)
+    return np.asarray((ritz[:, -1] >= level) | (2 * growth < -math.log(least_share)))

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
+from scipy.linalg import lstsq
 
 from symfb.arrays import Complexes, Floats, Indices
 from symfb.stage import loop_eigenvalues
@@ -20,7 +21,7 @@ from tuning.analysis.gains import (
     inverted,
     singular_system,
 )
-from tuning.analysis.linalg import Matrix, is_huge, shared, spectral_radius
+from tuning.analysis.linalg import Matrix, is_huge, norms_of, shared, spectral_radius
 from tuning.analysis.resolvent import (
     SHORT_CONDITION,
     Inverted,
@@ -67,12 +68,12 @@ class Sensitivity:
     def norms(self, open_loops: Complexes, *figures: Figure) -> Floats:
         """A row for each figure, with a column for each frequency."""
         measures: dict[Figure, Callable[[Matrix], Any]] = {
-            "worst": _norms,
-            "correctable": lambda s: _norms(s @ self._correctable),
+            "worst": norms_of,
+            "correctable": lambda s: norms_of(s @ self._correctable),
             "kicks": lambda s: np.linalg.norm(s @ self._kicks, axis=(1, 2)),
-            "effort": lambda s: _norms(self._gain @ s),
+            "effort": lambda s: norms_of(self._gain @ s),
             "noise": lambda s: np.linalg.norm(self._gain @ s, axis=(1, 2)),
-            "fields": lambda s: _norms(self._gain @ s @ self._response),
+            "fields": lambda s: norms_of(self._gain @ s @ self._response),
         }
         stacks = (_sensitivities(self._loop_gain, some) for some in self._batches(open_loops))
         return np.hstack([[measures[figure](s) for figure in figures] for s in stacks])
@@ -93,7 +94,7 @@ class Sensitivity:
         dense = self._response @ dense_gain(self._response, regularisation, modes)
         return np.hstack(
             [
-                _norms(_sensitivities(dense, some) - _sensitivities(self._loop_gain, some))
+                norms_of(_sensitivities(dense, some) - _sensitivities(self._loop_gain, some))
                 for some in self._batches(open_loops)
             ]
         )
@@ -123,11 +124,6 @@ class Sensitivity:
 
 def _sensitivities(loop_gain: Floats, open_loops: Complexes) -> Matrix:
     return np.linalg.inv(np.eye(len(loop_gain)) + open_loops[:, None, None] * loop_gain)
-
-
-def _norms(stack: Matrix) -> Floats:
-    tall = stack if stack.shape[1] >= stack.shape[2] else stack.mT
-    return np.sqrt(np.maximum(np.linalg.eigvalsh(tall.conj().mT @ tall)[:, -1], 0))
 
 
 class DenseSensitivity:
@@ -171,7 +167,7 @@ class ReducedSensitivity(Sensitivity):
     def __init__(self, response: Floats, gain: Floats) -> None:
         left, sigma, right = singular_system(response)
         super().__init__(response, gain @ left)
-        self.tolerance, self.rounding = (2e-3, 1e-4) if is_huge(response) else (1e-4, 1e-9)
+        self.tolerance, self.rounding = (5e-3, 1e-4) if is_huge(response) else (1e-4, 1e-9)
         self._basis = left
         self._shape = response.shape
         rank = np.count_nonzero(inverted(sigma, response.shape, 0))
@@ -235,8 +231,9 @@ class ReducedSensitivity(Sensitivity):
                 return self._form(figure, resolvent)(some)
             size = len(self._sigma) if figure in ("correctable", "fields") else self._shape[0]
             gram = partial(self._gram, figure, dense_modes, check, resolvent, some)
-            only_top = top_scales is not None and len(some) > 1
-            return lanczos_norms(gram, size, len(some), only_top=only_top, scales=top_scales)
+            if top_scales is None or len(some) == 1:
+                return lanczos_norms(gram, size, len(some), only_top=False)
+            return lanczos_norms(gram, size, len(some), only_top=True, scales=top_scales)
 
         parts = self._resolvents(open_loops)
         return np.hstack([[one(figure, *part) for figure in figures] for part in parts])
@@ -252,7 +249,9 @@ class ReducedSensitivity(Sensitivity):
     def _noise_sides(self) -> tuple[Floats, Floats]:
         """With K = K₁ [I C] in this basis, K S = K₁ (I + l A)⁻¹ [I C]."""
         within, beyond = np.hsplit(self._gain, [len(self._sigma)])
-        beside = np.linalg.lstsq(within, beyond, _NO_GAIN)[0] if beyond.size else self._beside
+        beside = self._beside
+        if beyond.size:  # By a pivoted QR, in a third of an SVD's time.
+            beside = lstsq(within, beyond, _NO_GAIN, lapack_driver="gelsy")[0]
         return within, np.hstack([np.eye(len(beside)), beside])
 
     @cached_property
@@ -315,8 +314,9 @@ def is_large(response: Floats) -> bool:
 @shared
 def sensitivity_of(response: Floats, gain: Floats) -> Sensitivity:
     """Return the sensitivity in the form that is quickest for a sweep of this ring."""
-    is_direct = len(response) <= _MOST_DIRECT and not is_large(response)
-    return (Sensitivity if is_direct else ReducedSensitivity)(response, gain)
+    if is_large(response):  # A search has just had a quick look at the same gain.
+        return for_few_frequencies(response, gain)
+    return (Sensitivity if len(response) <= _MOST_DIRECT else ReducedSensitivity)(response, gain)
 
 
 @shared

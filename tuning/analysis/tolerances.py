@@ -75,12 +75,14 @@ def scattered(stage: Stage) -> Dynamics:
 def peak_on(stage: Stage, dynamics: Dynamics) -> Highest:
     """Return the peak on other correctors, at the frequencies where they make a difference."""
     is_sure = is_huge(stage.response.matrix) and _has_small_gain(stage, dynamics)
-    stage = replace(stage, dynamics=dynamics)
-    if not (is_sure or certify([stage]).stable):
+    real = replace(stage, dynamics=dynamics)
+    if not (is_sure or certify([real]).stable):
         return UNSTABLE
     loop = stage.loop
     lowest = min(loop.bandwidth_hz, loop.actuator_hz, *loop.reject_hz) / _FAR_BELOW
-    return FrequencyResponse.of([stage]).peak(lowest)
+    response = FrequencyResponse.of([real])
+    hz = response.frequencies(stage.eigenvalues)
+    return response.peak(hz[hz >= min(lowest, hz[-1])])
 
 
 def _has_small_gain(stage: Stage, dynamics: Dynamics) -> bool:
@@ -98,8 +100,8 @@ def likely_peak_on(stage: Stage, dynamics: Dynamics | None) -> Highest:
     loop = stage.loop
     corner = min(loop.bandwidth_hz, loop.sample_hz / (4 * (loop.delay + 1)))
     hz = np.geomspace(corner / 3, min(15 * corner, 0.45 * loop.sample_hz), 12)
-    response = FrequencyResponse.of([replace(stage, dynamics=dynamics)])
-    return max(Highest(response.worst(one, is_rough=True), one) for one in hz)
+    values = FrequencyResponse.of([replace(stage, dynamics=dynamics)]).tops(hz)
+    return Highest(float(values.max()), float(hz[values.argmax()]))
 
 
 def misfits(stage: Stage) -> Floats:
