@@ -63,11 +63,10 @@ def test_the_order_of_a_real_rings_devices_hardly_matters(orm, ring):
 
 
 def test_a_costly_search_keeps_to_the_best_matches_or_to_the_files_clean_order(monkeypatch):
-    for module in ("arrangement", "survey"):
-        monkeypatch.setattr(f"tuning.structure.{module}.COSTLY_SEARCH", 0)
+    monkeypatch.setattr("tuning.analysis.linalg._MOST_FINE", 0)
     assert tuning.tune(shuffled(embedded_response("x").matrix), loop=LOOP).coefficients == 968
     monkeypatch.delattr("tuning.structure.survey.find_arrangements")
-    assert tuning.tune(noisy("bc:8", (40, 32), 1e-4, 0), loop=LOOP).symmetry.name == "bc:8"
+    assert tuning.tune(noisy("bc-cs:8", (40, 32), 1e-4, 0), loop=LOOP).symmetry.name == "bc-cs:8"
 
 
 def test_the_mirror_of_a_shuffled_ring_is_found():

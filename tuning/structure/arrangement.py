@@ -11,9 +11,10 @@ from symfb.placement import EMPTY, Placement
 from symfb.symmetry import Action, Symmetry
 from symfb.symmetry.kinds import cell_counts
 from tuning.analysis.gains import nearest_symmetric
+from tuning.analysis.linalg import is_huge
 from tuning.analysis.paper import in_slots
 from tuning.structure.cells import cell_tables, mirror_of, retabulate, with_vacancies_filled
-from tuning.structure.matching import Match, Views, find_matches
+from tuning.structure.matching import CERTAIN_ERROR, Match, Views, find_matches
 
 _TIGHT = 0.03
 _LOOSE = 0.3
@@ -21,8 +22,8 @@ _LEAST_FILLED = 0.6
 _FEWEST_DEVICES = 4
 _SAME = 1e-9
 MOST_REPEATED = 3
-COSTLY_SEARCH = 10**6  # entries
-_MOST_COSTLY_MATCHES = 3
+_MOST_IF_HUGE = 3  # matches
+_AS_GOOD = 0.01  # No match is better than one with this error.
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +83,6 @@ def find_arrangements(
     views = Views(matrix[np.ix_(rows, columns)])
     matches = find_matches(views, check)
     mirrors = [match for match in matches if match.order == 2]
-    if matrix.size > COSTLY_SEARCH:  # A smooth ring nearly matches at dozens of cell counts.
-        matches.sort(key=lambda match: max(match.error, 0.01) ** 2 / match.order)
-        matches = sorted(matches[:_MOST_COSTLY_MATCHES], key=lambda match: match.error)
     for name, tables in _cell_structures(matches, views):
         check()
         if min(np.mean(table != EMPTY) for table in tables) < _LEAST_FILLED:
@@ -106,11 +104,32 @@ def _distinct_devices(matrix: Floats) -> Indices:
     return rows[~is_repeated] if is_repeated.sum() <= MOST_REPEATED else rows
 
 
+def _unbeaten(matches: list[Match], most_cells: int) -> list[Match]:
+    """The best few of those for which no other has both as many cells and as little error.
+
+    A smooth ring nearly matches at dozens of cell counts, and a huge one takes seconds for each.
+    """
+
+    def error(match: Match) -> float:
+        return max(match.error, _AS_GOOD)
+
+    kept: list[Match] = []
+    for match in sorted(matches, key=lambda match: (error(match), -match.order)):
+        if (kept[-1].order if kept else 1) < match.order <= most_cells:
+            kept.append(match)
+    return sorted(kept, key=lambda match: error(match) ** 2 / match.order)[:_MOST_IF_HUGE]
+
+
 def _cell_structures(
     matches: list[Match], views: Views
 ) -> Iterator[tuple[str, tuple[Indices, Indices]]]:
+    least_cells = 2
+    if is_huge(views.plain):
+        matches = _unbeaten(matches, min(views.plain.shape))
+        certain = (match.order for match in matches if match.error < CERTAIN_ERROR)
+        least_cells = max(certain, default=least_cells)
     best = {(match.order, match.reverses, id(match.view)): match for match in reversed(matches)}
-    done = {match.order for match in matches if not match.reverses}
+    done = {match.order for match in matches if not match.reverses} | set(range(least_cells))
     for match in sorted(best.values(), key=lambda match: (-match.order, match.error)):
         # Taking several cells as one may suit the ring better.
         fewer = set(cell_counts((match.order,))) - done - {match.order}

@@ -42,7 +42,9 @@ def retabulate(
         bpms = _join(_links(matrix, correctors, tolerance), cells)
         if not bpms.size:
             return None
-        correctors = _join(_links(matrix.T, bpms, tolerance), cells)
+        guess, correctors = correctors, _join(_links(matrix.T, bpms, tolerance), cells)
+        if np.array_equal(correctors, guess):  # Another round would only repeat this one.
+            break
     return (bpms, correctors) if correctors.size else None
 
 

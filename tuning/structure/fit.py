@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh, orth, solve_triangular
+from scipy.linalg.blas import dtrmm
 
 from symfb.arrays import Floats, Indices
 from symfb.gain import Gain, Irregular
@@ -140,7 +141,9 @@ class Fit:
 
     def _strongest(self, rest: Floats, rank: int) -> tuple[Floats, float]:
         """The weighted orbits for which the rest matters most, and what is left without them."""
-        weighted = self._kicks.root.T @ rest @ self._readings.root
+        # The roots are triangles, which halves the work. LAPACK's order is the transpose.
+        half = dtrmm(1.0, self._readings.root.T, rest.T)
+        weighted = dtrmm(1.0, self._kicks.root.T, half, side=1, trans_a=1, overwrite_b=1).T
         if not rank:
             return weighted[:0].T, float(np.linalg.norm(weighted))
         # Only the strongest few are wanted, which takes a fraction of an SVD's time.

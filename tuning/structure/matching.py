@@ -25,7 +25,7 @@ _ROUNDS = 15
 _WORST_ERROR = 0.35
 _HOPELESS_ERROR = 0.6
 _CLEAN_ERROR = 0.1
-_CERTAIN_ERROR = 0.025
+CERTAIN_ERROR = 0.025
 _SLACK_DEVICES = 3  # how far a device may be from where a guess puts it
 _MOST_AXES = 48
 _ANCHORS = 2
@@ -149,7 +149,7 @@ class _Matcher:
                     yield 1 / cells
 
         for match in self._from_guesses(1, shifts()):
-            known = max(known, match.order if match.error < _CERTAIN_ERROR else 1)
+            known = max(known, match.order if match.error < CERTAIN_ERROR else 1)
             yield match
 
     def mirrors(self, cells: int) -> Iterator[Match]:
@@ -157,7 +157,7 @@ class _Matcher:
         axes = min(_MOST_AXES, self._devices // cells // 2 + 1)
         for match in self._from_guesses(-1, np.arange(axes) / axes / cells):
             yield match
-            if is_huge(self._views.plain) and match.error < _CERTAIN_ERROR:
+            if is_huge(self._views.plain) and match.error < CERTAIN_ERROR:
                 return
 
     def from_anchors(self) -> Iterator[Match]:
@@ -217,7 +217,7 @@ class _Matcher:
             match = self._refine(view, guess)
             if match and (match.order == 2 if sense == -1 else self._turns_once(match)):
                 yield replace(match, reverses=sense == -1)
-                if match.error < _CERTAIN_ERROR:
+                if match.error < CERTAIN_ERROR:
                     return
 
     def _turns_once(self, match: Match) -> bool:
@@ -234,11 +234,14 @@ class _Matcher:
         for round_number in range(_ROUNDS):
             self._check()
             last = error
+            guess = bpms
             matched = np.flatnonzero(bpms != EMPTY)
             correctors, _ = _pair(distances(view[matched].T, view[bpms[matched]].T))
             matched = np.flatnonzero(correctors != EMPTY)
             bpms, error = _pair(distances(columns[matched].T, columns[correctors[matched]].T))
             if error >= 0.98 * last or (round_number and error > _HOPELESS_ERROR):
+                break
+            if np.array_equal(bpms, guess):  # Another round would only repeat this one.
                 break
         lengths = Counter(len(cycle) for side in (bpms, correctors) for cycle in _cycles(side))
         order = max(lengths, key=lambda length: length * lengths[length], default=1)

@@ -1,6 +1,6 @@
 """The symmetries that a response matrix may have, and the devices that break each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +10,14 @@ from symfb.request import REGULARISATION
 from symfb.symmetry import Symmetry, block_circulant, centrosymmetric
 from symfb.symmetry.kinds import cell_counts
 from tuning.analysis.gains import dense_gain
-from tuning.structure.arrangement import COSTLY_SEARCH, Arrangement, distinct, find_arrangements
+from tuning.analysis.linalg import is_huge
+from tuning.structure.arrangement import Arrangement, distinct, find_arrangements
 from tuning.structure.cells import SPARSE
 
 _OUTLIER = 3.0  # times the median device's error
 _NEGLIGIBLE = 0.01
 _NEAR = 0.2
-_CLEAN, _MANY_CELLS = 0.05, 8  # A costly search for more than that is not worth its time.
+_CLEAN, _MANY_CELLS = 0.05, 8  # With a mirror too, a huge ring is not searched for more.
 _FAR_OFF = 0.5
 
 
@@ -45,22 +46,31 @@ def candidate_symmetries(shape: tuple[int, ...]) -> list[Symmetry]:
     return sorted(useful, key=lambda symmetry: symmetry.coefficients)
 
 
-def likely_arrangements(matrix: Floats, check: Callable[[], None]) -> list[Arrangement]:
-    """Those in the file's order that the matrix is near to, and those that it shows itself."""
-    in_order = (Arrangement.of(matrix, symmetry) for symmetry in candidate_symmetries(matrix.shape))
-    near = [arrangement for arrangement in in_order if arrangement.error < _NEAR]
-    is_settled = any(
-        one.error < _CLEAN and one.symmetry.bpms.families[0].cycle >= _MANY_CELLS for one in near
+def likely_arrangements(
+    matrix: Floats, check: Callable[[], None], in_order: Iterable[Arrangement] = ()
+) -> list[Arrangement]:
+    """Those in the file's order that the matrix is near to, and those that it shows itself.
+
+    `in_order` are those of `candidate_symmetries`, if their errors are known already.
+    """
+    in_order = in_order or (
+        Arrangement.of(matrix, one) for one in candidate_symmetries(matrix.shape)
     )
-    if is_settled and matrix.size > COSTLY_SEARCH:
+    near = [arrangement for arrangement in in_order if arrangement.error < _NEAR]
+    clean = max((_cells(one.symmetry) for one in near if one.error < _CLEAN), default=0)
+    has_mirror = any(one.symmetry.mirrored and _cells(one.symmetry) == clean for one in near)
+    if is_huge(matrix) and clean >= _MANY_CELLS and has_mirror:
         return distinct(near)
     return distinct([*near, *find_arrangements(matrix, check)])
 
 
 def includes(symmetry: Symmetry, other: Symmetry) -> bool:
     """For two of those candidates: whether each matrix with the first symmetry has the other."""
-    cells, other_cells = (one.bpms.families[0].cycle for one in (symmetry, other))
-    return cells % other_cells == 0 and symmetry.mirrored >= other.mirrored
+    return _cells(symmetry) % _cells(other) == 0 and symmetry.mirrored >= other.mirrored
+
+
+def _cells(symmetry: Symmetry) -> int:
+    return symmetry.bpms.families[0].cycle
 
 
 def survey(matrix: Floats) -> list[FoundSymmetry]:
