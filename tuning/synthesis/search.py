@@ -3,15 +3,17 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from operator import attrgetter
+
+import numpy as np
 
 from symfb.arrays import Floats
 from symfb.errors import NoDesignError
 from symfb.gain import Gain
 from symfb.symmetry import Symmetry
-from tuning.analysis.gains import frobenius_gain
-from tuning.analysis.linalg import is_huge, norm
+from tuning.analysis.gains import dense_modes, frobenius_gain
+from tuning.analysis.linalg import is_huge
 from tuning.analysis.paper import in_slots
 from tuning.selection import Selection
 from tuning.structure.arrangement import Arrangement
@@ -48,7 +50,8 @@ class Search:
         self._specification = specification
         self._tracker = tracker
         symmetries = [named] if named else candidate_symmetries(selection.matrix.shape)
-        self._in_order = [Arrangement.of(selection.matrix, symmetry) for symmetry in symmetries]
+        self._all_in_order = [Arrangement.of(selection.matrix, one) for one in symmetries]
+        self._in_order = self._all_in_order  # less those that prove hopeless
         self._least_losses: dict[Symmetry, float] = {}  # of the Frobenius gains looked at
         self._gains: dict[Symmetry, Gain] = {}
         self.notes = notes
@@ -208,7 +211,7 @@ class Search:
         if self._found is not None:
             return [replace(one, matrix=self._selection.matrix) for one in self._found]
         self._tracker.stage = "looking for symmetry"
-        return likely_arrangements(self._selection.matrix, self._tracker.check)
+        return likely_arrangements(self._selection.matrix, self._tracker.check, self._all_in_order)
 
     def _explain(self, best: Gain | None, arrangements: list[Arrangement]) -> None:
         tolerance = f"stable, sound and within {self._specification.max_loss_db:.3g} dB of dense"
@@ -241,61 +244,73 @@ def cheaper_gains(
 ) -> Iterator[Gain]:
     """Good gains, each with fewer coefficients than the last and than `to_beat`."""
     # Without regularisation, some damping must still hold down the kicks that no BPM sees.
-    damping = max(
-        specification.regularisation * norm(specification.response), 0.1 / norm(specification.dense)
-    )
+    regularisation = specification.regularisation
+    sigma, loop_gains = dense_modes(specification.response, regularisation, specification.modes)
+    damping = max(regularisation * sigma[0], 0.1 / np.max(loop_gains / sigma))
     # The likely winners go first, for then most of the others need no fit at all.
     tried = sorted(arrangements, key=lambda a: a.coefficients() * (1 + 10 * a.error))
-    for emphasis in EMPHASES:
-        metrics = Metrics.of(specification.response, damping, emphasis)
-        winner = tried[:1]
-        for arrangement in tried:
-            base = arrangement.coefficients()
-            devices = min(len(arrangement.bpms.regular), len(arrangement.correctors.regular))
-            most = min((to_beat - 1 - base) // (arrangement.coefficients(1) - base), devices - 1)
-            if most >= 0:
-                fit = Fit(arrangement, specification.dense, metrics)
-                for gain in _Ranks(fit, specification, tracker).improving(most):
-                    to_beat = gain.coefficients
-                    winner = [arrangement]
-                    yield gain
-        tried = winner
+    metrics = cache(partial(Metrics.of, specification.response, damping))
+    for arrangement in tried:
+        base = arrangement.coefficients()
+        devices = min(len(arrangement.bpms.regular), len(arrangement.correctors.regular))
+        most = min((to_beat - 1 - base) // (arrangement.coefficients(1) - base), devices - 1)
+        ladders: list[_Ladder] = []
+        start = most + 1
+        for emphasis in EMPHASES if most >= 0 else ():
+            fit = Fit(arrangement, specification.dense, metrics(emphasis))
+            ladders.append(_Ladder(fit, specification, tracker, start - 1))
+            start = ladders[-1].rank
+            if start > most and specification.is_costly and arrangement is not tried[0]:
+                break
+        # The lowest rank goes first, so that few gains take the whole test only to be beaten.
+        while ladders and (lowest := min(ladders, key=attrgetter("rank"))).rank <= most:
+            if gain := lowest.step(most):
+                to_beat, most = gain.coefficients, gain.rank - 1
+                yield gain
 
 
-class _Ranks:
-    def __init__(self, fit: Fit, specification: Specification, tracker: Tracker) -> None:
+class _Ladder:
+    """One fit's gains, upwards from the least `rank` with a low loss, or else from `most` + 1."""
+
+    def __init__(self, fit: Fit, specification: Specification, tracker: Tracker, most: int) -> None:
         self._fit, self._specification, self._tracker = fit, specification, tracker
         self._fitted: dict[int, Gain] = {}
+        self._misses = 0
+        self.rank = self._least_likely(most) if most >= 0 else 0
 
-    def improving(self, most: int) -> Iterator[Gain]:
-        """Start from the least rank with a low loss. More may need less repair, and cost less."""
-        rank = self._least_likely(most)
-        misses = 0
-        while rank <= most:
-            gain = self._gain(rank)
-            if not (stable := self._specification.is_stable(gain.matrix())):
-                gain = repaired(gain, self._specification.response, self._specification.dense)
-                stable = gain.rank <= most and self._specification.is_stable(gain.matrix())
-            if stable and self._specification.is_met(gain.matrix()):
-                yield gain
-                most = gain.rank - 1
-            else:
-                misses += 1
-            rank += 1 + misses // 3
+    def step(self, most: int) -> Gain | None:
+        """This rank's gain, if it is good. The next may need less repair, and so cost less."""
+        gain = self._made_good(self._gain(self.rank), most)
+        self._misses += gain is None
+        self.rank += 1 + self._misses // 3
+        return gain
+
+    def _made_good(self, gain: Gain, most: int) -> Gain | None:
+        specification = self._specification
+        if specification.fails_as_before(gain.matrix()):
+            return None
+        if not specification.is_stable(gain.matrix()):
+            gain = repaired(gain, specification.response, specification.dense)
+            if gain.rank > most or not specification.is_stable(gain.matrix()):
+                return None
+        return gain if specification.is_met(gain.matrix()) else None
 
     def _least_likely(self, most: int) -> int:
         """By bisection with the quick test. Low ranks are the likely ones, so it is geometric."""
-        if most > _LOW and self._may_be_met(0):
-            return 0
-        if not self._may_be_met(most):
+        if most <= _LOW and not self._may_be_met(most):
             return most + 1
-        if most <= _LOW and self._may_be_met(0):
+        if self._may_be_met(0):
             return 0
         failed = 0
         passed = most
         while passed - failed > 1:
             rank = max(failed + 1, math.isqrt((failed + 1) * passed) - 1)
-            failed, passed = (failed, rank) if self._may_be_met(rank) else (rank, passed)
+            if self._may_be_met(rank):
+                passed = rank
+            elif passed == most > _LOW and not failed and not self._may_be_met(most):
+                return most + 1  # So high a rank takes long to fit, and is tried only now.
+            else:
+                failed = rank
         return passed
 
     def _may_be_met(self, rank: int) -> bool:

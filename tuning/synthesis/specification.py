@@ -92,6 +92,12 @@ class Specification:
     def tolerates(self, loss_db: float) -> bool:
         return loss_db <= self._limit_db
 
+    def fails_as_before(self, gain: Floats) -> bool:
+        """Whether it loses too much where others did, if that is quicker to see than stability."""
+        if not self.is_costly:
+            return False
+        return not all(self.tolerates(self.loss.at_db(gain, hz)) for hz in self._suspects)
+
     def may_be_met(self, gain: Floats) -> bool:
         """A look at only the frequencies that are most likely to decide."""
         if not np.array_equal(gain, self._passed):
@@ -178,11 +184,12 @@ class Specification:
         limit = self._most_peak(self._dense_with_wrong_delay.value)
         if tolerances.peak_with_wrong_delay(own, self.loop, limit).value > limit:
             return False
-        return all(
-            FrequencyResponse.of([replace(stage, dynamics=dynamics)]).worst(dense.hz, is_rough=True)
-            <= self._most_peak(dense.value)
-            for dynamics, dense in self._dense_on_other_correctors
-        )
+        for dynamics, dense in self._dense_on_other_correctors:
+            response = FrequencyResponse.of([replace(stage, dynamics=dynamics)])
+            limit = self._most_peak(dense.value)
+            if response.worst(dense.hz, is_rough=True, to_beat=limit) > limit:
+                return False
+        return True
 
     def _most_peak(self, of_dense: float) -> float:
         fragile = 10 ** (tolerances.FRAGILE_DB[0] / 20)
