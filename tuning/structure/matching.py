@@ -33,7 +33,8 @@ _TWINS = 16
 _FEW_DEVICES = 48
 _LIKELY_ERROR = 0.5  # at first sight
 _SAMPLED_CORRECTORS = 48
-_FIRST_TRIES, _MORE_TRIES = 8, 2  # for a mirror, and after any match
+_FIRST_TRIES, _MORE_TRIES = 8, 2  # for a mirror, and after a better match
+_BETTER = 0.9  # of an earlier match's error
 
 
 class Views:
@@ -183,10 +184,14 @@ class _Matcher:
             else:
                 yield from self._from_places(sense, shift)
         tries = _FIRST_TRIES if sense == -1 else _MORE_TRIES
+        least: dict[int, float] = {}  # the error for each order
         for _, shift in sorted(poor):
-            matches = list(self._from_places(sense, shift))
-            yield from matches
-            tries = _MORE_TRIES if matches else tries - 1
+            tries -= 1
+            for match in self._from_places(sense, shift):
+                if match.error < _BETTER * least.get(match.order, np.inf):
+                    least[match.order] = match.error
+                    tries = _MORE_TRIES
+                yield match
             if not tries:
                 return
 
