@@ -1,5 +1,7 @@
 """Past some size the figures come from eigenvectors and Lanczos. Dense algebra checks them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.linalg import orth
@@ -10,8 +12,9 @@ from lengths import long_except
 from rings import noisy
 from symfb import Design, Gain, Loop, Response, embedded_response
 from tuning.analysis import linalg, sensitivity, tolerances
+from tuning.analysis.frequency_response import FrequencyResponse
 from tuning.analysis.linalg import shared, sharing
-from tuning.analysis.resolvent import Modal, lanczos_norms
+from tuning.analysis.resolvent import Modal, lanczos_norms, quick_norm
 
 LOOP = Loop(delay=8)
 HZ = [0.3, 20, 150, 400, 1100, 4000]
@@ -111,9 +114,52 @@ def test_a_huge_rings_search_finds_as_cheap_a_gain(error, monkeypatch):
     assert oracles.loss_db(matrix, short.gain.matrix(), LOOP, short.regularisation) < 0.5
 
 
+@pytest.mark.parametrize("most_fine", [0, 300])
+def test_rounding_does_not_decide_the_fit_where_some_kicks_are_unseen(most_fine, monkeypatch):
+    monkeypatch.setattr(linalg, "_MOST_FINE", most_fine)
+    random = np.random.default_rng(1)
+    matrix = embedded_response("x").matrix * (1 + 0.003 * random.standard_normal(88))
+    matrix = matrix[random.permutation(88)[2:]][:, random.permutation(88)[1:]]
+    assert tuning.tune(matrix, loop=LOOP).coefficients < matrix.size / 4
+
+
 def test_only_ill_conditioned_eigenvectors_are_refused():
     assert Modal(np.random.default_rng(0).standard_normal((30, 30))).is_sound
     assert not Modal(np.diag(np.linspace(1, 1.1, 30)) + np.eye(30, k=1)).is_sound
+
+
+@pytest.mark.parametrize("size", [200, 3000])
+def test_lanczos_drops_low_spectra_at_once_but_not_one_with_a_lone_top(size):
+    squares = np.outer(np.linspace(0.9, 1, size), [1, 1, 2])
+    squares[size // 2, 1] = 2.1
+    steps = np.zeros(3)
+
+    def gram(columns, active):
+        steps[active] += 1
+        return squares[:, active] * columns
+
+    found = lanczos_norms(gram, size, 3, only_top=True)
+    assert found[1] ** 2 == pytest.approx(2.1, rel=1e-4)
+    assert steps[0] == 4
+
+
+@pytest.mark.parametrize("unit", [0, 1e-60, 1e60j])
+def test_a_huge_matrixs_quick_norm_is_near_its_largest_singular_value(unit):
+    random = np.random.default_rng(0)
+    matrix = unit * random.standard_normal((400, 320)) * np.exp(1j * random.random(320))
+    for one in (matrix, matrix.imag):
+        assert quick_norm(one) == pytest.approx(np.linalg.norm(one, 2), rel=1e-3, abs=0)
+
+
+def test_the_highest_of_some_frequencies_is_right_though_the_others_are_rough(monkeypatch):
+    (stage,) = DESIGNS["tall"]().stages
+    response = FrequencyResponse.of([replace(stage, dynamics=tolerances.scattered(stage))])
+    exact = np.array([np.linalg.norm(response.sensitivity(hz), 2) for hz in HZ])
+    monkeypatch.setattr("tuning.analysis.frequency_response._MOST_DIRECT", 0)
+    monkeypatch.setattr(linalg, "_MOST_FINE", 0)
+    tops = response.tops(np.array(HZ))
+    assert tops[exact.argmax()] == pytest.approx(exact.max(), rel=1e-3)
+    assert (tops < 1.001 * exact).all()
 
 
 def test_lanczos_finds_the_top_of_a_crowded_spectrum():

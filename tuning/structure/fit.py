@@ -19,6 +19,7 @@ from symfb.placement import Placement
 from symfb.symmetry import Action, Symmetry
 from tuning.analysis.gains import singular_system
 from tuning.analysis.linalg import is_huge
+from tuning.analysis.resolvent import shortened
 from tuning.structure.arrangement import MOST_REPEATED, Arrangement
 
 _ALTERNATIONS = 12
@@ -50,10 +51,11 @@ EMPHASES = Emphasis(0.125, 0.25, 0.25), Emphasis(0.25, 0.25, 0.75)
 
 
 class Metrics(NamedTuple):
-    """WᵀW over all correctors, and V Vᵀ over all BPMs."""
+    """WᵀW over all correctors, V Vᵀ over all BPMs, and the condition number of W."""
 
     kicks: Floats
     readings: Floats
+    condition: float = 1.0
 
     @classmethod
     def of(cls, response: Floats, damping: float, emphasis: Emphasis = EMPHASES[0]) -> "Metrics":
@@ -74,7 +76,10 @@ class Metrics(NamedTuple):
         unseen = right[sigma < _ZERO * sigma[0]] * response.any(axis=0)
         unseen = unseen if np.sum(unseen**2) < MOST_REPEATED + 0.5 else unseen[:0]
         forbidden = (_FORBIDDEN * kicks.max()) ** 2 * unseen.T @ unseen
-        return cls(metric(right.T, kicks) + forbidden, metric(left[:, : len(sigma)], readings))
+        condition = kicks.max() / kicks.min() * (_FORBIDDEN if unseen.any() else 1)
+        return cls(
+            metric(right.T, kicks) + forbidden, metric(left[:, : len(sigma)], readings), condition
+        )
 
 
 class _Side:
@@ -105,6 +110,7 @@ class Fit:
         self._dense_columns = dense[np.ix_(correctors.used, bpms.border)]
         self._dense_rows = dense[np.ix_(correctors.border, bpms.regular)]
         self._target = dense[np.ix_(correctors.regular, bpms.regular)]
+        self._condition = metrics.condition
         self._kicks = _Side(metrics.kicks, correctors, symmetry.correctors)
         self._readings = _Side(metrics.readings, bpms, symmetry.bpms)
         # The preconditioner keeps a gain symmetric, so one row for each orbit gives the product.
@@ -155,16 +161,15 @@ class Fit:
     def _improve(self, symmetric: Floats, orbits: Floats, square: float) -> Floats:
         """Lower the misfit's `square`. The low-rank part will cancel any error for these orbits."""
         free = self._readings.root @ orbits
-        # Single precision halves the work, and a step needs to be only roughly right.
+        # A step needs to be only roughly right, but single precision would lose very weak modes.
         metrics = self._kicks.metric, self._readings.metric - free @ free.T
         scales = [one.diagonal().max() or 1.0 for one in metrics]
-        kicks, readings = (
-            (one / by).astype(np.float32) for one, by in zip(metrics, scales, strict=True)
-        )
+        readings = shortened(metrics[1] / scales[1], self._condition)
+        kicks = (metrics[0] / scales[0]).astype(readings.dtype)
 
         def pull(values: Floats, places: Indices | EllipsisType = ...) -> Floats:
             size = np.abs(values).max() or 1.0
-            pulled = self._sums(kicks @ (values / size).astype(np.float32)[places] @ readings)
+            pulled = self._sums(kicks @ (values / size).astype(kicks.dtype)[places] @ readings)
             return np.asarray(size * np.prod(scales) * pulled)
 
         residual = pull(self._target - symmetric[self._labels])
