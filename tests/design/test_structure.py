@@ -172,7 +172,7 @@ def test_a_fit_of_rank_0_is_the_least_squares_answer(arranged):
     matrix = arranged.matrix
     dense, damping = oracles.regularised_inverse(matrix, 0.02), 0.02 * np.linalg.norm(matrix, 2)
     metrics = Metrics.of(matrix, damping)
-    fit, (weight, readings) = Fit(arranged, dense, metrics), map(sqrtm, metrics)
+    fit, (weight, readings) = Fit(arranged, dense, metrics), map(sqrtm, metrics[:2])
     gain = fit.gain(0)
 
     directions = [
