@@ -67,6 +67,35 @@ _RATIO_IN_PROSE = re.compile(
 _AMOUNT_IN_PROSE = re.compile(rf"{_STARTS}(?:{_NUMBER}) ?(?:{_KNOWN}){_ENDS}", re.IGNORECASE)
 _UNIT_IN_BRACKETS = re.compile(r"(.*?)[ _]*(?:\[(.{1,30})\]|\((.{1,30})\))")
 
+# As in "values x 1000". Before a unit such a factor is part of it, and after a number a size.
+_SCALED = (
+    r"(?:\b(?<!not )(?:scaled?|multipl(?:y|ied)|divided?) by[ :=]+|(?<!\d )(?<!\w)[x×] ?)"
+    r"(?:10{2,9}|0\.0*1|1(?:\.0*)?e[-+]?0?[1-9]|10\^[-+]?[1-9])(?= *(?:[,;)\]]|\.?$))"
+)
+# The keys of numbers that may have been applied to the values. Each _ is also a space, or nothing.
+_OWNER = r"units?|data|values?|resp(?:onse)?|matrix|o?rm|orbit|bpm|disp(?:ersion)?|eta|[rxyhv]"
+_FREQUENCY = r"(?:f|f?_rf|(?:rf_)?freq(?:uency)?|hz)"
+_KEYS = {
+    "factor": r"(?:kick_|rf_)?(?:scale|scaling|factor|multiplier|divisor|normali[sz]ation|"
+    r"conversion|calibration|sign|polarity|units?|exponent|add_offset)(?:_factor)?",
+    "rf": rf"(?:delta|d|δ)_(?:{_FREQUENCY}|pp?)|{_FREQUENCY}_(?:step|delta|shift|change|offset)"
+    r"(?:_size)?|step(?:_size)?|delta",
+    "kick": r"(?:delta_|d_|[hv]?cm_|corr?(?:ector)?_)?(?:kicks?|theta)"
+    r"(?:_(?:size|step|amplitude|angle|strength))?|(?:delta|d)_(?:i|current)|"
+    r"(?:corr?(?:ector)?_|current_)?delta|(?:corr?(?:ector)?|current)_step",
+}
+_SETTINGS = {
+    what: re.compile(
+        r"(?<![^\W\d])(?<![^\W\d][ _])"  # "compaction factor" is another thing.
+        + f"(?:(?:{_OWNER})_){{0,3}}(?:{keys})(?:_[xyhv])?".replace("_", "[ _]?")
+        + rf"(?P<unit>[ _][(\[]?(?:{_KNOWN})[)\]]?)?[ \t]*[ :=,;\t] *"
+        + r"(?P<value>[-+]?(?:\d++(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?)(?![\w:/^]|\.\d| ?[x×]\b)"
+        + (rf"(?! ?\*? ?(?:{_KNOWN})\b)" if what == "factor" else ""),
+        re.IGNORECASE,
+    )
+    for what, keys in _KEYS.items()
+}
+
 
 class Ratio(NamedTuple):
     """A unit such as mm/A. Values times `factor` are in `top` per `bottom`.
@@ -79,7 +108,8 @@ class Ratio(NamedTuple):
     factor: float = 1.0
 
     def __str__(self) -> str:
-        return f"{self.top}/{self.bottom}".removesuffix("/")
+        count = f"{self.factor:g} " if self.factor != 1 and self.top else ""
+        return f"{count}{self.top}/{self.bottom}".removesuffix("/")
 
 
 def kind(unit: str) -> Kind:
@@ -195,6 +225,25 @@ def declared_in(prose: str) -> str:
 def amounts_in(prose: str) -> list[str]:
     """Return the amounts that a title mentions, such as `100 Hz` and `0.1 mrad`."""
     return _AMOUNT_IN_PROSE.findall(prose)
+
+
+def settings_in(prose: str, what: Literal["factor", "rf", "kick"]) -> list[str]:
+    """Return statements such as `scale = 0.001`, which the values may or may not include.
+
+    Args:
+        prose: A title.
+        what: A factor on all values, the step of the RF, or the kick of a measurement.
+    """
+    found = re.findall(_SCALED, prose, re.IGNORECASE | re.MULTILINE) if what == "factor" else []
+    for match in _SETTINGS[what].finditer(prose):
+        if float(match["value"]) not in ((0,) if match["unit"] else (0, 1)):
+            found.append(match[0].strip())
+    return found
+
+
+def is_setting(text: str) -> bool:
+    """Return whether the text starts with a statement of any kind that `settings_in` knows."""
+    return any(pattern.match(text) for pattern in _SETTINGS.values())
 
 
 @lru_cache(maxsize=256)

@@ -42,7 +42,7 @@ def load_response(path: Source, plane: str | None = None, **options: Any) -> Res
     Raises:
         InputError: The file is damaged, ambiguous, or holds something else.
     """
-    from symfb.readers import formats, physics
+    from symfb.readers import physics
 
     if plane is not None:
         checks.one_of("plane", plane, checks.PLANES)
@@ -53,7 +53,7 @@ def load_response(path: Source, plane: str | None = None, **options: Any) -> Res
             return _announced(replace(response, plane=plane, notes=notes))[0]
         if response.plane == plane or (plane is None and len(responses) == 1):
             return _announced(response)[0]
-    with about(formats.described(path)):
+    with about(responses[0].source):
         if plane is None:
             raise InputError("holds both planes: choose one with --plane x or --plane y")
         raise InputError(f"holds no {plane} plane, only {responses[0].plane}")

@@ -28,8 +28,9 @@ _SAMPLE_LETTERS = 2000
 # A matrix as Python, NumPy, JSON or MATLAB spell it.
 _ASSIGNMENT = r"[ \t]*+(?:[\w.]++[ \t]*+=\s*+)?"
 _NUMBERS = r"(?:[-+\d\s.,eE]|nan|NaN|inf|Infinity|Inf|null)*+"
+_ROW = rf'\[{_NUMBERS}(?:"[^"\]]*+"{_NUMBERS})*+\]'
 _NESTED = re.compile(
-    rf"\s*+{_ASSIGNMENT}(?:[\w.]++\()?\[((?:\s*+\[{_NUMBERS}\],?)++)\s*+\](?:[^()]*+\))?[;\s]*+"
+    rf"\s*+{_ASSIGNMENT}(?:[\w.]++\()?\[((?:\s*+{_ROW},?)++)\s*+\](?:[^()]*+\))?[;\s]*+"
 )
 _ONE_LINE = re.compile(rf"\s*+{_ASSIGNMENT}\[((?:{_NUMBERS};)++{_NUMBERS})\][;\s]*+")
 _OPENING = re.compile(rf"^{_ASSIGNMENT}\[(?=[ \t]*+[-+.\d]{_NUMBERS}[;\]])", re.MULTILINE)

@@ -27,7 +27,7 @@ _FIELD = re.compile(rf'![^\n]*|\b(\w+)\s*=\s*({_QUOTED}|[^\s,"]*)', re.DOTALL)
 _WORD = re.compile(rf"!.*|({_QUOTED}|(?:[^\s!\\]|\\.)++)")
 _NEEDED = {"text", "contents", "name", "type", "units", "fixed_value", "dimensions"}
 _NEEDED |= {"mode", "endian", "no_row_counts", "column_major_order", "additional_header_lines"}
-_TFS_HEADER = re.compile(r"(?:[ \t]*+(?:[@#].*+)?\n)*+[ \t]*+\*\s.*+\n[ \t]*+\$\s")
+TFS_HEADER = re.compile(r"(?:[ \t]*+(?:[@#].*+)?\n)*+[ \t]*+\*\s.*+\n[ \t]*+\$\s")
 _MADX_TABLES = re.compile(
     r"(?i)(ptc_)?(twiss|survey|track|summ|aperture|e?field|error|sector|orbit|monitor|corr)"
     r"(?!.*(resp|orm))"
@@ -86,9 +86,8 @@ def read_sdds(file: BinaryIO) -> list[Labelled]:
     for parameters, columns in islice(pages, _MOST_PAGES + 1):
         is_response = "CorrectionMatrixType" in parameters or "response" in title.lower()
         if "SVNVersion" in parameters and not is_response:
-            raise InputError(
-                f"is no response matrix, but elegant's {title.split(chr(10))[0][:60]!r}"
-            )
+            kind = title.partition("\n")[0]
+            raise InputError(f"is no response matrix, but elegant's {kind[:60]!r}")
         named = dict(zip(layout.column_names, columns, strict=True))
         found.append(_table(named, {"title": title, **parameters}, column_units, comments))
     if not found:
@@ -148,7 +147,7 @@ def _binary_pages(content: bytes) -> Iterator[_Page]:
             raise ValueError("a page declares more rows than the file holds") from error
         raise
     for page in range(whole.n_pages):
-        stated = {one.name: str(one.data[page]) for one in whole.parameters if one.type == "string"}
+        stated = {one.name: str(one.data[page]) for one in whole.parameters}
         yield stated, [one.data[page] for one in whole.columns]
 
 
@@ -222,11 +221,6 @@ class _Stream(io.BufferedReader):
         return _Letters(data)
 
 
-def is_tfs(text: str) -> bool:
-    """Return whether the text starts with the header of a TFS table."""
-    return bool(_TFS_HEADER.match(text))
-
-
 def from_tfs(text: str, options: Options) -> list[Labelled]:
     """Return the table in the text of a TFS file."""
     import tfs
@@ -259,6 +253,9 @@ def from_pandas(document: Any, options: Options) -> list[Labelled]:
     """Return the table in JSON that `to_json` of pandas wrote, or nothing for any other JSON."""
     if isinstance(document, dict) and document.keys() == {"schema", "data"}:
         document = document["data"]
+    first = document.get("0") if isinstance(document, dict) else None
+    if first and _is_series(first) and len({isinstance(cell, str) for cell in first.values()}) > 1:
+        document = list(document.values())  # A name beside numbers makes it a row.
     index: list[Any] = []
     notes = []
     if isinstance(document, list):  # Its orient is "records" or "table".

@@ -79,7 +79,7 @@ def matrix(value: NDArray[Any] | Deferred) -> NDArray[Any]:
 
 def reals(value: object) -> NDArray[np.float64]:
     """Return a row or a column of real numbers as a vector. Any other value gives an empty one."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and value.squeeze().ndim < 2:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "bfiu" and value.squeeze().ndim < 2:
         return value.astype(float).ravel()
     return np.zeros(0)
 
@@ -146,7 +146,7 @@ def from_json(value: Any, depth: int = 0) -> Any:
     if isinstance(value, dict):
         return {name: from_json(item, depth + 1) for name, item in value.items()}
     if not isinstance(value, list) or not value:
-        return value if isinstance(value, str | bool) else None
+        return np.array(float(value)) if isinstance(value, int | float) else value or None
     if all(isinstance(item, str) for item in value):
         return np.array(value)
     with suppress(TypeError, ValueError):
@@ -227,8 +227,8 @@ def read_hdf5(file: BinaryIO, *, matlab: bool) -> Struct:
 
     def attributes(node: Any, prefix: str) -> Struct:
         keys = [] if matlab else node.attrs
-        are_text = (key for key in keys if h5py.check_string_dtype(node.attrs.get_id(key).dtype))
-        return {prefix + key: node.attrs[key] for key in are_text}
+        plain = (key for key in keys if node.attrs.get_id(key).dtype.kind in "bfiuSO")
+        return {prefix + key: np.array(texts(node.attrs[key]) or node.attrs[key]) for key in plain}
 
     def value(node: Any, depth: int) -> Any:
         budget.count(5)  # Each node takes long to open.
@@ -275,6 +275,6 @@ def read_hdf5(file: BinaryIO, *, matlab: bool) -> Struct:
             return rows[0] if len(rows) == 1 else np.array(rows)
         if h5py.check_string_dtype(node.dtype):
             return np.array(texts(read()))
-        return read() if node.dtype.kind in "fiuc" else None
+        return read() if node.dtype.kind in "bfiuc" else None
 
     return dict(value(root, 0))

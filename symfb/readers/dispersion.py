@@ -8,7 +8,7 @@ from symfb.arrays import Indices
 from symfb.checks import PLANES
 from symfb.errors import InputError
 from symfb.readers import names, physics, planes, statements
-from symfb.readers.labelled import Found, Label, Labelled, names_of
+from symfb.readers.labelled import Found, Label, Labelled, listed, names_of
 from symfb.readers.options import Options
 from symfb.response import Response
 from symfb.units import Ratio
@@ -55,10 +55,11 @@ def fitted(found: Response, like: Response, *, in_order: bool = False) -> Respon
     rf = np.where(rows == _ABSENT, np.nan, found.rf[rows])
     used = np.asarray(np.nan_to_num(like.matrix).any(axis=1))
     used[list(like.flagged_bpms)] = False
+    bpms = [Label(name) for name in like.bpm_names] or [Label()] * like.bpms
     if lacking := np.flatnonzero(used & (rows == _ABSENT)).tolist():
-        raise InputError(f"lacks {len(lacking)} of the matrix's BPMs: {_listed(like, lacking)}")
+        raise InputError(f"lacks {len(lacking)} of the matrix's BPMs: {listed(bpms, lacking)}")
     if bad := np.flatnonzero(used & ~np.isfinite(rf)).tolist():
-        raise InputError(f"the response to the RF is not finite at BPM {_listed(like, bad)}")
+        raise InputError(f"the response to the RF is not finite at BPM {listed(bpms, bad)}")
     if not rf[used].any():
         where = f" of the {like.plane} plane" if like.plane else ""
         raise InputError(f"the response to the RF is zero at every BPM{where}")
@@ -69,7 +70,7 @@ def fitted(found: Response, like: Response, *, in_order: bool = False) -> Respon
     elif like.orbit_unit and not found.orbit_unit:
         notes.append(f"The dispersion names no unit of orbit, and is taken in {like.orbit_unit}.")
     if bad := np.flatnonzero(used & np.isin(rows, found.flagged_bpms)).tolist():
-        notes.append(f"warning: the dispersion's file calls BPM {_listed(like, bad)} bad.")
+        notes.append(f"warning: the dispersion's file calls BPM {listed(bpms, bad)} bad.")
     own_notes = (note for note in found.notes if note not in like.notes or "RF" in note)
     return Response(
         rf[:, None],
@@ -102,7 +103,7 @@ def _as_vectors(table: Labelled) -> Labelled | None:
 
 def _per_hertz(table: Labelled, like: Response) -> list[Response]:
     """Return a response for each plane. The planes stand side by side, or follow each other."""
-    row_unit, factors = statements.common_unit(table.rows, table.unit)
+    row_unit, factors = statements.common_unit(table.rows, Ratio())
     result = []
     for index, plane in enumerate(_planes_of_columns(table)):
         label = table.columns[index]
@@ -112,7 +113,7 @@ def _per_hertz(table: Labelled, like: Response) -> list[Response]:
             table,
             columns=[Label()] * len(table.columns),
             rf=unit.factor * factors * table.values[:, index],
-            unit=Ratio(unit.top),
+            unit=Ratio(unit.top or table.unit.top),
             plane=plane,
         )
         if not unit.bottom:
@@ -180,7 +181,3 @@ def _matching_rows(found: Response, like: Response, in_order: bool) -> tuple[Ind
 def _are_names(labels: tuple[str, ...]) -> bool:
     """Return False for no labels, for running numbers, and for one remark on every line."""
     return len(set(labels)) > 1 and not all(map(str.isdigit, labels))
-
-
-def _listed(like: Response, rows: list[int]) -> str:
-    return names.listing(like.bpm_names[i] if like.bpm_names else f"{i} (from 0)" for i in rows)

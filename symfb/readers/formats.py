@@ -71,15 +71,9 @@ def opened(source: PathLike | list[Any], options: Options) -> Iterator[tuple[Fou
         with reading(source) as file:
             yield _read(file, options), Path(source).name
     else:
-        with about(described(source)):
-            yield lattice.from_object(source, options), described(source)
-
-
-def described(source: PathLike | list[Any]) -> str:
-    """Return what a message calls a file or a lattice."""
-    if isinstance(source, str | os.PathLike):
-        return str(source)
-    return str(getattr(source, "name", "") or "the lattice")
+        name = str(getattr(source, "name", "") or "the lattice")
+        with about(name):
+            yield lattice.from_object(source, options), name
 
 
 def _read(file: BinaryIO, options: Options) -> Found:
@@ -105,7 +99,7 @@ def _read(file: BinaryIO, options: Options) -> Found:
     content = decode_text(file, _MOST_TEXT_BYTES)
     if _JSON.match(content):
         return _read_json(content, options)
-    if columns.is_tfs(content):
+    if columns.TFS_HEADER.match(content):
         return columns.from_tfs(content, options)
     if _YAML_MATRIX.search(content):
         raise InputError("is YAML, which is not read: save it as JSON")
@@ -138,10 +132,10 @@ def _read_json(content: str, options: Options) -> Found:
                 "has several JSON documents: save a table without lines=True"
             ) from error
         raise InputError(f"is broken or truncated JSON: {error}") from error
-    if "elements" in document:
+    if "elements" in document and not containers.texts(containers.from_json(document["elements"])):
         return lattice.from_json(document, options)
-    tables = columns.from_pandas(document, options)
-    return tables or variables.matrices(containers.from_json(document), options)
+    frames = columns.from_pandas(document, options)
+    return frames or variables.matrices(containers.from_json(document), options)
 
 
 def _guarded_format(start: bytes) -> Guarded | None:

@@ -41,26 +41,15 @@ _Groups = dict[str, list[int]]  # Elements' indices, under the words for what th
 
 def found(ring: Any, options: Options) -> dict[str, Plane]:
     """Return each plane's devices, by the user's patterns or else by the elements' classes."""
-    bpms, bpm_notes = _choose(ring, options.lattice_bpms, "bpms")
-    correctors, corrector_notes = _choose(ring, options.lattice_correctors, "correctors")
+    bpms, bpm_notes = chosen(ring, options.lattice_bpms, "bpms")
+    correctors, corrector_notes = chosen(ring, options.lattice_correctors, "correctors")
     planes = {}
-    for plane in (plane for plane in PLANES if bpms[plane] and correctors[plane]):
-        check_matrix_shape((len(bpms[plane]), len(correctors[plane])))
-        sides = [Devices(side[plane], _labels(ring, side[plane])) for side in (bpms, correctors)]
-        planes[plane] = Plane(sides[0], sides[1], (*bpm_notes, *corrector_notes))
+    for plane in (plane for plane in bpms if plane in correctors):
+        check_matrix_shape((len(bpms[plane].indices), len(correctors[plane].indices)))
+        planes[plane] = Plane(bpms[plane], correctors[plane], (*bpm_notes, *corrector_notes))
     if not planes:
         raise InputError("the lattice has no plane with both BPMs and correctors")
     return planes
-
-
-def bpms_alone(ring: Any, options: Options) -> dict[str, tuple[Devices, tuple[str, ...]]]:
-    """Return each plane's BPMs, with notes on the choice."""
-    bpms, notes = _choose(ring, options.lattice_bpms, "bpms")
-    return {
-        plane: (Devices(indices, _labels(ring, indices)), tuple(notes))
-        for plane, indices in bpms.items()
-        if indices
-    }
 
 
 def listed(ring: Any, options: Options) -> dict[str, Plane]:
@@ -96,8 +85,8 @@ def listed(ring: Any, options: Options) -> dict[str, Plane]:
     }
 
 
-def _choose(ring: Any, patterns: str | None, side: str) -> tuple[dict[str, list[int]], list[str]]:
-    """Return the elements of each plane, and notes on what was taken and left."""
+def chosen(ring: Any, patterns: str | None, side: str) -> tuple[dict[str, Devices], list[str]]:
+    """Return the "bpms" or "correctors" of each plane that has some, and notes on the choice."""
     candidates = _candidates(ring, side)
     if patterns is None:
         taken = (_usual_bpms if side == "bpms" else _usual_correctors)(ring, *candidates.values())
@@ -120,7 +109,7 @@ def _choose(ring: Any, patterns: str | None, side: str) -> tuple[dict[str, list[
                 f"Left out {len(left)} of the {group}: {_counted(ring, left)}. "
                 f"See --lattice-{side}."
             )
-    return planes, notes
+    return {plane: Devices(own, _labels(ring, own)) for plane, own in planes.items() if own}, notes
 
 
 def _candidates(ring: Any, side: str) -> _Groups:

@@ -121,7 +121,7 @@ def responses(ring: Any, mended: list[str], options: Options) -> list[Response]:
 
 def dispersions(ring: Any, mended: list[str], options: Options) -> list[Response]:
     """Return each plane's response to the RF frequency, which needs no correctors."""
-    planes = lattice_devices.bpms_alone(ring, options)
+    planes, choice = lattice_devices.chosen(ring, options.lattice_bpms, "bpms")
     if not _rf_hz(ring):
         raise InputError("the lattice has no cavity with a frequency, so its RF is not known")
     if _optics(ring.disable_6d(copy=True)) is None:
@@ -129,13 +129,11 @@ def dispersions(ring: Any, mended: list[str], options: Options) -> list[Response
     if (rf := _per_hertz(ring, _dispersion(ring) if bending_turns(ring) else None)) is None:
         raise InputError("the lattice has no momentum compaction, so the RF cannot move its orbit")
     note = f"Computed from a lattice whose RF is at {_rf_hz(ring) / 1e6:.6g} MHz."
+    notes = (note, *choice, *mended)
     result = []
-    for plane, (bpms, choice) in planes.items():
-        own = rf[bpms.indices, _AXES[plane]]
-        notes = (note, *choice, *mended)
-        result.append(
-            Response(own[:, None], plane, "", "m", "Hz", bpms.labels, notes=notes, rf=own)
-        )
+    for plane, (indices, labels) in planes.items():
+        own = rf[indices, _AXES[plane]]
+        result.append(Response(own[:, None], plane, "", "m", "Hz", labels, notes=notes, rf=own))
     return result
 
 

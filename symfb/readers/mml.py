@@ -133,9 +133,8 @@ def _matrix(entry: Struct, plane: str | None, energy_gev: float | None, node: No
         if _text(other, "Monitor") == _text(entry, "Monitor"):
             with suppress(InputError):  # The matrix is sound without it.
                 rf, label = _per_hertz(other)
-                matrix = (
-                    replace(matrix, rf=rf, rf_label=label) if len(rf) == len(values) else matrix
-                )
+                if len(rf) == len(values):
+                    matrix = replace(matrix, rf=rf, rf_label=label)
     # A current's kick falls with the beam's energy, and MML rescales a matrix when it loads it.
     energy = number(entry.get("GeV"))
     is_angle = units.kind(unit.bottom) == "angle" or text(entry.get("Units")) == "Physics"

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
+from symfb import units
+
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _STEM = (
     "(?:r|m|c|s|o?rm|resp(?:onse)?|mat(?:rix)?|bpm|cm|corr?(?:ector)?|kick(?:er)?|str?|plane|pos)"
@@ -94,23 +96,28 @@ def is_remark(name: str) -> bool:
     return bool(_REMARK.fullmatch(name))
 
 
-def is_coordinate(name: str) -> bool:
-    """Return whether a column of this name holds the orbit itself, as `x` and `px` do."""
-    return bool(_COORDINATE.fullmatch(name))
+def is_optics(name: str) -> bool:
+    """Return whether a column of this name is a remark, or the orbit itself as `x` and `px` are."""
+    return is_remark(name) or bool(_COORDINATE.fullmatch(name))
 
 
 def is_quantity(name: str) -> bool:
     """Return whether the name is that of any known quantity, and so of no device."""
-    return any(check(name) for check in (is_place, is_remark, is_coordinate, is_rf))
+    return is_place(name) or is_optics(name) or is_rf(name)
 
 
 def title_from(stated: Mapping[str, object]) -> str:
     """Return as prose those of a file's parameters whose keys show that they describe a matrix."""
-    return "\n".join(
-        f"{' '.join(words(key))}: {value}"
-        for key, value in stated.items()
-        if isinstance(value, str) and _DESCRIBING.fullmatch(key)
-    )
+    lines = []
+    for key, value in stated.items():
+        said = " ".join(words(key))
+        if isinstance(value, str) and _DESCRIBING.fullmatch(key):
+            lines.append(f"{said}: {value}")
+        elif re.fullmatch("(is )?(transposed?|inver(se|ted))", said):
+            lines += [said] * (str(value).lower() in ("true", "yes", "1", "1.0"))
+        elif units.is_setting(line := f"{key} = {value}"):
+            lines.append(line)
+    return "\n".join(lines)
 
 
 def pattern(name: str) -> str:

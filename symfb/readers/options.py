@@ -9,6 +9,9 @@ from symfb import checks
 from symfb.arrays import MAX_DEVICES
 from symfb.errors import InputError, SettingError
 
+_SPLIT = r"none|[1-9]\d{0,5}(, *[1-9]\d{0,5})?"
+_ANY_FORMAT = ("split", "rf_column", "elements", "dispersion")
+
 
 @dataclass(frozen=True)
 class Options:
@@ -44,25 +47,18 @@ class Options:
             object.__setattr__(self, "energy_gev", checks.positive("energy_gev", self.energy_gev))
         if self.variable is not None and not re.fullmatch("[^,]+(,[^,]+)?", self.variable):
             raise SettingError("variable", f"must be NAME or X_NAME,Y_NAME, not {self.variable!r}")
-        if not re.fullmatch(r"none|[1-9]\d{0,5}(, *[1-9]\d{0,5})?", self._split_text or "none"):
+        if isinstance(self.split, tuple | list):
+            object.__setattr__(self, "split", ",".join(map(str, self.split)))
+        if self.split not in (None, "") and not re.fullmatch(_SPLIT, str(self.split)):
             raise SettingError("split", f"must be ROWS,COLUMNS, ROWS or none, not {self.split!r}")
 
     @property
     def x_block(self) -> tuple[int, ...]:
         """The x plane's rows and columns, as far as `split` gives them."""
-        return tuple(map(int, re.findall(r"\d+", self._split_text)))
-
-    @property
-    def _split_text(self) -> str:
-        if isinstance(self.split, tuple | list):
-            return ",".join(map(str, self.split))
-        return "" if self.split is None else str(self.split)
+        return tuple(map(int, re.findall(r"\d+", str(self.split))))
 
     def allow_only(self, kind: str, *names: str) -> None:
         """An option that would do nothing is refused, lest the user believe that it was obeyed."""
         for name, value in vars(self).items():
             if value is not None and value is not False and name not in (*names, *_ANY_FORMAT):
                 raise InputError(f"--{name.replace('_', '-')} does not apply to {kind}")
-
-
-_ANY_FORMAT = ("split", "rf_column", "elements", "dispersion")

@@ -95,13 +95,9 @@ def _without_sums(matrix: Labelled, is_rf_open: bool) -> Labelled:
     return statements.with_rf_apart(matrix, skipped) if is_rf_open and len(skipped) == 1 else matrix
 
 
-def _column_sizes(matrix: Labelled) -> Floats:
-    return np.asarray(np.abs(np.nan_to_num(matrix.values, posinf=0, neginf=0)).max(axis=0))
-
-
 def _refuse_large_end(matrix: Labelled) -> None:
     """An RF column in mm/MHz would pass for a corrector, and set the largest singular value."""
-    sizes = _column_sizes(matrix)
+    sizes = np.sqrt(_squares(matrix.values).max(axis=0))
     for end, size, others in (("first", sizes[0], sizes[1:]), ("last", sizes[-1], sizes[:-1])):
         if len(others) >= _FEWEST_TO_COMPARE and size / 20 > others.max() > 0:
             raise InputError(
@@ -112,7 +108,7 @@ def _refuse_large_end(matrix: Labelled) -> None:
 
 def _with_tiny_end_noted(matrix: Labelled, planes: int) -> Labelled:
     """An RF column in m/Hz is tiny. So is a dead corrector's, so this is only a note."""
-    *others, last = _column_sizes(matrix)
+    *others, last = np.sqrt(_squares(matrix.values).max(axis=0))
     if len(others) < _FEWEST_TO_COMPARE or not 1e-13 < last / (np.median(others) or np.inf) < 1e-4:
         return matrix
     where = f" of the {matrix.plane} plane" if planes > 1 else ""

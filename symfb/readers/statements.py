@@ -7,6 +7,7 @@ columns' names, and units.
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -34,11 +35,6 @@ _ASIDE = re.compile(
 _SUBJECT = r"(?im)^\W*(?:(?:title|name|description|[\w ]*type): )?(?:horizontal |vertical )?"
 _OPTICS_TABLE = _SUBJECT + r"(twiss|closed orbit|(?:golden|reference) orbit|orbit data)(?! ?[:=])"
 _OF_DISPERSION = _SUBJECT + r"dispersion[ -]response(?: matrix| in | ?[,(\[]|$)"
-# As in "values x 1000". Before a unit such a factor is part of it, and after a number a size.
-_SCALED = (
-    r"(?m)(?:\b(?:scale factor|(?:scaled|multiplied|divided) by)[ :=]+|(?<!\d )(?<!\w)[x×] ?)"
-    r"(?:10{2,9}|0\.0*1|1(?:\.0*)?e[-+]?0?[1-9]|10\^[-+]?[1-9])(?= *(?:[,;)\]]|\.?$))"
-)
 _RESPONSE = re.compile(r"(?i)resp|\bo?rm\b|matrix|kick|\brf\b|hz")
 _SIDE = r"(?:rows?|lines?|columns?)"
 _DEVICE = r"(?:bpm|monitor|corrector|steerer|kick|actuator|[hv]cm)"
@@ -77,10 +73,11 @@ def refuse_other_kinds(title: str) -> None:
             raise InputError(f"holds {kind}, as its word {word!r} says: give the response")
     for word in [] if _RESPONSE.search(title) else re.findall(_OPTICS_TABLE, title):
         raise InputError(f"is no response, but a table of optics or orbits: it says {word!r}")
-    for words in _asserted(_SCALED, title):
+    for words in units.settings_in(title, "factor"):
         raise InputError(
             f"says {words!r}, which may be done or still to do: give the numbers' own unit "
-            "instead, such as um/A or 1e-3 mm/A"
+            "instead, such as um/A or 1e-3 mm/A. In .mat, .npz, HDF5 or JSON, --variable takes a "
+            "matrix as it is"
         )
 
 
@@ -121,17 +118,12 @@ def upright(matrix: Labelled, transpose: bool) -> Labelled:
     """Transpose a matrix whose rows are correctors, by `transpose` or the strongest evidence."""
     if matrix.is_upright:
         return matrix
-    rows = names_of(matrix.rows)
-    columns = names_of(matrix.columns)
     # A corner such as `BPM\corrector` names the rows first.
     corner = [re.split(r"[\\/]", matrix.corner)[0]]
     evidence = {
-        "its names": _either(
-            names.are_correctors(rows) or names.are_bpms(columns),
-            names.are_bpms(rows) or names.are_correctors(columns),
-        ),
+        "its names": _is_named_sideways(names_of(matrix.rows), names_of(matrix.columns)),
         "its title": _is_sideways(matrix.title),
-        "its first heading": _either(names.are_correctors(corner), names.are_bpms(corner)),
+        "its first heading": _is_named_sideways(corner, ()),
         "its description": _is_transposed(matrix.title),
         "sddstranspose's column": corner == ["OldColumnNames"] or None,
     }
@@ -150,7 +142,9 @@ def upright(matrix: Labelled, transpose: bool) -> Labelled:
     return replace(matrix, is_upright=bool(source))
 
 
-def _either(sideways: bool, upright: bool) -> bool | None:
+def _is_named_sideways(rows: Sequence[str], columns: Sequence[str]) -> bool | None:
+    sideways = names.are_correctors(rows) or names.are_bpms(columns)
+    upright = names.are_bpms(rows) or names.are_correctors(columns)
     return None if sideways == upright else sideways
 
 
@@ -166,14 +160,13 @@ def _without_other_columns(matrix: Labelled, options: Options) -> Labelled:
     headings = names_of(matrix.columns)
     if len(headings) > 1 and len(set(headings)) == 1:
         return matrix
-    optics = [i for i, name in enumerate(headings) if names.is_remark(name)]
-    optics += [i for i, name in enumerate(headings) if names.is_coordinate(name)]
+    optics = [i for i, name in enumerate(headings) if names.is_optics(name)]
     places = [i for i, name in enumerate(headings) if names.is_place(name)]
     rest = [label for i, label in enumerate(matrix.columns) if i not in optics + places]
     unknown = [label for label in rest if not _is_rf(label)]
     is_response = names.are_correctors(names_of(unknown)) or any("/" in one.unit for one in unknown)
     if optics and len(optics) >= len(unknown) and not is_response:
-        shown = listed(matrix.columns, sorted(optics))
+        shown = listed(matrix.columns, optics)
         raise InputError(f"is no response, but a table of optics or orbits: it has {shown}")
     # --label-columns has said which columns are positions.
     others = optics if options.label_columns is not None else optics + places
@@ -199,7 +192,11 @@ def _rf_columns(matrix: Labelled, options: Options) -> list[int]:
 
 def with_rf_apart(matrix: Labelled, columns: list[int]) -> Labelled:
     """Take out columns that are no correctors. The one that is per hertz becomes `rf`."""
-    usable = [index for index in columns if _is_per_hertz(matrix.columns[index], matrix.title)]
+    usable = []
+    for index in columns:
+        with suppress(InputError):
+            rf_unit(matrix.columns[index], matrix.title)
+            usable.append(index)
     if len(usable) > 1:
         usable = [index for index in usable if names.is_frequency(matrix.columns[index].name)]
     if len(usable) != 1:
@@ -210,14 +207,6 @@ def with_rf_apart(matrix: Labelled, columns: list[int]) -> Labelled:
         note += f" Left out column {listed(matrix.columns, others)}."
     matrix = replace(matrix, rf=matrix.values[:, usable[0]], rf_label=matrix.columns[usable[0]])
     return matrix.without(columns=columns).noted(note)
-
-
-def _is_per_hertz(label: Label, title: str) -> bool:
-    try:
-        rf_unit(label, title)
-    except InputError:
-        return False
-    return True
 
 
 def rf_unit(label: Label, title: str, *, is_alone: bool = False) -> Ratio:
@@ -256,6 +245,8 @@ def rf_unit(label: Label, title: str, *, is_alone: bool = False) -> Ratio:
     steps = [one for one in units.amounts_in(f"{label.name}\n{title}") if units.size(one) < 1e6]
     for step in (one for one in steps if units.kind(one) == "frequency"):
         raise InputError(f"mentions {step}: if that is the RF's step, give a unit like mm/{step}")
+    for step in units.settings_in(title, "rf"):
+        raise InputError(f"says {step!r}: give the vector a unit, such as mm/Hz or mm/100Hz")
     if unit.top:
         raise InputError(
             f"is in {unit.top[:30]}, so it is per dp/p or for an unknown step of the RF: give the "
@@ -273,13 +264,13 @@ def with_rf_per_hertz(matrix: Labelled) -> Labelled:
         factor = unit.factor * orbit_factor(unit.top, matrix.unit.top or unit.top)
     except InputError as error:
         return replace(matrix, rf=None).noted(f"Left out the response to the RF, which {error}.")
+    matrix = replace(matrix, rf=factor * matrix.rf)
     if not unit.bottom:
         matrix = matrix.noted("The response to the RF states no unit, and is taken per hertz.")
     if unit.top and not matrix.unit.top:
         matrix = replace(matrix, unit=matrix.unit._replace(top=unit.top))
         matrix = matrix.noted(f"The matrix's orbits are taken to be in {unit.top}, as the RF's.")
-    assert matrix.rf is not None
-    return replace(matrix, rf=factor * matrix.rf)
+    return matrix
 
 
 def orbit_factor(unit: str, wanted: str) -> float:
@@ -320,7 +311,20 @@ def _in_one_unit(matrix: Labelled) -> Labelled:
             f"warning: the orbit's unit {unit.top[:30]} is unknown, and the default limits take "
             "it for mm."
         )
-    return replace(matrix, unit=unit)
+    return replace(matrix if unit.bottom else _with_kick_doubted(matrix, unit.top), unit=unit)
+
+
+def _with_kick_doubted(matrix: Labelled, top: str) -> Labelled:
+    """With no unit that is per kick, the orbits may be those of the kick that the file mentions."""
+    stated = units.settings_in(matrix.title, "kick")
+    # Milliamperes are the beam's current.
+    amounts = [one for one in units.amounts_in(matrix.title) if not one.lower().endswith("ma")]
+    kicks = [one for one in amounts if units.kind(one) in ("angle", "current")] + stated
+    advice = f"give the numbers' own unit, such as {top or 'mm'}/mrad or {top or 'mm'}/0.5A"
+    if top and kicks:
+        raise InputError(f"mentions {kicks[0]}, and its orbits may be for that kick: {advice}")
+    doubt = "warning: the file says {!r}, and the matrix is taken as divided by that: {}."
+    return matrix.noted(doubt.format(stated[0], advice)) if stated else matrix
 
 
 def _other_quantities(matrix: Labelled) -> list[int]:
@@ -393,16 +397,7 @@ def _unit_in_title(title: str) -> Ratio:
         _plain_unit(_ORBIT, title, "length"), _plain_unit(_KICK, title, "angle", "current")
     )
     unit = _completed(_only(ratios), plain) if ratios else plain
-    unit = unit if any(unit[:2]) else units.ratio(units.declared_in(title))
-    # Milliamperes are the beam's current.
-    kicks = [one for one in units.amounts_in(title) if not one.lower().endswith("ma")]
-    for kick in (one for one in kicks if units.kind(one) in ("angle", "current")):
-        if unit.top and not unit.bottom:
-            raise InputError(
-                f"mentions {kick}: if the orbits are for that kick, give the unit "
-                f"{unit.top}/{kick} in the title, and otherwise the unit that they are per"
-            )
-    return unit
+    return unit if any(unit[:2]) else units.ratio(units.declared_in(title))
 
 
 def _plain_unit(subject: str, title: str, *kinds: str) -> str:

@@ -418,7 +418,8 @@ def _starts_with_header(values: Floats, first: Row) -> bool:
     if _is_numbering(top, rest, " ".join(first.words.values()).lower() in ("name", "bpm")):
         return True
     option = f"--header-rows {first.line.number}, or {first.line.number - 1} if it is data"
-    _refuse_hidden_labels(top, rest, f"row looks like positions or device numbers: give {option}")
+    problem = f"row looks like positions or device numbers: give {option}"
+    _refuse_hidden_labels(top[is_cornered:], rest[:, is_cornered:], problem)
     return False
 
 

@@ -14,7 +14,7 @@ from symfb.checks import PLANES
 from symfb.errors import InputError
 from symfb.readers import containers, lattice, mml, names, statements
 from symfb.readers.containers import Deferred, Node, Struct, is_numbers, reals, text, texts
-from symfb.readers.labelled import Found, Label, Labelled, names_of
+from symfb.readers.labelled import Found, Label, Labelled
 from symfb.readers.options import Options
 from symfb.units import Ratio
 
@@ -31,6 +31,7 @@ _DEVICE_KEYS = (
     r"^(?!.*bpm).*(cor|cm|kick|steer|actuator|\bc[hv]|\b[hv]c|^trim/|(variable|input)s?_(name|plane))",
 )
 _AXIS_KEYS = (r"rows?(?![a-z])|^index$|^axis1$", r"col(umn)?s?(?![a-z])|^block0_items$")
+_USED = re.compile("(?i)unit|plane|field|dim|axes|put_weights|transposed")
 _PLANE_MARK = re.compile("(?i)[xyzhv]|horizontal|vertical|s?q")  # pySC has Q and SQ.
 
 
@@ -66,10 +67,20 @@ def _read(node: Node, nodes: list[Node], plane: str | None, options: Options) ->
     if not is_numbers(node.value):
         raise InputError(f"{node.path} is not a matrix of numbers")
     options.allow_only("a stored matrix", "variable", "transpose")
-    # The file's unit and plane hold within its groups too.
-    outer = {one.path: one.value for one in nodes if one.path.lower() in ("unit", "units", "plane")}
-    node = node._replace(siblings=outer | node.siblings)
-    return [_with_rf(_labelled(node, plane, options.transpose), node)]
+    node = _with_outer(node, nodes)
+    matrix = _with_rf(_labelled(node, plane, options.transpose), node)
+    return [_with_rest_noted(matrix, node, options)]
+
+
+def _with_outer(node: Node, nodes: list[Node]) -> Node:
+    """A group's unit, plane and settings hold within its own groups too."""
+    outer = {
+        one.name: one.value
+        for one in sorted(nodes, key=lambda one: one.path.count("/"))
+        if node.path.startswith(one.path.removesuffix(one.name))
+        and (one.name.lower() in ("unit", "units", "plane") or units.is_setting(f"{one.name} = 2"))
+    }
+    return node._replace(siblings=outer | node.siblings)
 
 
 def _by_option(nodes: list[Node], variable: str) -> list[Node]:
@@ -79,9 +90,8 @@ def _by_option(nodes: list[Node], variable: str) -> list[Node]:
             node for node in nodes if f"/{node.path}".endswith("/" + wanted.replace(".", "/"))
         ]
         if len(found) != 1:
-            paths = [node.path for node in _likely_first(found or _candidates(nodes) or nodes)]
-            others = dict.fromkeys([*get_close_matches(wanted, paths[:9999]), *paths])
-            raise InputError(f"--variable {wanted} must be one of {names.listing(others)}")
+            choices = _listing(found or _candidates(nodes) or nodes, wanted)
+            raise InputError(f"--variable {wanted} must be one of {choices}")
         chosen += found
     return chosen
 
@@ -151,17 +161,15 @@ def _shape(node: Node) -> tuple[int, ...]:
     return tuple(node.value.shape) if is_numbers(node.value) else ()
 
 
-def _likely_first(nodes: list[Node]) -> list[Node]:
-    """Sort by name, depth and size, since a list of choices shows only its start."""
+def _listing(nodes: list[Node], wanted: str = "") -> str:
+    """List the likeliest first, by name, depth and size, since only the start is shown."""
+    near = get_close_matches(wanted, [node.path for node in nodes[:9999]])
 
-    def rank(node: Node) -> tuple[bool, int, int]:
-        return not _ABOUT_RESPONSE.search(node.name), node.path.count("/"), -math.prod(_shape(node))
+    def rank(node: Node) -> tuple[bool, bool, int, int]:
+        is_other = not _ABOUT_RESPONSE.search(node.name)
+        return node.path not in near, is_other, node.path.count("/"), -math.prod(_shape(node))
 
-    return sorted(nodes, key=rank)
-
-
-def _listing(nodes: list[Node]) -> str:
-    sizes = ((node.path, " x ".join(map(str, _shape(node)))) for node in _likely_first(nodes))
+    sizes = ((node.path, " x ".join(map(str, _shape(node)))) for node in sorted(nodes, key=rank))
     return names.listing(f"{path} ({size})" if size else path for path, size in sizes)
 
 
@@ -186,50 +194,64 @@ def _dispersions(nodes: list[Node], told: list[Node], options: Options) -> list[
     if not found or not all(map(_is_vector, found)):
         return []
     options.allow_only("a stored vector", "variable")
-    pairs = zip(found, PLANES if found[1:] else [None], strict=True)
-    return [_vector(node, plane, is_alone=not others) for node, plane in pairs]
+    found = [_with_outer(node, nodes) for node in found]
+    return [
+        _with_rest_noted(_vector(node, plane, is_alone=not others), node, options)
+        for node, plane in zip(found, PLANES if found[1:] else [None], strict=True)
+    ]
 
 
 def _vector(node: Node, plane: str | None, *, is_alone: bool) -> Labelled:
     values = node.value.read() if isinstance(node.value, Deferred) else node.value
     vector = _labelled(node._replace(value=values.reshape(-1, 1)), plane, transpose=False)
+    unit = _rf_unit(node, plane, is_alone=is_alone)
+    if not unit and units.kind(vector.unit.bottom) == "frequency":
+        unit = str(vector.unit)
+    title = vector.title if is_alone else names.title_from(_numbers(node, plane))
+    columns = [Label(node.name, unit)]
+    return replace(vector, columns=columns, unit=Ratio(vector.unit.top), title=title, notes=())
+
+
+def _rf_unit(node: Node, plane: str | None, *, is_alone: bool = False) -> str:
+    """Return the unit that a file states for a vector. Plain `units` may be a matrix's."""
     beside = _beside(node, plane)
-    unit = _rf_unit(node.name, node.siblings, beside)
-    notes = []
-    if not unit and is_alone and not _one(beside, "(orbit|bpm|monitor).*unit"):
-        unit = _one(beside, "^units?(string)?$")
-    if not unit and vector.unit.top:  # Only the orbit's unit is known.
-        is_per_hertz = units.kind(vector.unit.bottom) == "frequency"
-        unit = f"{vector.unit.top}/{vector.unit.bottom if is_per_hertz else 'Hz'}"
-        notes = [] if is_per_hertz else ["The vector is taken to be per hertz."]
-    title = vector.title if is_alone else ""
-    label = Label(node.name, unit)
-    return replace(vector, columns=[label], unit=Ratio(), title=title, notes=notes)
-
-
-def _rf_unit(name: str, siblings: Struct, beside: _Texts) -> str:
-    """Return the unit that a file states for the vector of this name."""
-    own = next(filter(None, (text(siblings.get(f"{name}@unit{s}")) for s in ("s", ""))), "")
+    own = text(node.siblings.get(f"{node.name}@units", node.siblings.get(f"{node.name}@unit")))
     shared = _one(beside, "^units?(string)?$")
-    is_per_rf = units.kind(units.ratio(shared).bottom) in ("frequency", "momentum")
-    pattern = f"^(rf|disp|eta|{re.escape(name)}).*unit"
-    return own or _one(beside, pattern) or (shared if is_per_rf else "")
+    is_meant = is_alone and not _one(beside, "(orbit|bpm|monitor).*unit")
+    is_meant |= units.kind(units.ratio(shared).bottom) in ("frequency", "momentum")
+    return own or _one(beside, f"^(rf|disp|eta|{re.escape(node.name)}).*unit") or shared * is_meant
 
 
 def _with_rf(matrix: Labelled, node: Node) -> Labelled:
     """Add the noise and the response to the RF, if they are stored beside the matrix."""
     noise = reals(node.siblings.get("noise"))
     if node.name == "response" and len(noise) == 1:  # As the IOC saves a measurement.
-        if not 0 <= noise[0] < np.inf:
-            raise InputError(f"noise must be the rms error of an entry, or 0, not {noise[0]:g}")
         matrix = replace(matrix, noise=float(noise[0]))
     for key in _RF_KEYS:
-        rf = reals(node.siblings.get(key))
+        rf = reals(_members(node, matrix.plane).get(key))
         if len(rf) == len(matrix.rows) and rf.any():
-            label = Label(key, _rf_unit(key, node.siblings, _beside(node, matrix.plane)))
+            label = Label(key, _rf_unit(node._replace(path=key), matrix.plane))
             matrix = replace(matrix, rf=rf, rf_label=label)
             return matrix.noted(f"{key} is the response to the RF frequency.")
     return matrix
+
+
+def _with_rest_noted(matrix: Labelled, node: Node, options: Options) -> Labelled:
+    """Name what stands unused beside an array. --variable has it taken without any factor."""
+    for factor in units.settings_in(matrix.title, "factor") if options.variable else []:
+        matrix = replace(matrix, title=matrix.title.replace(factor, ""))
+        matrix = matrix.noted(f"warning: {node.name} is taken as it is, without {factor!r}.")
+    known = {label.name for label in (*matrix.rows, *matrix.columns)}
+    unused = []
+    for key, value in _members(node, matrix.plane).items():
+        lines = texts(value)
+        are_names = len(lines) > 1 and "" in known and known.isdisjoint(lines)
+        is_pickled = isinstance(value, Deferred) and len(value.shape) == 1
+        is_used = key in (node.name, "noise", *_RF_KEYS) or f"{key} = " in matrix.title
+        if (are_names or is_pickled or reals(value).size) and not (is_used or _USED.search(key)):
+            unused.append(key)
+    note = f"Ignored {names.listing(unused)} beside {node.name}."
+    return matrix.noted(note) if unused else matrix
 
 
 def _labelled(node: Node, plane: str | None, transpose: bool) -> Labelled:
@@ -238,11 +260,18 @@ def _labelled(node: Node, plane: str | None, transpose: bool) -> Labelled:
     beside = _beside(node, plane)
     matrix = Labelled(
         containers.matrix(node.value),
-        title=_title(node, beside),
+        title=_title(node, plane),
         unit=_unit(beside, node.name),
         plane=plane,
     )
     keys = [f"{device}|{axis}" for device, axis in zip(_DEVICE_KEYS, _AXIS_KEYS, strict=True)]
+    for key, lines in list(beside.items()):  # Under any other key, the names show their side.
+        is_list = 1 < len(set(lines)) == len(lines) in matrix.values.shape
+        if is_list and not re.search("|".join(keys), key, re.IGNORECASE):
+            if names.are_correctors(lines):
+                beside["other correctors"] = lines
+            elif names.are_bpms(lines) or len(matrix.columns) == 1:
+                beside["other BPMs"] = lines
     name_lists = [_lists(beside, key)[0] for key in keys]
     fits, fits_turned = (
         all(_fitting(one, count) for one, count in zip(name_lists, shape, strict=True) if one)
@@ -262,12 +291,6 @@ def _labelled(node: Node, plane: str | None, transpose: bool) -> Labelled:
         _labels(_lists(beside, key), reals(node.siblings.get(f"{side}_weights")), count)
         for key, side, count in zip(keys, ("output", "input"), matrix.values.shape, strict=True)
     )
-    for lists, labels in zip(name_lists, (rows, columns), strict=True):
-        if lists and not names_of(labels):
-            matrix = matrix.noted(f"Ignored the names in {names.listing(lists)}: they do not fit.")
-    for key, value in node.siblings.items():
-        if isinstance(value, Deferred) and len(value.shape) == 1 and "name" in key.lower():
-            matrix = matrix.noted(f"Ignored {key}: save names as an array of plain strings.")
     return replace(matrix, rows=rows, columns=columns)
 
 
@@ -285,18 +308,21 @@ def _labels(lists: tuple[_Texts, _Texts, _Texts], weights: Floats, count: int) -
     ]
 
 
-def _title(node: Node, beside: _Texts) -> str:
-    """Return as prose the variable's name, and the texts beside it other than units."""
-    stated = {
-        key: one[0] for key, one in beside.items() if not one[1:] and "unit" not in key.lower()
-    }
-    for key, lines in beside.items():
-        if re.fullmatch("(?i)dims|dimensions?(_labels)?|axes", key) and len(lines) == 2:
+def _title(node: Node, plane: str | None) -> str:
+    """Return as prose the variable's name, and the texts and numbers beside it other than units."""
+    stated: dict[str, object] = {**_numbers(node, plane)}
+    for key, lines in _beside(node, plane).items():
+        if len(lines) == 1 and "unit" not in key.lower():
+            stated[key] = lines[0]
+        elif re.fullmatch("(?i)dims|dimensions?(_labels)?|axes", key) and len(lines) == 2:
             stated["layout"] = " x ".join(lines)
-    flags = (node.siblings.get(key, 0) for key in ("transposed", f"{node.name}@transposed"))
-    if any(str(np.ravel(flag)[0]).lower() in ("true", "yes", "1", "1.0") for flag in flags):
-        stated["layout"] = "transposed"
     return f"{' '.join(names.words(node.name))}\n{names.title_from(stated)}"
+
+
+def _numbers(node: Node, plane: str | None) -> dict[str, float]:
+    """Return the numbers beside an array. A vector gives its first that is neither 0 nor 1."""
+    found = {key: reals(value) for key, value in _members(node, plane).items() if key != node.name}
+    return {key: one[np.argmax((one != 0) & (one != 1))] for key, one in found.items() if one.size}
 
 
 def _unit(beside: _Texts, name: str) -> Ratio:
@@ -312,19 +338,23 @@ def _unit(beside: _Texts, name: str) -> Ratio:
 
 
 def _beside(node: Node, plane: str | None) -> _Texts:
-    """Return the texts beside a matrix, with its own attributes first and none of another plane."""
+    members = _members(node, plane).items()
+    return {key: lines for key, value in members if (lines := texts(value))}
+
+
+def _members(node: Node, plane: str | None) -> Struct:
+    """Return the values beside a matrix: its own attributes first, and none of another plane."""
     groups = {
         _GROUPS[group.lower()].format(key): value
         for group, members in node.siblings.items()
         if group.lower() in _GROUPS and isinstance(members, dict)
         for key, value in members.items()
     }
-    found: _Texts = {}
+    found: Struct = {}
     for key, value in sorted((groups | node.siblings).items(), key=lambda item: "@" not in item[0]):
         owner, _, name = key.rpartition("@")
-        is_own = owner in ("", node.name) and (not plane or names.plane_of(name) in (plane, None))
-        if is_own and (lines := texts(value)):
-            found.setdefault(name, lines)
+        if owner in ("", node.name) and (not plane or names.plane_of(name) in (plane, None)):
+            found.setdefault(name, value)
     return found
 
 
