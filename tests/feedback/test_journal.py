@@ -5,6 +5,7 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import pytest
 from wired import Bench
 
 from ioc.diagnostics.events import KEPT, Events, changes
@@ -70,3 +71,25 @@ def test_the_sample_of_format_1_opens_and_goes_on_after_a_line_that_was_cut_off(
         "TRIPPED: the beam current is 0, below the minimum of 10",
         "Held: the site's INJ says to pause (30 times)",
     ]
+
+
+@pytest.mark.parametrize(
+    ("separator", "encoding"), [(";", "cp1252"), (",", "utf-8-sig"), ("\t", "utf-16")]
+)
+def test_a_journal_that_a_spreadsheet_has_saved_is_kept(tmp_path, separator, encoding):
+    journal = Journal(tmp_path, "x", most_bytes=200)
+    saved = SAMPLE.read_text().replace("\t", separator).replace("\n", "\r\n").encode(encoding)
+    journal.path.write_bytes(saved)
+    (notice,) = journal.read()
+    assert [event.text for event in journal.read()] == [notice.text]
+    for _ in range(9):
+        journal.append([notice])
+    assert (tmp_path / notice.text.split()[-1]).read_bytes() == saved
+
+
+def test_the_sound_lines_of_a_damaged_journal_go_on(tmp_path):
+    journal = Journal(tmp_path, "x")
+    journal.path.write_text(f"{SAMPLE.read_text()}2027-01\n2027-02\n")
+    first = [event.text for event in journal.read()]
+    assert len(first) == 4
+    assert [event.text for event in journal.read()] == first
