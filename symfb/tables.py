@@ -9,11 +9,11 @@ import io
 import math
 import re
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import BinaryIO, NamedTuple
 
-from symfb import units
+from symfb import npy, units
 from symfb.arrays import MAX_DEVICES
 from symfb.errors import InputError
 from symfb.files import PathLike, decode_text, reading, writing
@@ -21,9 +21,11 @@ from symfb.files import PathLike, decode_text, reading, writing
 Cells = list[list[str]]
 
 _SEPARATORS = ",;\t|"
+_FORMS = "give a spreadsheet, or CSV with commas, semicolons or tabs"
+_PLANES = {"x": "x|h|hor(iz(ontal)?)?", "y": "y|v|ver(t(ical)?)?"}
 _LAST_HEADER_ROW = 50
 _MOST_CELLS = 2**24
-_REMARKS = ("comment", "note", "remark", "description")
+_REMARKS = ("comment", "note", "remark", "description", "unnamed:", "index")
 # Below the header, only a comment that says nothing else gives a unit, as `# all values in mm`.
 _UNIT_ALONE = re.compile(r"(?i)\W*(all )?\w{1,30}( are)? ?( in |[:=(\[]) ?\S{1,12}")
 _FORMULA_ERROR = re.compile(r"#(N/[AD]|NV|[A-Z/0]+[!?])")
@@ -45,12 +47,14 @@ class Row:
         cells: The text of each column that the file has.
         column_units: The unit of each column of numbers for which the file states one.
         decimal_mark: The mark that the file's other numbers show, if they show one.
+        loose_units: Those that the title or the row's other cells mention, for no known column.
     """
 
     number: int
     cells: dict[str, str] = field(default_factory=dict)
     column_units: dict[str, str] = field(default_factory=dict)
     decimal_mark: str | None = None
+    loose_units: Sequence[str] = ()
 
     def text(self, column: str) -> str:
         """Return the cell's text. A column that the file lacks is blank."""
@@ -62,7 +66,8 @@ class Row:
         Args:
             column: The column's name.
             unit: The unit in which the number is wanted. A unit that the file states for the
-                column is converted to it, or refused if that is impossible.
+                column is converted to it, or refused if that is impossible. So is a loose unit
+                that may be the column's.
         """
         text = plain_typography(self.text(column))
         if not text:
@@ -77,11 +82,27 @@ class Row:
         if value is None or not math.isfinite(value):
             raise self.error(f"{column} must be a number, not {text!r}")
         stated = self.column_units.get(column)
+        for loose in () if stated else self.loose_units:
+            if units.conversion(loose, unit) not in (None, 1):
+                raise self.error(
+                    f"the file mentions {loose}, which may be the unit of {column}: call that "
+                    f"column {column} [{loose}], or else {column} [{unit}]"
+                )
         factor = units.conversion(stated, unit) if stated else 1.0
         if factor is None:
             problem = f"cannot be converted to {unit}" if unit else "does not apply to it"
             raise self.error(f"{column} is stated in {stated}, which {problem}")
         return value * factor
+
+    def plane(self) -> str | None:
+        """Return "x" or "y" by the column `plane`, or None if the cell is blank."""
+        text = self.text("plane")
+        for plane, words in _PLANES.items():
+            if re.fullmatch(words, text, re.IGNORECASE):
+                return plane
+        if text:
+            raise self.error(f"plane must be x or y, with a row for each, not {text!r}")
+        return None
 
     def error(self, cause: str) -> InputError:
         """Return an error that names this row."""
@@ -101,6 +122,7 @@ def read_table(
     optional: Sequence[str] = (),
     *,
     numeric: Sequence[str] = (),
+    synonyms: Mapping[str, str] | None = None,
     most_rows: int = 4 * MAX_DEVICES,
     any_others: bool = False,
 ) -> Table:
@@ -116,6 +138,8 @@ def read_table(
         required: The columns that it must have, in lower case with _ between words.
         optional: The other columns that it may have.
         numeric: The columns that hold numbers. Together they show the file's decimal mark.
+        synonyms: For some of those, a pattern of other words for the quantity. Beside a unit, they
+            name the column in a title or a heading.
         most_rows: The limit on the file's length.
         any_others: Whether to pass over all other columns, as of a table that serves more ends.
 
@@ -123,11 +147,13 @@ def read_table(
         InputError: With the file, the row and the cause.
     """
     known = (*required, *optional)
+    subjects = {column: (synonyms or {}).get(column, column) for column in numeric}
     with reading(path) as file:
-        cells, start = _find_header(file, known, most_rows)
-        if any_others:
-            known = tuple({*known, *(_column(heading)[0] for heading in cells[start])} - {""})
-        columns, stated = _columns(Row(start + 1), cells[start], required, known, numeric)
+        cells, start = _find_header(file, known, subjects, most_rows)
+        columns, stated = _columns(Row(start + 1), cells[start], known, subjects, any_others)
+        for column in required:
+            if column not in columns:
+                raise Row(start + 1).error(f"the column {column} is missing")
         body = {
             row_number: _named_cells(Row(row_number), columns, row)
             for row_number, row in enumerate(cells[start + 1 :], start + 2)
@@ -135,25 +161,41 @@ def read_table(
         }
         if not body:
             raise InputError("has no rows below its header")
+        title = "\n".join(" ".join(row).strip() for row in cells[:start])
+        for words in units.settings_in(title, "factor"):
+            raise InputError(f"says {words!r}, which may be done or still to do: give a unit")
     first = {column: cell for column, cell in body[min(body)].items() if cell.strip("-")}
     if len(body) > 1 and all(name in numeric and units.is_unit(first[name]) for name in first):
         stated |= first
         del body[min(body)]
-    title = "\n".join(" ".join(row).strip() for row in cells[:start])
     notes = (" ".join(row).strip() for row in cells[start + 1 :] if any(row) and _is_comment(row))
     comments = "\n".join(filter(_UNIT_ALONE.fullmatch, notes))
-    for column in numeric:
-        subject = {"hz": "hz|freq", "phase_deg": "phase"}.get(column, column)
-        in_title = in_comments = subject
-        if len(numeric) == 1:  # No other column can be meant.
-            in_title, in_comments = r"\S", f"{subject}|unit|value"
-        for unit in units.stated_for(in_title, title) + units.stated_for(in_comments, comments):
-            stated.setdefault(column, unit)
+    in_prose = _units_in_prose(subjects, title, comments)
+    stated = in_prose | stated
+    explained = {*stated.values(), *in_prose.values(), *(row.get("unit") for row in body.values())}
+    loose = [unit for unit in units.mentioned_in(title) if unit not in explained]
+    others = [column for column in columns if column not in known]
     numbers = (row.get(column, "") for row in body.values() for column in numeric)
     marks = [decimal_marks(plain_typography(cell)) for cell in numbers]
     shown = {mark[0] for mark in marks if len(mark) == 1}
     mark = shown.pop() if len(shown) == 1 else None
-    return Table(title, [Row(row_number, row, stated, mark) for row_number, row in body.items()])
+    rows = [
+        Row(at, row, stated, mark, [*loose, *filter(units.kind, (row.get(c, "") for c in others))])
+        for at, row in body.items()
+    ]
+    return Table(title, rows)
+
+
+def _units_in_prose(subjects: Mapping[str, str], title: str, comments: str) -> dict[str, str]:
+    """Return the unit that the title or a comment gives to each column, by its subject."""
+    stated: dict[str, str] = {}
+    for column, subject in subjects.items():
+        found = units.stated_for(f"{column}|{subject}", f"{title}\n{comments}", ratios=True)
+        if len(subjects) == 1:  # No other column can be meant.
+            found += units.stated_for(r"\S", title) + units.stated_for("unit|value", comments)
+        if found:
+            stated[column] = found[0]
+    return stated
 
 
 def write_table(path: PathLike, title: str, rows: Iterable[Sequence[str | float]]) -> None:
@@ -219,21 +261,41 @@ def is_workbook(file: BinaryIO) -> bool:
 
 def read_sheets(file: BinaryIO) -> dict[str, Cells]:
     """Return the cells of each visible sheet of a workbook, as text."""
-    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+    from python_calamine import (
+        CalamineError,
+        CalamineWorkbook,
+        MergedCellsNotSupported,
+        SheetVisibleEnum,
+    )
 
     sheets = {}
     try:
         workbook = CalamineWorkbook.from_filelike(file)
         for entry in workbook.sheets_metadata:
             if entry.visible == SheetVisibleEnum.Visible:
-                sheet = workbook.get_sheet_by_name(entry.name, load_merged_cells=False)
+                try:
+                    sheet = workbook.get_sheet_by_name(entry.name, load_merged_cells=True)
+                    merged = sheet.merged_cell_ranges
+                except MergedCellsNotSupported:  # As in .ods.
+                    sheet = workbook.get_sheet_by_name(entry.name, load_merged_cells=False)
+                    merged = []
                 if math.prod(sheet.end or ()) > _MOST_CELLS:
                     raise InputError(f"the sheet {entry.name} has over {_MOST_CELLS} cells")
                 rows = sheet.to_python(skip_empty_area=False, preserve_errors=True)
                 sheets[entry.name] = [[_cell_text(cell) for cell in row] for row in rows]
+                _fill_down(sheets[entry.name], merged)
     except CalamineError as error:
         raise InputError(f"cannot be read as a spreadsheet: {error}") from error
     return sheets
+
+
+def _fill_down(cells: Cells, merged: Iterable[tuple[tuple[int, int], tuple[int, int]]]) -> None:
+    """A merged cell beside numbers holds for each of its rows, as pandas saves a MultiIndex."""
+    for (top, left), (bottom, _) in merged:
+        first, *others = cells[top : bottom + 1] or [[]]
+        if others and left < len(first) and any(map(decimal_marks, first)):
+            for row in filter(any, others):
+                row[left] = first[left]
 
 
 def _cell_text(cell: object) -> str:
@@ -242,10 +304,14 @@ def _cell_text(cell: object) -> str:
     return str(getattr(cell, "value", cell)).strip()  # An error has a `value`.
 
 
-def _find_header(file: BinaryIO, known: Sequence[str], most_rows: int) -> tuple[Cells, int]:
+def _find_header(
+    file: BinaryIO, known: Sequence[str], subjects: Mapping[str, str], most_rows: int
+) -> tuple[Cells, int]:
     """Return the cells and the header's index, for the sheet or separator that fits best."""
     is_text = not is_workbook(file)
     if is_text:
+        if npy.recognises(file) or file.read(6) in (b"MATLAB", b"\x89HDF\r\n"):
+            raise InputError(f"holds arrays, and must be a table: {_FORMS}")
         text = decode_text(file)
         length = text.count("\n")
     else:
@@ -256,13 +322,13 @@ def _find_header(file: BinaryIO, known: Sequence[str], most_rows: int) -> tuple[
     if is_text:
         candidates = {separator: _split(text, separator) for separator in _SEPARATORS}
     headers = [
-        (len({_column(heading)[0] for heading in row}.intersection(known)), name, start)
+        (len({_column(cell, subjects)[0] for cell in row}.intersection(known)), name, start)
         for name, cells in candidates.items()
         for start, row in enumerate(cells[:_LAST_HEADER_ROW])
     ]
     count, best, start = max(headers, key=lambda header: header[0], default=(0, "", 0))
     if count < 2:
-        raise InputError(f"has no header row with the names of columns: {', '.join(known)}")
+        raise InputError(f"has no header row with the columns {', '.join(known)}: {_FORMS}")
     for other_count, name, _ in headers:
         if not is_text and name != best and other_count > max(1, count // 2):
             raise InputError(f"has such a table on the sheets {best} and {name}: keep one")
@@ -274,37 +340,43 @@ def _split(text: str, separator: str) -> Cells:
     return [[cell.strip() for cell in row] for row in rows]
 
 
-def _column(heading: str) -> tuple[str, str]:
-    """Return the name and the unit in a heading such as `Position (mm)`."""
-    name, unit = units.split_label(plain_typography(heading).lstrip("# "))
-    return re.sub(r"[\s-]+", "_", name.lower()), unit
+def _column(heading: str, subjects: Mapping[str, str]) -> tuple[str, str]:
+    """Return the name and the unit in a heading such as `Position (mm)` or `position_mm`."""
+    label = plain_typography(heading).lstrip("# ")
+    name, unit = units.split_label(label)
+    if not unit and (ending := re.fullmatch(r"(.{1,40}[^ _/])[ _/]+(\w{1,12})", label)):
+        name, unit = ending.groups() if units.kind(ending[2]) else (name, unit)
+    for column, subject in subjects.items() if unit else ():
+        if re.fullmatch(f"{column}|{subject}", _key(name)) or _key(f"{name} {unit}") == column:
+            return column, unit
+    return _key(units.split_label(label)[0]), ""
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\s-]+", "_", name.lower())
 
 
 def _columns(
     row: Row,
     headings: list[str],
-    required: Sequence[str],
     known: Sequence[str],
-    numeric: Sequence[str],
+    subjects: Mapping[str, str],
+    any_others: bool,
 ) -> tuple[list[str], dict[str, str]]:
     """Check the header, and return each column's name and the units that the headings state."""
     columns, stated = [], {}
     for heading in headings:
-        column, unit = _column(heading)
-        if unit and f"{column}_{unit.lower()}" in known:  # `phase [deg]` is `phase_deg`.
-            column = f"{column}_{unit.lower()}"
-        elif unit and column in numeric:
+        column, unit = _column(heading, subjects)
+        # The unit that ends a column's own name is only its default, which a title may change.
+        if unit and _key(heading.lstrip("# ")) != column:
             stated[column] = unit
-        if column and column not in known and not column.startswith(_REMARKS):
+        if column and column not in known and not any_others and not column.startswith(_REMARKS):
             near = difflib.get_close_matches(column, known, n=1)
             hint = f"did you mean {near[0]}?" if near else f"the columns are {', '.join(known)}"
             raise row.error(f"unknown column {heading!r}: {hint} (one named note is passed over)")
         if column in known and column in columns:
             raise row.error(f"the column {column} is there twice")
         columns.append(column)
-    for column in required:
-        if column not in columns:
-            raise row.error(f"the column {column} is missing")
     return columns, stated
 
 

@@ -201,19 +201,31 @@ def ratios_in(prose: str) -> list[Ratio]:
     return list(found.values())
 
 
-def stated_for(subject: str, prose: str) -> list[str]:
+def stated_for(subject: str, prose: str, *, ratios: bool = False) -> list[str]:
     """Return the plain units that a title gives to a subject, as in `orbit in um`.
 
     Args:
         subject: A regular expression for the words that name the quantity.
         prose: The title.
+        ratios: Whether a unit such as `rad/s` counts too.
     """
+    unit = rf"(?:{_KNOWN})(?:/[a-z]{{1,9}})?" if ratios else _KNOWN
     introduction = r"[(\[]|\bin |\bunits?(?: ?[:=] ?| )|\bvalues ?[:=] ?"
     pattern = (
         rf"(?<![a-z])(?=(?:{subject}))[^\n,;()\[\]/]{{0,40}}?(?:{introduction})"
-        rf"(?!(?-i:a) )({_KNOWN}){_ENDS}(?![)\]]? ?[:=] ?[-\d]| ?/| per )"
+        rf"(?!(?-i:a) )({unit}){_ENDS}(?![)\]]? ?[:=] ?[-\d]| ?/| per )"
     )
     return re.findall(pattern, prose, re.IGNORECASE)
+
+
+def mentioned_in(prose: str) -> list[str]:
+    """Return the plain units that a title gives to anything at all, or lists on their own."""
+    found = stated_for(r"\S", prose)
+    for line in prose.splitlines():
+        listed = re.sub(r"(?i)^(.* / |\W*(units?\b)?)", "", line)
+        words = re.findall(r"[^\s,;:=()\[\]]+", listed)
+        found += words if all(map(kind, words)) else []
+    return found + ["m", "rad"] * bool(re.search(r"\bSI units|(\bin|units?:?) SI\b", prose))
 
 
 def declared_in(prose: str) -> str:

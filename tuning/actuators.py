@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from symfb import checks, npy
+from symfb import checks, npy, units
 from symfb.arrays import Complexes, Floats, Indices
 from symfb.errors import InputError, SettingError, about
 from symfb.files import PathLike, reading
@@ -37,6 +37,7 @@ MOST_VALUES = 2**20  # frequencies × distinct responses
 _SYSTEM_FREQUENCIES = 200
 _ARRAYS = ("hz", "response", "corrector_names")
 _COLUMNS = ("name", "hz", "gain", "phase_deg")
+_SYNONYMS = {"hz": "freq[a-z]*", "gain": "magnitude", "phase_deg": "phase"}
 
 Value = TypeVar("Value")
 
@@ -201,9 +202,11 @@ def _read_file(path: PathLike) -> tuple[Any, Any, list[str] | None]:
 def _read_table(path: PathLike) -> tuple[Floats, Complexes, list[str]]:
     """Responses that were measured at different frequencies are interpolated, where all overlap."""
     points: dict[str, list[tuple[float, complex]]] = defaultdict(list)
-    rows = read_table(path, _COLUMNS, numeric=_COLUMNS[1:], most_rows=MOST_VALUES).rows
+    table = read_table(
+        path, _COLUMNS, numeric=_COLUMNS[1:], synonyms=_SYNONYMS, most_rows=MOST_VALUES
+    )
     with about(path):
-        for row in rows:
+        for row in table.rows:
             points[row.text("name")].append(_point(row))
         sweeps = {}
         for name, own in points.items():
@@ -229,6 +232,8 @@ def _point(row: Row) -> tuple[float, complex]:
     hz, phase_deg = row.real("hz", "Hz"), row.real("phase_deg", "deg")
     if not row.text("name") or hz is None or gain is None or phase_deg is None:
         raise row.error(f"needs all of {', '.join(_COLUMNS)}")
+    if "gain" not in row.column_units and "level" in map(units.kind, row.loose_units):
+        raise row.error("the file mentions decibels: call the column gain [dB], or else gain [A/A]")
     if row.column_units.get("gain", "").lower().startswith("db"):
         gain = 10 ** (min(gain, 1000) / 20)
     if gain < 0:
@@ -240,12 +245,11 @@ def _read_corner_column(path: PathLike, plane: str | None) -> dict[str, float]:
     """A device list will do. A corrector is known by its `element` too."""
     columns = ("name", "actuator_hz"), ("element", "plane")
     rows = read_table(path, *columns, numeric=["actuator_hz"], any_others=True).rows
-    other_plane = {"x": "yv", "y": "xh"}.get(plane or "", "")
     corners: dict[str, float] = {}
     with about(path):
         for row in rows:
             hz = row.real("actuator_hz", "Hz")
-            if hz is not None and not row.text("plane").lower().startswith(tuple(other_plane)):
+            if hz is not None and (not plane or row.plane() in (plane, None)):
                 for name in filter(None, {row.text("name"), row.text("element")}):
                     if corners.setdefault(name, hz) != hz:
                         raise row.error(f"{name} has two corner frequencies: name the plane")

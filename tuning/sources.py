@@ -5,17 +5,19 @@ docs/reference/files.md describes both.
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from symfb.beam import SourcePoint
 from symfb.errors import DeviceError, InputError, about
 from symfb.files import PathLike
+from symfb.readers.names import plane_in_title
 from symfb.response import Response
 from symfb.tables import Row, read_table
+from symfb.units import conversion
 
 Sources = PathLike | Iterable[SourcePoint]
 
 _NUMBERS = ("position", "size", "divergence", "length")
-_PLANES = {"x": "xh", "y": "yv"}
 
 
 def read_sources(
@@ -28,18 +30,23 @@ def read_sources(
     if not isinstance(sources, str | os.PathLike):
         return tuple(sources)
     optional = "upstream_bpm", "downstream_bpm", "length", "plane", "kind", "element"
-    rows = read_table(
+    title, rows = read_table(
         sources, ("name", *_NUMBERS[:3]), optional, numeric=_NUMBERS, any_others=True
-    ).rows
+    )
     with about(sources):
-        planes = {row.text("plane").lower()[:1] for row in rows} - {""}
+        planes = {row.plane() for row in rows} - {None}
+        if like.plane and not planes and plane_in_title(title) not in (like.plane, None):
+            raise InputError(f"is for the other plane, by its title, and not for {like.plane}")
         if len(planes) > 1 and not like.plane:
             raise InputError(
                 "has both planes, and the matrix does not say which it is: give --plane"
             )
-        own = _PLANES.get(like.plane or "", "xhyv")
-        rows = [row for row in rows if row.text("plane").lower()[:1] in own]
-        bpms = [row for row in rows if row.text("kind").lower() == "bpm"]
+        rows = [row for row in rows if not like.plane or row.plane() in (like.plane, None)]
+        for row in rows:
+            if (kind := row.text("kind")).lower() not in ("", "source", "bpm", "corrector"):
+                raise row.error(f"kind must be source, BPM or corrector, not {kind!r}")
+        # A BPM's unit is its PV's, and not that of its position.
+        bpms = [replace(row, loose_units=()) for row in rows if row.text("kind").lower() == "bpm"]
         points = [
             _between_nearest(row, bpms, like, circumference) if bpms else _between_named(row, like)
             for row in rows
@@ -90,7 +97,9 @@ def _point(row: Row, upstream: int, downstream: int, position: float, length: fl
 
 
 def _number(row: Row, column: str, unit: str) -> float:
-    value = row.real(column, unit)
+    # Only a size can be meant by micrometres.
+    loose = [one for one in row.loose_units if conversion(one, "um") != 1]
+    value = replace(row, loose_units=loose).real(column, unit)
     if value is None:
         raise row.error(f"needs a {column}, in {unit}")
     return value

@@ -1,7 +1,7 @@
 """The device list: a machine's BPMs and correctors, with one in each row of a table."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +24,6 @@ ELEMENT_HINT = "if it has another name there, put that in the column element"
 _NUMBERS = ("scale", "min", "max", "position", "actuator_hz", "size", "divergence")
 _PVS = ("pv", "readback_pv", "status_pv", "golden_pv", "enable_pv")
 _ALL_OR_NONE = {"BPM": (*_PVS, "position"), "corrector": (*_PVS, "actuator_hz")}
-_PLANES = {"x": "x", "h": "x", "horizontal": "x", "y": "y", "v": "y", "vertical": "y"}
 _BASE_UNITS = {"BPM": "m", "corrector": "rad"}
 _NOT_FOR = {
     "BPM": ("readback_pv", "status_pv", "min", "max", "actuator_hz", "size", "divergence"),
@@ -157,9 +156,9 @@ def _is_source(row: Row) -> bool:
 
 
 def _plane(row: Row) -> str:
-    plane = _PLANES.get(row.text("plane").lower())
+    plane = row.plane()
     if plane is None:
-        raise row.error(f"plane must be x or y, with a row for each, not {row.text('plane')!r}")
+        raise row.error("plane is blank")
     return plane
 
 
@@ -190,7 +189,12 @@ def _device(row: Row) -> Device:
 def _scale(row: Row, kind: str) -> float | None:
     base = _BASE_UNITS[kind]
     unit = row.text("unit")
-    stated = row.column_units.get("scale", "")  # A title may mention either kind's base.
+    stated = row.column_units.get("scale", "")
+    top, per, factor = units.ratio(stated)
+    if per and factor == 1 and units.conversion(per, unit) in (1, None):  # As in mrad/A.
+        stated = top
+        row = replace(row, column_units={"scale": top})
+    # A title may mention either kind's base.
     scale = row.real("scale", stated if stated in _BASE_UNITS.values() else base)
     by_unit = units.conversion(unit, base)
     if scale is None and by_unit is None and kind == "BPM":

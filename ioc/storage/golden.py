@@ -122,7 +122,7 @@ class GoldenOrbits:
         unit = row.text("unit") or in_header or in_title
         if in_header and conversion(unit, in_header) != 1:
             raise row.error(f"the unit is {unit}, but the header says {in_header}")
-        value = row.real("orbit", in_header)
+        value = row.real("orbit", in_header or unit or self._unit or "mm")
         if value is None:
             raise row.error(f"{row.text('name')} must have an orbit")
         factor = conversion(unit, self._unit) if unit else 1

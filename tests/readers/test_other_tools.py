@@ -316,5 +316,5 @@ def test_a_list_of_choices_begins_with_the_likely_ones(tmp_path):
     np.savez(path := tmp_path / "r.npz", **others, slow_orm=X, zebra=Y)
     with pytest.raises(InputError, match=r"holds slow_orm \(6 x 5\), a0"):
         load_response(path)
-    with pytest.raises(InputError, match="must be one of zebra, slow_orm"):
+    with pytest.raises(InputError, match=r"must be one of zebra \(6 x 4\), slow_orm"):
         load_response(path, variable="zerba")

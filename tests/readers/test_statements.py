@@ -338,11 +338,3 @@ def test_decibels_are_a_unit_like_any_other(tmp_path, head):
     (path := tmp_path / "a.csv").write_text(f"{head}\nk0,20\n")
     (row,) = read_table(path, ("name", "gain"), numeric=["gain"]).rows
     assert row.column_units == {"gain": "dB"}
-
-
-def test_a_title_may_name_a_column_by_its_quantity(tmp_path):
-    (path := tmp_path / "a.csv").write_text(
-        "# frequencies in kHz, phase in rad\nhz,phase_deg\n2,1\n"
-    )
-    (row,) = read_table(path, ("hz", "phase_deg"), numeric=["hz", "phase_deg"]).rows
-    assert_allclose([row.real("hz", "Hz"), row.real("phase_deg", "deg")], [2000, np.degrees(1)])

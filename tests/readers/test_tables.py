@@ -73,3 +73,39 @@ def test_the_sheet_with_the_table_is_found(tmp_path):
 def test_a_workbook_is_refused_with_its_cause(tmp_path, sheets, cause):
     with pytest.raises(InputError, match=cause):
         read(workbook(tmp_path / "t.xlsx", **sheets))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("# distances in cm\nname,position\nP1,125\n", r"mentions cm.*position \[cm\]"),
+        ("units: mm, dB\nname,position\nP1,1250\n", "mentions mm"),
+        ("name,position,note\nP1,1250,mm\n", "mentions mm"),
+        ("# position in mm/s\nname,position\nP1,1250\n", "stated in mm/s"),
+        ("# scale = 0.01\nname,position\nP1,125\n", "says 'scale = 0.01'"),
+        ('{"name": ["P1"], "position": [1]}', "give a spreadsheet, or CSV"),
+    ],
+)
+def test_a_statement_for_no_known_column_is_refused(tmp_path, text, cause):
+    (tmp_path / "t").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path / "t")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# probes in mm\nname,position [m]\nP1,1.25\n",
+        "# at 300 mA, currents in mA\nname,position\nP1,1.25\n",
+        "Unnamed: 0,name,position_cm\n0,P1,125\n",
+    ],
+)
+def test_a_heading_settles_the_unit(tmp_path, text):
+    (tmp_path / "t").write_text(text)
+    assert read(tmp_path / "t") == [("P1", 1.25, None)]
+
+
+def test_a_merged_cell_holds_for_each_row(tmp_path):
+    frame = pd.DataFrame({"gain": 2, "name": ["P1", "P2"], "position": [1.25, 6.5]})
+    frame.set_index(["gain", "name"]).to_excel(tmp_path / "t.xlsx")
+    assert read(tmp_path / "t.xlsx") == [("P1", 1.25, 2), ("P2", 6.5, 2)]
