@@ -88,7 +88,7 @@ _SETTINGS = {
     what: re.compile(
         r"(?<![^\W\d])(?<![^\W\d][ _])"  # "compaction factor" is another thing.
         + f"(?:(?:{_OWNER})_){{0,3}}(?:{keys})(?:_[xyhv])?".replace("_", "[ _]?")
-        + rf"(?P<unit>[ _][(\[]?(?:{_KNOWN})[)\]]?)?[ \t]*[ :=,;\t] *"
+        + rf"(?P<unit>[ _][(\[]?(?:{_KNOWN})[)\]]?)?(?:[ \t]*+[:=,;] *+|[ \t]++)"
         + r"(?P<value>[-+]?(?:\d++(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?)(?![\w:/^]|\.\d| ?[x×]\b)"
         + (rf"(?! ?\*? ?(?:{_KNOWN})\b)" if what == "factor" else ""),
         re.IGNORECASE,

@@ -226,9 +226,9 @@ def read_hdf5(file: BinaryIO, *, matlab: bool) -> Struct:
     budget = _Budget()
 
     def attributes(node: Any, prefix: str) -> Struct:
-        keys = [] if matlab else node.attrs
-        plain = (key for key in keys if node.attrs.get_id(key).dtype.kind in "bfiuSO")
-        return {prefix + key: np.array(texts(node.attrs[key]) or node.attrs[key]) for key in plain}
+        plain = (key for key in node.attrs if node.attrs.get_id(key).dtype.kind in "bfiuSO")
+        found = {} if matlab else {prefix + key: node.attrs[key] for key in plain}
+        return {key: np.ravel(texts(value) or value) for key, value in found.items()}
 
     def value(node: Any, depth: int) -> Any:
         budget.count(5)  # Each node takes long to open.

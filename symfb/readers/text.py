@@ -418,8 +418,7 @@ def _starts_with_header(values: Floats, first: Row) -> bool:
     if _is_numbering(top, rest, " ".join(first.words.values()).lower() in ("name", "bpm")):
         return True
     option = f"--header-rows {first.line.number}, or {first.line.number - 1} if it is data"
-    problem = f"row looks like positions or device numbers: give {option}"
-    _refuse_hidden_labels(top[is_cornered:], rest[:, is_cornered:], problem)
+    _refuse_hidden_labels(top[is_cornered:], rest[:, is_cornered:], "row", option)
     return False
 
 
@@ -435,12 +434,11 @@ def _starts_with_labels(values: Floats, heading: str | None, index: int) -> bool
     if heading == "":
         raise InputError(f"the header has no name for the first column: give {option}")
     if not names.is_quantity(units.split_label(heading or "")[0]):
-        problem = f"column looks like positions or device numbers: give {option}"
-        _refuse_hidden_labels(left, rest.T, problem)
+        _refuse_hidden_labels(left, rest.T, "column", option)
     return False
 
 
-def _refuse_hidden_labels(line: Floats, rest: Floats, problem: str) -> None:
+def _refuse_hidden_labels(line: Floats, rest: Floats, side: str, option: str) -> None:
     """Refuse a first row or column of positions or device numbers: it would pass for a device."""
     if len(line) < 4 or not rest.size or not np.isfinite(line).all():
         return
@@ -449,7 +447,7 @@ def _refuse_hidden_labels(line: Floats, rest: Floats, problem: str) -> None:
     is_rising = len(line) >= 8 and line[0] >= 0 and steps.min() > 0  # Fewer rise by chance.
     neighbour_falls = (np.diff(rest[0][np.isfinite(rest[0])]) < 0).any()
     if (are_numbers and any(map(_are_fractions, rest[:4]))) or (is_rising and neighbour_falls):
-        raise InputError(f"the first {problem}")
+        raise InputError(f"the first {side} looks like positions or device numbers: give {option}")
 
 
 def _is_numbering(line: Floats, rest: Floats, is_cornered: bool) -> bool:

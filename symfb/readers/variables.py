@@ -23,7 +23,8 @@ _Texts = dict[str, tuple[str, ...]]
 _ABOUT_RESPONSE = re.compile(r"(?i)resp|(?<![a-z])o?rm|rmat|matrix|^r(_?[xyzhv]{1,2})?$")
 _CALLED_RESPONSE = re.compile(r"(?i)r|o?rm|resp(onse)?_?(mat(rix)?)?|rmat")
 # Groups whose members count as stored beside the matrix, under these keys. The first are aphla's.
-_GROUPS = {"bpm": "bpm/{}", "trim": "trim/{}", "units": "{}_unit", "metadata": "{}", "meta": "{}"}
+_GROUPS = {"bpm": "bpm/{}", "trim": "trim/{}", "units": "{}_unit"}
+_GROUPS |= dict.fromkeys(("metadata", "meta", "params", "parameters", "settings", "attrs"), "{}")
 _RF_KEYS = ("rf_response", "rf")
 # The keys of lists that label the devices, and of lists that label the axes as they are stored.
 _DEVICE_KEYS = (
@@ -183,7 +184,7 @@ def _dispersions(nodes: list[Node], told: list[Node], options: Options) -> list[
     others = [node for node in _candidates(nodes) if not _is_vector(node)]
     found = told
     if not told and all(is_numbers(node.value) and not mml.is_loco(node) for node in others):
-        vectors = [node for node in nodes if _is_vector(node)]
+        vectors = [node for node in nodes if _is_vector(node) and "@" not in node.name]
         found = [node for node in vectors if names.is_rf(node.name)]
         # These keys are read with their matrix, whose file may state the rows' planes.
         found = [one for one in found if one.name not in _RF_KEYS] if others else found or vectors

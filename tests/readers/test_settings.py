@@ -115,7 +115,7 @@ def test_names_count_under_any_key(stored):
 def test_a_group_states_for_all_that_it_holds(tmp_path):
     with h5py.File(tmp_path / "f", "w") as root:
         root["ring/today/R"] = R
-        root["ring"].attrs["units"] = "um/A"
+        root["ring"].attrs.update(units="um/A", rotation=np.eye(3), blank=h5py.Empty("f"))
     assert load_response(tmp_path / "f").orbit_unit == "um"
 
 
@@ -152,3 +152,8 @@ def test_pandas_may_keep_the_names_in_a_column(tmp_path, orient):
     response = load_response(tmp_path / "f")
     assert_allclose(response.matrix, R)
     assert response.bpm_names == BPMS
+
+
+def test_positions_beside_a_dispersion_are_no_rival(stored):
+    found = load_dispersion(stored("eta", RF, s=np.linspace(2, 90, 8)), LIKE)
+    assert_array_equal(found.matrix[:, 0], RF)
