@@ -5,6 +5,7 @@ most, and least squares then moves all of them. docs/explanations/beam.md gives 
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -41,13 +42,15 @@ _TRIED_DAMPINGS = (0.02, 0.1, 0.5)
 _TRIED_FREQUENCIES = 90
 _WORTH_A_SECTION = 0.006  # of the motion
 _LEAST_REGULARISATION = 1e-3
-_REGULARISATION_STEP, _WORTH_LESS_DB = 2.0, 0.3
+_REGULARISATION_STEP, _BANDWIDTH_STEP = 1.5, 1.08  # between those that are tried in turn
+# Another regularisation must lower the excess by more than tighter limits would, at that cost.
+_WORTH_A_STEP_DB, _WORTH_THE_COST_DB = 0.15, 15.0
 _FIRST_SECTIONS = 2
 _STEPS = 60  # of least squares, for each section
 _STIFFNESS = 1.5  # of the limits
 _A_DECADE = 50  # frequencies at which the limits are watched
 _ROUND_A_SECTION = np.linspace(-4, 4, 33)  # of its width
-_ROUNDS = 16  # Raising the regularisation tenfold can take six of them.
+_ROUNDS = 10  # of tightening the limits
 _SPARE_DB = 0.05
 _FRAGILE_DB = tolerances.FRAGILE_DB[0] - 1.5
 _MOST_LOSS_DB = 0.5
@@ -85,7 +88,7 @@ def shaped(
         check: Is told what is being done, and may end the work by raising.
 
     Raises:
-        NoDesignError: No loop is within the limits.
+        NoDesignError: Not even the slowest plain loop is within the limits.
     """
     assert request.max_peak_db is not None
     # The symmetric gain may then lose this much in the peak.
@@ -95,24 +98,14 @@ def shaped(
         shape = Shape(correctors.loop, request.usual_regularisation)
         if max(trial.excess_db(shape, most_db)) <= _SPARE_DB:
             return shape
-    search = _Search(trial, request, spectrum, below, most_db - _SPARE_DB)
-    parameters = search.from_scratch(check)
-    for _ in range(_ROUNDS):
-        # The search knows only the dense loop's modes, at some frequencies.
-        shape = search.shape(parameters)
-        excess = trial.excess_db(shape, most_db)
-        if max(excess) <= 0:
-            return shape
-        check("bringing the loop within its limits")
-        excess = search.regularise_less(shape, excess, most_db)
-        search.tighten(shape, excess)
-        is_unstable = math.isinf(excess.peak)
-        parameters = search.from_scratch(check) if is_unstable else search.improved(parameters)
-    advice = "more regularisation" if selection.bpms.weights is None else "more even BPM weights"
-    raise NoDesignError(
-        f"no loop was found with a peak under {request.max_peak_db:g} dB and sound margins; try a "
-        f"higher --max-peak-db, {advice}, or fewer lines"
-    )
+    aim_db = max(most_db - _SPARE_DB, most_db / 2)
+    search = _Search(trial, request, spectrum, below, aim_db)
+    passed = search.within_limits(most_db, check)
+    check("comparing with plain loops")
+    best = search.best_with_plain_loops(passed, request.max_peak_db)
+    if best is None:
+        raise NoDesignError(search.obstacle(request.max_peak_db))
+    return search.shape(best)
 
 
 class _Excess(NamedTuple):
@@ -121,6 +114,12 @@ class _Excess(NamedTuple):
     peak: float
     wrong_delay: float
     scatter: float
+
+    @property
+    def unseen(self) -> float:
+        """The part that depends on the regularisation, in ways that the modes do not show."""
+        # Tighter limits do little against scatter, so even a small excess of it counts much.
+        return max(self.peak, 0) + (1 + self.scatter if self.scatter > 0 else 0)
 
 
 class _Trial(NamedTuple):
@@ -217,7 +216,13 @@ class _Search:
         self._floor = request.min_regularisation
         self._least_regularisation = min(max(_least_regularisation(selection), self._floor), 0.5)
         self._most_regularisation = 1.0
+        self._regularisations = _ladder(self._least_regularisation, 1, _REGULARISATION_STEP)
+        if self._given is not None:
+            self._regularisations = self._regularisations[:1]  # It is then not used.
         self._most_hz = min(loop.sample_hz / 4, request.max_bandwidth_hz or math.inf)
+        # A plain loop that is this slow has a peak of about a quarter of the limit, or less.
+        slow_hz = min(most_db, 1) * loop.sample_hz / (200 * (loop.delay + 1))
+        self._slowest_hz = min(slow_hz, self._most_hz / 2)
         self._scale = 1.0  # It makes the motion's part of the cost about 1.
 
     def shape(self, parameters: Floats) -> Shape:
@@ -229,7 +234,59 @@ class _Search:
         loop = replace(self._loop, bandwidth_hz=bandwidth_hz, shape=self._sections(parameters))
         return Shape(loop, regularisation if self._given is None else self._given)
 
-    def from_scratch(self, check: Callable[[str], None]) -> Floats:
+    def within_limits(self, most_db: float, check: Callable[[str], None]) -> list[Floats]:
+        """Return the parameters of the shaped loops that passed as they really are, if any did.
+
+        Least squares knows only the dense loop's modes, at some frequencies. So its limits are
+        tightened until what it finds passes.
+        """
+        passed: list[Floats] = []
+        parameters = self._from_scratch(check)
+        for _ in range(_ROUNDS):
+            excess = self._excess(parameters, most_db)
+            if max(excess) <= 0:
+                return [*passed, parameters]
+            check("bringing the loop within its limits")
+            parameters, excess = self._regularised(parameters, excess, most_db)
+            if max(excess) <= 0:
+                passed.append(parameters)
+            self._tighten(excess)
+            is_unstable = math.isinf(excess.peak)
+            parameters = self._from_scratch(check) if is_unstable else self._improved(parameters)
+        return passed
+
+    def best_with_plain_loops(self, passed: list[Floats], most_db: float) -> Floats | None:
+        """Return the best of these loops and of all plain ones that pass, with no tightening."""
+        self._most_db, self._most_fragile_db = most_db, _FRAGILE_DB + 1
+        best = min(passed, key=self._cost, default=None)
+        bandwidths = _ladder(self._slowest_hz, self._most_hz, _BANDWIDTH_STEP)
+        for regularisation in self._regularisations:
+            to_beat = math.inf if best is None else self._cost(best)
+            plain = (np.log([hz, regularisation]) for hz in bandwidths)
+            better = [one for one in plain if self._cost(one) < to_beat]
+            # The test is costly. A slower loop has more margin, so those that pass come first.
+            count = bisect_left(better, True, key=lambda one: max(self._excess(one, most_db)) > 0)
+            best = min(better[:count], key=self._cost, default=best)
+        return best
+
+    def obstacle(self, most_db: float) -> str:
+        """Say why not even the slowest plain loop passes."""
+        slowest = (np.log([self._slowest_hz, one]) for one in self._regularisations)
+        excesses = [self._excess(one, most_db) for one in slowest]
+        peaks = [most_db + one.peak for one in excesses if max(one.wrong_delay, one.scatter) <= 0]
+        peak_db = min(peaks, default=math.inf)
+        advice = "fewer lines" if self._loop.reject_hz else "setting odd correctors aside"
+        if self._trial.selection.bpms.weights is not None:
+            # What a weighted fit leaves of an orbit can be larger than that orbit, even at 0 Hz.
+            advice = "more even BPM weights"
+        if math.isinf(peak_db):
+            return f"even the slowest loop cannot bear a wrong delay and scatter; try {advice}"
+        return (
+            f"even the slowest loop has a peak of {peak_db:.1f} dB, past {most_db:g}; "
+            f"try {advice}, or --max-peak-db {math.ceil(peak_db + _MOST_LOSS_DB)}"
+        )
+
+    def _from_scratch(self, check: Callable[[str], None]) -> Floats:
         """Return the parameters of the best loop that is found."""
         loop = self._loop
         cautious_hz = loop.sample_hz / (40 * (loop.delay + 1))
@@ -237,22 +294,21 @@ class _Search:
         starts = (np.log([hz, self._least_regularisation]) for hz in bandwidths)
         best = self._rescaled(min(starts, key=self._cost))
         # Where lines rule, no plain loop helps, and it would be regularised away too soon.
-        best = self.improved(best, is_regularised=False)
+        best = self._improved(best, is_regularised=False)
         for count in range(MAX_SHAPE):
             check(f"shaping the loop, with section {count + 1}")
             more = self._with_a_section(self._rescaled(best))
-            more = self.improved(more, is_regularised=count >= _FIRST_SECTIONS)
+            more = self._improved(more, is_regularised=count >= _FIRST_SECTIONS)
             if self._cost(best) - self._cost(more) < 2 * _WORTH_A_SECTION:
-                return self.improved(best)
+                return self._improved(best)
             best = more
         return best
 
-    def improved(self, parameters: Floats, *, is_regularised: bool = True) -> Floats:
+    def _improved(self, parameters: Floats, *, is_regularised: bool = True) -> Floats:
         """Return the nearest minimum, with the least regularisation unless `is_regularised`."""
         loop, least = self._loop, self._least_regularisation
         sections = (len(parameters) - _SECTIONS) // 4
-        slowest_hz = min(loop.sample_hz / (200 * (loop.delay + 1)), self._most_hz / 2)
-        low = [*np.log([slowest_hz, least])]
+        low = [*np.log([self._slowest_hz, least])]
         most = self._most_regularisation if is_regularised else least
         high = [*np.log([self._most_hz, max(most, least * (1 + 1e-9))])]
         low += [*np.log([self._motion.hz[0], _LEAST_DAMPING]), -np.inf, -np.inf] * sections
@@ -262,37 +318,46 @@ class _Search:
         found = least_squares(self._residuals, start, bounds=bounds, ftol=1e-4, max_nfev=_STEPS)
         return np.asarray(found.x)
 
-    def regularise_less(self, shape: Shape, excess: _Excess, most_db: float) -> _Excess:
-        """Cap the regularisation while that lowers the peak, and return the excess that is left.
+    def _excess(self, parameters: Floats, most_db: float) -> _Excess:
+        return self._trial.excess_db(self.shape(parameters), most_db)
 
-        With weights, the modes are not at right angles as the beam sees them. The beam then peaks
-        wherever the loop corrects some of them and not the others.
+    def _regularised(
+        self, parameters: Floats, excess: _Excess, most_db: float
+    ) -> tuple[Floats, _Excess]:
+        """Move to a regularisation nearby with less excess, and bound the search by it.
+
+        Correctors that differ need more, for the weak modes amplify their errors. BPM weights may
+        need less: the beam peaks wherever the loop corrects some modes and not the others.
         """
-        if self._given is not None or self._trial.selection.bpms.weights is None:
-            return excess
-        while excess.peak > _SPARE_DB and shape.regularisation > self._least_regularisation:
-            less = max(shape.regularisation / _REGULARISATION_STEP, self._least_regularisation)
-            shape = shape._replace(regularisation=less)
-            found = self._trial.excess_db(shape, most_db)
-            if found.scatter > 0:
-                break
-            if found.peak < excess.peak - _WORTH_LESS_DB:
-                self._most_regularisation, excess = less, found
-        return excess
+        if self._given is not None:
+            return parameters, excess
+        moves = np.log(self._regularisations) - parameters[_REGULARISATION]
+        if self._trial.selection.bpms.weights is None:
+            moves = moves[moves > 0]
+        best, to_beat, cost = parameters, excess.unseen, self._cost(parameters)
+        for move in sorted(moves, key=abs):
+            moved = parameters.copy()
+            moved[_REGULARISATION] += move
+            price = _WORTH_A_STEP_DB * max(abs(move) / math.log(_REGULARISATION_STEP), 1)
+            price += _WORTH_THE_COST_DB * max(self._cost(moved) - cost, 0)
+            if price >= to_beat:
+                continue
+            found = self._excess(moved, most_db)
+            if found.unseen + price < to_beat:
+                best, excess, to_beat = moved, found, found.unseen + price
+                chosen = math.exp(moved[_REGULARISATION])
+                bounds = (chosen, 1.0) if move > 0 else (self._regularisations[0], chosen)
+                self._least_regularisation, self._most_regularisation = bounds
+        return best, excess
 
-    def tighten(self, shape: Shape, excess: _Excess) -> None:
+    def _tighten(self, excess: _Excess) -> None:
         """Lower the limits by what the real loop is past them."""
-        if excess.peak > 0:
-            self._most_db -= min(excess.peak, 1) + _SPARE_DB
+        if excess.peak > 1 or excess.scatter > 0:
+            self._most_db *= 0.7
+        elif excess.peak > 0:
+            self._most_db = max(self._most_db - excess.peak - _SPARE_DB, self._most_db / 2)
         if excess.wrong_delay > 0:
             self._most_fragile_db -= min(excess.wrong_delay + _SPARE_DB, 2)
-        # A large excess comes from correctors that differ, and the weak modes amplify that.
-        if excess.peak > 1 or excess.scatter > 0:
-            if self._given is None and self._most_regularisation == 1:
-                self._least_regularisation = min(1.5 * shape.regularisation, 0.5)
-            else:
-                self._most_db *= 0.7
-        self._most_db = max(self._most_db, 0.1)
 
     def _sections(self, parameters: Floats) -> tuple[Section, ...]:
         """A section's gains are scaled so that 1 is about its output at resonance."""
@@ -392,6 +457,10 @@ class _Search:
                 step = np.linalg.lstsq(slopes, -start)[0] @ nudges
                 trials += [idle + step, idle + step / 4]
         return np.asarray(min(trials, key=self._cost))
+
+
+def _ladder(lowest: float, highest: float, step: float) -> Floats:
+    return np.geomspace(lowest, highest, math.ceil(math.log(highest / lowest, step)) + 1)
 
 
 def _watched_frequencies(loop: Loop, lowest_band_hz: float) -> Floats:
