@@ -37,6 +37,7 @@ _LARGEST_MM = 1e6
 _LONGEST_BRIDGED = 8  # frames
 _LONGEST_STILL = 32  # frames for which a BPM that otherwise moves may read the same
 _SPIKE = 30  # times a BPM's median step
+_JUMP = 12  # times that step, which is 8 standard deviations of random motion
 _MOST_MISSING = 0.1  # of a BPM's frames, and of the BPMs
 _FADE = 0.1  # of a record, half at each end
 _BAND, _LINE_BAND = 0.025, 0.003  # of the frequency
@@ -217,7 +218,24 @@ def _mended(frames: NDArray[Any], like: Response, used: Indices, source: str) ->
         gram = live @ live.T
         damped = gram + _DAMPING**2 * np.linalg.norm(gram, 2) * np.eye(len(live))
         whole[:, used[is_dead]] = own @ np.linalg.solve(damped, live @ matrix[used[is_dead]].T)
-    return Orbits(whole, source, notes, used[~is_dead])
+    return Orbits(whole, source, notes + _jump_notes(own), used[~is_dead])
+
+
+def _jump_notes(frames: Floats) -> list[str]:
+    """Warn of steps that are far larger than a BPM's usual ones. They spread over the spectrum."""
+    is_jump = np.zeros(len(frames) - 1, bool)
+    for readings in frames.T:
+        steps = np.abs(np.diff(readings))
+        if usual := np.median(steps):
+            is_jump |= steps > _JUMP * usual
+    if not is_jump.any():
+        return []
+    text = (
+        f"warning: the recording jumps in {counted(int(is_jump.sum()), 'frame')}, first at frame "
+        f"{is_jump.argmax() + 1} of those used. Tuning takes that for beam motion, so cut out any "
+        "BPM's step, join or injection"
+    )
+    return [text]
 
 
 def _drop_faults(readings: Floats) -> int:

@@ -12,6 +12,7 @@ import tuning
 from rings import storage_ring
 from symfb import Design, InputError, Loop, Response
 from symfb.beam import SourcePoint
+from symfb.errors import NoDesignError
 from tuning.recording import read_recording, spectrum_of, write_capture
 from tuning.simulation import ClosedLoop
 
@@ -162,6 +163,36 @@ def test_gaps_and_dead_bpms_are_mended_with_a_note():
 
 
 SOUND = sum(beam(0, 1000))
+
+
+@pytest.mark.parametrize("where", [np.s_[600:, 3], np.s_[600:], np.s_[600:605]])
+def test_a_jump_gets_a_warning_with_its_frame(where):
+    frames = SOUND.copy()
+    assert not read_recording(frames, RING, np.arange(BPMS), 2000).notes
+    frames[where] += 10
+    (note,) = read_recording(frames, RING, np.arange(BPMS), 2000).notes
+    assert "first at frame 600" in note
+
+
+def weighted(spread, **settings):
+    weights = spread ** np.random.default_rng(0).uniform(-0.5, 0.5, BPMS)
+    recording = sum(beam(0, 4000))
+    return tuning.tune(
+        RING, "dense", loop=LOOP, recording=recording, bpm_weights=weights, **settings
+    )
+
+
+def test_a_loop_is_found_where_uneven_weights_leave_little_room():
+    analysis = tuning.Analysis(weighted(7))
+    assert analysis.peak_db <= 6
+    assert analysis.beam.closed_um < analysis.beam.open_um / 3
+
+
+@pytest.mark.long
+def test_weights_that_peak_at_any_bandwidth_are_refused_with_a_peak_that_works():
+    with pytest.raises(NoDesignError, match=r"6\.5 dB.*even BPM weights, or --max-peak-db 7"):
+        weighted(10)
+    assert tuning.Analysis(weighted(10, max_peak_db=7)).peak_db <= 7
 
 
 @pytest.mark.parametrize(
