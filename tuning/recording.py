@@ -38,6 +38,7 @@ _LONGEST_BRIDGED = 8  # frames
 _LONGEST_STILL = 32  # frames for which a BPM that otherwise moves may read the same
 _SPIKE = 30  # times a BPM's median step
 _JUMP = 12  # times that step, which is 8 standard deviations of random motion
+_WOUND_UP = 5  # times the median corrector's motion
 _MOST_MISSING = 0.1  # of a BPM's frames, and of the BPMs
 _FADE = 0.1  # of a record, half at each end
 _BAND, _LINE_BAND = 0.025, 0.003  # of the frequency
@@ -322,12 +323,30 @@ def _read_capture(file: BinaryIO, like: Response, sample_hz: float, notes: list[
     frames = np.full((len(held), orbit.shape[1]), np.nan)
     frames[places] = np.where(sound, orbit, np.nan)
     frames -= _orbits_of_kicks(design, held)
+    notes += _stuck_notes(design, held)
     rows, factor = matched_bpms(design.response, like)
     # The kicks from before the capture are not known.
     unsettled = min(len(frames) // 10, 4 * design.loop.whole_delay + 64)
     return np.asarray(
         factor * np.pad(frames, ((0, 0), (0, 1)), constant_values=np.nan)[unsettled:, rows]
     )
+
+
+def _stuck_notes(design: Design, kicks: Floats) -> list[str]:
+    """Warn of setpoints that wind up, as when a corrector is stuck. Its kicks pass for beam."""
+    notes = []
+    for stage, span in zip(design.stages, design.actuators.spans, strict=True):
+        strengths = np.linalg.norm(stage.in_use(stage.response.matrix), axis=0)
+        motions = kicks[:, span].std(axis=0) * strengths
+        usual = np.median(motions[motions > 0]) if motions.any() else 0
+        names = stage.response.corrector_names
+        odd = np.flatnonzero(motions > _WOUND_UP * usual)
+        if suspects := listing(names[at] if names else f"{at} (from 0)" for at in odd):
+            notes.append(
+                f"warning: corrector {suspects} was driven far more than the others. Unless a "
+                "source of motion is beside it, it was stuck: disable it, and capture again"
+            )
+    return notes
 
 
 def _orbits_of_kicks(design: Design, kicks: Floats) -> Floats:

@@ -13,6 +13,7 @@ from rings import storage_ring
 from symfb import Design, InputError, Loop, Response
 from symfb.beam import SourcePoint
 from symfb.errors import NoDesignError
+from symfb.plant import Plant
 from tuning.recording import read_recording, spectrum_of, write_capture
 from tuning.simulation import ClosedLoop
 
@@ -119,6 +120,19 @@ def test_a_capture_with_the_loop_closed_gives_the_open_loop_orbits(tmp_path):
     assert error.std(axis=0).max() < 1e-3 * record.orbit.std()
     with pytest.raises(InputError, match="was captured at 2000 Hz, not at 1000"):
         read_recording(tmp_path / "capture.npz", RING, np.arange(BPMS), 1000)
+
+
+@pytest.mark.parametrize("stuck", [None, 4, 11])
+def test_a_corrector_that_was_stuck_in_a_capture_is_named(tmp_path, stuck):
+    design = tuning.tune(RING, "dense", loop=LOOP)
+    gains = np.where(np.arange(COUNT) == stuck, 1e-6, 1)
+    plant = Plant.of(design.replacing(response=replace(RING, matrix=MATRIX * gains)).stages)
+    orbits, noise = beam(0, 3000)
+    record = ClosedLoop(design, plant).run(orbits, noise)
+    with (tmp_path / "capture.npz").open("wb") as file:
+        write_capture(file, design, np.arange(3000), record.orbit + noise, record.kicks)
+    notes = read_recording(tmp_path / "capture.npz", RING, np.arange(BPMS), 2000).notes
+    assert [f"corrector {stuck} (from 0) was" in one for one in notes] == [True] * bool(stuck)
 
 
 def test_the_spectrum_keeps_the_variance_and_resolves_a_line():
