@@ -1,8 +1,9 @@
 """What a design's matrix says of an orbit: what the kicks make, and what looks like beam.
 
 R u would cost the core as much as a dense gain. So it multiplies only the fields that have changed,
-in single precision, after the answer has gone. A large ring spreads that work over some frames,
-fewer than a kick takes to show. Only changes of the model's orbit matter, so it starts anywhere.
+after the answer has gone, and keeps R in 16 bits to spare the cache. A large ring spreads that work
+over some frames, fewer than a kick takes to show. Only changes of the model's orbit matter, so it
+starts anywhere.
 """
 
 import math
@@ -34,6 +35,7 @@ MODEL = record(
 _ENTRIES_A_SECOND = 2e8  # of R, which take a few hundredths of a processor
 _NEGLIGIBLE = 1e-3  # of the jump limit
 _ROWS_AT_ONCE = 64
+_FULL_SCALE = 2**15 - 1  # stands for the largest entry of each column
 _MOST_MISSED = 256  # frames that the fields are taken through at once
 _LEAST_REGULARISATION = 0.005
 _STANDS_OUT = 7.0  # times the median BPM's misfit, or about five standard deviations
@@ -59,9 +61,10 @@ class OrbitModel:
     def __init__(self, design: Design) -> None:
         self.matrix = np.nan_to_num(design.actuators.response.matrix, nan=0, posinf=0, neginf=0)
         rows, count = self.matrix.shape
-        self.columns = Memory().zeros((count, padded_rows(rows)), np.float32)
-        self.columns[:, :rows] = self.matrix.T
         self.peaks = np.abs(self.matrix).max(axis=0)
+        self.columns = Memory().zeros((count, padded_rows(rows)), np.int16)
+        shares = self.matrix / np.where(self.peaks > 0, self.peaks, 1)
+        self.columns[:, :rows] = np.rint(_FULL_SCALE * shares.T)
         self.filters: dict[Clock, Floats] = {}  # The core has their addresses.
         self.known = bool(self.matrix.any())
         self.millimetre = design.response.millimetre
@@ -184,14 +187,15 @@ def _multiply(core: Record, correctors: int) -> None:
     model, rows = core.model, core.model.rows
     first = model.next_corrector
     table, columns = core.correctors, model.columns
+    peaks = reals(model.peaks, core.corrector_count)
     partial = numbers(model.partial, rows, np.float32)
     model.next_corrector = min(first + correctors, core.corrector_count)
     for index in range(first, model.next_corrector):
-        change = np.float32(corrector_at(table, index).unmodelled)
+        change = np.float32(corrector_at(table, index).unmodelled * peaks[index] / _FULL_SCALE)
         if change != 0:
-            column = numbers(columns + 4 * index * rows, rows, np.float32)
+            column = numbers(columns + 2 * index * rows, rows, np.int16)
             for row in range(rows):
-                partial[row] += change * column[row]
+                partial[row] += change * np.float32(column[row])
     if model.next_corrector == core.corrector_count:
         bpms = core.bpms
         for row in range(core.bpm_count):
