@@ -49,14 +49,15 @@ class Table:
     def __init__(self, layout: TableLayout, words: Words) -> None:
         self._layout = layout
         self.words = words
+        self._views = {"f": words.view(np.float64), "i": words, "b": words.view(bool)[:, ::8]}
 
     def __len__(self) -> int:
         return int(self.words.shape[1])
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        kind = self._layout.kinds[name]
-        column: NDArray[Any] = self.words[self._layout.columns[name]].view(kind)
-        return column[:: 8 // kind.itemsize]
+        layout = self._layout
+        column: NDArray[Any] = self._views[layout.kinds[name].kind][layout.columns[name]]
+        return column
 
     def __setitem__(self, name: str, values: ArrayLike) -> None:
         self[name][:] = values

@@ -55,6 +55,7 @@ class OrbitModel:
         weighted_matrix: W R.
         roots: The square roots of W's diagonal, with 1 for its zeros.
         kick_roots: The same of Rᵀ W R.
+        column_squares: Each of R's columns' sum of squares, over the BPMs in use.
         row_sizes: The norms of W's rows, with 1 for its zeros.
     """
 
@@ -86,6 +87,7 @@ class OrbitModel:
         self.weighted_matrix = self.weights @ self.matrix
         self.roots = _roots(self.weights.diagonal())
         self.kick_roots = _roots(np.sum(self.matrix * self.weighted_matrix, axis=0))
+        self.column_squares = np.square(self.matrix[bpms]).sum(axis=0)
         self.row_sizes = _roots(np.square(self.weights).sum(axis=1))
 
     def implied(self, orbit: Floats, known: Mask) -> tuple[Floats, Floats]:

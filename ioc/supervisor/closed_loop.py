@@ -53,7 +53,8 @@ class ClosedLoop:
     @property
     def lowering(self) -> bool:
         """Whether `bounds` are still closing in on a lower kick limit."""
-        return not np.array_equal(self.bounds, self._wanted_bounds)
+        low, high = self._wanted_bounds
+        return bool((self.bounds.low != low).any() or (self.bounds.high != high).any())
 
     def hold(self) -> None:
         self._core.set("control", activity=Activity.IDLE)

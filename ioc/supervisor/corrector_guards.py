@@ -206,9 +206,9 @@ class SlowReversalGuard:
         if self._last and self._last[0] is model:
             move, change = fields - self._last[1], unexplained - self._last[2]
             kick = change @ model.weighted_matrix / model.kick_roots**2
-            left = change[:, None] + 2 * move * model.matrix * model.used[:, None]
+            added = 4 * move * (change @ model.matrix + move * model.column_squares)
             powers = 4 * move**2, np.full(len(move), change @ change)
-            lefts = (kick + 2 * move) ** 2, np.square(left).sum(axis=0)
+            lefts = (kick + 2 * move) ** 2, change @ change + added
             self._sums = _ROUND_MEMORY * self._sums + [np.abs(move) * model.peaks, *powers, *lefts]
         self._time = now
         self.kicks_before = snapshot.reported + _ROUND_MEMORY * (

@@ -1,6 +1,7 @@
 """What the supervisor reads from the core's history: the frames before a fault, or round a move."""
 
 import copy
+import math
 from collections import deque
 
 import numpy as np
@@ -58,7 +59,8 @@ class Recorder:
     def note_signals(self, current: float, readbacks: Floats, now: float) -> None:
         """Keep the beam current and the readbacks, if either has changed."""
         if last := self._signals[-1] if self._signals else None:
-            same_current = np.array_equal(current, last.current, equal_nan=True)
+            is_unknown = math.isnan(current) and math.isnan(last.current)
+            same_current = is_unknown or current == last.current
             if now - last.time < _SIGNAL_SECONDS or (same_current and readbacks is last.readbacks):
                 return
         self._signals.append(SlowSignals(now, current, readbacks))

@@ -1,6 +1,7 @@
 """The thread that runs one plane's supervisor. No other thread touches the supervisor."""
 
 import logging
+import math
 import threading
 import time
 from collections import deque
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 Action = Callable[[Supervisor, float], None]
 
 _POLL_SECONDS = 0.02
+_CALM_POLL_SECONDS = 0.035  # at least, while the loop is closed and nothing happens
 _FORBIDDING = ("mask", "frames", "kicks")  # The core waits until the supervisor has such news.
 _NOT_URGENT = ("readbacks", "golden")
 
@@ -47,6 +49,7 @@ class Runner:
         self._death: Fault | None = None
         self._stopping = False
         self._wake = threading.Event()
+        self._has_urgent_news = False
         self._thread = threading.Thread(target=self._run, name=f"{name}supervisor", daemon=True)
 
     def start(self) -> None:
@@ -92,23 +95,26 @@ class Runner:
                 self._core.forget_frames()
             self._news.append(update)
         if not (update and update.source in _NOT_URGENT):
+            self._has_urgent_news = True
             self._wake.set()
 
     def _run(self) -> None:
         try:
             self._link.attach_thread()
-            rests = False
+            poll_time = -math.inf
             while not self._stopping:
-                is_woken = self._wake.wait(_POLL_SECONDS)
+                self._wake.wait(_POLL_SECONDS)
                 self._wake.clear()
-                waiting = len(self._requests)
+                if has_news := self._has_urgent_news:
+                    self._has_urgent_news = False
+                actions = [action for action, _ in self._requests.copy()]
                 has_stopped = self._hear_all()
-                # A calm closed loop is polled in every other turn, which halves the work.
                 is_closed = self._supervisor.machine.state is State.CLOSED
-                rests = is_closed and not (rests or is_woken or waiting or has_stopped)
-                if not rests:
+                is_calm = is_closed and not (has_news or has_stopped) and set(actions) <= {look}
+                if not is_calm or time.monotonic() - poll_time > _CALM_POLL_SECONDS:
+                    poll_time = time.monotonic()
                     self._guarded(Supervisor.poll)
-                for _ in range(waiting):
+                for _ in actions:
                     self._answer(*self._requests[0])
                     self._requests.popleft()
         except BaseException as error:

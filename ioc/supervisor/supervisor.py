@@ -70,7 +70,7 @@ class Supervisor:
     # News
 
     def poll(self, now: float) -> None:
-        """Call this 25 to 50 times a second, and before each request."""
+        """Call this 20 to 50 times a second, and before each request that changes something."""
         self.machine.poll(now)
         self._follow_excitation()
         if self.moves.is_under_way:
