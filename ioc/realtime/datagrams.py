@@ -6,6 +6,7 @@ with its counter and its status.
 """
 
 import math
+import os
 import socket
 import time
 from enum import IntEnum
@@ -26,10 +27,12 @@ from symfb.native.language import (
     numbers,
     poll,
     pthread_mutex_lock,
+    pthread_mutex_trylock,
     pthread_mutex_unlock,
     reals,
     records_at,
     recvmmsg,
+    sched_setscheduler,
     seconds,
     words,
 )
@@ -59,6 +62,7 @@ RECEIVER = record(
     delay  # the loop's, in frames
     piles  # how many times in a row several frames were waiting
     behind  # Even the newest frame was too old.
+    priorities  # For a thread that busy-waits, the address of two: one to lend, and its own.
     unfinished  # The cores are locked, and `_finish` is still to come.
     """,
 )
@@ -148,7 +152,7 @@ def _answer(receiver: Record, waiting: Record) -> None:
     for index in range(receiver.plane_count):
         plane = _plane_at(receiver.planes, index)
         core = core_at(plane.core, 0)
-        pthread_mutex_lock(core.mutex)
+        _lock(receiver, core)
         core.frame.stamp = waiting.stamp
         orbit = reals(data + 8, core.bpm_count)
         if receiver.format != Format.PLAIN:
@@ -158,6 +162,20 @@ def _answer(receiver: Record, waiting: Record) -> None:
             take_echo(core, reals(data + 8 * (1 + core.bpm_count), setpoints), 0, setpoints, now)
             keep_stop(core)
         answer(core, waiting.counter, orbit, True, now)
+
+
+@compiled
+def _lock(receiver: Record, core: Record) -> None:
+    """The lock's holder inherits a waiting thread's priority, so other threads cannot delay it.
+
+    A thread that busy-waits has none to lend, so it takes one for as long as it waits.
+    """
+    if not receiver.priorities:
+        pthread_mutex_lock(core.mutex)
+    elif pthread_mutex_trylock(core.mutex):
+        sched_setscheduler(0, os.SCHED_FIFO, receiver.priorities)
+        pthread_mutex_lock(core.mutex)
+        sched_setscheduler(0, os.SCHED_OTHER, receiver.priorities + 4)
 
 
 @compiled

@@ -76,8 +76,10 @@ errno_address: Any = CFunction("__errno_location", "i8()")
 memcpy: Any = CFunction("memcpy", "i8(i8, i8, i8)")
 poll: Any = CFunction("poll", "i4(i8, i8, i4)")
 pthread_mutex_lock: Any = CFunction("pthread_mutex_lock", "i4(i8)")
+pthread_mutex_trylock: Any = CFunction("pthread_mutex_trylock", "i4(i8)")
 pthread_mutex_unlock: Any = CFunction("pthread_mutex_unlock", "i4(i8)")
 recvmmsg: Any = CFunction("recvmmsg", "i4(i4, i8, i4, i4, i8)")
+sched_setscheduler: Any = CFunction("sched_setscheduler", "i4(i4, i4, i8)")
 sendto: Any = CFunction("sendto", "i8(i4, i8, i8, i4, i8, i4)")
 
 

@@ -77,7 +77,7 @@ class Links:
 
         channels = [channel for link in self.planes.values() for channel in link.channels]
         with kept_connected(channels), self.listener:
-            self.listener.start(prepare_thread)
+            self.listener.start(prepare_thread, self.real_time.wishes.priority)
             yield
 
 

@@ -68,8 +68,11 @@ class Listener(ExitStack):
         self._planes[address].append(_Plane(core, axis, wiring, wiring.datagrams))
         return self._sockets[address]
 
-    def start(self, prepare_thread: Callable[[], bool]) -> None:
-        """Start the thread, and wait for its `prepare_thread`, which says whether to busy-wait."""
+    def start(self, prepare_thread: Callable[[], bool], priority: int = 0) -> None:
+        """Start the thread, and wait for its `prepare_thread`, which says whether to busy-wait.
+
+        A thread that does so takes the real-time `priority` only while it waits for a core's lock.
+        """
         count, memory = len(self._sockets), self._memory
         if not count:
             return
@@ -89,6 +92,8 @@ class Listener(ExitStack):
         def run() -> None:
             try:
                 fill(listener, busy_wait=prepare_thread())
+                if listener["busy_wait"] and priority:
+                    fill(receivers, priorities=memory.holding([priority, 0], np.int32))
             finally:
                 prepared.set()
             listen(listener.ctypes.data)

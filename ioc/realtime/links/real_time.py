@@ -63,7 +63,7 @@ class RealTime:
     def for_datagrams(self) -> bool:
         """As `for_frames`. Return whether the calling thread is to busy-wait.
 
-        It may only on a core that the IOC's other threads avoid. It then takes no real-time
+        It may only on a core that the IOC's other threads avoid. It then keeps no real-time
         priority: that would starve Linux's own work there, and Linux would stop it for 50 ms in
         each second. Nor does it take a lower nice value: it would get its control group's whole
         share, and the supervisor would starve on a busy host.
