@@ -1,5 +1,6 @@
 """The simulated ring, a feedback and a panel's monitors on loopback, for the benchmarks."""
 
+import ctypes
 import os
 import subprocess
 import sys
@@ -62,6 +63,15 @@ def loopback() -> Iterator[None]:
         yield
 
 
+def monitor(pv: Any) -> None:
+    """Take a PV's updates and drop them in C, because a real panel has a host of its own."""
+    from epics import ca, dbr
+
+    assert pv.wait_for_connection(60), pv.pvname
+    mask, ignore = dbr.DBE_VALUE | dbr.DBE_ALARM, ctypes.CDLL(None).getpid
+    ca.libca.ca_create_subscription(pv.ftype, 0, pv.chid, mask, ignore, None, None)
+
+
 class Rig(ExitStack):
     """With `udp`, frames and kicks are datagrams. All that it starts ends with it."""
 
@@ -101,11 +111,13 @@ class Rig(ExitStack):
     def start_symfb(self, start_ring: Callable[[], object] = list) -> subprocess.Popen[bytes]:
         """With both loops closed, and a monitor on every PV. A ring can wait for its start-up."""
         ioc = self._serve(PORT, "ioc", self.config)
+        pvs = []
         for plane, design in self.designs.items():
             counts = [(side, getattr(design.response, side.field)) for side in SIDES]
             switches = [side.switch(index) for side, count in counts for index in range(count)]
-            for name in (*PVS, *switches):
-                self.pv(prefix(plane) + name)
+            pvs += [self.pv(prefix(plane) + name) for name in (*PVS, *switches)]
+        for pv in pvs:
+            monitor(pv)
         for start in map(prefix, self.designs):
             until(lambda start=start: (self.get(f"{start}DesignPeak-Mon") or 0) > 0, 300)
         start_ring()
@@ -117,7 +129,7 @@ class Rig(ExitStack):
         import epics
 
         if name not in self._pvs:
-            self._pvs[name] = epics.PV(name, auto_monitor=True)
+            self._pvs[name] = epics.PV(name, auto_monitor=False)
         return self._pvs[name]
 
     def get(self, name: str, **options: object) -> Any:
