@@ -180,10 +180,21 @@ def read_table(
     shown = {mark[0] for mark in marks if len(mark) == 1}
     mark = shown.pop() if len(shown) == 1 else None
     rows = [
-        Row(at, row, stated, mark, [*loose, *filter(units.kind, (row.get(c, "") for c in others))])
+        Row(
+            at,
+            row,
+            stated,
+            mark,
+            [*loose, *filter(_is_bare_unit, (row.get(c, "") for c in others))],
+        )
         for at, row in body.items()
     ]
     return Table(title, rows)
+
+
+def _is_bare_unit(cell: str) -> bool:
+    """A cell such as `23 mm` is a quantity of its own, and says nothing of other columns."""
+    return bool(units.kind(cell)) and not cell[0].isdigit()
 
 
 def _units_in_prose(subjects: Mapping[str, str], title: str, comments: str) -> dict[str, str]:

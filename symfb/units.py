@@ -77,7 +77,7 @@ _OWNER = r"units?|data|values?|resp(?:onse)?|matrix|o?rm|orbit|bpm|disp(?:ersion
 _FREQUENCY = r"(?:f|f?_rf|(?:rf_)?freq(?:uency)?|hz)"
 _KEYS = {
     "factor": r"(?:kick_|rf_)?(?:scale|scaling|factor|multiplier|divisor|normali[sz]ation|"
-    r"conversion|calibration|sign|polarity|units?|exponent|add_offset)(?:_factor)?",
+    r"conversion|sign|polarity|exponent|add_offset|(?:calibration|units?)(?![ ]\d))(?:_factor)?",
     "rf": rf"(?:delta|d|δ)_(?:{_FREQUENCY}|pp?)|{_FREQUENCY}_(?:step|delta|shift|change|offset)"
     r"(?:_size)?|step(?:_size)?|delta",
     "kick": r"(?:delta_|d_|[hv]?cm_|corr?(?:ector)?_)?(?:kicks?|theta)"
@@ -86,10 +86,10 @@ _KEYS = {
 }
 _SETTINGS = {
     what: re.compile(
-        r"(?<![^\W\d])(?<![^\W\d][ _])"  # "compaction factor" is another thing.
+        r"(?<![^\W\d])(?<![^\W\d][ _-])"  # "compaction factor" is another thing.
         + f"(?:(?:{_OWNER})_){{0,3}}(?:{keys})(?:_[xyhv])?".replace("_", "[ _]?")
         + rf"(?P<unit>[ _][(\[]?(?:{_KNOWN})[)\]]?)?(?:[ \t]*+[:=,;] *+|[ \t]++)"
-        + r"(?P<value>[-+]?(?:\d++(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?)(?![\w:/^]|\.\d| ?[x×]\b)"
+        + r"(?P<value>[-+]?(?:\d++(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?)(?![\w:/^]|[-.]\d| ?[x×]\b)"
         + (rf"(?! ?\*? ?(?:{_KNOWN})\b)" if what == "factor" else ""),
         re.IGNORECASE,
     )

@@ -37,7 +37,7 @@ MOST_VALUES = 2**20  # frequencies × distinct responses
 _SYSTEM_FREQUENCIES = 200
 _ARRAYS = ("hz", "response", "corrector_names")
 _COLUMNS = ("name", "hz", "gain", "phase_deg")
-_SYNONYMS = {"hz": "freq[a-z]*", "gain": "magnitude", "phase_deg": "phase"}
+_SYNONYMS = {"hz": "freq[a-z]*+(?![ _-]resp)", "gain": "magnitude", "phase_deg": "phase"}
 
 Value = TypeVar("Value")
 

@@ -4,6 +4,7 @@ docs/reference/files.md describes both.
 """
 
 import os
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -35,6 +36,7 @@ def read_sources(
     )
     with about(sources):
         planes = {row.plane() for row in rows} - {None}
+        title = re.sub(r"(?i)\w+ emittance", "", title)  # That is often quoted for both planes.
         if like.plane and not planes and plane_in_title(title) not in (like.plane, None):
             raise InputError(f"is for the other plane, by its title, and not for {like.plane}")
         if len(planes) > 1 and not like.plane:

@@ -18,7 +18,8 @@ _PLANE_WORDS = {
 # The last form in each is that of elegant's users, as in S1A:P2 and S1A:H3.
 _BPM = re.compile(r"(?i)bpm|monitor|^s\d+[a-c]?:?p\d")
 _CORRECTOR = re.compile(
-    r"(?i)cor|[hv]cm|kick|steer|actuator|(?<![a-z])f?(c[hvm]|[hv]c)(?![a-z])|^s\d+[a-c]?:?[hv]\d"
+    r"(?i)(?<!re)cor(?!e)|[hv]cm|kick|steer|actuator|(?<![a-z])f?(c[hvm]|[hv]c)(?![a-z])"
+    r"|^s\d+[a-c]?:?[hv]\d"
 )
 _FREQUENCY_WORDS = {"rf", "frf", "drf", "rffreq", "rffrequency", "freq", "frequency"}
 _RF_WORDS = _FREQUENCY_WORDS | {"disp", "dispersion", "eta", "etax", "etay"}

@@ -317,8 +317,8 @@ def _in_one_unit(matrix: Labelled) -> Labelled:
 def _with_kick_doubted(matrix: Labelled, top: str) -> Labelled:
     """With no unit that is per kick, the orbits may be those of the kick that the file mentions."""
     stated = units.settings_in(matrix.title, "kick")
-    # Milliamperes are the beam's current.
-    amounts = [one for one in units.amounts_in(matrix.title) if not one.lower().endswith("ma")]
+    # Milliamperes are the beam's current, and degrees a temperature or a phase.
+    amounts = [one for one in units.amounts_in(matrix.title) if not re.search("(?i)ma$|deg|°", one)]
     kicks = [one for one in amounts if units.kind(one) in ("angle", "current")] + stated
     advice = f"give the numbers' own unit, such as {top or 'mm'}/mrad or {top or 'mm'}/0.5A"
     if top and kicks:

@@ -75,11 +75,16 @@ def _read(node: Node, nodes: list[Node], plane: str | None, options: Options) ->
 
 def _with_outer(node: Node, nodes: list[Node]) -> Node:
     """A group's unit, plane and settings hold within its own groups too."""
+    has_own_unit = any("unit" in key.lower() for key in _members(node, None))
+    keys = ("plane",) if has_own_unit else ("plane", "unit", "units")
     outer = {
         one.name: one.value
         for one in sorted(nodes, key=lambda one: one.path.count("/"))
         if node.path.startswith(one.path.removesuffix(one.name))
-        and (one.name.lower() in ("unit", "units", "plane") or units.is_setting(f"{one.name} = 2"))
+        and (
+            one.name.lower() in keys
+            or (units.is_setting(f"{one.name} = 2") and not texts(one.value))
+        )
     }
     return node._replace(siblings=outer | node.siblings)
 
@@ -266,13 +271,7 @@ def _labelled(node: Node, plane: str | None, transpose: bool) -> Labelled:
         plane=plane,
     )
     keys = [f"{device}|{axis}" for device, axis in zip(_DEVICE_KEYS, _AXIS_KEYS, strict=True)]
-    for key, lines in list(beside.items()):  # Under any other key, the names show their side.
-        is_list = 1 < len(set(lines)) == len(lines) in matrix.values.shape
-        if is_list and not re.search("|".join(keys), key, re.IGNORECASE):
-            if names.are_correctors(lines):
-                beside["other correctors"] = lines
-            elif names.are_bpms(lines) or len(matrix.columns) == 1:
-                beside["other BPMs"] = lines
+    beside |= _names_under_other_keys(beside, "|".join(keys), matrix.values.shape)
     name_lists = [_lists(beside, key)[0] for key in keys]
     fits, fits_turned = (
         all(_fitting(one, count) for one, count in zip(name_lists, shape, strict=True) if one)
@@ -293,6 +292,20 @@ def _labelled(node: Node, plane: str | None, transpose: bool) -> Labelled:
         for key, side, count in zip(keys, ("output", "input"), matrix.values.shape, strict=True)
     )
     return replace(matrix, rows=rows, columns=columns)
+
+
+def _names_under_other_keys(beside: _Texts, known: str, shape: tuple[int, ...]) -> _Texts:
+    """Return lists whose names show their side. It takes both sides' lists to turn a matrix."""
+    found = {}
+    for key, lines in beside.items():
+        is_list = 1 < len(set(lines)) == len(lines) in shape
+        if is_list and not re.search(f"{known}|file|path", key, re.IGNORECASE):
+            if names.are_correctors(lines):
+                found["other correctors"] = lines
+            elif names.are_bpms(lines) or shape[1] == 1:
+                found["other BPMs"] = lines
+    counts = {"other BPMs": shape[0], "other correctors": shape[1]}
+    return {key: one for key, one in found.items() if len(found) == 2 or len(one) == counts[key]}
 
 
 def _labels(lists: tuple[_Texts, _Texts, _Texts], weights: Floats, count: int) -> list[Label]:

@@ -46,6 +46,14 @@ def test_a_sweep_in_doubtful_units_is_refused(saved, title, cause):
         _read_file(saved(title, "name,hz,gain,phase_deg", "*,1,20,0", "*,2,10,-1"))
 
 
+def test_a_quantity_in_a_note_or_a_title_is_no_unit(saved):
+    title, header = "# Source points, vertical emittance 8 pm", f"{SOURCES},period"
+    (point,) = read_sources(saved(title, header, "A,P1,P2,1,4,30,5,23 mm"), LIKE)
+    assert point.position == 1
+    path = saved("# Frequency response (A/A)", "name,hz,gain,phase_deg", "*,1,1,0", "*,2,1,-1")
+    assert_allclose(_read_file(path)[0], [1, 2])
+
+
 def test_a_column_of_units_is_not_passed_over(saved):
     with pytest.raises(InputError, match="mentions kHz"):
         read_corners(saved("name,actuator_hz,unit", "*,0.7,kHz"), LIKE, np.arange(2))

@@ -112,6 +112,20 @@ def test_names_count_under_any_key(stored):
     assert_array_equal(found.matrix[:, 0], RF)
 
 
+@pytest.mark.parametrize(("key", "name"), [("runs", "record_{}"), ("files", "bpm_{}.dat")])
+def test_a_list_of_other_things_does_not_turn_a_matrix(stored, key, name):
+    for count in (8, 5):
+        path = stored("R", R[:, :5], **{key: tuple(map(name.format, range(count)))})
+        assert_array_equal(load_response(path).matrix, R[:, :5])
+
+
+@pytest.mark.parametrize("own", [{"unit": "mm/A"}, {"orbit_unit": "mm", "kick_unit": "A"}])
+def test_a_matrix_keeps_its_own_unit_within_a_group_that_has_another(tmp_path, own):
+    (tmp_path / "f").write_text(json.dumps({"units": "m/rad", "orm": {"R": R.tolist(), **own}}))
+    response = load_response(tmp_path / "f")
+    assert (response.orbit_unit, response.kick_unit) == ("mm", "A")
+
+
 def test_a_group_states_for_all_that_it_holds(tmp_path):
     with h5py.File(tmp_path / "f", "w") as root:
         root["ring/today/R"] = R
@@ -126,7 +140,13 @@ def test_a_factor_in_a_header_is_refused(tmp_path, header):
         load_response(tmp_path / "f")
 
 
-@pytest.mark.parametrize("header", ["compaction factor = 2e-4", "not scaled by 1000", "scale 1"])
+@pytest.mark.parametrize(
+    "header",
+    [
+        *("compaction factor = 2e-4", "not scaled by 1000", "scale 1", "Q-factor 3000"),
+        *("calibration: 2024-05-01", "calibration 2024", "ORM, unit 3 of the ring"),
+    ],
+)
 def test_other_numbers_in_a_header_do_not_count(tmp_path, header):
     np.savetxt(tmp_path / "f", R, header=header)
     assert_array_equal(load_response(tmp_path / "f").matrix, R)
