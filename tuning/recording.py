@@ -38,6 +38,7 @@ _LONGEST_BRIDGED = 8  # frames
 _LONGEST_STILL = 32  # frames for which a BPM that otherwise moves may read the same
 _SPIKE = 30  # times a BPM's median step
 _JUMP = 12  # times that step, which is 8 standard deviations of random motion
+_MOST_JUMPS = 40  # frames
 _WOUND_UP = 5  # times the median corrector's motion
 _MOST_MISSING = 0.1  # of a BPM's frames, and of the BPMs
 _FADE = 0.1  # of a record, half at each end
@@ -223,13 +224,16 @@ def _mended(frames: NDArray[Any], like: Response, used: Indices, source: str) ->
 
 
 def _jump_notes(frames: Floats) -> list[str]:
-    """Warn of steps that are far larger than a BPM's usual ones. They spread over the spectrum."""
+    """Warn of rare steps that are far larger than a BPM's usual ones: they spoil the spectrum.
+
+    Those that keep coming, as a booster's kicks do, are motion for which the loop should be tuned.
+    """
     is_jump = np.zeros(len(frames) - 1, bool)
     for readings in frames.T:
         steps = np.abs(np.diff(readings))
         if usual := np.median(steps):
             is_jump |= steps > _JUMP * usual
-    if not is_jump.any():
+    if not 0 < is_jump.sum() <= _MOST_JUMPS:
         return []
     text = (
         f"warning: the recording jumps in {counted(int(is_jump.sum()), 'frame')}, first at frame "

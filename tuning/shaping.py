@@ -266,7 +266,8 @@ class _Search:
             better = [one for one in plain if self._cost(one) < to_beat]
             # The test is costly. A slower loop has more margin, so those that pass come first.
             count = bisect_left(better, True, key=lambda one: max(self._excess(one, most_db)) > 0)
-            best = min(better[:count], key=self._cost, default=best)
+            ranked = sorted(better[:count], key=self._cost)
+            best = next((one for one in ranked if max(self._excess(one, most_db)) <= 0), best)
         return best
 
     def obstacle(self, most_db: float) -> str:

@@ -24,10 +24,8 @@ MOST_RESUMES = 3  # in an hour
 _HOUR = 3600.0
 _REFILL_SECONDS = 2.0  # for which the beam must have been back
 _LATE_CURRENT_SECONDS = 10.0  # The BPMs may show a beam loss this long before the current does.
-_ERROR_SECONDS, _ERROR_SAMPLES = (
-    2.0,
-    5,
-)  # The usual error is their median, which no transient moves.
+_ERROR_SECONDS = 2.0  # between two samples of the orbit error
+_ERROR_SAMPLES = 5  # The usual error is their median, which no transient moves.
 
 
 class Resumer:

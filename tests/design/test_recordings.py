@@ -188,6 +188,12 @@ def test_a_jump_gets_a_warning_with_its_frame(where):
     assert "first at frame 600" in note
 
 
+def test_kicks_that_keep_coming_are_beam_motion():
+    frames = SOUND.copy()
+    frames += 10 * np.exp(-(np.arange(len(frames)) % 20) / 5)[:, None]
+    assert not read_recording(frames, RING, np.arange(BPMS), 2000).notes
+
+
 def weighted(spread, **settings):
     weights = spread ** np.random.default_rng(0).uniform(-0.5, 0.5, BPMS)
     recording = sum(beam(0, 4000))

@@ -4,7 +4,7 @@ import time
 import numpy as np
 import pytest
 
-from harness import PATIENCE
+from harness import PATIENCE, wait_for
 from ioc.clock import LockStep
 from ioc.limits import Limits, Mode
 from ioc.realtime.core import Core, prepared
@@ -70,8 +70,9 @@ def fail(*_):
 
 def test_a_supervisor_that_dies_stops_the_loop_and_says_so(closed, monkeypatch):
     runner, link = closed
-    monkeypatch.setattr(Supervisor, "poll", fail)
     monkeypatch.setattr(StateMachine, "disturb", fail)
+    monkeypatch.setattr(Supervisor, "poll", fail)
+    wait_for(lambda: runner.request().result(PATIENCE).incident)
     status = runner.request().result(PATIENCE)
     assert (status.state, status.orbit_valid) == (State.TRIPPED, False)
     assert "restart the IOC" in status.incident.text
