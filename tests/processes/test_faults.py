@@ -108,7 +108,9 @@ def test_a_bpm_that_stays_faulty_trips_the_loop(start_closed, client, fault, cau
     start_closed(hold_seconds=1, **NONE_OUT)
     client.put(f"RING:X:{fault}Bpm-SP", 7)
     record = assert_trips(client, cause, code)
-    assert [state for state, _ in groupby(record["state"])][-2:] == ["Closed", "Held"]
+    # A frame can come between the trip and its recording.
+    states = [state for state, _ in groupby(record["state"]) if state != "Tripped"]
+    assert states[-2:] == ["Closed", "Held"]
     assert_array_equal(record["orbit"][-1, 7], record["orbit"][-2, 7])
     assert_array_equal(record["kicks"][-1], client.get("RING:X:Kick-SP"))
 

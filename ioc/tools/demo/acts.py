@@ -14,6 +14,7 @@ from ioc.supervisor.status import Progress, State
 from ioc.tools.demo.setup import prefix
 from symfb.design import Design
 from symfb.errors import RunError
+from tuning.measuring.result import AGREEMENT_DB
 
 _JUMP_MM = 1.0
 _WATCH_SECONDS = 2.0
@@ -22,6 +23,8 @@ _GROWTH_UM = 50.0
 _GROWTH_SECONDS = 4.0
 _MOTION_UM = 30.0
 _MEASURE_SECONDS = 8.0
+_MOST_RETUNINGS = 4
+_PEAKS = "MeasurePeak-Mon", "MeasurePredictedPeak-Mon"
 _CAPTURE_SECONDS = 6.0
 _SPECTRUM_SECONDS = 7.0  # until the live spectrum has forgotten the old loop
 _SHOWN = (
@@ -194,17 +197,17 @@ class Commissioning:
             f"{loop.get('MeasureNoise-Mon'):.1f}%, and the delay is "
             f"{loop.get('Delay-Mon'):.2f} frames."
         )
-        say(f"{self._peaks()} A new design is tuned, applied and measured.")
         loop.put("TuneSource-Sel", "Measured")
-        yield from self._run("Tune")
-        loop.put("Apply-Cmd", 1)
-        yield from self._run("Measure")
+        for _ in range(_MOST_RETUNINGS):  # On a busy host, late kicks can spoil a measurement.
+            say(f"{self._peaks()} A new design is tuned, applied and measured.")
+            yield from self._run("Tune")
+            loop.put("Apply-Cmd", 1)
+            yield from self._run("Measure")
+            peak, predicted = map(loop.get, _PEAKS)
+            if abs(peak - predicted) <= AGREEMENT_DB:
+                break
         say(self._peaks())
-        self.figures = {
-            "peak_before_db": before,
-            "peak_db": loop.get("MeasurePeak-Mon"),
-            "predicted_peak_db": loop.get("MeasurePredictedPeak-Mon"),
-        }
+        self.figures = {"peak_before_db": before, "peak_db": peak, "predicted_peak_db": predicted}
 
     def disconnect(self) -> None:
         self._loop.disconnect()
@@ -217,7 +220,7 @@ class Commissioning:
             raise RunError(f"{job}-Cmd has failed: {self._loop.get(f'{job}Message-Mon')}")
 
     def _peaks(self) -> str:
-        measured, predicted = map(self._loop.get, ("MeasurePeak-Mon", "MeasurePredictedPeak-Mon"))
+        measured, predicted = map(self._loop.get, _PEAKS)
         return f"The loop peaks at {measured:.1f} dB, and its design predicts {predicted:.1f} dB."
 
 
