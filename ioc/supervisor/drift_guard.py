@@ -17,8 +17,9 @@ from ioc.realtime.snapshot import Snapshot
 from symfb.arrays import Floats, Indices, rms
 
 _ROUND_SECONDS = 0.035
-_MEMORY_SECONDS = np.array([1.0, 8.0, 64.0, 512.0])
-_ROUNDS_APART = (1, 4, 12, 24)  # between two tests of each memory
+_MEMORY_SECONDS = np.array([1.0, 8.0, 64.0, 512.0, 64.0])
+_ROUNDS_APART = (1, 4, 12, 24)  # between two tests of each memory but the last
+_WHILE_FAST = 4  # The last memory has the steps in which the whole beam moved fast.
 _WIDEST = 12  # neighbours, and at most a quarter of the BPMs
 _PLACES = 3  # round the ring that one test looks at
 _NEAREST_KICKS = 12
@@ -92,7 +93,8 @@ class DriftGuard:
         limit = self._core.limits.jump_limit
         fast = max(limit / 4, _FAST * self._usual_motion)
         if motion > min(fast, limit):
-            self._changes -= step
+            self._changes[:_WHILE_FAST] -= step
+            self._changes[_WHILE_FAST] += step
         self._usual_motion += _USUAL_SHARE * (min(motion, fast) - self._usual_motion)
         return edited
 
@@ -104,7 +106,7 @@ class DriftGuard:
         guarded = table["guarded"] & table["used"]
         step = np.where(guarded & self._known, latest - self._last, 0)
         self._changes *= np.exp((self._time - now) / _MEMORY_SECONDS)[:, None, None]
-        self._changes += step
+        self._changes[:_WHILE_FAST] += step
         if (new := np.flatnonzero(table["used"] & ~(guarded & self._known))).size:
             self._changes[..., new] -= _offsets(model, self._changes, new)
         self._last = latest
@@ -131,7 +133,11 @@ class DriftGuard:
         misfits = np.abs(self._changes[:, 0] @ model.weights) / model.roots
         errors = spread * _MEDIAN_TO_SIGMA * np.median(misfits[:, model.used], axis=1)
         good = np.maximum(self._core.limits.jump_limit, np.abs(offsets[:, 0]).max(axis=1)) / 4
-        shift = offsets[np.flatnonzero(errors < good).max(initial=shortest), 0]
+        longest = np.flatnonzero((errors < good)[:_WHILE_FAST]).max(initial=shortest)
+        # What they drifted during a fast move counts as far as it stands out from its error.
+        hidden = offsets[_WHILE_FAST, 0]
+        share = max(1 - errors[_WHILE_FAST] ** 2 / (np.mean(hidden**2) + 1e-100), 0)
+        shift = offsets[longest, 0] + share * hidden
         self._last[:, bpms] -= shift
         with self._core.editing() as shadow:
             shadow.bpms["shift"][bpms] += shift

@@ -59,6 +59,11 @@ def test_an_event_does_no_harm_and_only_a_faulty_device_is_blamed(kind, moment, 
     assert outcome.stays < 10 * MICRON or kind is kinds.warm_up
 
 
+def test_what_neighbours_drift_during_a_ramp_is_taken_back():
+    outcome = kinds.crate(Trial(embedded_design(), 1, "ramping", [4, 0.2, 2]))
+    assert (outcome.stays < 10 * MICRON, *outcome[2:]) == (True, False, False, False)
+
+
 def test_unequal_correctors_with_a_fractional_delay_raise_no_alarm():
     bench = Watched(unequal_design()).settle(2)
     bench.supervisor.set_bumps(0.3 * MATRIX[:, 9] / MATRIX[9, 9], None, bench.now)

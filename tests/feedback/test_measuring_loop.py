@@ -139,7 +139,7 @@ def test_a_step_of_the_beam_does_not_spoil_a_measurement_and_a_swing_ends_it():
 
     bench = started()
     began, wave = bench.now, 0.3 * truth[:, 20] / rms(truth[:, 20])
-    bench.motion = lambda now: wave * min(now - began, 1)
+    bench.motion = lambda now: wave * min(now - began, 1) * np.sin(3 * (now - began) ** 2)
     with pytest.raises((RunError, AssertionError), match=r"measure again|interrupted"):
         finished(bench)
 

@@ -36,7 +36,7 @@ class Watched(Bench):
     readings. `supplies` takes the setpoints and what was delivered, and gives what is now.
     """
 
-    poll_frames = 4
+    poll_frames = 8  # as in the IOC
     motion = misread = supplies = None
 
     def __init__(self, design=None, keys=None, response=None, mode=None, **settings):
