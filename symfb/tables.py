@@ -179,16 +179,10 @@ def read_table(
     marks = [decimal_marks(plain_typography(cell)) for cell in numbers]
     shown = {mark[0] for mark in marks if len(mark) == 1}
     mark = shown.pop() if len(shown) == 1 else None
-    rows = [
-        Row(
-            at,
-            row,
-            stated,
-            mark,
-            [*loose, *filter(_is_bare_unit, (row.get(c, "") for c in others))],
-        )
-        for at, row in body.items()
-    ]
+    rows = []
+    for row_number, row in body.items():
+        in_other_cells = filter(_is_bare_unit, (row.get(column, "") for column in others))
+        rows.append(Row(row_number, row, stated, mark, [*loose, *in_other_cells]))
     return Table(title, rows)
 
 

@@ -203,9 +203,7 @@ def _mended(frames: NDArray[Any], like: Response, used: Indices, source: str) ->
     _check_length(int(is_frame.sum()), "without its gaps it has")
     is_dead = is_missing[is_frame].mean(axis=0) > _MOST_MISSING
     is_dead |= np.fmax.reduce(own) == np.fmin.reduce(own)
-    dead = listing(
-        like.bpm_names[at] if like.bpm_names else f"{at} (from 0)" for at in used[is_dead]
-    )
+    dead = _listed(like.bpm_names, used[is_dead])
     if is_dead.sum() > max(_MOST_MISSING * len(used), len(used) > 2):
         raise InputError(f"the recording has no orbit, or always the same, at BPM {dead}")
     own, notes = _without_gaps(own[:, ~is_dead])
@@ -221,6 +219,10 @@ def _mended(frames: NDArray[Any], like: Response, used: Indices, source: str) ->
         damped = gram + _DAMPING**2 * np.linalg.norm(gram, 2) * np.eye(len(live))
         whole[:, used[is_dead]] = own @ np.linalg.solve(damped, live @ matrix[used[is_dead]].T)
     return Orbits(whole, source, notes + _jump_notes(own), used[~is_dead])
+
+
+def _listed(names: tuple[str, ...], devices: Indices) -> str:
+    return listing(names[at] if names else f"{at} (from 0)" for at in devices)
 
 
 def _jump_notes(frames: Floats) -> list[str]:
@@ -343,9 +345,8 @@ def _stuck_notes(design: Design, kicks: Floats) -> list[str]:
         strengths = np.linalg.norm(stage.in_use(stage.response.matrix), axis=0)
         motions = kicks[:, span].std(axis=0) * strengths
         usual = np.median(motions[motions > 0]) if motions.any() else 0
-        names = stage.response.corrector_names
         odd = np.flatnonzero(motions > _WOUND_UP * usual)
-        if suspects := listing(names[at] if names else f"{at} (from 0)" for at in odd):
+        if suspects := _listed(stage.response.corrector_names, odd):
             notes.append(
                 f"warning: corrector {suspects} was driven far more than the others. Unless a "
                 "source of motion is beside it, it was stuck: disable it, and capture again"

@@ -8,6 +8,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -260,14 +261,21 @@ class _Search:
         self._most_db, self._most_fragile_db = most_db, _FRAGILE_DB + 1
         best = min(passed, key=self._cost, default=None)
         bandwidths = _ladder(self._slowest_hz, self._most_hz, _BANDWIDTH_STEP)
+
+        @cache
+        def fails(hz: float, regularisation: float) -> bool:
+            return max(self._excess(np.log([hz, regularisation]), most_db)) > 0
+
         for regularisation in self._regularisations:
             to_beat = math.inf if best is None else self._cost(best)
-            plain = (np.log([hz, regularisation]) for hz in bandwidths)
-            better = [one for one in plain if self._cost(one) < to_beat]
+            costs = {hz: self._cost(np.log([hz, regularisation])) for hz in bandwidths}
+            better = [hz for hz in bandwidths if costs[hz] < to_beat]
             # The test is costly. A slower loop has more margin, so those that pass come first.
-            count = bisect_left(better, True, key=lambda one: max(self._excess(one, most_db)) > 0)
-            ranked = sorted(better[:count], key=self._cost)
-            best = next((one for one in ranked if max(self._excess(one, most_db)) <= 0), best)
+            count = bisect_left(better, True, key=partial(fails, regularisation=regularisation))
+            for hz in sorted(better[:count], key=costs.__getitem__):
+                if not fails(hz, regularisation=regularisation):
+                    best = np.log([hz, regularisation])
+                    break
         return best
 
     def obstacle(self, most_db: float) -> str:

@@ -276,7 +276,8 @@ class Retuner:
     async def _change(self) -> None:
         """Make designs until the one in force has the wanted settings."""
         await asyncio.sleep(_GATHERING_SECONDS)
-        while (wanted := self.wanted) != DesignSettings.of(self.in_force.design):
+        while not self.has_what_is_wanted:
+            wanted = self.wanted
             try:
                 compiled = CompiledDesign(await self._controller_for(wanted, self.in_force.design))
                 async with self._deciding:

@@ -19,7 +19,7 @@ from symfb.arrays import Floats, Indices, rms
 _ROUND_SECONDS = 0.035
 _MEMORY_SECONDS = np.array([1.0, 8.0, 64.0, 512.0, 64.0])
 _ROUNDS_APART = (1, 4, 12, 24)  # between two tests of each memory but the last
-_WHILE_FAST = 4  # The last memory has the steps in which the whole beam moved fast.
+_WHILE_FAST = len(_ROUNDS_APART)  # The last memory has the steps in which the beam moved fast.
 _WIDEST = 12  # neighbours, and at most a quarter of the BPMs
 _PLACES = 3  # round the ring that one test looks at
 _NEAREST_KICKS = 12
